@@ -1,0 +1,1 @@
+"""Hydra configuration, installed as ``fdp_torch.conf``."""

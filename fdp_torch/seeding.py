@@ -1,0 +1,24 @@
+"""Independent random streams from one seed."""
+
+import hashlib
+
+import torch
+
+from fdp_torch.errors import require_count
+
+
+def derive_seed(seed: int, *purpose: str | int) -> int:
+    """A seed of its own for each purpose.
+
+    Users pass the same number to ``torch.manual_seed`` and to us. Used as it is, it would tie
+    our coins to their noise.
+    """
+    key = repr((require_count("seed", seed, 0), *purpose)).encode()
+    return int.from_bytes(hashlib.sha256(key).digest()[:8], "little") >> 1
+
+
+def seeded_generator(
+    seed: int, *purpose: str | int, device: torch.device | str = "cpu"
+) -> torch.Generator:
+    """A generator on ``device``, seeded by :func:`derive_seed`."""
+    return torch.Generator(device).manual_seed(derive_seed(seed, *purpose))
