@@ -1,0 +1,95 @@
+"""All fixed-sample lower bounds for one set of scores."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal
+
+import numpy as np
+
+from fdp_torch.bounds.clopper_pearson import held_out_bound, implied_epsilon, implied_mu
+from fdp_torch.bounds.guesses import equal_sides, fair_coin_p_value, tally_guesses
+from fdp_torch.bounds.one_run import mahloujifar_mu, steinke_epsilon
+from fdp_torch.bounds.thresholds import Floats, sorted_sides
+from fdp_torch.errors import require_number
+from fdp_torch.seeding import derive_seed
+
+_RANDOM_MEMBERSHIP = (
+    "Assumes that membership was drawn at random; the scores may depend on each other."
+)
+_INDEPENDENT_SCORES = "Assumes that the scores of each side are independent draws."
+
+# The share of the significance that pays for mistaking a fair coin for a biased one.
+_COIN_SHARE = 0.001
+
+
+@dataclass(frozen=True)
+class Bound:
+    """A confidence lower bound on a privacy parameter.
+
+    Attributes:
+        name: A key for programs.
+        label: A name for people.
+        parameter: μ of Gaussian DP, or ε at the δ that was asked for.
+        value: The bound; 0 if the scores show nothing.
+        assumes: What the bound rests on, in one sentence.
+    """
+
+    name: str
+    label: str
+    parameter: Literal["mu", "epsilon"]
+    value: float
+    assumes: str
+
+
+def fixed_sample_bounds(
+    in_scores: Floats, out_scores: Floats, *, significance: float, delta: float, seed: int
+) -> tuple[Bound, ...]:
+    """Two one-run bounds and two Clopper–Pearson bounds.
+
+    Each exceeds the truth with a chance of at most ``significance``, on its own: the largest of
+    them does not have that guarantee. The scores, shapes (members,) and (non-members,), may come
+    in any order, and either high or low ones may mean "in".
+    """
+    significance = require_number("significance", significance, 0, 1, strict=True)
+    delta = require_number("delta", delta, 0, 1)
+    members, others = sorted_sides(in_scores, out_scores)
+    random = np.random.default_rng(derive_seed(seed, "fixed-sample bounds"))
+
+    held_out = partial(held_out_bound, members, others, significance=significance, random=random)
+    epsilon, mu = _one_run_bounds(members, others, significance, delta, random)
+    return (
+        Bound(
+            "steinke_epsilon", "One-run (Steinke et al.)", "epsilon", epsilon, _RANDOM_MEMBERSHIP
+        ),
+        Bound("mahloujifar_mu", "One-run (Mahloujifar et al.)", "mu", mu, _RANDOM_MEMBERSHIP),
+        Bound(
+            "clopper_pearson_epsilon",
+            "Clopper–Pearson",
+            "epsilon",
+            held_out(partial(implied_epsilon, delta=delta)),
+            _INDEPENDENT_SCORES,
+        ),
+        Bound(
+            "clopper_pearson_mu", "Clopper–Pearson", "mu", held_out(implied_mu), _INDEPENDENT_SCORES
+        ),
+    )
+
+
+def _one_run_bounds(
+    members: Floats, others: Floats, significance: float, delta: float, random: np.random.Generator
+) -> tuple[float, float]:
+    """(ε, μ), with the significance shared evenly between the attacks."""
+    views = [equal_sides(members, others, random)]
+    # Evening out the sides looks at the coins, which the theorems do not allow. So where the counts
+    # may come from a fair coin, never report more than the theorems give for the untouched scores.
+    could_be_fair = fair_coin_p_value(len(members), len(others)) > _COIN_SHARE * significance
+    if could_be_fair and len(members) != len(others):
+        views.append((members, others))
+
+    epsilons, mus = [], []
+    for view in views:
+        tallies = tally_guesses(*view, random)
+        share = (1 - _COIN_SHARE) * significance / len(tallies)
+        epsilons.append(steinke_epsilon(tallies, significance=share, delta=delta))
+        mus.append(mahloujifar_mu(tallies, significance=share))
+    return min(epsilons), min(mus)
