@@ -1,5 +1,6 @@
 """Wraps a model and its optimizer for DP-SGD with augmentation multiplicity."""
 
+import warnings
 from dataclasses import dataclass
 
 import torch
@@ -9,6 +10,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from fdp_torch.errors import InputError, require_count, require_number
+
+from .clipping import FastDistributedDPOptimizer, FastDPOptimizer, FastGradSampleModule, sum_copies
 
 
 @dataclass(frozen=True)
@@ -42,12 +45,19 @@ class PrivateStep:
 
         self.model.train()
         with torch.autocast(images.device.type, torch.bfloat16, enabled=bfloat16):
-            logits = self.model(images.contiguous())
+            logits = self.model(images)
             loss = functional.cross_entropy(logits, labels, reduction="sum") / self.copies
-        loss.backward()
-        if self.copies > 1:
+        if isinstance(self.model, FastGradSampleModule):
+            self.model.backward(loss)
+        else:
+            with warnings.catch_warnings():
+                # Torch says this of Opacus's hook on the first layer, where it is as intended.
+                warnings.filterwarnings("ignore", "Full backward hook is firing")
+                loss.backward()
             for parameter in parameters:
-                parameter.grad_sample = parameter.grad_sample.unflatten(0, (-1, self.copies)).sum(1)
+                # Opacus would take some norms in bfloat16, and miss the clipping norm.
+                rows = parameter.grad_sample.to(parameter.dtype)
+                parameter.grad_sample = sum_copies(rows, self.copies)
         return loss.detach()
 
 
@@ -63,13 +73,24 @@ def make_private(
     fast: bool,
     distributed: bool = False,
 ) -> PrivateStep:
-    """Wrap ``model`` and ``optimizer``. ``generator`` draws the noise, on the model's device."""
-    private_optimizer = (DistributedDPOptimizer if distributed else DPOptimizer)(
+    """Wrap ``model`` and ``optimizer``. ``generator`` draws the noise, on the model's device.
+
+    ``fast`` gives the clipped sum of stock Opacus, within rounding, in less time and memory.
+    With ``distributed`` the ranks start from equal weights, and ``expected_batch_size`` is one
+    rank's share.
+    """
+    require_count("copies", copies)
+    if distributed:
+        optimizer_type = FastDistributedDPOptimizer if fast else DistributedDPOptimizer
+    else:
+        optimizer_type = FastDPOptimizer if fast else DPOptimizer
+    private_optimizer = optimizer_type(
         optimizer,
         noise_multiplier=require_number("noise_multiplier", noise_multiplier),
         max_grad_norm=require_number("max_grad_norm", max_grad_norm, strict=True),
         expected_batch_size=require_number("expected_batch_size", expected_batch_size, strict=True),
         generator=generator,
     )
-    require_count("copies", copies)
+    if fast:
+        return PrivateStep(FastGradSampleModule(model, copies=copies), private_optimizer, copies)
     return PrivateStep(GradSampleModule(model, loss_reduction="sum"), private_optimizer, copies)

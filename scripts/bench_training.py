@@ -1,0 +1,127 @@
+"""Times WRN-16-4 steps side by side: ``python -m scripts.bench_training [device] [batch]``."""
+
+import copy
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from fdp_torch.training.model import WideResNet
+from fdp_torch.training.private import PrivateStep, make_private
+
+_ROUNDS = 7
+
+
+def rows(device: torch.device, *, batch_size: int | None = None) -> list[tuple[str, str]]:
+    """Labels and measured ratios, for whole steps of one physical batch with their noise."""
+    batch_size = batch_size or (32 if device.type == "cpu" else 256)
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        model = WideResNet(depth=16, width=4, channels=3, classes=10).to(device)
+        images = torch.randn(batch_size, 3, 32, 32).to(device)
+        labels = torch.randint(10, (batch_size,)).to(device)
+
+    stock, fast = _private(model, fast=False), _private(model, fast=True)
+    # The baseline gets the faster memory layout too.
+    channels_last = images.to(memory_format=torch.channels_last)
+    steps: dict[str, Callable[[], None]] = {
+        "non-private": partial(_plain_step, model, _optimizer(model), channels_last, labels),
+        "stock": partial(_private_step, stock, images, labels),
+        "float32": partial(_private_step, fast, images, labels),
+        "bfloat16": partial(_private_step, fast, images, labels, bfloat16=True),
+    }
+    # Interleaved, so that a change in the machine's load falls on all alike. One round warms up.
+    rounds = [
+        {name: _seconds(step, device) for name, step in steps.items()} for _ in range(1 + _ROUNDS)
+    ][1:]
+
+    def ratio(slow: str, quick: str) -> str:
+        return f"{statistics.median(times[slow] / times[quick] for times in rounds):.2f}×"
+
+    speed = batch_size / statistics.median(times["non-private"] for times in rounds)
+    error = _clipped_sum_error(model, fast, images[:8], labels[:8])
+    return [
+        (f"WRN-16-4 without privacy, batches of {batch_size}", f"{speed:.0f} images/s"),
+        ("Stock Opacus hooks: time against no privacy", ratio("stock", "non-private")),
+        ("Fast path, float32: time against no privacy", ratio("float32", "non-private")),
+        ("Fast path, float32: throughput against stock Opacus", ratio("stock", "float32")),
+        ("Fast path, bfloat16: throughput against stock Opacus", ratio("stock", "bfloat16")),
+        ("Clipped sum, float32: largest relative error of a tensor", f"{error:.1e}"),
+    ]
+
+
+def _optimizer(model: nn.Module) -> torch.optim.Optimizer:
+    # The update runs in full, and every contestant keeps the same weights.
+    return torch.optim.SGD(model.parameters(), lr=0.0)
+
+
+def _private(model: nn.Module, *, fast: bool) -> PrivateStep:
+    model = copy.deepcopy(model)
+    return make_private(
+        model,
+        _optimizer(model),
+        noise_multiplier=3.0,
+        max_grad_norm=1.0,
+        expected_batch_size=4096,
+        copies=1,
+        generator=None,
+        fast=fast,
+    )
+
+
+def _plain_step(
+    model: nn.Module, optimizer: torch.optim.Optimizer, images: Tensor, labels: Tensor
+) -> None:
+    optimizer.zero_grad()
+    functional.cross_entropy(model(images), labels).backward()
+    optimizer.step()
+
+
+def _private_step(
+    private: PrivateStep, images: Tensor, labels: Tensor, *, bfloat16: bool = False
+) -> None:
+    private.optimizer.zero_grad(set_to_none=True)
+    private.backward(images, labels, bfloat16=bfloat16)
+    private.optimizer.step()
+
+
+def _seconds(step: Callable[[], None], device: torch.device) -> float:
+    def now() -> float:
+        if device.type == "cuda":
+            torch.cuda.synchronize(device)
+        return time.perf_counter()
+
+    start = now()
+    step()
+    return now() - start
+
+
+def _clipped_sum_error(
+    model: nn.Module, private: PrivateStep, images: Tensor, labels: Tensor
+) -> float:
+    """The error against plain autograd, one record at a time."""
+    parameters = list(model.parameters())
+    totals = [torch.zeros_like(parameter) for parameter in parameters]
+    # In another layout, rounding moves a few activations across a ReLU's kink.
+    by_record = images.to(memory_format=torch.channels_last).split(1)
+    for image, label in zip(by_record, labels.split(1), strict=True):
+        gradients = torch.autograd.grad(functional.cross_entropy(model(image), label), parameters)
+        norm = torch.stack([gradient.norm() for gradient in gradients]).norm()
+        for total, gradient in zip(totals, gradients, strict=True):
+            total += gradient * (private.optimizer.max_grad_norm / norm).clamp(max=1.0)
+    _private_step(private, images, labels)
+    return max(
+        float((parameter.summed_grad - total).norm() / total.norm())
+        for parameter, total in zip(private.optimizer.params, totals, strict=True)
+    )
+
+
+if __name__ == "__main__":
+    chosen = torch.device(sys.argv[1] if len(sys.argv) > 1 else "cpu")
+    for row in rows(chosen, batch_size=int(sys.argv[2]) if len(sys.argv) > 2 else None):
+        print("{:<60}{}".format(*row))

@@ -1,0 +1,161 @@
+import hashlib
+import pickle
+import shutil
+from unittest.mock import Mock
+from urllib.error import URLError
+
+import numpy as np
+import pytest
+import torch
+from torchvision.datasets import CIFAR10, cifar
+
+from fdp_torch.errors import InputError
+from fdp_torch.training.data import load_data
+
+PIXELS = np.random.default_rng(0).integers(256, size=(12, 3, 32, 32), dtype=np.uint8)
+LABELS = np.arange(12) % 10
+ARRAYS = {
+    "train_images": PIXELS[:10].transpose(0, 2, 3, 1),
+    "train_labels": LABELS[:10],
+    "test_images": PIXELS[10:].transpose(0, 2, 3, 1),
+    "test_labels": LABELS[10:],
+}
+
+
+@pytest.fixture(autouse=True)
+def download(monkeypatch):
+    fetch = Mock(side_effect=URLError("no route"))
+    monkeypatch.setattr(cifar, "download_and_extract_archive", fetch)
+    return fetch
+
+
+@pytest.fixture
+def cifar_folder(tmp_path, monkeypatch):
+    """Six batches of two images in CIFAR-10's layout, with checksums to match."""
+    folder = tmp_path / "cifar" / CIFAR10.base_folder
+    folder.mkdir(parents=True)
+
+    def write(name, content):
+        (folder / name).write_bytes(pickle.dumps(content))
+        return hashlib.md5((folder / name).read_bytes()).hexdigest()
+
+    names = [name for name, _ in CIFAR10.train_list + CIFAR10.test_list]
+    batches = zip(names, PIXELS.reshape(6, 2, 3072), LABELS.reshape(6, 2).tolist(), strict=True)
+    files = [(name, write(name, {"data": rows, "labels": kinds})) for name, rows, kinds in batches]
+    checksum = write("batches.meta", {"label_names": list("abcdefghij")})
+    monkeypatch.setattr(CIFAR10, "train_list", files[:5])
+    monkeypatch.setattr(CIFAR10, "test_list", files[5:])
+    monkeypatch.setattr(CIFAR10, "meta", CIFAR10.meta | {"md5": checksum})
+    return folder
+
+
+@pytest.fixture
+def load_npz(tmp_path):
+    def load(**changes):
+        arrays = {key: value for key, value in (ARRAYS | changes).items() if value is not None}
+        np.savez(tmp_path / "data.npz", **arrays)
+        return load_data("npz", tmp_path / "data.npz")
+
+    return load
+
+
+def assert_holds_the_pixels(data):
+    images = torch.cat([data.train_images, data.test_images])
+    labels = torch.cat([data.train_labels, data.test_labels])
+    torch.testing.assert_close(images, torch.tensor(PIXELS).float() / 64 - 2, rtol=0, atol=0)
+    torch.testing.assert_close(labels, torch.tensor(LABELS))
+    assert (len(data.train_labels), data.classes) == (10, 10)
+
+
+def test_cifar10_from_a_local_folder(cifar_folder, download):
+    assert_holds_the_pixels(load_data("cifar10", cifar_folder.parent))
+    assert_holds_the_pixels(load_data("cifar10", str(cifar_folder), download=False))
+    download.assert_not_called()
+
+
+def test_cifar10_is_downloaded_when_missing(cifar_folder, download, tmp_path):
+    download.side_effect = lambda url, root, **_: shutil.copytree(cifar_folder.parent, root)
+    assert_holds_the_pixels(load_data("cifar10", tmp_path / "new"))
+    download.assert_called_once()
+
+
+def test_cifar10_offline(tmp_path):
+    with pytest.raises(InputError, match=r"no route.*unpack cifar-10-python\.tar\.gz"):
+        load_data("cifar10", tmp_path)
+
+
+@pytest.mark.parametrize("name", ["data_batch_3", "test_batch", "batches.meta"])
+def test_an_altered_cifar10_file_is_never_unpickled(cifar_folder, monkeypatch, name):
+    (cifar_folder / name).write_bytes(pickle.dumps("altered"))
+    load = Mock(wraps=pickle.load)
+    monkeypatch.setattr(pickle, "load", load)
+    with pytest.raises(InputError, match="no intact CIFAR-10"):
+        load_data("cifar10", cifar_folder, download=False)
+    assert not any(call.args[0].name.endswith(name) for call in load.call_args_list)
+
+
+def test_npz(load_npz, device):
+    assert_holds_the_pixels(load_npz())
+    assert_holds_the_pixels(load_npz(train_labels=LABELS[:10, None].astype(np.uint8)))
+    grey = load_npz(train_images=PIXELS[:10, 0], test_images=PIXELS[10:, 0]).to(device)
+    assert grey.train_images.shape == (10, 1, 32, 32)
+    assert grey.test_labels.device.type == device.type
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"test_labels": None}, "lacks test_labels"),
+        ({"train_images": ARRAYS["train_images"] / 255}, "uint8 pixels.*not float64"),
+        ({"train_images": PIXELS[:10]}, "channels last"),
+        ({"train_images": PIXELS[:10].reshape(10, -1)}, "N×H×W"),
+        ({"test_images": ARRAYS["test_images"][:0]}, "one image or more"),
+        ({"test_images": ARRAYS["test_images"][:, :8]}, "one size"),
+        ({"train_labels": LABELS[:9]}, "each of the 10 images"),
+        ({"train_labels": LABELS[:10] / 2}, "integers"),
+        ({"train_labels": LABELS[:10] - 1}, "from -1 to 8"),
+        ({"test_labels": np.array([0, 10**9])}, "number the classes from 0"),
+        ({"train_labels": LABELS[:10] * 0, "test_labels": LABELS[10:] * 0}, "two classes"),
+        ({"train_labels": LABELS[:10].astype(object)}, "plain arrays"),
+    ],
+)
+def test_refuses_bad_arrays(load_npz, changes, message):
+    with pytest.raises(InputError, match=message):
+        load_npz(**changes)
+
+
+def test_refuses_bad_names_and_files(tmp_path):
+    (tmp_path / "text.npz").write_text("not an archive")
+    for name, path, message in [
+        ("mnist", None, "cifar10, digits or npz"),
+        ("npz", None, "set data.path"),
+        ("npz", tmp_path / "absent.npz", "cannot read"),
+        ("npz", tmp_path, "cannot read"),
+        ("npz", tmp_path / "text.npz", "numpy.savez"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            load_data(name, path)
+
+
+def test_the_fingerprint_follows_the_training_records_alone(load_npz):
+    original = load_npz().fingerprint()
+    assert load_npz(test_labels=np.array([4, 4])).fingerprint() == original
+    altered = ARRAYS["train_images"].copy()
+    altered[9, 31, 31, 2] ^= 1
+    assert load_npz(train_images=altered).fingerprint() != original
+    assert load_npz(train_labels=LABELS[:10][::-1]).fingerprint() != original
+
+
+def test_digits_have_a_fixed_stratified_split():
+    data = load_data("digits", None)
+    assert data.train_images.shape == (1442, 1, 8, 8)
+    assert data.test_images.shape == (355, 1, 8, 8)
+    assert (data.train_labels.bincount() // 4 - data.test_labels.bincount()).abs().max() <= 1
+    # Checkpoints hold this, so it must not change between releases or machines.
+    assert data.fingerprint().startswith("284c7aa45c81bd7c")
+
+
+def test_real_cifar10_images_come_out_near_unit_scale(reference_data):
+    data = load_data("npz", reference_data / "cifar10_subset.npz")
+    assert data.train_images.shape == (10_000, 3, 32, 32)
+    assert data.train_images.std().item() == pytest.approx(1, abs=0.1)

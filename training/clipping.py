@@ -1,0 +1,134 @@
+"""Opacus's module and optimizer, subclassed to clip without forming every record's gradient.
+
+This is book-keeping (Bu et al. 2023, arXiv 2210.00038): there is one backward pass, and it skips
+autograd's own weight gradients. Unlike Opacus's ghost clipping it keeps the optimizer's stages,
+so ``clip_and_accumulate`` still does the clipping and can be audited from outside.
+"""
+
+from functools import partial
+
+import torch
+from opacus import GradSampleModule
+from opacus.optimizers import DistributedDPOptimizer, DPOptimizer
+from opacus.optimizers.optimizer import _check_processed_flag_tensor
+from opacus.utils.module_utils import trainable_modules
+from torch import Tensor, nn
+
+from fdp_torch.errors import InputError
+
+from .convolution import FactoredGradients, convolution_gradients
+from .model import StandardisedConv2d
+
+_LAYERS = (StandardisedConv2d, nn.GroupNorm, nn.Linear)
+
+
+class FastGradSampleModule(GradSampleModule):
+    """Leaves in ``grad_sample`` one gradient for every ``copies`` adjacent rows, their sum."""
+
+    def __init__(self, module: nn.Module, *, copies: int) -> None:
+        for name, layer in trainable_modules(module):
+            if type(layer) not in _LAYERS:
+                raise InputError(
+                    f"the fast path cannot clip {name} ({type(layer).__name__}); turn it off"
+                )
+        super().__init__(module, loss_reduction="sum")
+        self._copies = copies
+        self._first_outputs: list[Tensor] = []
+
+    def add_hooks(self, **_: object) -> None:
+        self.autograd_grad_sample_hooks = self._module.autograd_grad_sample_hooks = [
+            layer.register_forward_hook(self._watch) for _, layer in trainable_modules(self._module)
+        ]
+        self.enable_hooks()
+
+    def forward(self, images: Tensor) -> Tensor:
+        self._first_outputs.clear()
+        # Convolutions are faster in this layout, and their factors are views of it.
+        return self._module(images.to(memory_format=torch.channels_last))
+
+    def backward(self, loss: Tensor) -> None:
+        """Propagate back to the first layer's output, so that autograd skips all the weights."""
+        torch.autograd.grad(loss, self._first_outputs)
+        self._first_outputs.clear()
+
+    def _watch(self, layer: nn.Module, arguments: tuple[Tensor], outputs: Tensor) -> None:
+        if self.hooks_enabled and layer.training and outputs.requires_grad:
+            (inputs,) = arguments
+            if not inputs.requires_grad:
+                self._first_outputs.append(outputs)
+            outputs.register_hook(partial(self._sample, layer, inputs.detach(), outputs.detach()))
+
+    def _sample(self, layer: nn.Module, inputs: Tensor, outputs: Tensor, backprops: Tensor) -> None:
+        if isinstance(layer, StandardisedConv2d):
+            sample = convolution_gradients(layer, inputs, outputs, backprops, copies=self._copies)
+            samples = {layer.weight: sample}
+        else:
+            by_row = self.GRAD_SAMPLERS[type(layer)](layer, [inputs], backprops)
+            samples = {
+                parameter: sum_copies(rows.to(parameter.dtype), self._copies)
+                for parameter, rows in by_row.items()
+            }
+        for parameter, sample in samples.items():
+            if parameter.grad_sample is not None:  # type: ignore[attr-defined]
+                raise InputError("the fast path cannot clip a weight used twice; turn it off")
+            parameter.grad_sample = sample  # type: ignore[attr-defined]
+
+
+class FastDPOptimizer(DPOptimizer):
+    """Clips as ``DPOptimizer`` does, from ``grad_sample`` tensors or their factors, in any mix."""
+
+    @property
+    def accumulated_iterations(self) -> int:
+        samples = (getattr(parameter, "grad_sample", None) for parameter in self.params)
+        # Factors always come from a single backward pass.
+        if any(isinstance(sample, FactoredGradients) for sample in samples):
+            return 1
+        return super().accumulated_iterations
+
+    def _get_flat_grad_sample(self, p: nn.Parameter) -> Tensor | FactoredGradients:
+        sample = getattr(p, "grad_sample", None)
+        return sample if isinstance(sample, FactoredGradients) else super()._get_flat_grad_sample(p)
+
+    @torch.no_grad()
+    def clip_and_accumulate(self) -> None:
+        samples = self.grad_samples
+        for sample in samples:
+            _check_processed_flag_tensor(sample)
+        norms = torch.stack([squared_norms(sample) for sample in samples]).sum(0).sqrt()
+        factors = (self.max_grad_norm / (norms + 1e-6)).clamp(max=1.0)
+        for parameter, sample in zip(self.params, samples, strict=True):
+            total = _weighted_sum(sample, factors)
+            if parameter.summed_grad is None:
+                parameter.summed_grad = total.contiguous()
+            else:
+                parameter.summed_grad += total
+            # Opacus's guard against releasing one batch twice.
+            sample._processed = True
+
+
+class FastDistributedDPOptimizer(FastDPOptimizer, DistributedDPOptimizer):
+    """The same clipping, with Opacus's noise on rank 0 and its mean over the ranks."""
+
+
+def sum_copies(rows: Tensor, copies: int) -> Tensor:
+    """[records * copies, ...] to [records, ...]."""
+    return rows if copies == 1 else rows.unflatten(0, (-1, copies)).sum(1)
+
+
+def squared_norms(sample: Tensor | FactoredGradients) -> Tensor:
+    """The squared norm [records] of each record's gradient for one parameter."""
+    if isinstance(sample, FactoredGradients):
+        return sample.squared_norms
+    return torch.linalg.vector_norm(_channels_last(sample).flatten(1), dim=1).square()
+
+
+def _weighted_sum(sample: Tensor | FactoredGradients, factors: Tensor) -> Tensor:
+    if isinstance(sample, FactoredGradients):
+        return sample.weighted_sum(factors)
+    total = torch.tensordot(factors, _channels_last(sample), dims=1)
+    return total.movedim(-1, 1) if total.ndim == 4 else total
+
+
+def _channels_last(sample: Tensor) -> Tensor:
+    """A convolution's gradients in their order of storage, which flattens without a copy."""
+    return sample.movedim(2, -1) if sample.ndim == 5 else sample
