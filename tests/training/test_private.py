@@ -33,7 +33,7 @@ def wrap(model, **options):
         "max_grad_norm": 1.0,
         "expected_batch_size": 4,
         "copies": 1,
-        "generator": seeded_generator(0, device=next(model.parameters()).device),
+        "generator": None,
         "fast": True,
     }
     return make_private(model, torch.optim.SGD(model.parameters(), lr=1), **defaults | options)
@@ -142,8 +142,12 @@ def test_an_empty_batch_releases_pure_noise(model, fast):
     assert released(private).std().item() == pytest.approx(3 * 2 / 4, rel=0.01)
 
 
-def test_both_paths_release_the_same_noisy_gradient(model):
-    data, paths = batch(model, 3), [wrap(model, noise_multiplier=1, fast=f) for f in (False, True)]
+def test_both_paths_release_the_same_noisy_gradient(model, device):
+    data = batch(model, 3)
+    paths = [
+        wrap(model, noise_multiplier=1, generator=seeded_generator(0, device=device), fast=fast)
+        for fast in (False, True)
+    ]
     for private in paths:
         private.backward(*data)
         private.optimizer.step()
@@ -179,17 +183,7 @@ def test_a_batch_is_neither_released_twice_nor_merged_with_the_next(model, fast)
 
 def test_a_fast_step_never_reads_a_value_on_the_host(model):
     # Meta tensors have no values, so any read raises.
-    model = model.to("meta")
-    private = make_private(
-        model,
-        torch.optim.SGD(model.parameters(), lr=1),
-        noise_multiplier=1,
-        max_grad_norm=1,
-        expected_batch_size=4,
-        copies=2,
-        generator=None,
-        fast=True,
-    )
+    private = wrap(model.to("meta"), noise_multiplier=1, copies=2)
     private.model.backward(private.model(batch(model, 3, 2)[0]).sum())
     private.optimizer.step()
     assert released(private).is_meta
