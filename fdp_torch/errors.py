@@ -1,7 +1,9 @@
 """The error for bad input, and the argument checks that raise it."""
 
 import math
+from collections.abc import Iterable, Mapping
 from numbers import Integral, Real
+from typing import Any
 
 
 class InputError(ValueError):
@@ -28,3 +30,32 @@ def require_count(name: str, value: object, low: int = 1) -> int:
     if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= low:
         return int(value)
     raise InputError(f"{name} must be a whole number of {low} or more, not {value!r}")
+
+
+def require_format(what: str, stored: Any, version: int, keys: Iterable[str] = ()) -> None:
+    """Check that ``stored`` is a dict with these keys, in a format that this release knows."""
+    found = stored.get("format_version") if isinstance(stored, Mapping) else None
+    if isinstance(found, int) and found > version:
+        raise InputError(
+            f"{what} has format version {found}, but this release reads up to version {version}; "
+            "upgrade fdp-torch"
+        )
+    if not isinstance(found, int) or any(key not in stored for key in keys):
+        raise InputError(f"{what} is damaged or was not written by fdp-torch")
+
+
+def differences(saved: Any, current: Any, path: str = "") -> list[str]:
+    """Where two nested settings differ, as ``key was x and is now y``."""
+    if isinstance(saved, Mapping) and isinstance(current, Mapping):
+        return [
+            line
+            for key in {**saved, **current}
+            for line in differences(saved.get(key), current.get(key), f"{path}.{key}".lstrip("."))
+        ]
+    return [] if saved == current else [f"{path} was {saved!r:.60} and is now {current!r:.60}"]
+
+
+def require_same(what: str, saved: Any, current: Any, advice: str = "") -> None:
+    """Refuse to go on from a state that was saved with other settings."""
+    if changed := differences(saved, current):
+        raise InputError(f"{what} has other settings: {'; '.join(changed[:5])}{advice}")

@@ -1,0 +1,109 @@
+"""The trade-off curve that an accountant's history promises."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from fdp_torch.claims.base import MAX_LOG_ODDS, Claim, Lines
+from fdp_torch.errors import InputError, require_count, require_number
+
+History = tuple[tuple[float, float, int], ...]
+
+# Composition time grows with the number of distinct (σ, rate) phases.
+_MAX_PHASES = 48
+# Below this σ a step hides nothing that an audit could measure, and the loss grid explodes.
+_LEAST_NOISE = 0.05
+
+
+def _phases(history: History) -> Counter[tuple[float, float]]:
+    """Steps per (σ, rate). A long schedule is rounded to less noise and higher rates."""
+    phases: Counter[tuple[float, float]] = Counter()
+    for sigma, rate, steps in history:
+        phases[sigma, rate] += steps
+    exact, width = phases, 1e-3
+    while len(phases) > _MAX_PHASES:
+        cells: dict[tuple[float, float], list[tuple[float, float]]] = {}
+        for sigma, rate in exact:
+            cell = math.log(sigma) // width, math.log(rate) // width
+            cells.setdefault(cell, []).append((sigma, rate))
+        phases = Counter()
+        for members in cells.values():
+            worst = min(sigma for sigma, _ in members), max(rate for _, rate in members)
+            phases[worst] = sum(exact[member] for member in members)
+        width *= 1.25
+    return phases
+
+
+@dataclass(frozen=True, init=False)
+class AccountantClaim(Claim):
+    """The curve of Poisson-sampled Gaussian steps, for adding or removing one record.
+
+    It comes from dp-accounting's pessimistic privacy loss distribution, so every rounding
+    weakens the claim.
+
+    Args:
+        history: ``(noise_multiplier, sample_rate, steps)`` entries, as in the ``history`` of an
+            Opacus accountant.
+    """
+
+    history: History
+
+    def __init__(self, history: Iterable[Iterable[Any]]) -> None:
+        entries = tuple(
+            (
+                require_number("a noise multiplier", sigma),
+                require_number("a sampling rate", rate, 1e-300, 1),
+                require_count("a number of steps", steps),
+            )
+            for sigma, rate, steps in history
+        )
+        if not entries:
+            raise InputError("the accountant has recorded no step, so it promises no curve")
+        object.__setattr__(self, "history", entries)
+
+    @cached_property
+    def _loss(self) -> Any:
+        """The composed privacy loss distribution; None if the history promises nothing."""
+        from dp_accounting.pld.privacy_loss_distribution import from_gaussian_mechanism
+
+        if min(sigma for sigma, _, _ in self.history) < _LEAST_NOISE:
+            return None
+        phases = _phases(self.history)
+        # A cell's error adds up over steps, so cells must be fine next to one step's loss;
+        # and few enough to span the widest loss.
+        typical = min(rate / sigma for sigma, rate in phases)
+        widest = max(20 / sigma + 1 / sigma**2 for sigma, _ in phases)
+        cell = max(typical / 40, widest / 40_000)
+        total = None
+        for (sigma, rate), steps in phases.items():
+            loss = from_gaussian_mechanism(
+                sigma, sampling_prob=rate, value_discretization_interval=cell
+            ).self_compose(steps)
+            total = loss if total is None else total.compose(loss)
+        return total
+
+    def _supporting_lines(self) -> Lines:
+        if self._loss is None:
+            return Lines(np.empty(0), np.empty(0))
+        top = min(max(self.epsilon_at(1e-9), 1e-6), MAX_LOG_ODDS)
+        epsilon = top * np.linspace(0, 1, 513) ** 1.5
+        delta = np.clip(self._loss.get_delta_for_epsilon(epsilon), 0, 1)
+        risk = (1 - delta) * expit(-epsilon)
+        return Lines(expit(np.r_[-epsilon, epsilon]), np.r_[risk, risk])
+
+    def epsilon_at(self, delta: float) -> float:
+        require_number("delta", delta, 0, 1)
+        return math.inf if self._loss is None else float(self._loss.get_epsilon_for_delta(delta))
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"kind": "accountant", "history": [list(entry) for entry in self.history]}
+
+    def __str__(self) -> str:
+        steps = sum(entry[2] for entry in self.history)
+        return f"the accountant's curve after {steps:,} step{'s' * (steps != 1)}"

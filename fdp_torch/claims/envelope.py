@@ -1,0 +1,43 @@
+"""Many claims as one tensor table, which is all that the tests know of them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fdp_torch.claims.base import Claim
+
+# α - β lies in [-1, 1], so shifting each claim by 4 keeps all corners in one sorted vector.
+_STRIDE = 4.0
+
+
+class Envelope:
+    """The supporting lines of ``claims``, looked up along the 45° direction.
+
+    Moving (α, β) by (d, d) raises every weighted error by d. So the largest shortfall
+    ``risk - weight * α - (1 - weight) * β`` over a claim's lines is the signed distance to its
+    curve along the diagonal, and the line that attains it depends on α - β alone.
+    """
+
+    def __init__(self, claims: Sequence[Claim], device: torch.device) -> None:
+        self.claims = tuple(claims)
+        columns = []
+        for index, claim in enumerate(self.claims):
+            weight, risk = claim._lines
+            corners = np.clip(np.diff(risk) / np.diff(weight), -1, 1)
+            starts = np.r_[-_STRIDE / 2, np.maximum.accumulate(corners)]
+            columns.append(np.stack([starts + _STRIDE * index, weight, risk]))
+        table = torch.as_tensor(np.concatenate(columns, axis=1), device=device)
+        self._starts, self._weight, self._risk = table
+
+    def nearest_line(self, claim: Tensor, alpha: Tensor, beta: Tensor) -> tuple[Tensor, Tensor]:
+        """The weight and risk, [audits, points], for claim indices [audits] and such errors."""
+        position = (alpha - beta).add_(claim[:, None].double(), alpha=_STRIDE)
+        line = torch.searchsorted(self._starts, position.contiguous(), right=True).sub_(1)
+        return self._weight.take(line), self._risk.take(line)
+
+    def margin(self, claim: Tensor, alpha: Tensor, beta: Tensor) -> Tensor:
+        """How far each point lies below its claim, along the diagonal; negative above it."""
+        weight, risk = self.nearest_line(claim, alpha, beta)
+        return risk - torch.lerp(beta, alpha, weight)
