@@ -1,0 +1,46 @@
+"""Sequential audits of f-differential privacy, for DP-SGD in PyTorch."""
+
+from fdp_torch.claims import (
+    AccountantClaim,
+    ApproxDP,
+    Claim,
+    FunctionClaim,
+    GaussianDP,
+    LaplaceDP,
+    TableClaim,
+)
+from fdp_torch.errors import InputError
+from fdp_torch.sequential.apt import Apt
+from fdp_torch.sequential.betting import Betting
+from fdp_torch.sequential.black_box import audit_mechanism
+from fdp_torch.sequential.caveats import LevelWarning
+from fdp_torch.sequential.classifiers import Classifier, GaussianClassifier
+from fdp_torch.sequential.kde import KdeClassifier
+from fdp_torch.sequential.planning import plan
+from fdp_torch.sequential.result import AuditResult
+from fdp_torch.sequential.stored import audit
+from fdp_torch.sequential.streaming import Auditor
+from fdp_torch.version import __version__
+
+__all__ = [
+    "AccountantClaim",
+    "ApproxDP",
+    "Apt",
+    "AuditResult",
+    "Auditor",
+    "Betting",
+    "Claim",
+    "Classifier",
+    "FunctionClaim",
+    "GaussianClassifier",
+    "GaussianDP",
+    "InputError",
+    "KdeClassifier",
+    "LaplaceDP",
+    "LevelWarning",
+    "TableClaim",
+    "__version__",
+    "audit",
+    "audit_mechanism",
+    "plan",
+]

@@ -1,0 +1,1 @@
+"""Sequential tests of a trade-off curve, batched over audits."""

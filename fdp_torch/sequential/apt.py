@@ -1,0 +1,156 @@
+"""APT, the sequential test of Kutta, Dunsche, Wei and Zikas (arXiv 2602.06518), as published."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from fdp_torch.claims.envelope import Envelope
+from fdp_torch.errors import InputError, require_count, require_number
+from fdp_torch.sequential.boundary import critical_value, upper_limit
+from fdp_torch.sequential.classifiers import (
+    Classifier,
+    GaussianClassifier,
+    OperatingPoints,
+    Scorer,
+    log_odds,
+    operating_points,
+)
+from fdp_torch.sequential.method import Audits, Looks, RunningTest, classifier_name
+
+Rule = Literal["diagonal", "vertical"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Apt:
+    """Rejects when a confidence box around a classifier's errors falls below the claim.
+
+    Its level is asymptotic in the burn-in. :class:`Betting` holds its level at every size.
+
+    Args:
+        classifier: the learning rule. By default the Gaussian one for scores, and the KDE one
+            for a black box.
+        burn_in: M, the pairs before the first look.
+        look_every: M₂, the pairs between looks.
+        refit_threshold: τ; refit at the first look with 1 - (n_last / n)^(1/5) > τ.
+        rule: how the threshold is chosen: by the 45° distance to the claim, or the vertical one.
+    """
+
+    classifier: Classifier | None = None
+    burn_in: int = 50
+    look_every: int = 10
+    refit_threshold: float = 0.1
+    rule: Rule = "diagonal"
+
+    def __post_init__(self) -> None:
+        require_count("burn_in", self.burn_in, 2)
+        require_count("look_every", self.look_every)
+        require_number("refit_threshold", self.refit_threshold, 0, 1, strict=True)
+        if self.rule not in ("diagonal", "vertical"):
+            raise InputError(f"rule must be 'diagonal' or 'vertical', not {self.rule!r}")
+
+    @property
+    def _learner(self) -> Classifier:
+        return GaussianClassifier() if self.classifier is None else self.classifier
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"name": "apt", **vars(self), "classifier": classifier_name(self._learner)}
+
+    def _next_look(self, pairs: int) -> int:
+        if pairs < self.burn_in:
+            return self.burn_in
+        return pairs + self.look_every - (pairs - self.burn_in) % self.look_every
+
+    def _start(self, envelope: Envelope, significance: float, audits: Audits) -> RunningTest:
+        return _RunningApt(self, envelope, significance, audits.row.device)
+
+
+def choose_threshold(
+    points: OperatingPoints, envelope: Envelope, audits: Audits, rule: Rule
+) -> Tensor:
+    """η* for each audit, as log-odds [audits, 1]."""
+    threshold, alpha, beta = (values[audits.row] for values in points)
+    if rule == "diagonal":
+        # Unsigned, as published. With a sign, reclassifying the training pairs overfits.
+        distance = envelope.margin(audits.claim, alpha, beta).abs_()
+    else:
+        distance = -beta
+        for index in audits.claim.unique().tolist():
+            chosen = audits.claim == index
+            curve = envelope.claims[index](alpha[chosen].clamp(0, 1).cpu().numpy())
+            distance[chosen] += torch.as_tensor(curve, device=alpha.device)
+    distance.masked_fill_((alpha <= 0) | (beta > 1), -math.inf)
+    # Flat stretches of the curve tie up to rounding; take the first, whatever the batch.
+    best = distance >= distance.amax(dim=1, keepdim=True) - 1e-11
+    return threshold.gather(1, best.max(dim=1, keepdim=True).indices)
+
+
+class _RunningApt:
+    _scorer: Scorer
+    _threshold: Tensor
+    _errors: Tensor
+
+    def __init__(
+        self, method: Apt, envelope: Envelope, significance: float, device: torch.device
+    ) -> None:
+        self._method, self._envelope = method, envelope
+        self._critical = critical_value(
+            significance / 2, burn_in=method.burn_in, look_every=method.look_every, device=device
+        )
+        self.constants = {
+            "critical_value": self._critical.value,
+            "critical_value_error": self._critical.standard_error,
+        }
+
+    def next_refit(self, pairs: int) -> int:
+        # A fit includes the pair of its own look, so it is due one pair before that look.
+        if pairs < self._method.burn_in - 1:
+            return self._method.burn_in - 1
+        growth = (1 - self._method.refit_threshold) ** -5
+        return self._method._next_look(int((pairs + 1) * growth)) - 1
+
+    def refit(self, in_scores: Tensor, out_scores: Tensor, audits: Audits) -> None:
+        self._scorer = self._method._learner.fit(in_scores, out_scores)
+        points = operating_points(self._scorer, in_scores, out_scores)
+        self._threshold = choose_threshold(points, self._envelope, audits, self._method.rule)
+        wrong = self._wrong(in_scores[:, :-1], out_scores[:, :-1], audits)
+        self._errors = wrong.sum(dim=2, keepdim=True, dtype=torch.int32)
+
+    def _wrong(self, in_scores: Tensor, out_scores: Tensor, audits: Audits) -> Tensor:
+        """False positives and false negatives, [2, audits, pairs]."""
+        outside, inside = (log_odds(self._scorer, side) for side in (out_scores, in_scores))
+        if 1 < len(inside) < len(audits.row):
+            outside, inside = outside[audits.row], inside[audits.row]
+        return torch.stack([outside >= self._threshold, inside < self._threshold])
+
+    def advance(
+        self, in_scores: Tensor, out_scores: Tensor, start: int, audits: Audits
+    ) -> Looks | None:
+        method, stop = self._method, in_scores.shape[1]
+        if stop < method.burn_in:
+            return None
+        wrong = self._wrong(in_scores[:, start:], out_scores[:, start:], audits)
+        errors = wrong.cumsum(dim=2, dtype=torch.int32).add_(self._errors)
+        self._errors = errors[:, :, -1:]
+        first = method._next_look(start)
+        if first > stop:
+            return None
+        pairs = torch.arange(first, stop + 1, method.look_every, device=errors.device)
+        rates = errors[:, :, first - start - 1 :: method.look_every] / pairs.double()
+        limits = upper_limit(
+            rates, pairs.double(), critical=self._critical.value, burn_in=method.burn_in
+        )
+        margin = self._envelope.margin(audits.claim, limits[0], limits[1])
+        evidence = {
+            "alpha": rates[0],
+            "beta": rates[1],
+            "alpha_upper": limits[0],
+            "beta_upper": limits[1],
+            "margin": margin,
+        }
+        return Looks(pairs, margin > 0, evidence)
+
+    def keep(self, audits: Tensor, rows: Tensor) -> None:
+        """A refit rebuilds all of APT's state, so there is nothing to drop."""

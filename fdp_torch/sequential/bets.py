@@ -1,0 +1,94 @@
+"""Bets against a claim: payoffs whose mean is at most 0 whenever the claim holds.
+
+Each threshold on the log-odds is a test, and each supporting line of the claim promises that its
+weighted error is at least the line's risk. A bet adds up these shortfalls with weights that are
+not negative. Everything here that looks at past data affects power alone.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from fdp_torch.claims.envelope import Envelope
+
+BINS = 64
+# Bins are even in asinh(log-odds / _KNEE): fine near 0 for small μ, and reaching to ±12.
+_KNEE = 0.25
+_BINS_PER_UNIT = BINS / 2 / math.asinh(12 / _KNEE)
+
+# Each stake is the best one if a pair's payoff has this mean, in standard deviations.
+_STAKES = (0.005, 0.015, 0.035, 0.07, 0.14, 0.3, 0.7)
+_PRIOR = (0.5, 1.0, 2.0, 3.0, 3.0, 2.5, 1.5)
+_MOST_AT_RISK = 0.8
+# Thresholds within this many standard errors of the best share the bet; the others fade out.
+# So a smooth violation is bet on along the whole curve, and a local one where it is.
+_BAND = 2.0
+
+
+def to_bins(log_odds: Tensor) -> Tensor:
+    """The bin of each estimated log-odds. Threshold k guesses "in" for the bins above k."""
+    position = torch.asinh(log_odds / _KNEE).mul_(_BINS_PER_UNIT).add_(BINS / 2)
+    return position.clamp_(0, BINS - 1).long()
+
+
+def count_bins(bins: Tensor) -> Tensor:
+    """Histograms [rows, BINS] of bins [rows, n]."""
+    ones = torch.ones((), dtype=torch.float64, device=bins.device).expand_as(bins)
+    return ones.new_zeros(len(bins), BINS).scatter_add_(1, bins, ones)
+
+
+def stake_prior(device: torch.device) -> Tensor:
+    """Each stake's share [stakes] of the initial wealth of 1."""
+    prior = torch.tensor(_PRIOR, dtype=torch.float64, device=device)
+    return prior / prior.sum()
+
+
+@dataclass(frozen=True)
+class Bet:
+    """A pair pays ``gain_in[its in bin] + gain_out[its out bin]``, both [audits, BINS]."""
+
+    gain_in: Tensor
+    gain_out: Tensor
+    stakes: Tensor
+
+    def growth(self, in_bins: Tensor, out_bins: Tensor) -> Tensor:
+        """The positive factors [audits, stakes, pairs] on the wealth, for bins [audits, pairs]."""
+        payoff = self.gain_in.gather(1, in_bins) + self.gain_out.gather(1, out_bins)
+        return (self.stakes[:, :, None] * payoff[:, None]).add_(1)
+
+
+def place_bet(in_counts: Tensor, out_counts: Tensor, envelope: Envelope, claim: Tensor) -> Bet:
+    """The bet that past histograms [audits, BINS] suggest against claim indices [audits]."""
+    pairs = in_counts.sum(dim=1, keepdim=True)
+    beta = in_counts.cumsum(dim=1)[:, :-1] / pairs
+    alpha = (1 - out_counts.cumsum(dim=1)[:, :-1] / pairs).clamp_(min=0)
+    weight, risk = envelope.nearest_line(claim, alpha, beta)
+    margin = risk - torch.lerp(beta, alpha, weight)
+    variance = weight**2 * (alpha * (1 - alpha) + 0.5 / pairs)
+    variance += (1 - weight) ** 2 * (beta * (1 - beta) + 0.5 / pairs)
+    promise = margin * (pairs / variance).sqrt()
+
+    edges = torch.arange(BINS, dtype=alpha.dtype, device=alpha.device) + 0.5 - BINS / 2
+    span = (_KNEE * torch.sinh(edges / _BINS_PER_UNIT)).sigmoid().diff()
+    # A threshold beyond all past data wins nothing, yet would deepen the worst case.
+    useful = (alpha + beta < 1 - 1e-9) & (risk > 0)
+    promise = promise.masked_fill(~useful, -1e9)
+    best = promise.amax(dim=1, keepdim=True)
+    share = span * useful * torch.exp((promise - best + _BAND).clamp(max=0))
+
+    start = torch.zeros_like(pairs)
+    missed = torch.cat([(share * (1 - weight)).flip(1).cumsum(dim=1).flip(1), start], dim=1)
+    gain_in = (share * risk).sum(dim=1, keepdim=True) - missed
+    gain_out = -torch.cat([start, (share * weight).cumsum(dim=1)], dim=1)
+
+    def spread(gain: Tensor, counts: Tensor) -> Tensor:
+        centred = gain - (gain * counts).sum(dim=1, keepdim=True) / pairs
+        return (centred.square() * counts).sum(dim=1, keepdim=True) / pairs
+
+    deviation = (spread(gain_in, in_counts) + spread(gain_out, out_counts)).sqrt()
+    worst = -(gain_in[:, :1] + gain_out[:, -1:])
+    wanted = torch.tensor(_STAKES, dtype=alpha.dtype, device=alpha.device) / deviation
+    stakes = torch.minimum(wanted, _MOST_AT_RISK / worst)
+    return Bet(gain_in, gain_out, torch.where(worst > 1e-100, stakes, 0))

@@ -1,0 +1,62 @@
+"""The audit of a mechanism that can only be called."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from fdp_torch.claims import Claim
+from fdp_torch.errors import InputError, require_count
+from fdp_torch.sequential.apt import Apt
+from fdp_torch.sequential.kde import KdeClassifier
+from fdp_torch.sequential.method import Method
+from fdp_torch.sequential.result import AuditResult
+from fdp_torch.sequential.scores import as_scores
+from fdp_torch.sequential.stored import checked_settings, least_pairs
+from fdp_torch.sequential.streaming import Auditor
+
+
+def call_repeatedly(mechanism: Callable[[Any], Any], data: Any, times: int) -> torch.Tensor:
+    """The outputs [times] of as many calls."""
+    outputs = as_scores([mechanism(data) for _ in range(times)], "the mechanism's outputs")
+    if len(outputs) != times:
+        raise InputError(
+            "the mechanism must return one number a call; reduce its output to a score"
+        )
+    return outputs
+
+
+def audit_mechanism(
+    mechanism: Callable[[Any], Any],
+    in_data: Any,
+    out_data: Any,
+    *,
+    claim: Claim | None = None,
+    method: Method | None = None,
+    significance: float = 0.05,
+    delta: float = 1e-5,
+    max_pairs: int = 10_050,
+    seed: int = 0,
+) -> AuditResult:
+    """Call ``mechanism`` on two neighbouring inputs until the claim falls or ``max_pairs`` is met.
+
+    No output is drawn beyond the pair at which the test stops.
+
+    Args:
+        mechanism: takes an input and returns one number, with fresh randomness at each call.
+        in_data: the input with the record.
+        out_data: the input without it.
+
+    The other arguments are those of :func:`audit`.
+    """
+    settings = checked_settings(claim, method, significance, delta, seed)
+    if isinstance(settings["method"], Apt) and settings["method"].classifier is None:
+        settings["method"] = dataclasses.replace(settings["method"], classifier=KdeClassifier())
+    require_count("max_pairs", max_pairs, least_pairs(settings["method"]))
+    auditor, drawn = Auditor(**settings), 0
+    while drawn < max_pairs and not auditor.violated:
+        more = min(settings["method"]._next_look(drawn), max_pairs) - drawn
+        auditor.update(*(call_repeatedly(mechanism, data, more) for data in (in_data, out_data)))
+        drawn += more
+    return auditor.result()

@@ -1,0 +1,109 @@
+"""APT's time-uniform boundary: its critical value (Quant) and the confidence box (ConfAdj)."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import torch
+from scipy.optimize import brentq
+from scipy.special import ndtr
+from torch import Tensor
+
+from fdp_torch.errors import require_count, require_number
+from fdp_torch.seeding import seeded_generator
+
+_CHUNK_ELEMENTS = {"cpu": 2**18, "cuda": 2**25}
+# With fewer simulated crossings than this, a quantile is too noisy to trust.
+_LEAST_CROSSINGS = 100
+
+
+@dataclass(frozen=True)
+class CriticalValue:
+    """A quantile of the boundary statistic. The error is 0 where a bound replaced simulation."""
+
+    value: float
+    standard_error: float
+
+
+def _look_times(burn_in: int, look_every: int, horizon: int | None) -> np.ndarray:
+    if horizon is not None:
+        return np.arange(burn_in, horizon + 1, look_every, dtype=np.float64)
+    # Past 1,000 looks the walk barely moves between two, so thin them out, up to 10⁶ times as far.
+    dense = burn_in + look_every * np.arange(1000.0)
+    return np.r_[dense, dense[-1] * 1.05 ** np.arange(1, 284)]
+
+
+@lru_cache(maxsize=32)
+def _maxima(
+    burn_in: int, look_every: int, horizon: int | None, paths: int, seed: int, device: torch.device
+) -> np.ndarray:
+    """Sorted maxima of the scaled walk. Each path also counts mirrored, which is free."""
+    times = _look_times(burn_in, look_every, horizon)
+    step, scale = (
+        torch.as_tensor(values, dtype=torch.float32, device=device)
+        for values in (
+            np.diff(times, prepend=0) ** 0.5,
+            (times * np.log(20 + times / burn_in)) ** -0.5,
+        )
+    )
+    generator = seeded_generator(seed, "boundary", device=device)
+    rows = max(1, _CHUNK_ELEMENTS.get(device.type, 2**18) // len(times))
+    buffer = torch.empty(rows, len(times), dtype=torch.float32, device=device)
+    maxima = torch.empty(2, paths, dtype=torch.float32, device=device)
+    for start in range(0, paths, rows):
+        walk = buffer[: paths - start].normal_(generator=generator)
+        walk.mul_(step).cumsum_(dim=1).mul_(scale)
+        torch.amax(walk, dim=1, out=maxima[0, start : start + rows])
+        torch.amin(walk, dim=1, out=maxima[1, start : start + rows])
+    maxima[1].neg_()
+    return np.sort(maxima.cpu().numpy(), axis=None)
+
+
+def _union_bound(tail: float) -> float:
+    """A safe critical value for any burn-in: the reflection principle on geometric epochs."""
+    ratio = 1.1
+    height = np.sqrt(np.log(20 + ratio ** np.arange(2000.0)) / ratio)
+    return float(brentq(lambda q: 2 * ndtr(-q * height).sum() - tail, 0.1, 30))
+
+
+def critical_value(
+    tail: float,
+    *,
+    burn_in: int,
+    look_every: int,
+    horizon: int | None = None,
+    paths: int = 50_000,
+    seed: int = 0,
+    device: torch.device | str = "cpu",
+) -> CriticalValue:
+    """The q that sup over looks k of Z₁ + … + Z_k, over √(k log(20 + k/M)), exceeds with ``tail``.
+
+    One simulation serves every ``tail`` and is kept for the life of the process.
+
+    Args:
+        tail: γ/2 in the paper.
+        burn_in: M, the first look.
+        horizon: the last look; None for an audit of any length.
+    """
+    require_number("the tail probability", tail, 0, 1, strict=True)
+    require_count("burn_in", burn_in)
+    require_count("look_every", look_every)
+    if horizon is not None:
+        require_count("horizon", horizon, burn_in)
+    draws = 2 * require_count("paths", paths)
+    if tail * draws < _LEAST_CROSSINGS:
+        return CriticalValue(_union_bound(tail), 0.0)
+    maxima = _maxima(burn_in, look_every, horizon, paths, seed, torch.device(device))
+    # The order statistics one binomial standard deviation away give the standard error.
+    spread = math.sqrt(tail * (1 - tail) / draws)
+    low, value, high = np.quantile(maxima, np.clip(1 - tail + spread * np.arange(-1, 2), 0, 1))
+    return CriticalValue(float(value), float(high - low) / 2)
+
+
+def upper_limit(rate: Tensor, pairs: Tensor, *, critical: float, burn_in: int) -> Tensor:
+    """ConfAdj for one error rate [audits, looks], seen over ``pairs`` [looks]."""
+    # Without the floor, a classifier that has made no error yet would reject at once.
+    deviation = (rate * (1 - rate)).sqrt().maximum(0.5 / pairs.sqrt())
+    width = (torch.log(20 + pairs / burn_in) / pairs).sqrt()
+    return (rate + critical * deviation * width).clamp(0, 1)

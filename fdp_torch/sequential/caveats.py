@@ -1,0 +1,35 @@
+"""Where APT rejects true claims more often than its level. docs/results.md has the rates."""
+
+from fdp_torch.claims import Claim
+from fdp_torch.sequential.apt import Apt
+from fdp_torch.sequential.classifiers import GaussianClassifier
+from fdp_torch.sequential.method import Method
+
+_ADVICE = "Confirm a violation with the betting method, whose level is exact."
+
+
+class LevelWarning(UserWarning):
+    """The chosen test may reject a true claim more often than its significance says."""
+
+
+def _overfits(method: Method) -> bool:
+    return isinstance(method, Apt) and not isinstance(method._learner, GaussianClassifier)
+
+
+def least_reliable_mu(method: Method) -> float:
+    """Below this μ a flexible classifier beats the claim on its own training pairs by chance."""
+    return 0.1 if _overfits(method) else 0.0
+
+
+def level_warnings(method: Method, claim: Claim | None) -> tuple[str, ...]:
+    """Sentences on why this audit may exceed its level; none if it is known to hold."""
+    if not isinstance(method, Apt):
+        return ()
+    causes = []
+    if method.burn_in < 50:
+        causes.append("with a burn-in under 50")
+    if claim is not None and claim.central_mu < least_reliable_mu(method):
+        causes.append("with a flexible classifier on claims near perfect privacy (μ under 0.1)")
+    if claim is not None and claim.central_mu >= (2.0 if _overfits(method) else 2.5):
+        causes.append(f"on claims as weak as this one (μ ≈ {claim.central_mu:.2g})")
+    return tuple(f"APT can exceed its false-alarm level {cause}. {_ADVICE}" for cause in causes)

@@ -1,0 +1,104 @@
+"""The classifier interface, and the paper's white-box Gaussian classifier."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fdp_torch.errors import InputError
+
+Scorer = Callable[[Tensor], Tensor]
+"""Maps outputs [rows, m] to estimated log-odds of "in" [rows, m], each output on its own."""
+
+THRESHOLDS = 1000
+TINY = 1e-150
+
+
+class Classifier(Protocol):
+    """A learning rule, the paper's L. Each row is a separate audit and gets a separate fit."""
+
+    def fit(self, in_scores: Tensor, out_scores: Tensor) -> Scorer:
+        """Learn from float64 samples [rows, n]."""
+        ...
+
+
+class OperatingPoints(NamedTuple):
+    """Estimated errors of guessing "in" at or above each threshold. All [rows, points]."""
+
+    threshold: Tensor
+    alpha: Tensor
+    beta: Tensor
+
+
+def sort_rows(values: Tensor) -> Tensor:
+    """Sort along the last dimension. On the CPU, NumPy's SIMD sort is many times faster."""
+    if values.device.type == "cpu":
+        return torch.from_numpy(np.sort(values.numpy(), axis=-1))
+    return values.sort(dim=-1).values
+
+
+def log_odds(scorer: Scorer, values: Tensor) -> Tensor:
+    """Call a scorer that may be a user's. Where it gives NaN, it has no opinion."""
+    scores = torch.as_tensor(scorer(values), dtype=values.dtype, device=values.device)
+    if scores.shape != values.shape:
+        raise InputError(
+            f"the classifier must return one number an output, shape {tuple(values.shape)}, "
+            f"not shape {tuple(scores.shape)}"
+        )
+    return scores.detach().nan_to_num(0.0)
+
+
+def operating_points(scorer: Scorer, in_scores: Tensor, out_scores: Tensor) -> OperatingPoints:
+    """A model's own estimate of its errors, or else those on the sample (BuildClassifier)."""
+    if hasattr(scorer, "operating_points"):
+        return scorer.operating_points()
+    inside, outside = (sort_rows(log_odds(scorer, side)) for side in (in_scores, out_scores))
+    pooled, pairs = sort_rows(torch.cat([inside, outside], dim=1)), inside.shape[1]
+    threshold = pooled[:, :: -(-2 * pairs // THRESHOLDS)].contiguous()
+    beta, passed = (
+        torch.searchsorted(side, threshold).double() / pairs for side in (inside, outside)
+    )
+    return OperatingPoints(threshold, 1 - passed, beta)
+
+
+@dataclass(frozen=True)
+class _GaussianFit:
+    """Two normals of one variance. All fields [rows, 1]; ``gap`` is in standard deviations."""
+
+    centre: Tensor
+    deviation: Tensor
+    gap: Tensor
+    low: Tensor
+    high: Tensor
+
+    def __call__(self, values: Tensor) -> Tensor:
+        return (values - self.centre).mul_(self.gap / self.deviation)
+
+    def operating_points(self) -> OperatingPoints:
+        share = torch.linspace(0, 1, THRESHOLDS, dtype=self.low.dtype, device=self.low.device)
+        cut = (torch.lerp(self.low, self.high, share) - self.centre) / self.deviation
+        toward_in, half = cut * self.gap.sign(), self.gap.abs() / 2
+        alpha, beta = torch.special.ndtr(-toward_in - half), torch.special.ndtr(toward_in - half)
+        return OperatingPoints(cut * self.gap, alpha, beta)
+
+
+@dataclass(frozen=True)
+class GaussianClassifier:
+    """A threshold on the score, from a fit of two normals with a common, estimated variance."""
+
+    def fit(self, in_scores: Tensor, out_scores: Tensor) -> Scorer:
+        sides = in_scores, out_scores
+        mean_in, mean_out = (side.mean(dim=1, keepdim=True) for side in sides)
+        variance = sum(side.var(dim=1, keepdim=True) for side in sides) / 2
+        low = torch.minimum(*(side.amin(dim=1, keepdim=True) for side in sides))
+        high = torch.maximum(*(side.amax(dim=1, keepdim=True) for side in sides))
+        # The floor keeps constant outputs finite, and the thresholds fine enough to part them.
+        deviation = torch.maximum(variance**0.5, (high - low) * 1e-2 / THRESHOLDS + TINY)
+        gap = (mean_in - mean_out) / deviation
+        return _GaussianFit((mean_in + mean_out) / 2, deviation, gap, low, high)
+
+    def __str__(self) -> str:
+        return "gaussian"

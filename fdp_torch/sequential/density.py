@@ -1,0 +1,81 @@
+"""Binned kernel density estimates, a row at a time (Wand and Jones 1995, sections 3.6 and D.2)."""
+
+import math
+
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+
+def bin_linearly(position: Tensor, points: int, mass: Tensor | None = None) -> Tensor:
+    """Share each position [rows, n] in [0, points - 1] between its two grid points."""
+    cell = position.long()
+    upper = position - cell
+    if mass is not None:
+        upper *= mass
+    whole = position.new_ones(()).expand_as(position) if mass is None else mass
+    totals, passed_on = (
+        position.new_zeros(len(position), points).scatter_add_(1, cell, part)
+        for part in (whole, upper)
+    )
+    totals -= passed_on
+    totals[:, 1:] += passed_on[:, :-1]
+    return totals
+
+
+def quartiles(ordered: Tensor) -> tuple[Tensor, Tensor]:
+    """The interpolated quartiles [rows, 1] of sorted rows."""
+
+    def at(share: float) -> Tensor:
+        index, part = divmod(share * (ordered.shape[1] - 1), 1)
+        return torch.lerp(ordered[:, int(index), None], ordered[:, int(index) + 1, None], part)
+
+    return at(0.25), at(0.75)
+
+
+def plug_in_bandwidth(ordered: Tensor, shares: Tensor) -> Tensor:
+    """The two-stage direct plug-in bandwidth [rows, 1], in cells; 0 for a constant row.
+
+    Args:
+        ordered: sorted grid positions [rows, n].
+        shares: the same, binned [rows, points] and summing to 1.
+    """
+    count, points = ordered.shape[1], shares.shape[1]
+    lower, upper = quartiles(ordered)
+    deviation, robust = ordered.std(dim=1, keepdim=True), (upper - lower) / 1.349
+    # Discrete outputs can have equal quartiles.
+    scale = torch.where(robust > 0, torch.minimum(deviation, robust), deviation)
+    size = next_fast_len(2 * points, real=True)
+    spectrum = torch.fft.rfft(shares, size)
+    at_lag = torch.fft.irfft(spectrum * spectrum.conj(), size)[:, :points]
+    at_lag[:, 1:] *= 2
+    lag = torch.arange(points, device=ordered.device) / scale
+
+    def roughness(order: int, width: Tensor | float) -> Tensor:
+        square = (lag / width).square_().clamp_(max=200)
+        hermite = (
+            ((square - 15) * square + 45) * square - 15 if order == 6 else (square - 6) * square + 3
+        )
+        total = (at_lag * hermite * torch.exp(-square / 2)).sum(dim=1, keepdim=True)
+        return total / (math.sqrt(2 * math.pi) * width ** (order + 1))
+
+    sixth = roughness(6, (2 * math.sqrt(2) ** 9 / (7 * count)) ** (1 / 9))
+    fourth = roughness(4, (-3 * math.sqrt(2 / math.pi) / (sixth * count)) ** (1 / 7))
+    return (scale * (2 * math.sqrt(math.pi) * fourth * count) ** -0.2).nan_to_num(0.0)
+
+
+def smooth(shares: Tensor, width: Tensor) -> Tensor:
+    """Convolve grid masses [rows, points] with a normal of ``width`` cells, cut at four widths.
+
+    Mass that spills over the grid's ends is lost, as in the published audits.
+    """
+    points = shares.shape[1]
+    size = next_fast_len(2 * points, real=True)
+    index = torch.arange(size, device=shares.device)
+    lag = torch.minimum(index, size - index)
+    distance = lag / width.clamp(min=1e-3)
+    kernel = torch.exp(-distance.clamp(max=5).square() / 2) * ((distance <= 4) & (lag < points))
+    kernel /= kernel.sum(dim=1, keepdim=True)
+    mass = torch.fft.irfft(torch.fft.rfft(shares, size) * torch.fft.rfft(kernel), size)[:, :points]
+    # What the transform leaves in empty cells is rounding.
+    return torch.where(mass > 1e-15, mass, 0)

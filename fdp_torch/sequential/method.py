@@ -1,0 +1,67 @@
+"""What the engine asks of a sequential test."""
+
+from typing import Any, NamedTuple, Protocol
+
+from torch import Tensor
+
+from fdp_torch.claims.envelope import Envelope
+
+
+class Audits(NamedTuple):
+    """The running audits: the data row and the claim index of each, both [audits]."""
+
+    row: Tensor
+    claim: Tensor
+
+
+class Looks(NamedTuple):
+    """Decisions at ``pairs`` [looks]; ``rejected`` and each evidence entry are [audits, looks]."""
+
+    pairs: Tensor
+    rejected: Tensor
+    evidence: dict[str, Tensor]
+
+
+class RunningTest(Protocol):
+    """The state of a batch of audits. Scores are float64 [rows, all pairs so far]."""
+
+    constants: dict[str, float]
+    """What the evidence is compared with."""
+
+    def next_refit(self, pairs: int) -> int:
+        """The first pair count above ``pairs`` after which the classifier is replaced."""
+        ...
+
+    def refit(self, in_scores: Tensor, out_scores: Tensor, audits: Audits) -> None:
+        """Replace the classifier. The last pair given is the first that the new one meets."""
+        ...
+
+    def advance(
+        self, in_scores: Tensor, out_scores: Tensor, start: int, audits: Audits
+    ) -> Looks | None:
+        """Take in the pairs from index ``start`` on; None if no look falls among them."""
+        ...
+
+    def keep(self, audits: Tensor, rows: Tensor) -> None:
+        """Drop all but these audits and rows, given as indices. A refit follows."""
+        ...
+
+
+class Method(Protocol):
+    """The settings of a sequential test: :class:`Apt` or :class:`Betting`."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """The settings as JSON values, with the method's ``name``."""
+        ...
+
+    def _next_look(self, pairs: int) -> int:
+        """The first pair count above ``pairs`` at which the test can reject."""
+        ...
+
+    def _start(self, envelope: Envelope, significance: float, audits: Audits) -> RunningTest: ...
+
+
+def classifier_name(classifier: object) -> str:
+    """A name for reports that does not hold a memory address."""
+    kind = type(classifier)
+    return kind.__name__ if kind.__str__ is object.__str__ else str(classifier)

@@ -1,0 +1,121 @@
+"""The audit of scores that are all at hand."""
+
+import warnings
+from typing import Any
+
+from torch import Tensor
+
+from fdp_torch.claims import Claim
+from fdp_torch.errors import InputError, require_count, require_number
+from fdp_torch.sequential.apt import Apt
+from fdp_torch.sequential.betting import Betting
+from fdp_torch.sequential.caveats import LevelWarning, level_warnings
+from fdp_torch.sequential.engine import Engine
+from fdp_torch.sequential.method import Method
+from fdp_torch.sequential.result import AuditResult, outcome
+from fdp_torch.sequential.scores import as_scores, shuffled_pairs
+
+
+def checked_settings(
+    claim: Claim | None, method: Method | None, significance: float, delta: float, seed: int
+) -> dict[str, Any]:
+    """The settings that every audit shares, checked, with APT as the default method."""
+    if claim is not None and not isinstance(claim, Claim):
+        raise InputError(f"claim must be a claim such as GaussianDP(mu=1.0), not {claim!r}")
+    if method is not None and not isinstance(method, Apt | Betting):
+        raise InputError(f"method must be Apt() or Betting(), not {method!r}")
+    return {
+        "claim": claim,
+        "method": method or Apt(),
+        "significance": require_number("significance", significance, 0, 1, strict=True),
+        "delta": require_number("delta", delta, 0, 1),
+        "seed": require_count("seed", seed, 0),
+    }
+
+
+def warn_of_level(method: Method, claim: Claim | None) -> None:
+    """Raise the method's caveats as warnings at the user's call."""
+    for message in level_warnings(method, claim):
+        warnings.warn(message, LevelWarning, stacklevel=3)
+
+
+def least_pairs(method: Method) -> int:
+    """With fewer pairs than this, the test could not reject anything."""
+    return max(10, method._next_look(0))
+
+
+def single_engine(settings: dict[str, Any], like: Tensor) -> Engine | None:
+    """A traced engine for one audit on the device of ``like``; None without a claim."""
+    if settings["claim"] is None:
+        return None
+    return Engine(
+        settings["method"],
+        [settings["claim"]],
+        significance=settings["significance"],
+        device=like.device,
+        traced=True,
+    )
+
+
+def audit_checked(inside: Tensor, outside: Tensor, settings: dict[str, Any]) -> AuditResult:
+    """:func:`audit` for scores and settings that have been checked."""
+    pairs = shuffled_pairs(inside, outside, settings["seed"])
+    notes = [f"The scores were shuffled with seed {settings['seed']}; their order plays no part."]
+    if len(inside) != len(outside):
+        notes.append(
+            f"There are {len(inside):,} in-scores and {len(outside):,} out-scores. The sequential "
+            f"tests take a random {len(pairs[0]):,} of the larger side."
+        )
+    engine = single_engine(settings, inside)
+    if engine is not None:
+        engine.feed(pairs[0][None], pairs[1][None])
+    return AuditResult(
+        **settings,
+        **outcome(engine, len(pairs[0])),
+        notes=tuple(notes),
+        in_scores=inside,
+        out_scores=outside,
+        _pairs=pairs,
+    )
+
+
+def audit(
+    in_scores: Any,
+    out_scores: Any,
+    *,
+    claim: Claim | None = None,
+    method: Method | None = None,
+    significance: float = 0.05,
+    delta: float = 1e-5,
+    seed: int = 0,
+) -> AuditResult:
+    """Test a claim on scores from the worlds with and without the record.
+
+    The scores may come in any order and in unequal numbers, and either high or low ones may mean
+    "member". They are assumed to be independent draws.
+
+    Args:
+        in_scores: a tensor, array or list [n]. The audit runs on its device.
+        out_scores: likewise [m].
+        claim: the curve to test. Without one, the result holds the bounds alone.
+        method: :class:`Apt` (the default) or :class:`Betting`.
+        significance: γ, the chance of rejecting a true claim.
+        delta: the δ of the bounds on ε.
+        seed: fixes the shuffle. Choose it before seeing a result.
+
+    >>> import numpy, fdp_torch as fdp
+    >>> noise = numpy.random.default_rng(0).normal(size=(2, 2000))
+    >>> fdp.audit(noise[0] + 1, noise[1], claim=fdp.GaussianDP(mu=0.5)).violated
+    True
+    """
+    settings = checked_settings(claim, method, significance, delta, seed)
+    inside = as_scores(in_scores, "in_scores")
+    outside = as_scores(out_scores, "out_scores").to(inside.device)
+    needed = least_pairs(settings["method"])
+    if min(len(inside), len(outside)) < needed:
+        raise InputError(
+            f"too few scores: the test needs at least {needed} a side, but there are "
+            f"{len(inside)} in-scores and {len(outside)} out-scores"
+        )
+    warn_of_level(settings["method"], claim)
+    return audit_checked(inside, outside, settings)
