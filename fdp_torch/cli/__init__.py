@@ -1,0 +1,1 @@
+"""The commands ``fdp-audit`` and ``fdp-study``, and what ``fdp-train`` shares with them."""

@@ -1,0 +1,2 @@
+# The exact curve of the steps that the accountant has recorded.
+kind: accountant

@@ -1,0 +1,3 @@
+# mu-GDP.
+kind: gdp
+mu: ???  # smaller is more private

@@ -1,0 +1,3 @@
+# The curve of the Laplace mechanism.
+kind: laplace
+mu: ???  # sensitivity over the noise scale

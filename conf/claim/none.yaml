@@ -1,0 +1,2 @@
+# No claim: report the bounds alone. For fdp-audit.
+kind: none

@@ -1,0 +1,22 @@
+# What all three commands share.
+defaults:
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+  - _self_
+
+significance: 0.05  # the chance of a false alarm
+seed: 0  # fixes every random choice
+device: auto  # auto (CUDA where there is one), cpu, cuda or cuda:N
+classifier: auto  # auto, gaussian, kde, or the import path of your own
+
+hydra:
+  # The commands make their own folders, and only once the input has been checked.
+  run:
+    dir: .
+  output_subdir: null
+  sweep:
+    dir: ${output_dir}
+    subdir: ${hydra.job.num}
+  callbacks:
+    status:
+      _target_: fdp_torch.cli.runner.SweepStatus

@@ -1,0 +1,90 @@
+"""Making Hydra's command line forgiving: paths need no quoting, and errors name their cause."""
+
+import difflib
+import os
+import re
+from collections.abc import Iterator
+from importlib import resources
+from typing import Any
+
+from hydra import compose, initialize_config_module
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import MissingConfigException, OverrideParseException
+from omegaconf import OmegaConf
+from omegaconf.errors import MissingMandatoryValue
+
+_PATHS = {"in_scores", "out_scores", "scores", "run", "output_dir", "data.path", "merge"}
+
+
+def quote_paths(arguments: list[str]) -> list[str]:
+    """Quote paths, and the file reader's options, whose spaces and commas Hydra would parse."""
+    sweeping = not {"-m", "--multirun"}.isdisjoint(arguments)
+    quoted = []
+    for argument in arguments:
+        key, _, value = argument.partition("=")
+        text = key in _PATHS or (key.startswith("read.") and not value.isalnum())
+        if text and value not in ("", "null") and value[0] not in "'\"":
+            swept = sweeping and key != "output_dir" and not os.path.exists(value)
+            argument = f"{key}=" + ",".join(
+                QuotedString(os.path.expanduser(part), Quote.single).with_quotes()
+                for part in (value.split(",") if swept else [value])
+            )
+        quoted.append(argument)
+    return quoted
+
+
+def unquoted(override: str) -> str:
+    """An override as a user would type it, without the quotes of :func:`quote_paths`."""
+    key, _, value = override.partition("=")
+    plain = re.fullmatch(r"'([^'\"\\]+)'", value)
+    return f"{key}={plain[1]}" if plain and key in _PATHS else override
+
+
+def _keys(node: Any, prefix: str = "") -> Iterator[str]:
+    for key, value in node.items():
+        yield f"{prefix}{key}"
+        if isinstance(value, dict):
+            yield from _keys(value, f"{prefix}{key}.")
+
+
+def _unknown_option(key: str, command: str) -> str:
+    group, _, field = key.partition(".")
+    folder = resources.files("fdp_torch.conf") / group
+    if field and folder.is_dir():
+        owners = sorted(
+            f"{group}={option.name.removesuffix('.yaml')}"
+            for option in folder.iterdir()
+            if option.is_file() and field in OmegaConf.create(option.read_text("utf-8"))
+        )
+        if owners:
+            return f"the option {key} goes with {' or '.join(owners)}"
+    with initialize_config_module("fdp_torch.conf", version_base="1.3"):
+        known = list(_keys(OmegaConf.to_container(compose(command))))
+    close = difflib.get_close_matches(key, known, n=1) or [
+        name for name in known if name.endswith(f".{key}")
+    ]
+    hint = f"did you mean {close[0]}?" if close else f"fdp-{command} --help lists the options"
+    return f"unknown option {key}; {hint}"
+
+
+def explain(error: Exception, command: str) -> str:
+    """One line for an error of Hydra or OmegaConf."""
+    text = str(error).strip()
+    if isinstance(error, MissingMandatoryValue):
+        return f"{error.full_key} needs a value: add {error.full_key}=…"
+    if isinstance(error, MissingConfigException) and error.missing_cfg_file and error.options:
+        group, _, choice = error.missing_cfg_file.rpartition("/")
+        return f"{group}={choice} does not exist; choose from {', '.join(error.options)}"
+    if isinstance(error, OverrideParseException):
+        return (
+            f"cannot read the argument {error.override!r}. Write key=value, and quote a value with "
+            "spaces, commas or accents twice, as in \"key='my value'\""
+        )
+    if unknown := re.match(r"Could not override '([^']+)'", text):
+        return _unknown_option(unknown[1], command)
+    if ambiguous := re.match(r"Ambiguous value for argument '(.+)'", text):
+        return (
+            f"{ambiguous[1]} holds a comma. Write decimals with a point, a list as [a,b], "
+            "or add --multirun to sweep"
+        )
+    return text.splitlines()[0]

@@ -1,0 +1,95 @@
+"""The library's objects for the options that the commands share."""
+
+import importlib
+import os
+import sys
+from typing import Any
+
+import torch
+
+from fdp_torch.claims import (
+    AccountantClaim,
+    ApproxDP,
+    Claim,
+    FunctionClaim,
+    GaussianDP,
+    LaplaceDP,
+    TableClaim,
+)
+from fdp_torch.errors import InputError
+from fdp_torch.sequential.apt import Apt
+from fdp_torch.sequential.betting import Betting
+from fdp_torch.sequential.classifiers import GaussianClassifier
+from fdp_torch.sequential.kde import KdeClassifier
+from fdp_torch.sequential.method import Method
+
+
+def import_object(path: Any, option: str) -> Any:
+    """The object at ``package.module.name``. Modules in the working directory are found too."""
+    module, _, name = str(path).replace(":", ".").rpartition(".")
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    try:
+        return getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError, ValueError, TypeError) as error:
+        cause = error if module else "it must be an import path such as my_module.name"
+        raise InputError(f"cannot load {option}={path}: {cause}") from None
+
+
+def make_claim(options: dict[str, Any]) -> Claim | None:
+    """The claim of a ``claim`` group or of ``Claim.to_dict``; None if the caller must supply it."""
+    kind = options["kind"]
+    if kind == "auto":
+        if options["mu"] is not None and options["epsilon"] is not None:
+            raise InputError("give claim.mu or claim.epsilon, not both")
+        if options["mu"] is None and options["epsilon"] is None:
+            return None
+        kind = "approx_dp" if options["mu"] is None else "gdp"
+    match kind:
+        case "gdp":
+            return GaussianDP(options["mu"])
+        case "laplace":
+            return LaplaceDP(options["mu"])
+        case "approx_dp":
+            return ApproxDP(options["epsilon"], options["delta"])
+        case "table":
+            return TableClaim(options["alpha"], options["beta"])
+        case "function":
+            function = import_object(options["target"], "claim.target")
+            return FunctionClaim(function, name=options["target"])
+        case "accountant" if "history" in options:
+            return AccountantClaim(options["history"])
+        case "accountant" | "none":
+            return None
+    raise InputError(f"claim={kind} cannot be used with this command")
+
+
+def make_method(options: dict[str, Any], classifier: Any) -> Method:
+    """The test of a ``method`` group, with a classifier given by name or import path."""
+    settings = {key: value for key, value in options.items() if key != "name"}
+    known = {"kde": KdeClassifier, "gaussian": GaussianClassifier}
+    if classifier != "auto":
+        if not isinstance(classifier, str) or not (classifier in known or "." in classifier):
+            raise InputError(
+                f"classifier must be auto, kde, gaussian or an import path, not {classifier!r}"
+            )
+        learner = known.get(classifier) or import_object(classifier, "classifier")
+        settings["classifier"] = learner() if isinstance(learner, type) else learner
+        if not hasattr(settings["classifier"], "fit"):
+            raise InputError(f"classifier={classifier} has no fit method")
+    return Betting(**settings) if options["name"] == "betting" else Apt(**settings)
+
+
+def make_device(name: Any) -> torch.device:
+    """The device of ``device=``; ``auto`` takes CUDA where there is one."""
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        device = torch.device(str(name))
+    except RuntimeError:
+        device = None
+    if device is None or device.type not in ("cpu", "cuda"):
+        raise InputError(f"device must be auto, cpu, cuda or cuda:N, not {name!r}")
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        raise InputError(f"device={name} was asked for, but there is no such CUDA device")
+    return device
