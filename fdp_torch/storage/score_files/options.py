@@ -1,0 +1,50 @@
+"""The options that settle an ambiguous file."""
+
+from dataclasses import dataclass
+
+from fdp_torch.errors import InputError
+
+DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
+DECIMALS = {"point": ".", "comma": ","}
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """How to read a score file. ``None`` leaves the matter to the file.
+
+    Attributes:
+        score_column: The name of the scores' column or array, or its position from 1.
+        member_column: The same for membership.
+        member_value: The value in the membership column that marks a member.
+        header: The line number of the column names; True for the first line, False for none.
+        delimiter: "comma", "semicolon", "tab", "pipe" or "space", or the character itself.
+        decimal: "point" or "comma", or the character itself.
+    """
+
+    score_column: str | int | None = None
+    member_column: str | int | None = None
+    member_value: str | float | None = None
+    header: int | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("score_column", "member_column", "member_value"):
+            value = getattr(self, name)
+            if not isinstance(value, str | int | float | None):
+                raise InputError(f"read.{name} must be one name or number, not {value!r}")
+        if self.header is not None and (not isinstance(self.header, int) or self.header < 0):
+            raise InputError(
+                f"read.header must be true, false or a line number, not {self.header!r}"
+            )
+        object.__setattr__(self, "delimiter", _character("delimiter", self.delimiter, DELIMITERS))
+        object.__setattr__(self, "decimal", _character("decimal", self.decimal, DECIMALS))
+
+
+def _character(option: str, value: object, named: dict[str, str]) -> str | None:
+    if value is None:
+        return None
+    character = named.get(str(value).lower(), str(value))
+    if character not in named.values():
+        raise InputError(f"read.{option} must be one of {', '.join(named)}, not {value!r}")
+    return character

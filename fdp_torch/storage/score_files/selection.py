@@ -1,0 +1,116 @@
+"""Which column holds the scores."""
+
+import re
+from dataclasses import replace
+
+from fdp_torch.storage.score_files.cells import meant_as_number
+from fdp_torch.storage.score_files.column import JOINT, SCORE_WORDS, Column, name_key
+from fdp_torch.storage.score_files.source import Source, quoted
+
+_INDEX_NAME = re.compile(r"(.*_)?(id|ids|idx|index)|unnamed_\d+|level_\d+|row|row_names|no|nr")
+_WHOLE = re.compile(r"[-+]?\d+(\.0*)?|True|False")
+_SIDE_NAMES = (
+    {"in", "member", "members", "train"},
+    {"out", "nonmember", "nonmembers", "non_member", "non_members", "test"},
+)
+
+
+def listing(columns: list[Column]) -> str:
+    shown = [quoted(column.name) if column.name else str(column.position) for column in columns]
+    return ", ".join(shown[:8]) + (", ..." if len(shown) > 8 else "")
+
+
+def chosen_column(source: Source, columns: list[Column], option: str) -> Column | None:
+    """The column that ``read.<option>`` gives by name or else by position, if it is set."""
+    wanted = getattr(source.options, option)
+    if wanted is None:
+        return None
+    text, key = str(wanted), name_key(str(wanted))
+    matches = (
+        [column for column in columns if column.name == text]
+        or [column for column in columns if key and column.key == key and text[0] != "-"]
+        or [column for column in columns if str(column.position) == text]
+    )
+    if len(matches) != 1:
+        raise source.error(
+            f"read.{option}={wanted} matches {len(matches) or 'no'} columns. Give one of "
+            f"{listing(columns)}, or a position counted from 1."
+        )
+    return matches[0]
+
+
+def score_column(source: Source, columns: list[Column], membership: Column | None = None) -> Column:
+    """The column of scores, with a note if others are left unread."""
+    rest = [column for column in columns if column is not membership]
+    column = chosen_column(source, columns, "score_column") or _guess(source, rest)
+    if column is membership:
+        raise source.error(f"{column.title} cannot hold both the scores and the membership.")
+    if unread := [other for other in rest if other is not column]:
+        source.note(f"the scores are from {column.title}; not used: {listing(unread)}.")
+    return column
+
+
+def _guess(source: Source, columns: list[Column]) -> Column:
+    if len(columns) == 1 and not _INDEX_NAME.fullmatch(columns[0].key):
+        return columns[0]
+    rest = [column for column in columns if not _is_index(column)]
+    for named in (
+        [column for column in rest if column.key in ("score", "scores")],
+        [column for column in rest if SCORE_WORDS & {*column.key.split("_")}],
+    ):
+        # A title such as "Scores, run 3" can pass for a header, and give its name to the index.
+        if len(named) == 1 and not _counts_up(named[0]):
+            return named[0]
+    numeric = [column for column in rest if column.problem or _is_numeric(column)]
+    # Whole numbers beside other data may as well be labels, or digits after a decimal comma.
+    if len(numeric) == 1 and (len(rest) == 1 or not all(map(_WHOLE.fullmatch, numeric[0].head()))):
+        return numeric[0]
+    if not rest:
+        raise source.error(
+            "no column seems to hold scores. If one does, name it with read.score_column."
+        )
+    example = (numeric or rest)[-1]
+    raise source.error(
+        f"it is not clear which of the columns {listing(numeric or rest)} holds the scores. Name "
+        f"it, as in read.score_column={example.key or example.position}.",
+        f"line {example.lines[0]}" if example.lines else "",
+    )
+
+
+def _is_numeric(column: Column) -> bool:
+    return any(map(meant_as_number, column.head()))
+
+
+def _is_index(column: Column) -> bool:
+    if column.name == "" and column.position == 1:
+        return all(_WHOLE.fullmatch(cell) or not meant_as_number(cell) for cell in column.head())
+    if _INDEX_NAME.fullmatch(column.key):
+        return True
+    return not SCORE_WORDS & {*column.key.split("_")} and _counts_up(column)
+
+
+def _counts_up(column: Column) -> bool:
+    cells = column.head()
+    if column.position > 1 or not all(re.fullmatch(r"\d{1,18}(\.0*)?", cell) for cell in cells):
+        return False
+    offsets = {float(cell) - row for row, cell in enumerate(cells)}
+    return len(cells) > 1 and offsets in ({0}, {1})
+
+
+def side_columns(columns: list[Column]) -> tuple[Column, Column] | None:
+    """The in-scores and out-scores, if the file has one column named for each."""
+    found = []
+    for names in _SIDE_NAMES:
+        matches = [column for column in columns if _side_key(column) in names]
+        if len(matches) != 1:
+            return None
+        column = matches[0]
+        # The shorter side of a table ends in empty cells.
+        if column.lines and isinstance(column.values, str):
+            column = replace(column, values=column.values.rstrip(JOINT))
+        found.append(column)
+    return found[0], found[1]
+
+
+def _side_key(column: Column) -> str:
+    return "_".join(word for word in column.key.split("_") if word not in SCORE_WORDS)
