@@ -1,0 +1,1 @@
+"""Canaries in a DP-SGD run, and the monitor that audits it."""

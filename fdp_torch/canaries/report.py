@@ -1,0 +1,58 @@
+"""What the monitor found in a run."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from fdp_torch.canaries.findings import Finding
+from fdp_torch.sequential.result import AuditResult
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class RunReport:
+    """The audit of a run so far. ``print`` it for a few plain lines.
+
+    Attributes:
+        findings: the violations, earliest first.
+        notes: what is odd but no violation.
+        not_tested: what this set-up hides from the monitor.
+        whole_run: the audit of the canaries' scores, at this report's share of the significance.
+            None only if no step was ever noised.
+        significance: the chance of any false alarm in the whole run.
+        budget: its split over the parts.
+        looks: every look at the whole-run scores, with its step, share and outcome.
+    """
+
+    findings: tuple[Finding, ...]
+    notes: tuple[str, ...]
+    not_tested: tuple[str, ...]
+    steps: int
+    whole_run: AuditResult | None
+    significance: float
+    budget: dict[str, float]
+    looks: tuple[dict[str, Any], ...]
+    _settings: dict[str, Any] = field(repr=False)
+    _history: tuple[tuple[float, float, int], ...] = field(repr=False)
+    _timeline: tuple[dict[str, float], ...] = field(repr=False)
+    _one_step_pairs: int | None = field(repr=False)
+
+    @property
+    def violated(self) -> bool:
+        """Whether anything was found. False is no proof of privacy."""
+        return bool(self.findings)
+
+    @property
+    def samples_used(self) -> int:
+        """The pairs of canaries in the first look that rejected, or else in this one."""
+        rejected = [look["samples_used"] for look in self.looks if look["violated"]]
+        return rejected[0] if rejected else self.whole_run.samples_used if self.whole_run else 0
+
+    @property
+    def mu_lower(self) -> float:
+        """The lower bound on μ for the steps so far."""
+        return self.whole_run.mu_lower if self.whole_run else 0.0
+
+    def __str__(self) -> str:
+        from fdp_torch.report.document import describe
+        from fdp_torch.report.terminal import as_text
+
+        return as_text(describe(self))
