@@ -1,5 +1,9 @@
 """Sequential audits of f-differential privacy, for DP-SGD in PyTorch."""
 
+from fdp_torch.canaries.attach import attach
+from fdp_torch.canaries.loop import LoopMonitor
+from fdp_torch.canaries.monitor import Monitor
+from fdp_torch.canaries.report import RunReport
 from fdp_torch.claims import (
     AccountantClaim,
     ApproxDP,
@@ -10,6 +14,7 @@ from fdp_torch.claims import (
     TableClaim,
 )
 from fdp_torch.errors import InputError
+from fdp_torch.report.files import write_report
 from fdp_torch.sequential.apt import Apt
 from fdp_torch.sequential.betting import Betting
 from fdp_torch.sequential.black_box import audit_mechanism
@@ -20,6 +25,7 @@ from fdp_torch.sequential.planning import plan
 from fdp_torch.sequential.result import AuditResult
 from fdp_torch.sequential.stored import audit
 from fdp_torch.sequential.streaming import Auditor
+from fdp_torch.storage.step_scores import read_step_scores
 from fdp_torch.version import __version__
 
 __all__ = [
@@ -38,9 +44,15 @@ __all__ = [
     "KdeClassifier",
     "LaplaceDP",
     "LevelWarning",
+    "LoopMonitor",
+    "Monitor",
+    "RunReport",
     "TableClaim",
     "__version__",
+    "attach",
     "audit",
     "audit_mechanism",
     "plan",
+    "read_step_scores",
+    "write_report",
 ]

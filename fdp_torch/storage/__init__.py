@@ -1,0 +1,1 @@
+"""Score files, run directories and safe writing."""

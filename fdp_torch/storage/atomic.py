@@ -19,8 +19,10 @@ def cannot_write(path: Path, error: OSError) -> InputError:
     )
 
 
-def write_atomically(path: Path, content: bytes | memoryview | str) -> None:
-    """Replace ``path`` with ``content`` in one step; text is written as UTF-8."""
+def write_atomically(
+    path: Path, content: bytes | memoryview | str, called: Path | None = None
+) -> None:
+    """Replace ``path`` with ``content`` in one step. An error names it as ``called``, if given."""
     # A fixed name, so that the next write clears what a killed process left.
     partial = path.with_name(f".{path.name}.partial")
     try:
@@ -32,7 +34,7 @@ def write_atomically(path: Path, content: bytes | memoryview | str) -> None:
     except OSError as error:
         with contextlib.suppress(OSError):
             partial.unlink()
-        raise cannot_write(path, error) from None
+        raise cannot_write(called or path, error) from None
 
 
 def _finite(value: Any) -> Any:

@@ -1,0 +1,34 @@
+defaults:
+  - common
+  - claim: auto
+  - method: apt
+  - read: default
+  - _self_
+
+# Name the scores in one of three ways.
+in_scores: null  # a file of members' scores, with ...
+out_scores: null  # ... a file of non-members' scores
+scores: null  # one file with a score column and a membership column
+run: null  # the output_dir of a finished training run
+
+delta: 1.0e-5  # the delta of the bounds on epsilon
+output_dir: outputs/audit-${arguments_digest:}  # where the report goes
+
+hydra:
+  help:
+    template: |
+      fdp-audit tests a privacy claim on stored scores, and bounds mu and epsilon from below.
+
+      Examples:
+        fdp-audit in_scores=in.csv out_scores=out.csv claim.mu=1.1
+        fdp-audit scores=labelled.csv method=betting claim=approx_dp claim.epsilon=2 claim.delta=1e-5
+        fdp-audit run=outputs/demo claim.mu=1.1 output_dir=outputs/again
+
+      Choices:
+        claim=auto|gdp|approx_dp|laplace|table|function|accountant|none
+        method=apt|betting   classifier=auto|gaussian|kde
+
+      Exit status: 0 no violation found, 3 violation, 2 bad input.
+
+      Options and their values (change one with key=value):
+      $CONFIG

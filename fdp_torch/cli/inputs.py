@@ -1,0 +1,66 @@
+"""Loading the scores that a command names: two files, one labelled file, or a run."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fdp_torch.claims import AccountantClaim, Claim
+from fdp_torch.cli.options import make_claim
+from fdp_torch.errors import InputError
+from fdp_torch.storage.run_scores import read_run_scores
+from fdp_torch.storage.score_files import ReadOptions, read_labelled_file, read_score_files
+
+_SOURCES = ("in_scores", "out_scores", "scores", "run")
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Loaded scores. A run also brings the ``claim`` it was held to, and its ``accountant``'s."""
+
+    in_scores: np.ndarray
+    out_scores: np.ndarray
+    notes: tuple[str, ...]
+    claim: Claim | None = None
+    accountant: Claim | None = None
+
+
+def sources(config: dict[str, Any]) -> dict[str, str]:
+    """The score options that were given."""
+    return {key: str(config[key]) for key in _SOURCES if config.get(key) is not None}
+
+
+def _load_run(directory: Path) -> Scores:
+    run = read_run_scores(directory)
+    notes = [
+        f"During training the monitor found, at step {finding['step']}: {finding['message']}. "
+        "This audit covers the whole-run scores alone."
+        for finding in run.about["findings"][:1]
+    ]
+    claim = None
+    if run.about["claim"]["kind"] == "function":
+        notes.append("The run's own claim was a function, which is not stored; give it again.")
+    else:
+        claim = make_claim(run.about["claim"])
+    accountant = AccountantClaim(run.about["history"])
+    return Scores(run.in_scores, run.out_scores, tuple(notes), claim, accountant)
+
+
+def load_scores(config: dict[str, Any]) -> Scores:
+    """Read what the keys in_scores, out_scores, scores and run name, as ``read`` says."""
+    paths = {key: Path(value) for key, value in sources(config).items()}
+    options = ReadOptions(**config.get("read", {}))
+    match list(paths):
+        case ["run"]:
+            return _load_run(paths["run"])
+        case ["scores"]:
+            data = read_labelled_file(paths["scores"], options)
+        case ["in_scores", "out_scores"]:
+            data = read_score_files(paths["in_scores"], paths["out_scores"], options)
+        case given:
+            raise InputError(
+                "name the scores in one way: in_scores=FILE with out_scores=FILE, or scores=FILE, "
+                f"or run=FOLDER ({'got ' + ' and '.join(given) if given else 'none was given'})"
+            )
+    return Scores(data.in_scores, data.out_scores, data.notes)

@@ -1,0 +1,129 @@
+"""A result as plain values: the content of report.json, from which all other forms are made."""
+
+import dataclasses
+import platform
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from fdp_torch.bounds import empirical_curve
+from fdp_torch.canaries.report import RunReport
+from fdp_torch.report import wording
+from fdp_torch.sequential.result import AuditResult
+from fdp_torch.version import __version__
+
+FORMAT_VERSION = 1
+_TRACE_POINTS = 300
+_HISTOGRAM_BINS = 50
+
+
+def _versions() -> dict[str, str]:
+    libraries = {name: metadata.version(name) for name in ("torch", "opacus", "numpy", "scipy")}
+    return {"fdp-torch": __version__, "python": platform.python_version(), **libraries}
+
+
+def _bounds(result: AuditResult) -> list[dict[str, Any]]:
+    values = {
+        "mu_lower": result.mu_lower,
+        "epsilon_lower": result.epsilon_lower,
+        "epsilon_if_gaussian": result.epsilon_if_gaussian,
+    }
+    sequential = [
+        {"name": name, **wording.sequential_bound(name, result.method), "value": value}
+        for name, value in values.items()
+    ]
+    return sequential + [dataclasses.asdict(bound) for bound in result.bounds]
+
+
+def _plots(result: AuditResult) -> dict[str, Any]:
+    inside, outside = result.in_scores.cpu().numpy(), result.out_scores.cpu().numpy()
+    alpha, beta = empirical_curve(inside, outside, lower_is_member=result.attack.lower_is_member)
+    grid = np.linspace(0, 1, 201) ** 2
+    # A few outliers must not squeeze everything else into one bin.
+    ends = np.quantile(np.r_[inside, outside].clip(-1e100, 1e100), [0.001, 0.999])
+    if ends[1] - ends[0] <= 1e-12 * np.abs(ends).max():
+        ends += np.array([-0.5, 0.5]) * max(1.0, np.abs(ends).max())
+    edges = np.linspace(ends[0], ends[1], _HISTOGRAM_BINS + 1)
+    looks = len(result._trace.get("pairs", ()))
+    kept = np.unique(np.linspace(0, looks - 1, min(looks, _TRACE_POINTS)).round().astype(int))
+    claim = result.claim
+    return {
+        "measured_curve": {"alpha": alpha.tolist(), "beta": beta.tolist()},
+        "claimed_curve": claim and {"alpha": grid.tolist(), "beta": claim(grid).tolist()},
+        "histogram": {
+            "edges": edges.tolist(),
+            "in": np.histogram(inside, edges)[0].tolist(),
+            "out": np.histogram(outside, edges)[0].tolist(),
+        },
+        "trace": {name: row.cpu().numpy()[kept].tolist() for name, row in result._trace.items()},
+    }
+
+
+def _describe_scores(result: AuditResult) -> dict[str, Any]:
+    claim, attack = result.claim, result.attack
+    flipped = ['Members score lower, as with losses, so low scores were read as "member".']
+    return {
+        "samples_used": result.samples_used,
+        "samples_available": result.samples_available,
+        "scores": {"in": len(result.in_scores), "out": len(result.out_scores)},
+        "stop_reason": result.stop_reason,
+        "claim": claim and {**claim.to_dict(), "label": str(claim), "central_mu": claim.central_mu},
+        "method": result.method.to_dict(),
+        "significance": result.significance,
+        "bounds_significance": result.significance,
+        "delta": result.delta,
+        "seed": result.seed,
+        "mu_lower": result.mu_lower,
+        "epsilon_lower": result.epsilon_lower,
+        "epsilon_if_gaussian": result.epsilon_if_gaussian,
+        "tightness": result.tightness,
+        "p_value": result.p_value,
+        "evidence": result.evidence,
+        "bounds": _bounds(result),
+        "attack": dataclasses.asdict(attack)
+        | {"tpr_at_fpr": {str(rate): found for rate, found in attack.tpr_at_fpr.items()}},
+        "warnings": list(result.warnings),
+        "notes": [*result.notes, *flipped * attack.lower_is_member],
+        "plots": _plots(result),
+    }
+
+
+def _describe_run(report: RunReport) -> dict[str, Any]:
+    unscored = {"mu_lower": 0.0, "evidence": {}, "bounds": [], "warnings": [], "notes": []}
+    unscored |= {key: report._settings[key] for key in ("claim", "method", "seed")}
+    scores = _describe_scores(report.whole_run) if report.whole_run else unscored
+    return scores | {
+        "samples_used": report.samples_used,
+        "significance": report.significance,
+        "findings": [dataclasses.asdict(finding) for finding in report.findings],
+        "notes": list(report.notes),
+        "not_tested": list(report.not_tested),
+        "run": {
+            "steps": report.steps,
+            "canaries": report._settings["canaries"],
+            "score": report._settings["score"],
+            "accounted": [list(entry) for entry in report._history],
+            "budget": report.budget,
+            "looks": list(report.looks),
+            "one_step_pairs": report._one_step_pairs,
+            "timeline": list(report._timeline),
+        },
+    }
+
+
+def describe(result: AuditResult | RunReport) -> dict[str, Any]:
+    """Everything that a report says of ``result``. docs/formats.md lists the keys."""
+    if isinstance(result, RunReport):
+        body = _describe_run(result)
+    else:
+        body = _describe_scores(result) | {"findings": [], "not_tested": [], "run": None}
+    verdict = {"verdict": "violation" if result.violated else "no_violation"}
+    return {
+        "format_version": FORMAT_VERSION,
+        **verdict,
+        "summary": wording.verdict_sentence(body | verdict),
+        **body,
+        "assumptions": wording.assumptions(body),
+        "versions": _versions(),
+    }

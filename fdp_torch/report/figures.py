@@ -1,0 +1,134 @@
+"""The figures of a report, drawn from its document. No text of the user's goes into them."""
+
+import io
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+from matplotlib.ticker import MaxNLocator
+
+Report = dict[str, Any]
+Drawing = Callable[[Axes, Report], None]
+_BLUE, _ORANGE, _RED, _GREY = "#0072b2", "#e69f00", "#c0392b", "#777777"
+
+
+def draw_curves(axes: Axes, report: Report) -> None:
+    plots, evidence = report["plots"], report["evidence"]
+    axes.plot([0, 1], [1, 0], color=_GREY, linestyle=":", linewidth=1, label="guessing")
+    if claimed := plots["claimed_curve"]:
+        axes.plot(
+            claimed["alpha"],
+            claimed["beta"],
+            color="black",
+            linestyle="--",
+            label="promised",
+            zorder=3,
+        )
+    measured = plots["measured_curve"]
+    axes.plot(measured["alpha"], measured["beta"], color=_BLUE, label="measured (thresholds)")
+    if "margin" in evidence:
+        corner, colour = (
+            (evidence["alpha"], evidence["beta"]),
+            _RED if evidence["margin"] > 0 else _ORANGE,
+        )
+        size = evidence["alpha_upper"] - corner[0], evidence["beta_upper"] - corner[1]
+        style: dict[str, Any] = {"facecolor": (colour, 0.3), "edgecolor": colour, "zorder": 4}
+        axes.add_patch(Rectangle(corner, *size, label="confidence box, last look", **style))
+        axes.plot(*corner, "o", color=colour, markersize=4, zorder=5)
+    axes.set(
+        xlim=(0, 1), ylim=(0, 1), xlabel="false positive rate α", ylabel="false negative rate β"
+    )
+
+
+def _draw_histogram(axes: Axes, report: Report) -> None:
+    histogram = report["plots"]["histogram"]
+    for side, label, colour in (("out", "non-members", _GREY), ("in", "members", _BLUE)):
+        share = np.divide(histogram[side], report["scores"][side])
+        axes.stairs(share, histogram["edges"], fill=True, alpha=0.5, color=colour, label=label)
+    axes.margins(y=0.25)
+    axes.xaxis.set_major_locator(MaxNLocator(5))
+    axes.set(xlabel="score", ylabel="share of the side")
+
+
+def _draw_samples(axes: Axes, report: Report) -> None:
+    trace = report["plots"]["trace"]
+    marker = "o" if len(trace["pairs"]) < 30 else None
+    if "wealth" in trace:
+        line, values, name = report["evidence"]["wealth_to_reject"], trace["wealth"], "wealth"
+        axes.set_yscale("log")
+    else:
+        line, values, name = 0, trace["margin"], "box's distance below the claim"
+    axes.plot(trace["pairs"], values, color=_BLUE, marker=marker, markersize=4)
+    axes.axhline(line, color=_RED, linestyle="--", label="rejects above")
+    axes.margins(y=0.15)
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    axes.set(xlabel="pairs", ylabel=name)
+
+
+def _over_steps(axes: Axes, report: Report, key: str, scale: float = 1.0) -> None:
+    points = [(row["step"], row[key] * scale) for row in _rows_with(report, key)]
+    axes.plot(
+        *zip(*points, strict=True),
+        color=_BLUE,
+        marker="o" if len(points) < 30 else None,
+        markersize=4,
+    )
+    if report["findings"]:
+        axes.axvline(report["findings"][0]["step"], color=_ORANGE, label="first finding", zorder=1)
+    axes.margins(y=0.15)
+    axes.set(xlabel="step", xlim=(0, report["run"]["steps"] * 1.03 + 1))
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+
+
+def _rows_with(report: Report, key: str) -> list[dict[str, float]]:
+    rows = report["run"]["timeline"] if report["run"] else []
+    return [row for row in rows if row.get(key) is not None and math.isfinite(row[key])]
+
+
+def _draw_one_step(axes: Axes, report: Report) -> None:
+    _over_steps(axes, report, "one_step_log_wealth", 1 / math.log(10))
+    goal = -math.log10(report["run"]["budget"]["one_step"])
+    axes.axhline(goal, color=_RED, linestyle="--", label="rejects above")
+    axes.set(ylabel="log₁₀ of the wealth")
+
+
+def _draw_noise(axes: Axes, report: Report) -> None:
+    _over_steps(axes, report, "noise_ratio")
+    axes.axhline(1, color="black", linestyle="--", linewidth=1, label="as accounted")
+    low, high = axes.get_ylim()
+    axes.set(ylabel="measured over accounted", ylim=(min(low, 0.9), max(high, 1.1)))
+
+
+def drawings(report: Report) -> Iterator[tuple[str, str, Drawing]]:
+    """The title, caption and drawing of each figure that this report has data for."""
+    if "plots" in report:
+        yield (
+            "Promised and measured curves",
+            "Lower is less private. The measured curve is an estimate, so it can dip under a true "
+            "claim by chance.",
+            draw_curves,
+        )
+        yield "Scores", "The further apart the two sides, the more a record shows.", _draw_histogram
+        if report["plots"]["trace"]:
+            yield "Evidence over samples", "The test stops when it crosses the line.", _draw_samples
+    if _rows_with(report, "one_step_log_wealth"):
+        caption = "The one-step audit bets on each step against μ = 1/σ."
+        yield "Evidence over steps", caption, _draw_one_step
+    if _rows_with(report, "noise_ratio"):
+        yield "Noise over steps", "The standard deviation over all parameters.", _draw_noise
+
+
+def render(drawing: Drawing, report: Report, kind: str) -> bytes:
+    """The figure as a ``png`` or ``svg`` file."""
+    figure = Figure(figsize=(4.4, 3.6), dpi=180, layout="constrained")
+    axes = figure.add_subplot()
+    drawing(axes, report)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(frameon=False, fontsize=9)
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=kind, metadata={"Date": None} if kind == "svg" else None)
+    return buffer.getvalue()

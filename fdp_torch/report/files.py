@@ -1,0 +1,51 @@
+"""Writing a report's files."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from fdp_torch.canaries.report import RunReport
+from fdp_torch.report.document import describe
+from fdp_torch.sequential.result import AuditResult
+from fdp_torch.storage.atomic import cannot_write, write_atomically, write_json
+from fdp_torch.storage.run_scores import RunScores, write_run_scores
+
+
+def write_report(
+    result: AuditResult | RunReport,
+    directory: str | os.PathLike[str],
+    *,
+    command: str | None = None,
+    details: Mapping[str, Any] | None = None,
+) -> None:
+    """Write report.html, report.json and curve.png, replacing earlier ones.
+
+    A run also gets scores.npz, so that ``fdp-audit run=DIRECTORY`` can test other claims.
+
+    Args:
+        command: the line that repeats the audit.
+        details: numbers or text to list with the settings.
+    """
+    from fdp_torch.report import figures, page
+
+    folder = Path(directory)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise cannot_write(folder, error) from None
+    listed = {
+        str(key): value if isinstance(value, int | float | None) else str(value)
+        for key, value in (details or {}).items()
+    }
+    report: dict[str, Any] = describe(result) | {"command": command, "details": listed}
+    if isinstance(result, RunReport) and result.whole_run:
+        about = {key: report[key] for key in ("claim", "findings")}
+        about |= {"history": report["run"]["accounted"], "score": report["run"]["score"]}
+        sides = result.whole_run.in_scores, result.whole_run.out_scores
+        write_run_scores(folder, RunScores(sides[0].cpu().numpy(), sides[1].cpu().numpy(), about))
+    if "plots" in report:
+        write_atomically(folder / "curve.png", figures.render(figures.draw_curves, report, "png"))
+    write_atomically(folder / "report.html", page.as_html(report))
+    # Last, so that its presence means that the rest is there.
+    write_json(folder / "report.json", report)

@@ -1,0 +1,31 @@
+"""A report as one self-contained HTML page."""
+
+import base64
+from importlib import resources
+from typing import Any
+
+import jinja2
+
+from fdp_torch.report import figures, wording
+
+
+def _number(value: Any) -> Any:
+    return f"{value:.4g}" if isinstance(value, float) else value
+
+
+def as_html(report: dict[str, Any]) -> str:
+    """The page for a document of :func:`~fdp_torch.report.document.describe`."""
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters.update(percent=wording.percent, number=_number)
+    source = resources.files("fdp_torch.report").joinpath("page.html").read_text("utf-8")
+    pictures = [
+        (title, caption, base64.b64encode(figures.render(drawing, report, "svg")).decode())
+        for title, caption, drawing in figures.drawings(report)
+    ]
+    return environment.from_string(source).render(
+        report,
+        pictures=pictures,
+        evidence_sentence=wording.evidence_sentence(report),
+        parts=wording.PARTS,
+        method_name=wording.METHODS[report["method"]["name"]],
+    )
