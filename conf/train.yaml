@@ -1,0 +1,71 @@
+defaults:
+  - common
+  - data: digits
+  - claim: auto
+  - method: apt
+  - _self_
+  - experiment: demo
+
+# A value of ??? is set by the experiment.
+model:
+  depth: ???  # WideResNet-depth-width; the depth is 6n + 4
+  width: ???  # multiplies the channels
+  groups: ???  # of GroupNorm
+
+training:
+  steps: ???  # logical steps
+  batch_size: ???  # records are sampled at the rate 1 / (records // batch_size)
+  physical_batch_size: null  # images in memory at once, copies included; null suits the device
+  learning_rate: ???  # of SGD
+  schedule: constant  # of the learning rate: constant or cosine
+  momentum: 0.0  # of SGD
+  averaging: ???  # decay of the parameter average that is evaluated; 0 turns it off
+  copies: ???  # augmented copies of a record, averaged before clipping
+  padding: ???  # how far a random crop may shift, in pixels
+  flip: ???  # mirror images at random
+  fast: true  # false uses stock Opacus hooks, for the same result
+  bfloat16: false  # autocast the forward and backward pass
+
+privacy:
+  noise_multiplier: ???  # sigma
+  target_epsilon: null  # if set, sigma is chosen to end at this epsilon instead
+  max_grad_norm: 1.0  # C
+  delta: 1.0e-5  # of every epsilon
+
+audit:
+  canaries: ???  # in all; a fair coin makes each a member or not
+  score: log_likelihood  # log_likelihood, residual or mean
+  look_every: null  # steps between online looks; null looks at 10, 20, 40 and so on
+  one_step: true  # audit each step against mu = 1 / sigma
+  direct_checks: true  # check noise, clipping, sampling and the update directly
+  stop_on_violation: true  # end the run at the first finding
+  stream_scores: false  # write every step's scores to step_scores.bin
+
+fault: none  # plant a bug; --help lists them
+checkpoint_seconds: 60  # time between checkpoints; 0 saves after every step
+tensorboard: false  # write scalars to output_dir/tensorboard
+output_dir: outputs/train-${arguments_digest:}  # a run found here is resumed
+
+hydra:
+  help:
+    template: |
+      fdp-train trains a WideResNet with DP-SGD and audits it as it runs.
+      The same command resumes an interrupted run.
+
+      Examples:
+        fdp-train experiment=demo
+        fdp-train experiment=demo claim.mu=0.3
+        fdp-train experiment=demo fault=noise_90
+        fdp-train experiment=paper data.path=data output_dir=outputs/paper
+        torchrun --nproc_per_node=2 --no-python fdp-train experiment=demo
+
+      Choices:
+        experiment=demo|paper   data=digits|cifar10|npz   method=apt|betting
+        claim=auto|accountant|gdp|approx_dp|laplace|table|function
+        fault=noise_50|noise_90|noise_over_batch|no_clipping|loose_clipping|clip_after_averaging|
+              shared_stream|reseeded|copies_clipped_apart|shuffled_batches|oversampling|hook_overwritten
+
+      Exit status: 0 no violation found, 3 violation, 2 bad input.
+
+      Options and their values (change one with key=value):
+      $CONFIG

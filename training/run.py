@@ -1,0 +1,155 @@
+"""An audited training run, from its configuration to its report."""
+
+import contextlib
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import fdp_torch as fdp
+from fdp_torch.cli.options import make_claim, make_device, make_method
+from fdp_torch.cli.runner import NO_VIOLATION, VIOLATION, Job
+from fdp_torch.errors import require_number
+from fdp_torch.storage.atomic import exclusive_directory
+
+from .checkpoints import claim_directory, defining_settings, load_checkpoint, save_checkpoint
+from .data import Data, load_data
+from .faults import plant
+from .interrupts import deferred_signals
+from .progress import Progress
+from .trainer import Trainer
+from .world import World, joined_world
+
+
+def audited_trainer(
+    config: dict[str, Any], data: Data, world: World, stream_to: Path | None = None
+) -> tuple[Trainer, fdp.Monitor]:
+    """A trainer with its fault, if any, and the monitor, attached as in anyone's loop."""
+    if config["claim"]["kind"] == "none":
+        raise fdp.InputError("a training run needs a claim; claim=accountant takes no value")
+    trainer, options = Trainer(config, data, world), config["audit"]
+    plant(config["fault"], trainer)
+    monitor = fdp.attach(
+        trainer.optimizer,
+        trainer.loader,
+        accountant=trainer.accountant,
+        probe=trainer.backward,
+        claim=make_claim(config["claim"]),
+        method=make_method(config["method"], config["classifier"]),
+        significance=config["significance"],
+        delta=config["privacy"]["delta"],
+        stream_to=stream_to,
+        seed=config["seed"],
+        **{
+            key: options[key]
+            for key in ("canaries", "score", "look_every", "one_step", "direct_checks")
+        },
+    )
+    return trainer, monitor
+
+
+class _Run:
+    def __init__(self, job: Job, world: World, trainer: Trainer, monitor: fdp.Monitor) -> None:
+        self._job, self._world, self._trainer, self._monitor = job, world, trainer, monitor
+
+    def resume(self) -> None:
+        with self._world.failing_together():
+            state = load_checkpoint(self._job.directory)
+        if state is not None:
+            self._trainer.load_state_dict(state["trainer"])
+            self._monitor.load_state_dict(state["monitor"])
+            if self._world.rank == 0:
+                print(
+                    f"Resuming {self._job.directory} after step {self._trainer.step}.", flush=True
+                )
+
+    def save(self) -> None:
+        parts = {"trainer": self._trainer.state_dict(), "monitor": self._monitor.state_dict()}
+        with self._world.failing_together():
+            if self._world.rank == 0:
+                save_checkpoint(self._job.directory, **parts)
+
+    def train(self, progress: Progress) -> None:
+        """Take steps until the end, or a violation that stops the run. A signal saves and exits."""
+        trainer, monitor, config = self._trainer, self._monitor, self._job.config
+        saved_at = time.monotonic()
+        with deferred_signals() as signals:
+            while True:
+                signal, violated, due = self._world.largest(
+                    max(signals, default=0),
+                    monitor.violated,
+                    time.monotonic() - saved_at >= config["checkpoint_seconds"],
+                )
+                done = trainer.step >= trainer.steps or (
+                    violated and config["audit"]["stop_on_violation"]
+                )
+                if signal or due or done:
+                    self.save()
+                    saved_at = time.monotonic()
+                if signal:
+                    progress.end_bar()
+                    print(
+                        f"Saved after step {trainer.step}. The same command resumes.",
+                        file=sys.stderr,
+                    )
+                    raise SystemExit(128 + signal)
+                if done:
+                    return
+                loss = float(trainer.take_step())
+                progress.advance(trainer.step, loss, monitor.status, len(monitor.findings))
+
+    def finish(self, progress: Progress) -> int:
+        trainer, job = self._trainer, self._job
+        progress.end_bar()
+        report = self._monitor.report()
+        # Once more, because the report has spent part of the error budget.
+        self.save()
+        if self._world.rank == 0:
+            delta = job.config["privacy"]["delta"]
+            accuracy, epsilon = trainer.test_accuracy(), trainer.epsilon(delta)
+            details = {
+                "data": job.config["data"]["name"],
+                "model": "WideResNet-{depth}-{width}".format(**job.config["model"]),
+                "steps": trainer.step,
+                "planned_steps": trainer.steps,
+                "sample_rate": trainer.rate,
+                "noise_multiplier": trainer.optimizer.noise_multiplier,
+                "accountant_epsilon": epsilon,
+                "test_accuracy": accuracy,
+                "fault": job.config["fault"],
+            }
+            fdp.write_report(report, job.directory, command=job.command, details=details)
+            scalars = {"test/accuracy": accuracy, "privacy/epsilon": epsilon}
+            progress.record(trainer.step, scalars | {"audit/mu_lower": report.mu_lower})
+            print(
+                f"Trained {trainer.step} of {trainer.steps} steps: test accuracy {accuracy:.1%}, "
+                f"ε = {epsilon:.2f} at δ = {delta:g} by the accountant.\n{report}\n"
+                f"Files: report.html, report.json, curve.png and scores.npz in {job.directory}"
+            )
+        return VIOLATION if report.violated else NO_VIOLATION
+
+
+def train(job: Job) -> int:
+    """Run or resume the job, and return its exit status."""
+    config, directory = job.config, job.directory
+    require_number("checkpoint_seconds", config["checkpoint_seconds"])
+    with joined_world(make_device(config["device"])) as world, contextlib.ExitStack() as stack:
+        # The first process downloads, and the others then find the files.
+        for loads in (world.rank == 0, world.rank > 0):
+            with world.failing_together():
+                if loads:
+                    data = load_data(**config["data"])
+        stream_to = directory / "step_scores.bin" if config["audit"]["stream_scores"] else None
+        trainer, monitor = audited_trainer(config, data, world, stream_to)
+        facts = {"data": data.fingerprint(), "device": world.device.type, "processes": world.size}
+        with world.failing_together():
+            if world.rank == 0:
+                stack.enter_context(exclusive_directory(directory))
+                claim_directory(directory, defining_settings(config, **facts))
+        run = _Run(job, world, trainer, monitor)
+        run.resume()
+        board = directory / "tensorboard" if config["tensorboard"] else None
+        progress = Progress(trainer.step, trainer.steps, shown=world.rank == 0, board=board)
+        stack.callback(progress.close)
+        run.train(progress)
+        return run.finish(progress)

@@ -1,0 +1,30 @@
+"""Poisson batches, and their split into physical ones."""
+
+import torch
+from torch import Tensor
+
+from fdp_torch.errors import InputError, require_count
+
+
+def sample_rate(records: int, batch_size: int) -> float:
+    """One over the whole batches in an epoch, which is how Opacus turns a size into a rate."""
+    if require_count("training.batch_size", batch_size) > records:
+        raise InputError(
+            f"training.batch_size is {batch_size:,}, but the data has only {records:,} records"
+        )
+    return 1 / (records // batch_size)
+
+
+def poisson_batch(records: int, rate: float, generator: torch.Generator) -> Tensor:
+    """The indices of one logical batch, which may be empty."""
+    draws = torch.rand(records, generator=generator, dtype=torch.float64)
+    return torch.nonzero(draws < rate)[:, 0]
+
+
+def records_per_pass(images: Tensor, copies: int, physical_batch_size: int | None) -> int:
+    """How many records go through the model at once. A record's copies stay together."""
+    if physical_batch_size is None:
+        # On a CPU the fastest batch is the one whose activations stay in the cache.
+        pixels = 2**19 if images.is_cuda else 2**15
+        physical_batch_size = max(1, pixels // (images.shape[2] * images.shape[3]))
+    return max(1, require_count("training.physical_batch_size", physical_batch_size) // copies)

@@ -1,0 +1,177 @@
+"""DP-SGD on a WideResNet, one logical step at a time. It knows nothing of the audit."""
+
+import json
+import math
+import warnings
+from typing import Any
+
+import torch
+from opacus.accountants import PRVAccountant
+from opacus.accountants.utils import get_noise_multiplier
+from opacus.data_loader import DPDataLoader
+from torch import Tensor
+from torch.utils.data import TensorDataset
+
+from fdp_torch.errors import InputError, require_count, require_number
+from fdp_torch.seeding import derive_seed, seeded_generator
+
+from .augment import augment
+from .averaging import ParameterAverage
+from .data import Data
+from .model import WideResNet
+from .private import make_private
+from .sampling import poisson_batch, records_per_pass, sample_rate
+from .world import World
+
+_SCHEDULES = {"constant": lambda _: 1.0, "cosine": lambda done: (1 + math.cos(math.pi * done)) / 2}
+
+
+def _noise_multiplier(privacy: dict[str, Any], rate: float, steps: int) -> float:
+    delta = require_number("privacy.delta", privacy["delta"], 0, 1, strict=True)
+    if privacy["target_epsilon"] is None:
+        return require_number("privacy.noise_multiplier", privacy["noise_multiplier"])
+    target = require_number("privacy.target_epsilon", privacy["target_epsilon"], strict=True)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return get_noise_multiplier(
+                target_epsilon=target,
+                target_delta=delta,
+                sample_rate=rate,
+                steps=steps,
+                accountant="prv",
+            )
+    except ValueError:
+        raise InputError(f"no noise multiplier reaches privacy.target_epsilon={target:g}") from None
+
+
+class Trainer:
+    """Holds all that a step changes. ``config`` has the groups model, training and privacy."""
+
+    def __init__(self, config: dict[str, Any], data: Data, world: World) -> None:
+        self._options = options = config["training"]
+        self.steps, self.step = require_count("training.steps", options["steps"]), 0
+        if options["schedule"] not in _SCHEDULES:
+            raise InputError(f"training.schedule must be one of {', '.join(_SCHEDULES)}")
+        self.records = len(data.train_labels)
+        self.rate = sample_rate(self.records, options["batch_size"])
+        # One seed on other data or settings must not give the same noise, or two runs would cancel.
+        recipe = json.dumps([config[group] for group in ("model", "training", "privacy")])
+        self.seed = derive_seed(config["seed"], data.fingerprint(), recipe, world.size)
+        self._data, self._world = data.to(world.device), world
+        self.sampler = seeded_generator(self.seed, "batches")
+
+        with torch.random.fork_rng([]):
+            torch.default_generator.manual_seed(derive_seed(config["seed"], "weights"))
+            channels = data.train_images.shape[1]
+            self.model = WideResNet(**config["model"], channels=channels, classes=data.classes)
+        self.model.to(world.device)
+        inner = torch.optim.SGD(
+            self.model.parameters(),
+            lr=require_number("training.learning_rate", options["learning_rate"]),
+            momentum=require_number("training.momentum", options["momentum"], 0, 1),
+        )
+        self._private = make_private(
+            self.model,
+            inner,
+            noise_multiplier=_noise_multiplier(config["privacy"], self.rate, self.steps),
+            max_grad_norm=config["privacy"]["max_grad_norm"],
+            expected_batch_size=self.records * self.rate / world.size,
+            copies=options["copies"],
+            generator=seeded_generator(self.seed, "noise", device=world.device),
+            fast=options["fast"],
+            distributed=world.size > 1,
+        )
+        self.optimizer, self.accountant = self._private.optimizer, PRVAccountant()
+        self.optimizer.attach_step_hook(self.accountant.get_optimizer_hook_fn(self.rate))
+        self._average = ParameterAverage(self.model, decay=options["averaging"])
+        images, labels = self._data.train_images, self._data.train_labels
+        self._chunk = records_per_pass(images, options["copies"], options["physical_batch_size"])
+        # It describes the sampling to the audit. Batches are drawn by index, on the device.
+        self.loader = DPDataLoader(TensorDataset(images, labels), sample_rate=self.rate)
+        self._augmenter = torch.Generator(world.device)
+        # A trial pass, so that bad options show before anything is written.
+        self.backward((images[:1], labels[:1]))
+        self.optimizer.zero_grad(set_to_none=True)
+
+    def draw_batch(self) -> Tensor:
+        """The indices of the next logical batch, the same in every process."""
+        return poisson_batch(self.records, self.rate, self.sampler)
+
+    def backward(self, batch: tuple[Tensor, Tensor]) -> Tensor:
+        """Augment (images, labels), leave their per-record gradients, and return the total loss."""
+        (images, labels), options = batch, self._options
+        copies = augment(
+            images,
+            copies=options["copies"],
+            padding=options["padding"],
+            flip=options["flip"],
+            generator=self._augmenter,
+        )
+        labels = labels.repeat_interleave(options["copies"])
+        return self._private.backward(copies, labels, bfloat16=options["bfloat16"])
+
+    def take_step(self) -> Tensor:
+        """One logical step. Returns this process's mean loss, still on the device."""
+        world, schedule = self._world, _SCHEDULES[self._options["schedule"]]
+        for group in self.optimizer.param_groups:
+            group["lr"] = self._options["learning_rate"] * schedule(self.step / self.steps)
+        # Seeded by the step, so that no process has a state of its own to save.
+        self._augmenter.manual_seed(derive_seed(self.seed, "augment", self.step, world.rank))
+        batch = self.draw_batch()
+        own = batch[batch % world.size == world.rank].to(world.device, non_blocking=True)
+        parts, loss = own.split(self._chunk), torch.zeros((), device=world.device)
+        for number, part in enumerate(parts, 1):
+            loss += self.backward((self._data.train_images[part], self._data.train_labels[part]))
+            self.optimizer.signal_skip_step(do_skip=number < len(parts))
+            self.optimizer.step()
+            self.optimizer.zero_grad(set_to_none=True)
+        self._average.update()
+        self.step += 1
+        return loss / max(len(own), 1)
+
+    @torch.no_grad()
+    def test_accuracy(self) -> float:
+        """The accuracy of the averaged parameters on the test set."""
+        self.model.eval()
+        size = self._chunk * self._options["copies"]
+        with self._average.applied():
+            guesses = [
+                self.model(part).argmax(dim=1) for part in self._data.test_images.split(size)
+            ]
+        return float((torch.cat(guesses) == self._data.test_labels).float().mean())
+
+    def epsilon(self, delta: float) -> float:
+        """What the accountant says has been spent."""
+        if not self.accountant.history:
+            return 0.0
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                # Under this much noise ε is in the thousands, and its grid would not fit in memory.
+                if self.optimizer.noise_multiplier >= 0.2:
+                    return float(self.accountant.get_epsilon(delta))
+        except (RuntimeError, ValueError):
+            pass
+        return math.inf
+
+    def state_dict(self) -> dict[str, Any]:
+        """The schedule and the augmentation follow from ``step``."""
+        return {
+            "step": self.step,
+            "model": self.model.state_dict(),
+            "optimizer": self.optimizer.state_dict(),
+            "average": self._average.state_dict(),
+            "accountant": dict(self.accountant.state_dict()),
+            "batch_generator": self.sampler.get_state(),
+            "noise_generator": self.optimizer.generator.get_state(),
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.step = state["step"]
+        self.model.load_state_dict(state["model"])
+        self.optimizer.load_state_dict(state["optimizer"])
+        self._average.load_state_dict(state["average"])
+        self.accountant.load_state_dict(state["accountant"])
+        self.sampler.set_state(state["batch_generator"])
+        self.optimizer.generator.set_state(state["noise_generator"])
