@@ -1,0 +1,32 @@
+PYTHON ?= python3
+DEVICE ?= auto
+BIN := .venv/bin
+
+.PHONY: demo test lint reproduce bench faults
+
+.venv/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --editable ".[dev]"
+	touch $@
+
+# Starts afresh each time; the same command would otherwise resume the finished run.
+demo: .venv/.installed
+	rm -rf outputs/demo
+	$(BIN)/fdp-train experiment=demo device=$(DEVICE) output_dir=outputs/demo
+
+test: .venv/.installed
+	$(BIN)/python -m pytest --numprocesses 2
+
+lint: .venv/.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+reproduce: .venv/.installed
+	$(BIN)/python -m scripts.reproduce
+
+bench: .venv/.installed
+	$(BIN)/python -m scripts.bench --device $(DEVICE)
+
+faults: .venv/.installed
+	$(BIN)/python -m scripts.fault_table
