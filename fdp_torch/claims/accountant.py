@@ -55,13 +55,20 @@ class AccountantClaim(Claim):
     history: History
 
     def __init__(self, history: Iterable[Iterable[Any]]) -> None:
+        try:
+            triples = [(sigma, rate, steps) for sigma, rate, steps in history]
+        except (TypeError, ValueError):
+            raise InputError(
+                "history must list (noise_multiplier, sample_rate, steps) entries, "
+                "as an Opacus accountant's .history does"
+            ) from None
         entries = tuple(
             (
                 require_number("a noise multiplier", sigma),
                 require_number("a sampling rate", rate, 1e-300, 1),
                 require_count("a number of steps", steps),
             )
-            for sigma, rate, steps in history
+            for sigma, rate, steps in triples
         )
         if not entries:
             raise InputError("the accountant has recorded no step, so it promises no curve")

@@ -54,6 +54,13 @@ class Claim(ABC):
         weight, risk = (column[1:] for column in self._lines)
         return ((risk - weight * alpha[..., None]) / (1 - weight)).max(axis=-1)
 
+    def _corners(self) -> tuple[Array, Array]:
+        """The points (α, β) at which the curve bends."""
+        weight, risk = self._lines
+        steps = np.diff(risk) / np.diff(weight)
+        beta = risk[1:] - weight[1:] * steps
+        return beta + steps, beta
+
     def __call__(self, alpha: ArrayLike) -> Array:
         """The lowest false negative rate that the claim allows at each false positive rate."""
         rates = np.asarray(alpha, dtype=np.float64)
@@ -72,11 +79,9 @@ class Claim(ABC):
     def epsilon_at(self, delta: float) -> float:
         """The smallest ε for which the claim implies (ε, δ)-DP; infinite if there is none."""
         require_number("delta", delta, 0, 1)
-        weight, risk = self._lines
-        steps = np.diff(risk) / np.diff(weight)
-        beta = risk[1:] - weight[1:] * steps
+        alpha, beta = self._corners()
         # Each corner (α, β) of the curve must obey 1 - δ - β <= exp(ε) α, and likewise mirrored.
-        small, large = np.r_[beta + steps, beta], np.r_[beta, beta + steps]
+        small, large = np.r_[alpha, beta], np.r_[beta, alpha]
         excess = 1 - delta - large
         binding = excess > 1e-9
         if np.any(small[binding] < 1e-15):

@@ -15,13 +15,19 @@ _TOLERANCE = 1e-9
 
 def _check_trade_off(alpha: Array, beta: Array) -> None:
     """Proposition 2.2 of Dong, Roth and Su: convex, non-increasing and at most 1 - α."""
-    share = (alpha[1:-1] - alpha[:-2]) / (alpha[2:] - alpha[:-2])
-    chord = beta[:-2] + share * (beta[2:] - beta[:-2])
+    bulges = np.zeros(len(alpha), dtype=bool)
+    # Between neighbours on a fine grid a gentle bulge stays within the tolerance, so look wider.
+    for reach in (1, 16, 256):
+        left, middle, right = slice(-2 * reach), slice(reach, -reach), slice(2 * reach, None)
+        share = (alpha[middle] - alpha[left]) / (alpha[right] - alpha[left])
+        bulges[middle] |= (
+            beta[middle] > beta[left] + share * (beta[right] - beta[left]) + _TOLERANCE
+        )
     flaws = {
         "is not a number from 0 to 1": ~((beta >= -_TOLERANCE) & (beta <= 1 + _TOLERANCE)),
         "lies above 1 - α, which guessing achieves": beta > 1 - alpha + _TOLERANCE,
         "rises": np.r_[False, np.diff(beta) > _TOLERANCE],
-        "is not convex": np.r_[False, beta[1:-1] > chord + _TOLERANCE, False],
+        "is not convex": bulges,
     }
     for flaw, where in flaws.items():
         if where.any():
@@ -34,6 +40,8 @@ def _lines_under(alpha: Array, beta: Array, corners: tuple[Array, Array]) -> Lin
     """Lines with the slopes between the points, each lowered until no corner is below it."""
     drop = np.maximum(-np.diff(beta), 0)
     weight = np.unique(drop / (drop + np.diff(alpha)))
+    # A straight stretch gives slopes that differ by rounding, and where those cross is noise.
+    weight = weight[np.diff(weight, prepend=-1) > _TOLERANCE * np.minimum(weight, 1 - weight)]
     return Lines(weight, np.array([np.min(w * corners[0] + (1 - w) * corners[1]) for w in weight]))
 
 
@@ -68,8 +76,11 @@ class TableClaim(Claim):
     def _curve(self, alpha: Array) -> Array:
         return np.interp(alpha, self._alpha, self._beta)
 
+    def _corners(self) -> tuple[Array, Array]:
+        return self._alpha, self._beta
+
     def _supporting_lines(self) -> Lines:
-        return _lines_under(self._alpha, self._beta, (self._alpha, self._beta))
+        return _lines_under(self._alpha, self._beta, self._corners())
 
     def to_dict(self) -> dict[str, Any]:
         return {"kind": "table", "alpha": self._alpha.tolist(), "beta": self._beta.tolist()}
@@ -85,14 +96,26 @@ class FunctionClaim(Claim):
         self._function, self._name = function, name
         tails = expit(np.linspace(-21, 21, 8193))
         self._alpha = np.unique(np.r_[np.linspace(0, 1, 16385), tails])
-        self._beta = self._curve(self._alpha)
+        try:
+            self._beta = self._curve(self._alpha)
+        except (ArithmeticError, TypeError, ValueError) as error:
+            raise InputError(
+                f"the claim must be a function that gives a number for each α from 0 to 1, both "
+                f"ends included, but calling it failed: {error}"
+            ) from error
         _check_trade_off(self._alpha, self._beta)
 
     def _curve(self, alpha: Array) -> Array:
         try:
-            return np.asarray(self._function(alpha), dtype=np.float64).reshape(alpha.shape)
+            return np.asarray(self._function(alpha.copy()), dtype=np.float64).reshape(alpha.shape)
         except (TypeError, ValueError):
             return np.vectorize(self._function, otypes=[np.float64])(alpha)
+
+    def _corners(self) -> tuple[Array, Array]:
+        # The grid cannot follow the curve up to α = 0, but convexity keeps it above this chord.
+        alpha, beta = self._alpha, self._beta
+        start = beta[1] + (beta[1] - beta[2]) * alpha[1] / (alpha[2] - alpha[1])
+        return alpha, np.r_[min(start, beta[0]), beta[1:]]
 
     def _supporting_lines(self) -> Lines:
         # Between two grid points the curve stays above and right of the lower left corner.

@@ -92,6 +92,16 @@ class ApproxDP(Claim):
         object.__setattr__(self, "epsilon", require_number("the claim's epsilon", self.epsilon))
         object.__setattr__(self, "delta", require_number("the claim's delta", self.delta, 0, 1))
 
+    def epsilon_at(self, delta: float) -> float:
+        if require_number("delta", delta, 0, 1) < self.delta:
+            return math.inf
+        # The curve's one inner corner, at α = β, decides.
+        spare = 1 - delta - (1 - self.delta) * expit(-self.epsilon)
+        if spare <= 0:
+            return 0.0
+        odds = np.logaddexp(0, self.epsilon) + math.log(spare / (1 - self.delta))
+        return self.epsilon if delta == self.delta else max(0.0, float(odds))
+
     def _curve(self, alpha: Array) -> Array:
         odds = math.exp(min(self.epsilon, 700))
         steep, flat = 1 - self.delta - odds * alpha, (1 - self.delta - alpha) / odds
@@ -116,6 +126,11 @@ class LaplaceDP(Claim):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "mu", require_number("the claim's mu", self.mu))
+
+    def epsilon_at(self, delta: float) -> float:
+        if require_number("delta", delta, 0, 1) == 1:
+            return 0.0
+        return max(0.0, self.mu + 2 * math.log1p(-delta))
 
     def _curve(self, alpha: Array) -> Array:
         shrink = math.exp(-min(self.mu, 700))
