@@ -15,8 +15,10 @@ from fdp_torch.sequential.classifiers import (
     GaussianClassifier,
     OperatingPoints,
     Scorer,
+    fit_scorer,
     log_odds,
     operating_points,
+    require_classifier,
 )
 from fdp_torch.sequential.method import Audits, Looks, RunningTest, classifier_name
 
@@ -45,9 +47,16 @@ class Apt:
     rule: Rule = "diagonal"
 
     def __post_init__(self) -> None:
-        require_count("burn_in", self.burn_in, 2)
-        require_count("look_every", self.look_every)
-        require_number("refit_threshold", self.refit_threshold, 0, 1, strict=True)
+        require_classifier(self._learner)
+        # Kept as plain numbers: NumPy's would not load again from a saved state.
+        for name, value in {
+            "burn_in": require_count("burn_in", self.burn_in, 2),
+            "look_every": require_count("look_every", self.look_every),
+            "refit_threshold": require_number(
+                "refit_threshold", self.refit_threshold, 0, 1, strict=True
+            ),
+        }.items():
+            object.__setattr__(self, name, value)
         if self.rule not in ("diagonal", "vertical"):
             raise InputError(f"rule must be 'diagonal' or 'vertical', not {self.rule!r}")
 
@@ -112,7 +121,7 @@ class _RunningApt:
         return self._method._next_look(int((pairs + 1) * growth)) - 1
 
     def refit(self, in_scores: Tensor, out_scores: Tensor, audits: Audits) -> None:
-        self._scorer = self._method._learner.fit(in_scores, out_scores)
+        self._scorer = fit_scorer(self._method._learner, in_scores, out_scores)
         points = operating_points(self._scorer, in_scores, out_scores)
         self._threshold = choose_threshold(points, self._envelope, audits, self._method.rule)
         wrong = self._wrong(in_scores[:, :-1], out_scores[:, :-1], audits)

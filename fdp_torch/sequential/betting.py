@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from fdp_torch.claims.envelope import Envelope
+from fdp_torch.errors import InputError
 from fdp_torch.sequential.bets import Bet, count_bins, place_bet, stake_prior, to_bins
-from fdp_torch.sequential.classifiers import Classifier
+from fdp_torch.sequential.classifiers import Classifier, require_classifier
 from fdp_torch.sequential.ensemble import Ensemble
 from fdp_torch.sequential.kde import KdeClassifier
 from fdp_torch.sequential.method import Audits, Looks, RunningTest, classifier_name
@@ -32,6 +33,11 @@ class Betting:
 
     classifier: Classifier = field(default_factory=KdeClassifier)
     parametric: bool = True
+
+    def __post_init__(self) -> None:
+        require_classifier(self.classifier)
+        if not isinstance(self.parametric, bool):
+            raise InputError(f"parametric must be True or False, not {self.parametric!r}")
 
     def to_dict(self) -> dict[str, Any]:
         return {"name": "betting", **vars(self), "classifier": classifier_name(self.classifier)}

@@ -16,6 +16,9 @@ from fdp_torch.seeding import seeded_generator
 _CHUNK_ELEMENTS = {"cpu": 2**18, "cuda": 2**25}
 # With fewer simulated crossings than this, a quantile is too noisy to trust.
 _LEAST_CROSSINGS = 100
+_DENSE_LOOKS = 1000
+# A normal walk passes a high boundary by -ζ(1/2)/√(2π) standard deviations of a step, on average.
+_OVERSHOOT = 0.5826
 
 
 @dataclass(frozen=True)
@@ -29,8 +32,8 @@ class CriticalValue:
 def _look_times(burn_in: int, look_every: int, horizon: int | None) -> np.ndarray:
     if horizon is not None:
         return np.arange(burn_in, horizon + 1, look_every, dtype=np.float64)
-    # Past 1,000 looks the walk barely moves between two, so thin them out, up to 10⁶ times as far.
-    dense = burn_in + look_every * np.arange(1000.0)
+    # Late looks are thinned out, which reaches 10⁶ times as far at little cost.
+    dense = burn_in + look_every * np.arange(_DENSE_LOOKS, dtype=np.float64)
     return np.r_[dense, dense[-1] * 1.05 ** np.arange(1, 284)]
 
 
@@ -40,12 +43,13 @@ def _maxima(
 ) -> np.ndarray:
     """Sorted maxima of the scaled walk. Each path also counts mirrored, which is free."""
     times = _look_times(burn_in, look_every, horizon)
-    step, scale = (
+    steps, scales = np.diff(times, prepend=0) ** 0.5, (times * np.log(20 + times / burn_in)) ** -0.5
+    # Skipped looks would have had their own chances to cross; the continuity correction pays them.
+    thinned = slice(_DENSE_LOOKS if horizon is None else len(times), None)
+    lifts = (_OVERSHOOT * (steps - look_every**0.5) * scales)[thinned]
+    step, scale, lift = (
         torch.as_tensor(values, dtype=torch.float32, device=device)
-        for values in (
-            np.diff(times, prepend=0) ** 0.5,
-            (times * np.log(20 + times / burn_in)) ** -0.5,
-        )
+        for values in (steps, scales, lifts)
     )
     generator = seeded_generator(seed, "boundary", device=device)
     rows = max(1, _CHUNK_ELEMENTS.get(device.type, 2**18) // len(times))
@@ -54,7 +58,9 @@ def _maxima(
     for start in range(0, paths, rows):
         walk = buffer[: paths - start].normal_(generator=generator)
         walk.mul_(step).cumsum_(dim=1).mul_(scale)
+        walk[:, thinned].add_(lift)
         torch.amax(walk, dim=1, out=maxima[0, start : start + rows])
+        walk[:, thinned].sub_(lift, alpha=2)
         torch.amin(walk, dim=1, out=maxima[1, start : start + rows])
     maxima[1].neg_()
     return np.sort(maxima.cpu().numpy(), axis=None)

@@ -3,6 +3,7 @@
 from fdp_torch.claims import Claim
 from fdp_torch.sequential.apt import Apt
 from fdp_torch.sequential.classifiers import GaussianClassifier
+from fdp_torch.sequential.kde import KdeClassifier
 from fdp_torch.sequential.method import Method
 
 _ADVICE = "Confirm a violation with the betting method, whose level is exact."
@@ -28,6 +29,8 @@ def level_warnings(method: Method, claim: Claim | None) -> tuple[str, ...]:
     causes = []
     if method.burn_in < 50:
         causes.append("with a burn-in under 50")
+    if _overfits(method) and not isinstance(method._learner, KdeClassifier):
+        causes.append("with a classifier of your own, which it judges on its training pairs")
     if claim is not None and claim.central_mu < least_reliable_mu(method):
         causes.append("with a flexible classifier on claims near perfect privacy (μ under 0.1)")
     if claim is not None and claim.central_mu >= (2.0 if _overfits(method) else 2.5):

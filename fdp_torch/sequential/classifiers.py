@@ -21,8 +21,17 @@ class Classifier(Protocol):
     """A learning rule, the paper's L. Each row is a separate audit and gets a separate fit."""
 
     def fit(self, in_scores: Tensor, out_scores: Tensor) -> Scorer:
-        """Learn from float64 samples [rows, n]."""
+        """Learn from float64 samples [rows, n], and leave them unchanged."""
         ...
+
+
+def require_classifier(classifier: object) -> None:
+    """Refuse a name or a class now, and not at the first fit, when samples have been spent."""
+    if isinstance(classifier, type) or not callable(getattr(classifier, "fit", None)):
+        raise InputError(
+            f"classifier must be an object with a fit method, such as KdeClassifier(), "
+            f"not {classifier!r}"
+        )
 
 
 class OperatingPoints(NamedTuple):
@@ -40,9 +49,20 @@ def sort_rows(values: Tensor) -> Tensor:
     return values.sort(dim=-1).values
 
 
+def fit_scorer(classifier: Classifier, in_scores: Tensor, out_scores: Tensor) -> Scorer:
+    """Fit a classifier that may be a user's."""
+    scorer = classifier.fit(in_scores, out_scores)
+    if not callable(scorer):
+        raise InputError(
+            f"the classifier's fit must return a function from outputs to log-odds, not {scorer!r}"
+        )
+    return scorer
+
+
 def log_odds(scorer: Scorer, values: Tensor) -> Tensor:
     """Call a scorer that may be a user's. Where it gives NaN, it has no opinion."""
-    scores = torch.as_tensor(scorer(values), dtype=values.dtype, device=values.device)
+    with torch.no_grad():
+        scores = torch.as_tensor(scorer(values), dtype=values.dtype, device=values.device)
     if scores.shape != values.shape:
         raise InputError(
             f"the classifier must return one number an output, shape {tuple(values.shape)}, "
@@ -61,7 +81,8 @@ def operating_points(scorer: Scorer, in_scores: Tensor, out_scores: Tensor) -> O
     beta, passed = (
         torch.searchsorted(side, threshold).double() / pairs for side in (inside, outside)
     )
-    return OperatingPoints(threshold, 1 - passed, beta)
+    # APT drops a model's estimate of α = 0 as an artefact. A count of 0 is none, so it stays.
+    return OperatingPoints(threshold, (1 - passed).clamp_(min=TINY), beta)
 
 
 @dataclass(frozen=True)
@@ -95,8 +116,9 @@ class GaussianClassifier:
         variance = sum(side.var(dim=1, keepdim=True) for side in sides) / 2
         low = torch.minimum(*(side.amin(dim=1, keepdim=True) for side in sides))
         high = torch.maximum(*(side.amax(dim=1, keepdim=True) for side in sides))
-        # The floor keeps constant outputs finite, and the thresholds fine enough to part them.
-        deviation = torch.maximum(variance**0.5, (high - low) * 1e-2 / THRESHOLDS + TINY)
+        # The floor keeps constant outputs finite. It also keeps the thresholds within a deviation
+        # of each other, so that some part the sides with an α that has not underflowed to 0.
+        deviation = torch.maximum(variance**0.5, (high - low) / THRESHOLDS + TINY)
         gap = (mean_in - mean_out) / deviation
         return _GaussianFit((mean_in + mean_out) / 2, deviation, gap, low, high)
 

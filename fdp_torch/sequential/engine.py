@@ -30,6 +30,7 @@ class Engine:
         trace: every look, if ``traced``.
     """
 
+    @torch.inference_mode(False)
     def __init__(
         self,
         method: Method,
@@ -69,7 +70,9 @@ class Engine:
         due = self._refit_at == self.pairs
         return (self.test.next_refit(self.pairs) if due else self._refit_at) - self.pairs
 
-    @torch.no_grad()
+    # Whatever mode the caller is in, the state must stay writable and a classifier may train.
+    @torch.inference_mode(False)
+    @torch.enable_grad()
     def feed(self, in_scores: Tensor, out_scores: Tensor) -> None:
         """Take the next pairs of the live rows, both [live rows, pairs]."""
         end = self.pairs + in_scores.shape[1]
@@ -77,8 +80,8 @@ class Engine:
             grown = self._data.new_empty(2, len(self.live_rows), max(end, 3 * self.pairs // 2))
             grown[:, :, : self.pairs] = self._data[:, :, : self.pairs]
             self._data = grown
-        self._data[0, :, self.pairs : end] = in_scores
-        self._data[1, :, self.pairs : end] = out_scores
+        self._data[0, :, self.pairs : end] = in_scores.detach()
+        self._data[1, :, self.pairs : end] = out_scores.detach()
         # Squares must not overflow.
         self._data[:, :, self.pairs : end].clamp_(-1e100, 1e100)
         budget = _BLOCK_ELEMENTS.get(self._data.device.type, 2**17)

@@ -6,7 +6,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from fdp_torch.sequential.classifiers import TINY, Classifier, Scorer, log_odds, sort_rows
+from fdp_torch.sequential.classifiers import (
+    TINY,
+    Classifier,
+    Scorer,
+    fit_scorer,
+    log_odds,
+    sort_rows,
+)
 
 # Normal and Laplace noise, each differing in location, in scale, or in both.
 _PRIOR = (3.0, 2.0, 1.0, 2.0, 2.0, 1.0)
@@ -75,7 +82,7 @@ class Ensemble:
             data = torch.stack([in_scores, out_scores])
             self._families = [_Family.fit(data, power) for power in (2, 1)]
         if not self._parametric or pairs >= _PAIRS_FOR_CLASSIFIER:
-            self._scorer = self._classifier.fit(in_scores, out_scores)
+            self._scorer = fit_scorer(self._classifier, in_scores, out_scores)
         # No sample of this size can support longer odds.
         self._limit = math.log(2 * pairs)
         used = len(self._log_weight) - (self._scorer is None)

@@ -105,7 +105,8 @@ class KdeClassifier:
         (ranked,) = torch.nonzero((high - low)[:, 0] > _MOST_RANGE * core, as_tuple=True)
 
         reach = -ndtri(0.25 / pairs)
-        levels = torch.special.ndtr(torch.linspace(-reach, reach, cells, device=low.device))
+        normal_scores = torch.linspace(-reach, reach, cells, dtype=low.dtype, device=low.device)
+        levels = torch.special.ndtr(normal_scores)
         pooled = sort_rows(torch.cat([ordered[0, ranked], ordered[1, ranked]], dim=1))
         knots = pooled[:, (levels * (2 * pairs - 1)).round().long()].contiguous()
         grid = _Grid(cells, low, ((high - low) / cells).clamp(min=TINY), ranked, knots)

@@ -41,9 +41,9 @@ class Plan:
 
 def _effect(envelope: Envelope, mu: float) -> float:
     """The best threshold's margin under the claim, in standard deviations of one pair."""
-    cut = torch.linspace(-6, 6, 2001, dtype=torch.float64)[None]
-    alpha, beta = (torch.as_tensor(ndtr((sign * cut - mu / 2).numpy())) for sign in (-1, 1))
-    weight, risk = envelope.nearest_line(torch.zeros(1, dtype=torch.long), alpha, beta)
+    cut = torch.linspace(-6, 6, 2001, dtype=torch.float64, device="cpu")[None]
+    alpha, beta = (torch.from_numpy(ndtr((sign * cut - mu / 2).numpy())) for sign in (-1, 1))
+    weight, risk = envelope.nearest_line(cut.new_zeros(1, dtype=torch.long), alpha, beta)
     variance = weight**2 * alpha * (1 - alpha) + (1 - weight) ** 2 * beta * (1 - beta)
     return float(((risk - torch.lerp(beta, alpha, weight)) / (variance + 1e-300).sqrt()).max())
 
@@ -64,6 +64,8 @@ def plan(
 
     The other arguments are those of :func:`audit`.
     """
+    if claim is None:
+        raise InputError("a plan needs a claim, such as GaussianDP(mu=1.0)")
     method = checked_settings(claim, method, significance, 0, seed)["method"]
     mu = require_number("true_mu", true_mu)
     require_number("power", power, 0.01, 0.99)
@@ -84,7 +86,8 @@ def plan(
                 f"this method needs more than {round(_MOST_PAIRS * scale):,} pairs to find that "
                 f"μ = {true_mu:g} violates {claim}; Betting() may need fewer"
             )
-        noise = torch.randn(2, len(engine.live_rows), engine.pairs_to_refit, generator=generator)
+        shape = 2, len(engine.live_rows), engine.pairs_to_refit
+        noise = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
         engine.feed(noise[0] + mu, noise[1])
     stops = engine.samples_used[:, 0].sort().values
     pairs, median = (round(scale * int(stops[math.ceil(p * _TRIALS) - 1])) for p in (power, 0.5))

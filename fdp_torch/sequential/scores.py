@@ -20,7 +20,7 @@ def as_scores(values: Any, name: str) -> Tensor:
             scores = values.detach().to(torch.float64, copy=True)
         else:
             scores = torch.from_numpy(np.array(values, dtype=np.float64, order="C"))
-    except (TypeError, ValueError, RuntimeError):
+    except (TypeError, ValueError, OverflowError, RuntimeError):
         raise InputError(f"{name} must be numbers, as a tensor, an array or a list") from None
     if sum(size != 1 for size in scores.shape) > 1:
         raise InputError(f"{name} must hold one number a sample, not shape {tuple(scores.shape)}")
@@ -42,8 +42,10 @@ def shuffled_pairs(in_scores: Tensor, out_scores: Tensor, seed: int) -> tuple[Te
     """
     generator = seeded_generator(seed, "shuffle")
     pairs = min(len(in_scores), len(out_scores))
-    inside, outside = (
-        sort_rows(side)[torch.randperm(len(side), generator=generator)[:pairs].to(side.device)]
-        for side in (in_scores, out_scores)
-    )
-    return inside, outside
+
+    def shuffled(side: Tensor) -> Tensor:
+        # Drawn on the CPU, so that a seed gives one order on every device.
+        order = torch.randperm(len(side), generator=generator, device="cpu")
+        return sort_rows(side)[order[:pairs].to(side.device)]
+
+    return shuffled(in_scores), shuffled(out_scores)

@@ -1,5 +1,6 @@
 """The audit of scores that are all at hand."""
 
+import inspect
 import warnings
 from typing import Any
 
@@ -35,8 +36,11 @@ def checked_settings(
 
 def warn_of_level(method: Method, claim: Claim | None) -> None:
     """Raise the method's caveats as warnings at the user's call."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("fdp_torch."):
+        frame, level = frame.f_back, level + 1
     for message in level_warnings(method, claim):
-        warnings.warn(message, LevelWarning, stacklevel=3)
+        warnings.warn(message, LevelWarning, stacklevel=level)
 
 
 def least_pairs(method: Method) -> int:

@@ -61,24 +61,36 @@ class Auditor:
                 f"an update takes pairs, but got {len(inside)} in-scores "
                 f"and {len(outside)} out-scores"
             )
-        if not self._pieces:
-            self._engine = single_engine(self._settings, inside)
+        if len(inside) == 0:
+            return self.violated
         device = (self._pieces[0] if self._pieces else inside).device
         piece = torch.stack([inside.to(device), outside.to(device)])
-        if self._engine is not None and not self._engine.done:
-            self._engine.feed(piece[:1], piece[1:])
+        if not self.violated:
+            # If the classifier fails or the user interrupts, the half-fed engine is not kept.
+            engine, self._engine = self._current_engine(piece), None
+            if engine is not None:
+                engine.feed(piece[:1], piece[1:])
+            self._engine = engine
         self._pieces.append(piece)
         return self.violated
 
+    def _current_engine(self, like: Tensor) -> Engine | None:
+        """The engine after the pairs so far, replayed if need be; None without a claim."""
+        if self._engine is None and (engine := single_engine(self._settings, like)) is not None:
+            engine.feed(*self._pairs()[:, None])
+            self._engine = engine
+        return self._engine
+
     def _pairs(self) -> Tensor:
-        return torch.cat(self._pieces or [torch.empty(2, 0, dtype=torch.float64)], dim=1)
+        nothing = torch.empty(2, 0, dtype=torch.float64, device="cpu")
+        return torch.cat(self._pieces or [nothing], dim=1)
 
     def result(self) -> AuditResult:
         """The verdict and bounds on the pairs so far. Asking often costs no significance."""
         inside, outside = self._pairs()
         return AuditResult(
             **self._settings,
-            **outcome(self._engine, len(inside)),
+            **outcome(self._current_engine(inside) if len(inside) else None, len(inside)),
             in_scores=inside,
             out_scores=outside,
             _pairs=(inside, outside),
@@ -100,5 +112,9 @@ class Auditor:
         """Go on from a saved state. This auditor must have the settings of the saved one."""
         require_format("the auditor's state", state, STATE_VERSION, ("settings", "pairs"))
         require_same("the saved auditor", state["settings"], self._identity())
+        pairs = state["pairs"]
+        usable = isinstance(pairs, Tensor) and pairs.ndim == 2 and len(pairs) == 2
+        if not (usable and pairs.isfinite().all()):
+            raise InputError("the auditor's state is damaged: it does not hold pairs of scores")
         self._engine, self._pieces = None, []
-        self.update(*state["pairs"])
+        self.update(*pairs)
