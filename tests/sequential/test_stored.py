@@ -37,7 +37,7 @@ def test_the_container_and_the_order_play_no_part(method, device):
 
 
 def test_sorted_scores_keep_the_level():
-    trials = np.sort(shifted(0.5, 100, 100)).transpose(1, 0, 2)
+    trials = np.sort(shifted(0.5, 60, 1000)).transpose(1, 0, 2)
     found = [outcome(a, b[::-1], Apt(), seed=seed)[0] for seed, (a, b) in enumerate(trials)]
     assert within_level(found, 0.05)
 
