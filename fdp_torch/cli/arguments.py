@@ -14,6 +14,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import MissingMandatoryValue
 
 _PATHS = {"in_scores", "out_scores", "scores", "run", "output_dir", "data.path", "merge"}
+_EXTRAS = {"joblib": "joblib", "submitit_local": "slurm", "submitit_slurm": "slurm"}
 
 
 def quote_paths(arguments: list[str]) -> list[str]:
@@ -54,7 +55,8 @@ def _unknown_option(key: str, command: str) -> str:
         owners = sorted(
             f"{group}={option.name.removesuffix('.yaml')}"
             for option in folder.iterdir()
-            if option.is_file() and field in OmegaConf.create(option.read_text("utf-8"))
+            # As a list, since a config denies having a key whose value is missing.
+            if option.is_file() and field in list(OmegaConf.create(option.read_text("utf-8")))
         )
         if owners:
             return f"the option {key} goes with {' or '.join(owners)}"
@@ -72,9 +74,12 @@ def explain(error: Exception, command: str) -> str:
     text = str(error).strip()
     if isinstance(error, MissingMandatoryValue):
         return f"{error.full_key} needs a value: add {error.full_key}=…"
-    if isinstance(error, MissingConfigException) and error.missing_cfg_file and error.options:
+    if isinstance(error, MissingConfigException) and error.missing_cfg_file:
         group, _, choice = error.missing_cfg_file.rpartition("/")
-        return f"{group}={choice} does not exist; choose from {', '.join(error.options)}"
+        if group == "hydra/launcher" and choice in _EXTRAS:
+            return f"this launcher is not installed: pip install 'fdp-torch[{_EXTRAS[choice]}]'"
+        if error.options:
+            return f"{group}={choice} does not exist; choose from {', '.join(error.options)}"
     if isinstance(error, OverrideParseException):
         return (
             f"cannot read the argument {error.override!r}. Write key=value, and quote a value with "

@@ -28,13 +28,15 @@ _STATUS_FILE = ".exit_status"
 # Filled as jobs end, since Hydra drops what they return.
 _statuses: list[int] = []
 
-# The default output_dir is named after the arguments, so that the same command resumes.
-OmegaConf.register_new_resolver(
-    "arguments_digest",
-    lambda: hashlib.sha256(repr(sorted(sys.argv[1:])).encode()).hexdigest()[:8],
-    use_cache=True,
-    replace=True,
-)
+
+def _arguments_digest() -> str:
+    """Names the default output_dir, so that a command resumes, however and wherever it is run."""
+    how = ("-m", "--multirun", "hydra/launcher=", "hydra.launcher.", "shard=")
+    what = sorted(argument for argument in sys.argv[1:] if not argument.startswith(how))
+    return hashlib.sha256(repr(what).encode()).hexdigest()[:8]
+
+
+OmegaConf.register_new_resolver("arguments_digest", _arguments_digest, use_cache=True, replace=True)
 
 
 @dataclass(frozen=True)
@@ -58,13 +60,23 @@ class SweepStatus(Callback):
     """Collects the jobs' statuses through files, because jobs may run on other machines."""
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        self.on_multirun_end(config)
-        _statuses.clear()
+        for path in Path(config.hydra.sweep.dir).glob(f"**/{_STATUS_FILE}"):
+            path.unlink()
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
-        for path in Path(config.hydra.sweep.dir).glob(f"**/{_STATUS_FILE}"):
-            _statuses.append(int(path.read_text() or BAD_INPUT))
+        sweep = Path(config.hydra.sweep.dir)
+        # What submitit's jobs print goes to their logs alone.
+        unseen = "submitit" in config.hydra.launcher._target_
+        for path in sorted(sweep.glob(f"**/{_STATUS_FILE}")):
+            status, _, message = path.read_text("utf-8").partition("\n")
+            _statuses.append(int(status or BAD_INPUT))
             path.unlink()
+            if unseen and message:
+                _fail(f"job {path.parent.name}: {message}")
+            elif unseen and _statuses[-1] == VIOLATION:
+                print(f"Job {path.parent.name} found a violation.")
+        logs = f", and the jobs' output in {sweep / '.submitit'}" if unseen else ""
+        print(f"The sweep has ended. Its files are in {sweep}{logs}")
 
 
 def _fail(message: str) -> int:
@@ -75,6 +87,7 @@ def _fail(message: str) -> int:
 def _run_job(name: str, work: Callable[[Job], int], config: DictConfig) -> None:
     runtime = HydraConfig.get()
     sweep = Path(runtime.sweep.dir) if runtime.mode == RunMode.MULTIRUN else None
+    message = ""
     try:
         values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
         if not values["output_dir"]:
@@ -86,14 +99,15 @@ def _run_job(name: str, work: Callable[[Job], int], config: DictConfig) -> None:
             # The commands print these with the verdict.
             warnings.simplefilter("ignore", LevelWarning)
             status = work(Job(values, directory, sweep, shlex.join([f"fdp-{name}", *shown])))
-    except InputError as error:
-        status = _fail(str(error))
-    except OmegaConfBaseException as error:
-        status = _fail(explain(error, name))
+    except (InputError, OmegaConfBaseException) as error:
+        message = str(error) if isinstance(error, InputError) else explain(error, name)
+        status = _fail(message)
     _statuses.append(status)
     if sweep:
         with contextlib.suppress(OSError):
-            Path(runtime.runtime.output_dir, _STATUS_FILE).write_text(str(status))
+            Path(runtime.runtime.output_dir, _STATUS_FILE).write_text(
+                f"{status}\n{message}", "utf-8", "replace"
+            )
 
 
 def run_command(name: str, work: Callable[[Job], int]) -> NoReturn:
@@ -121,4 +135,9 @@ def run_command(name: str, work: Callable[[Job], int]) -> NoReturn:
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         sys.exit(130)
+    except RuntimeError as error:
+        if not type(error).__module__.startswith("submitit"):
+            raise
+        # A job was refused, killed or timed out. The text says which, and where its log is.
+        sys.exit(f"error: {error}")
     sys.exit(BAD_INPUT if BAD_INPUT in _statuses else max(_statuses, default=NO_VIOLATION))
