@@ -1,0 +1,1 @@
+"""Repeated audits of benchmark mechanisms, stored scores and users' functions."""

@@ -1,0 +1,14 @@
+# A Slurm job array. Needs --multirun and the extra "slurm". Set these as hydra.launcher.KEY=VALUE.
+defaults:
+  - submitit_slurm
+  - _self_
+
+name: fdp-torch  # the job name in the queue
+partition: null  # null is the cluster's default
+account: null  # whom to charge
+timeout_min: 720  # a job's time limit
+cpus_per_task: 4
+mem_gb: 16
+gpus_per_node: null  # set 1 to give each job a GPU
+array_parallelism: 64  # jobs that may run at once
+max_num_timeout: 3  # how often a job that ran out of time is queued again

@@ -1,0 +1,88 @@
+"""The study that a ``fdp-study`` configuration describes."""
+
+import itertools
+from typing import Any
+
+from fdp_torch.claims import Claim
+from fdp_torch.cli.inputs import load_scores, sources
+from fdp_torch.cli.options import import_object, make_claim, make_device, make_method
+from fdp_torch.errors import InputError
+from fdp_torch.studies import mechanisms
+from fdp_torch.studies.resample import Resample
+from fdp_torch.studies.sampling import Mechanism
+from fdp_torch.studies.study import Study
+from fdp_torch.studies.toy_dpsgd import ToyDpSgd, ToyDpSgdClaim
+from fdp_torch.studies.user_code import UserFunction
+
+_BENCHMARKS: tuple[type[Mechanism], ...] = (
+    mechanisms.Gaussian,
+    mechanisms.Laplace,
+    mechanisms.RandomisedResponse,
+    mechanisms.Count,
+    mechanisms.DpGaussian,
+    mechanisms.DpLaplace,
+    mechanisms.NonDpGaussian,
+    mechanisms.NonDpLaplace,
+    ToyDpSgd,
+)
+_LISTABLE = ("mu", "epsilon", "delta", "steps")
+
+
+def _mechanism(config: dict[str, Any]) -> tuple[Mechanism, list[str]]:
+    options = dict(config["mechanism"])
+    name = options.pop("name")
+    if name == "resample":
+        scores = load_scores(config)
+        own = scores.accountant if config["claim"]["kind"] == "accountant" else scores.claim
+        source = Resample(scores.in_scores, scores.out_scores, claim=own, **options)
+        return source, list(scores.notes)
+    if given := list(sources(config)):
+        raise InputError(f"{given[0]}= goes with mechanism=resample, not mechanism={name}")
+    if name == "function":
+        target = options["target"]
+        function = import_object(target, "mechanism.target")
+        return UserFunction(function, options["in_data"], options["out_data"], target=target), []
+    for kind in _BENCHMARKS:
+        if kind.name == name:
+            return kind(**options), []
+    raise InputError(f"choose a mechanism with mechanism=…, not with mechanism.name={name}")
+
+
+def _claims(options: dict[str, Any], mechanism: Mechanism) -> list[Claim]:
+    """A claim for each combination of listed values; none for the mechanism's own."""
+    lists = {key: options[key] for key in _LISTABLE if isinstance(options.get(key), list)}
+    for key, values in lists.items():
+        if not values or None in values:
+            raise InputError(f"claim.{key} must be a number, or a list of them such as [1,2]")
+    claims = []
+    for combination in itertools.product(*lists.values()):
+        one = options | dict(zip(lists, combination, strict=True))
+        if one["kind"] == "auto":
+            if one["epsilon"] is None and one["delta"]:
+                raise InputError("claim.delta goes with claim.epsilon")
+            if mechanism.name == "laplace" and one["mu"] is not None and one["epsilon"] is None:
+                one["kind"] = "laplace"
+        claim = ToyDpSgdClaim(one["steps"]) if one["kind"] == "toy_dpsgd" else make_claim(one)
+        if claim is not None:
+            claims.append(claim)
+    return claims
+
+
+def make_study(config: dict[str, Any]) -> tuple[Study, list[str]]:
+    """The study, and notes on how its scores were read."""
+    if config["claim"]["kind"] == "none":
+        raise InputError("a study needs a claim; leave out claim=none")
+    if config["claim"]["kind"] == "accountant" and config["run"] is None:
+        raise InputError("claim=accountant goes with mechanism=resample and run=FOLDER")
+    mechanism, notes = _mechanism(config)
+    study = Study(
+        mechanism,
+        _claims(config["claim"], mechanism),
+        method=make_method(config["method"], config["classifier"]),
+        trials=config["trials"],
+        max_pairs=config["max_pairs"],
+        significance=config["significance"],
+        seed=config["seed"],
+        device=make_device(config["device"]),
+    )
+    return study, notes

@@ -1,0 +1,95 @@
+"""What a study found, and its statistics."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.special import ndtri
+
+from fdp_torch.claims.base import Array
+
+
+def wilson_interval(rate: ArrayLike, trials: int) -> tuple[Array, Array]:
+    """The 95% Wilson interval around an observed share of ``trials``."""
+    share, pull = np.asarray(rate, dtype=np.float64), ndtri(0.975) ** 2 / trials
+    centre = (share + pull / 2) / (1 + pull)
+    half = np.sqrt(pull * share * (1 - share) + pull**2 / 4) / (1 + pull)
+    return np.where(share > 0, centre - half, 0.0), np.where(share < 1, centre + half, 1.0)
+
+
+@dataclass(frozen=True)
+class StudyResult:
+    """The outcome of consecutive trials. All arrays are [trials, claims].
+
+    Attributes:
+        settings: :attr:`Study.settings`.
+        samples_used: the pair at which an audit rejected, or else its full length.
+        evidence: the test's statistics at its last look.
+        warnings: why the rates could mislead.
+    """
+
+    settings: dict[str, Any]
+    violated: NDArray[np.bool_]
+    samples_used: NDArray[np.int64]
+    evidence: dict[str, Array]
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def joined(cls, parts: Sequence["StudyResult"]) -> "StudyResult":
+        """Parts of one study, given in the order of their trials."""
+        return replace(
+            parts[0],
+            violated=np.concatenate([part.violated for part in parts]),
+            samples_used=np.concatenate([part.samples_used for part in parts]),
+            evidence={
+                name: np.concatenate([part.evidence[name] for part in parts])
+                for name in parts[0].evidence
+            },
+        )
+
+    @property
+    def trials(self) -> int:
+        return len(self.violated)
+
+    @property
+    def labels(self) -> list[str]:
+        return [claim["label"] for claim in self.settings["claims"]]
+
+    def rejected_by(self, pairs: ArrayLike, claim: int = 0) -> Array:
+        """The share of trials that had rejected this claim after each number of pairs."""
+        stops = np.sort(self.samples_used[self.violated[:, claim], claim])
+        return np.searchsorted(stops, pairs, side="right") / self.trials
+
+    def statistics(self, claim: int = 0) -> dict[str, Any]:
+        """The figures for one claim. An audit that never rejects counts with its full length."""
+        rate, used = float(self.violated[:, claim].mean()), self.samples_used[:, claim]
+        return {
+            "rejections": int(self.violated[:, claim].sum()),
+            "rejection_rate": rate,
+            "rejection_interval": [float(end) for end in wilson_interval(rate, self.trials)],
+            "mean_samples": float(used.mean()),
+            "sd_samples": float(used.std(ddof=1)) if self.trials > 1 else 0.0,
+            "median_samples": float(np.median(used)),
+        }
+
+    def all_warnings(self) -> list[str]:
+        """The study's warnings, and one if its trials look like copies of each other."""
+        return [*self.warnings, *([_REPEATS] if self._repeats_itself() else [])]
+
+    def _repeats_itself(self) -> bool:
+        if self.settings["mechanism"]["name"] != "function":
+            return False
+        rows = np.concatenate([self.samples_used, *self.evidence.values()], axis=1)
+        kinds = np.unique(rows.round(9), axis=0, return_inverse=True)[1].ravel().tolist()
+        # Discrete outputs repeat single outcomes by chance, but not a run of different ones.
+        runs = [tuple(kinds[at : at + 8]) for at in range(len(kinds) - 7)]
+        varied = [run for run in runs if len(set(run)) == 8]
+        return len(set(varied)) < len(varied)
+
+
+_REPEATS = (
+    "Some trials repeat others exactly, so they are not independent. The function probably seeds "
+    "a generator of its own; give it a parameter rng and draw from that."
+)
