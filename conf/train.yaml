@@ -10,7 +10,8 @@ defaults:
 model:
   depth: ???  # WideResNet-depth-width; the depth is 6n + 4
   width: ???  # multiplies the channels
-  groups: ???  # of GroupNorm
+  groups: ???  # of GroupNorm; it must divide base
+  base: 16  # channels of the first layer
 
 training:
   steps: ???  # logical steps

@@ -3,9 +3,7 @@
 import copy
 import io
 import os
-import pickle
 import zipfile
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +14,7 @@ from fdp_torch.storage.atomic import cannot_write, read_json, write_atomically, 
 
 RUN_VERSION = 1
 CHECKPOINT_VERSION = 1
+_RESULTS = ("report.json", "checkpoint.pt", "checkpoint.previous.pt", "scores.npz")
 
 
 def defining_settings(config: dict[str, Any], **facts: Any) -> dict[str, Any]:
@@ -34,8 +33,10 @@ def claim_directory(directory: Path, settings: dict[str, Any]) -> None:
         saved = read_json(path, RUN_VERSION, ("settings",))["settings"]
         advice = ". Repeat the earlier command to resume it, or choose another output_dir"
         require_same(f"the run in {directory}", saved, settings, advice)
-    elif any((directory / name).exists() for name in ("report.json", "checkpoint.pt")):
-        raise InputError(f"{directory} holds other results; choose another output_dir")
+    elif found := [name for name in _RESULTS if (directory / name).exists()]:
+        raise InputError(
+            f"{directory} holds a {found[0]} that this run would replace; choose another output_dir"
+        )
     else:
         write_json(path, {"format_version": RUN_VERSION, "settings": settings})
 
@@ -44,7 +45,7 @@ def _paths(directory: Path) -> tuple[Path, Path]:
     return directory / "checkpoint.pt", directory / "checkpoint.previous.pt"
 
 
-def save_checkpoint(directory: Path, **parts: dict[str, Any]) -> None:
+def save_checkpoint(directory: Path, **parts: Any) -> None:
     """Write a checkpoint, and keep the one before it in case this one gets damaged."""
     latest, previous = _paths(directory)
     buffer, fresh = io.BytesIO(), directory / ".checkpoint.next"
@@ -58,6 +59,16 @@ def save_checkpoint(directory: Path, **parts: dict[str, Any]) -> None:
         raise cannot_write(latest, error) from None
 
 
+def _verified(content: bytes) -> io.BytesIO:
+    """The archive packed anew. zipfile verifies every checksum, which torch.load does not."""
+    clean = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(content)) as archive, zipfile.ZipFile(clean, "w") as repacked:
+        for name in archive.namelist():
+            repacked.writestr(name, archive.read(name))
+    clean.seek(0)
+    return clean
+
+
 def load_checkpoint(directory: Path) -> dict[str, Any] | None:
     """The newest checkpoint; None if the run has not saved one."""
     latest, previous = _paths(directory)
@@ -65,25 +76,18 @@ def load_checkpoint(directory: Path) -> dict[str, Any] | None:
     if not path.exists():
         return None
     try:
-        # torch.load does not verify the archive's checksums.
-        with zipfile.ZipFile(path) as archive:
-            if archive.testzip() is not None:
-                raise zipfile.BadZipFile
-        state = torch.load(path, map_location="cpu", weights_only=True)
-    except (
-        OSError,
-        RuntimeError,
-        ValueError,
-        EOFError,
-        zipfile.BadZipFile,
-        zlib.error,
-        pickle.PickleError,
-    ):
-        fallback = (
-            "resume from the one before" if path == latest and previous.exists() else "start over"
-        )
+        content = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    try:
+        state = torch.load(_verified(content), map_location="cpu", weights_only=True)
+    except MemoryError:
+        raise
+    except Exception:  # Damage can surface as almost any error of zipfile, a codec or torch.
+        earlier = path == latest and previous.exists()
         raise InputError(
-            f"{path} is damaged; move it away and repeat the command to {fallback}"
+            f"{path} is damaged; move it away and repeat the command to "
+            + ("resume from the one before" if earlier else "start over")
         ) from None
-    require_format(str(path), state, CHECKPOINT_VERSION, ("trainer", "monitor"))
+    require_format(str(path), state, CHECKPOINT_VERSION, ("trainer", "monitor", "reported"))
     return state

@@ -9,7 +9,6 @@ from typing import Any
 import fdp_torch as fdp
 from fdp_torch.cli.options import make_claim, make_device, make_method
 from fdp_torch.cli.runner import NO_VIOLATION, VIOLATION, Job
-from fdp_torch.errors import require_number
 from fdp_torch.storage.atomic import exclusive_directory
 
 from .checkpoints import claim_directory, defining_settings, load_checkpoint, save_checkpoint
@@ -17,6 +16,7 @@ from .data import Data, load_data
 from .faults import plant
 from .interrupts import deferred_signals
 from .progress import Progress
+from .settings import check_settings
 from .trainer import Trainer
 from .world import World, joined_world
 
@@ -26,7 +26,7 @@ def audited_trainer(
 ) -> tuple[Trainer, fdp.Monitor]:
     """A trainer with its fault, if any, and the monitor, attached as in anyone's loop."""
     if config["claim"]["kind"] == "none":
-        raise fdp.InputError("a training run needs a claim; claim=accountant takes no value")
+        raise fdp.InputError("a training run needs a claim; use claim=accountant for its own curve")
     trainer, options = Trainer(config, data, world), config["audit"]
     plant(config["fault"], trainer)
     monitor = fdp.attach(
@@ -51,6 +51,8 @@ def audited_trainer(
 class _Run:
     def __init__(self, job: Job, world: World, trainer: Trainer, monitor: fdp.Monitor) -> None:
         self._job, self._world, self._trainer, self._monitor = job, world, trainer, monitor
+        # The step of the checkpoint on disk, and whether it holds that step's report.
+        self._saved = (-1, False)
 
     def resume(self) -> None:
         with self._world.failing_together():
@@ -58,16 +60,21 @@ class _Run:
         if state is not None:
             self._trainer.load_state_dict(state["trainer"])
             self._monitor.load_state_dict(state["monitor"])
+            self._saved = (self._trainer.step, state["reported"])
             if self._world.rank == 0:
                 print(
                     f"Resuming {self._job.directory} after step {self._trainer.step}.", flush=True
                 )
 
-    def save(self) -> None:
+    def save(self, *, reported: bool = False) -> None:
+        """Write a checkpoint, unless the one on disk already holds as much."""
+        if (self._trainer.step, reported) <= self._saved:
+            return
         parts = {"trainer": self._trainer.state_dict(), "monitor": self._monitor.state_dict()}
         with self._world.failing_together():
             if self._world.rank == 0:
-                save_checkpoint(self._job.directory, **parts)
+                save_checkpoint(self._job.directory, reported=reported, **parts)
+        self._saved = (self._trainer.step, reported)
 
     def train(self, progress: Progress) -> None:
         """Take steps until the end, or a violation that stops the run. A signal saves and exits."""
@@ -88,10 +95,9 @@ class _Run:
                     saved_at = time.monotonic()
                 if signal:
                     progress.end_bar()
-                    print(
-                        f"Saved after step {trainer.step}. The same command resumes.",
-                        file=sys.stderr,
-                    )
+                    if self._world.rank == 0:
+                        saved = f"Saved after step {trainer.step}. The same command resumes."
+                        print(saved, file=sys.stderr)
                     raise SystemExit(128 + signal)
                 if done:
                     return
@@ -99,40 +105,49 @@ class _Run:
                 progress.advance(trainer.step, loss, monitor.status, len(monitor.findings))
 
     def finish(self, progress: Progress) -> int:
-        trainer, job = self._trainer, self._job
         progress.end_bar()
         report = self._monitor.report()
         # Once more, because the report has spent part of the error budget.
-        self.save()
-        if self._world.rank == 0:
-            delta = job.config["privacy"]["delta"]
-            accuracy, epsilon = trainer.test_accuracy(), trainer.epsilon(delta)
-            details = {
-                "data": job.config["data"]["name"],
-                "model": "WideResNet-{depth}-{width}".format(**job.config["model"]),
-                "steps": trainer.step,
-                "planned_steps": trainer.steps,
-                "sample_rate": trainer.rate,
-                "noise_multiplier": trainer.optimizer.noise_multiplier,
-                "accountant_epsilon": epsilon,
-                "test_accuracy": accuracy,
-                "fault": job.config["fault"],
-            }
-            fdp.write_report(report, job.directory, command=job.command, details=details)
-            scalars = {"test/accuracy": accuracy, "privacy/epsilon": epsilon}
-            progress.record(trainer.step, scalars | {"audit/mu_lower": report.mu_lower})
-            print(
-                f"Trained {trainer.step} of {trainer.steps} steps: test accuracy {accuracy:.1%}, "
-                f"ε = {epsilon:.2f} at δ = {delta:g} by the accountant.\n{report}\n"
-                f"Files: report.html, report.json, curve.png and scores.npz in {job.directory}"
-            )
+        self.save(reported=True)
+        # The others must wait: torchrun kills every process as soon as one exits with a violation.
+        with self._world.failing_together():
+            if self._world.rank == 0:
+                self._publish(report, progress)
         return VIOLATION if report.violated else NO_VIOLATION
+
+    def _publish(self, report: fdp.RunReport, progress: Progress) -> None:
+        trainer, job, processes = self._trainer, self._job, self._world.size
+        delta = job.config["privacy"]["delta"]
+        accuracy, epsilon = trainer.test_accuracy(), trainer.epsilon(delta)
+        details = {
+            "data": job.config["data"]["name"],
+            "model": "WideResNet-{depth}-{width}".format(**job.config["model"]),
+            "steps": trainer.step,
+            "planned_steps": trainer.steps,
+            "sample_rate": trainer.rate,
+            "noise_multiplier": trainer.optimizer.noise_multiplier,
+            "accountant_epsilon": epsilon,
+            "test_accuracy": accuracy,
+            "fault": job.config["fault"],
+        }
+        # The noise depends on the number of processes.
+        launcher = f"torchrun --nproc_per_node={processes} --no-python " if processes > 1 else ""
+        fdp.write_report(report, job.directory, command=launcher + job.command, details=details)
+        scalars = {"test/accuracy": accuracy, "privacy/epsilon": epsilon}
+        progress.record(trainer.step, scalars | {"audit/mu_lower": report.mu_lower})
+        files = "report.html, report.json" + ", curve.png and scores.npz" * bool(report.whole_run)
+        print(
+            f"Trained {trainer.step} of {trainer.steps} steps: test accuracy {accuracy:.1%}, "
+            f"ε = {epsilon:.2f} at δ = {delta:g} by the accountant.\n{report}\n"
+            f"Files: {files} in {job.directory}",
+            flush=True,
+        )
 
 
 def train(job: Job) -> int:
     """Run or resume the job, and return its exit status."""
     config, directory = job.config, job.directory
-    require_number("checkpoint_seconds", config["checkpoint_seconds"])
+    check_settings(config)
     with joined_world(make_device(config["device"])) as world, contextlib.ExitStack() as stack:
         # The first process downloads, and the others then find the files.
         for loads in (world.rank == 0, world.rank > 0):
@@ -141,7 +156,12 @@ def train(job: Job) -> int:
                     data = load_data(**config["data"])
         stream_to = directory / "step_scores.bin" if config["audit"]["stream_scores"] else None
         trainer, monitor = audited_trainer(config, data, world, stream_to)
-        facts = {"data": data.fingerprint(), "device": world.device.type, "processes": world.size}
+        facts = {
+            # In place of the data's path, which may change.
+            "data": {"sha256": data.fingerprint(), "classes": data.classes},
+            "device": world.device.type,
+            "processes": world.size,
+        }
         with world.failing_together():
             if world.rank == 0:
                 stack.enter_context(exclusive_directory(directory))
@@ -149,7 +169,8 @@ def train(job: Job) -> int:
         run = _Run(job, world, trainer, monitor)
         run.resume()
         board = directory / "tensorboard" if config["tensorboard"] else None
-        progress = Progress(trainer.step, trainer.steps, shown=world.rank == 0, board=board)
+        with world.failing_together():
+            progress = Progress(trainer.step, trainer.steps, shown=world.rank == 0, board=board)
         stack.callback(progress.close)
         run.train(progress)
         return run.finish(progress)

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from fdp_torch.errors import InputError, require_count
+from fdp_torch.errors import InputError
 
 
 def sample_rate(records: int, batch_size: int) -> float:
     """One over the whole batches in an epoch, which is how Opacus turns a size into a rate."""
-    if require_count("training.batch_size", batch_size) > records:
+    if batch_size > records:
         raise InputError(
             f"training.batch_size is {batch_size:,}, but the data has only {records:,} records"
         )
@@ -27,4 +27,4 @@ def records_per_pass(images: Tensor, copies: int, physical_batch_size: int | Non
         # On a CPU the fastest batch is the one whose activations stay in the cache.
         pixels = 2**19 if images.is_cuda else 2**15
         physical_batch_size = max(1, pixels // (images.shape[2] * images.shape[3]))
-    return max(1, require_count("training.physical_batch_size", physical_batch_size) // copies)
+    return max(1, physical_batch_size // copies)

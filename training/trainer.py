@@ -1,20 +1,17 @@
 """DP-SGD on a WideResNet, one logical step at a time. It knows nothing of the audit."""
 
-import json
 import math
-import warnings
 from typing import Any
 
 import torch
 from opacus.accountants import PRVAccountant
-from opacus.accountants.utils import get_noise_multiplier
 from opacus.data_loader import DPDataLoader
 from torch import Tensor
 from torch.utils.data import TensorDataset
 
-from fdp_torch.errors import InputError, require_count, require_number
 from fdp_torch.seeding import derive_seed, seeded_generator
 
+from .accounting import noise_multiplier, spent_epsilon
 from .augment import augment
 from .averaging import ParameterAverage
 from .data import Data
@@ -26,23 +23,16 @@ from .world import World
 _SCHEDULES = {"constant": lambda _: 1.0, "cosine": lambda done: (1 + math.cos(math.pi * done)) / 2}
 
 
-def _noise_multiplier(privacy: dict[str, Any], rate: float, steps: int) -> float:
-    delta = require_number("privacy.delta", privacy["delta"], 0, 1, strict=True)
-    if privacy["target_epsilon"] is None:
-        return require_number("privacy.noise_multiplier", privacy["noise_multiplier"])
-    target = require_number("privacy.target_epsilon", privacy["target_epsilon"], strict=True)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return get_noise_multiplier(
-                target_epsilon=target,
-                target_delta=delta,
-                sample_rate=rate,
-                steps=steps,
-                accountant="prv",
-            )
-    except ValueError:
-        raise InputError(f"no noise multiplier reaches privacy.target_epsilon={target:g}") from None
+def _recipe(config: dict[str, Any]) -> str:
+    """The settings that change a gradient by more than rounding."""
+    values = config["model"] | config["training"] | config["privacy"]
+    values["canaries"] = config.get("audit", {}).get("canaries")
+    del values["fast"]
+    if not (values["padding"] or values["flip"]):
+        # Only the random crops and flips depend on how a batch is split.
+        del values["physical_batch_size"]
+    # 1 and 1.0 are one setting, and a run may be resumed with either.
+    return repr([(k, float(v) if isinstance(v, int) else v) for k, v in sorted(values.items())])
 
 
 class Trainer:
@@ -50,14 +40,11 @@ class Trainer:
 
     def __init__(self, config: dict[str, Any], data: Data, world: World) -> None:
         self._options = options = config["training"]
-        self.steps, self.step = require_count("training.steps", options["steps"]), 0
-        if options["schedule"] not in _SCHEDULES:
-            raise InputError(f"training.schedule must be one of {', '.join(_SCHEDULES)}")
+        self.steps, self.step = options["steps"], 0
         self.records = len(data.train_labels)
         self.rate = sample_rate(self.records, options["batch_size"])
         # One seed on other data or settings must not give the same noise, or two runs would cancel.
-        recipe = json.dumps([config[group] for group in ("model", "training", "privacy")])
-        self.seed = derive_seed(config["seed"], data.fingerprint(), recipe, world.size)
+        self.seed = derive_seed(config["seed"], data.fingerprint(), _recipe(config), world.size)
         self._data, self._world = data.to(world.device), world
         self.sampler = seeded_generator(self.seed, "batches")
 
@@ -67,14 +54,12 @@ class Trainer:
             self.model = WideResNet(**config["model"], channels=channels, classes=data.classes)
         self.model.to(world.device)
         inner = torch.optim.SGD(
-            self.model.parameters(),
-            lr=require_number("training.learning_rate", options["learning_rate"]),
-            momentum=require_number("training.momentum", options["momentum"], 0, 1),
+            self.model.parameters(), lr=options["learning_rate"], momentum=options["momentum"]
         )
         self._private = make_private(
             self.model,
             inner,
-            noise_multiplier=_noise_multiplier(config["privacy"], self.rate, self.steps),
+            noise_multiplier=noise_multiplier(config["privacy"], self.rate, self.steps),
             max_grad_norm=config["privacy"]["max_grad_norm"],
             expected_batch_size=self.records * self.rate / world.size,
             copies=options["copies"],
@@ -143,17 +128,7 @@ class Trainer:
 
     def epsilon(self, delta: float) -> float:
         """What the accountant says has been spent."""
-        if not self.accountant.history:
-            return 0.0
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                # Under this much noise ε is in the thousands, and its grid would not fit in memory.
-                if self.optimizer.noise_multiplier >= 0.2:
-                    return float(self.accountant.get_epsilon(delta))
-        except (RuntimeError, ValueError):
-            pass
-        return math.inf
+        return spent_epsilon(self.accountant, delta)
 
     def state_dict(self) -> dict[str, Any]:
         """The schedule and the augmentation follow from ``step``."""

@@ -1,3 +1,3 @@
 # The 8x8 handwritten digits that ship with scikit-learn.
 name: digits
-path: null  # not used
+path: null  # they need no file

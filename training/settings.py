@@ -1,0 +1,83 @@
+"""Checks of ``fdp-train``'s options, under the names that the user typed."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from fdp_torch.errors import InputError, require_count, require_number
+
+Check = Callable[[str, Any], object]
+
+
+def _flag(name: str, value: Any) -> None:
+    # Hydra reads "no" and "off" as text, which Python would take for true.
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be true or false, not {value!r}")
+
+
+def _one_of(*choices: str) -> Check:
+    def check(name: str, value: Any) -> None:
+        if value not in choices:
+            raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+
+    return check
+
+
+def _optional(check: Check) -> Check:
+    return lambda name, value: value is None or check(name, value)
+
+
+_positive = partial(require_number, strict=True)
+_share = partial(require_number, high=1)
+
+# The library checks the claim, the method and the options that all commands share.
+_CHECKS: dict[str, dict[str, Check]] = {
+    "model": dict.fromkeys(("depth", "width", "groups", "base"), require_count),
+    "training": {
+        **dict.fromkeys(("steps", "batch_size", "copies"), require_count),
+        **dict.fromkeys(("flip", "fast", "bfloat16"), _flag),
+        "physical_batch_size": _optional(require_count),
+        "learning_rate": partial(require_number, high=1e6),
+        "schedule": _one_of("constant", "cosine"),
+        "momentum": _share,
+        "averaging": _share,
+        "padding": partial(require_count, low=0),
+    },
+    "privacy": {
+        "noise_multiplier": _optional(require_number),
+        "target_epsilon": _optional(_positive),
+        "max_grad_norm": _positive,
+        "delta": partial(_share, strict=True),
+    },
+    "audit": {
+        **dict.fromkeys(("one_step", "direct_checks", "stop_on_violation", "stream_scores"), _flag),
+        "canaries": require_count,
+        "score": _one_of("log_likelihood", "residual", "mean"),
+        "look_every": _optional(require_count),
+    },
+}
+
+
+def check_settings(config: dict[str, Any]) -> None:
+    """Refuse a value of the wrong type or range before any work is done."""
+    for group, checks in _CHECKS.items():
+        options = config.get(group)
+        if not isinstance(options, dict):
+            raise InputError(
+                f"{group} is a group of options; set one of them, as in {group}.{min(checks)}=…"
+            )
+        if unknown := options.keys() - checks.keys():
+            raise InputError(
+                f"unknown option {group}.{min(unknown)}; fdp-train --help lists the options"
+            )
+        for key, check in checks.items():
+            check(f"{group}.{key}", options.get(key))
+    require_number("checkpoint_seconds", config["checkpoint_seconds"])
+    _flag("tensorboard", config["tensorboard"])
+    _flag("data.download", config["data"].get("download", True))
+    if config["privacy"]["noise_multiplier"] is config["privacy"]["target_epsilon"] is None:
+        raise InputError("set privacy.noise_multiplier or privacy.target_epsilon")
+    if config["data"]["name"] == "digits" and config["data"]["path"] is not None:
+        raise InputError(
+            "data.path was given, but the data is digits; add data=npz or data=cifar10"
+        )
