@@ -174,7 +174,7 @@ class MonitorCore(Stateful):
         """Begin a step: sample the canaries and, if ``add``, put them into ``sums``."""
         self._journal.step += 1
         present = [total is not None for total in sums]
-        took_part = self._canaries.sample(rate, present)
+        took_part = self._canaries.sample(rate) & self._canaries.lie_in(present)
         if add:
             self._canaries.inject(sums, took_part.to(self._device).double() * max_grad_norm)
         return Step(max_grad_norm, rate, present, took_part, self._flatten(sums))
@@ -206,8 +206,10 @@ class MonitorCore(Stateful):
             self._checks.test_noise(step.noise, counts, sigma * step.max_grad_norm, self._names)
             entry["noise_ratio"] = self._checks.noise.ratio
         if self._one_step is not None and sigma > 0:
-            generator = self._canaries.generator
-            if self._one_step.observe(step.scores.residual, step.took_part, sigma, generator):
+            # A frozen tensor gets neither canaries nor noise, so it gives no pairs.
+            live = self._canaries.lie_in(step.present)
+            sides = step.scores.residual.cpu()[live], step.took_part[live]
+            if self._one_step.observe(*sides, sigma, self._canaries.generator):
                 self._journal.find(
                     "one_step",
                     f"a single step reveals more than σ = {sigma:.3g} allows "

@@ -39,7 +39,7 @@ class OneStepAudit(Stateful):
         order = torch.randperm(len(took_part), generator=generator)
         inside, outside = order[took_part[order]], order[~took_part[order]]
         pairs = min(len(inside), len(outside))
-        chosen = residual.cpu()[torch.stack([inside[:pairs], outside[:pairs]])]
+        chosen = residual[torch.stack([inside[:pairs], outside[:pairs]])]
         bins = to_bins((chosen - 0.5) / sigma**2)
         skipped = max(0, _PAIRS_BEFORE_BETTING - self.pairs)
         self.pairs += pairs

@@ -46,10 +46,14 @@ class Canaries(Stateful):
         super()._restore(state)
         self._index_by_tensor()
 
-    def sample(self, rate: float, present: Sequence[bool]) -> Tensor:
-        """Which canaries [count] take part in this step. Those of frozen tensors cannot."""
+    def lie_in(self, tensors: Sequence[bool]) -> Tensor:
+        """Which canaries [count] lie in the tensors that are marked."""
+        return torch.as_tensor(np.repeat(tensors, self._counts))
+
+    def sample(self, rate: float) -> Tensor:
+        """Which canaries [count] take part in this step."""
         draws = torch.rand(len(self.member), generator=self.generator, dtype=torch.float64)
-        return self.member & (draws < rate) & torch.as_tensor(np.repeat(present, self._counts))
+        return self.member & (draws < rate)
 
     def inject(self, sums: Sequence[Tensor | None], amounts: Tensor) -> None:
         """Add ``amounts`` [count] to the canaries' coordinates of ``sums``, in place."""

@@ -10,6 +10,8 @@ from fdp_torch.canaries.findings import Journal
 from fdp_torch.canaries.state import Stateful
 from fdp_torch.claims import AccountantClaim
 from fdp_torch.errors import require_count
+from fdp_torch.sequential.betting import Betting
+from fdp_torch.sequential.caveats import holds_small_levels
 from fdp_torch.sequential.result import AuditResult
 from fdp_torch.sequential.stored import audit_checked
 
@@ -59,7 +61,15 @@ class WholeRunAudit(Stateful):
         earlier = [look for look in self.looks if look["kind"] == kind and look["step"] < step]
         level = self._budget[kind] * nth_share(len(earlier) + 1)
         claim = self._settings["claim"] or _accountant_claim(tuple(self.history))
-        settings = self._settings | {"claim": claim, "significance": level}
+        settings: dict[str, Any] = self._settings | {"claim": claim, "significance": level}
+        if not holds_small_levels(settings["method"], claim):
+            # The choice rests on the claim and not on the scores, so it costs no significance.
+            settings["method"] = Betting()
+            self._journal.note(
+                "handed_over",
+                f"APT does not hold its level on a claim with μ ≈ {claim.central_mu:.2g}, so the "
+                "betting test took this look, and any later one like it.",
+            )
         result = audit_checked(in_scores, out_scores, settings)
         record = {
             "kind": kind,

@@ -91,7 +91,8 @@ class AccountantClaim(Claim):
         for (sigma, rate), steps in phases.items():
             loss = from_gaussian_mechanism(
                 sigma, sampling_prob=rate, value_discretization_interval=cell
-            ).self_compose(steps)
+            )
+            loss = loss.self_compose(steps) if steps > 1 else loss
             total = loss if total is None else total.compose(loss)
         return total
 

@@ -22,6 +22,14 @@ def least_reliable_mu(method: Method) -> float:
     return 0.1 if _overfits(method) else 0.0
 
 
+def holds_small_levels(method: Method, claim: Claim) -> bool:
+    """Whether the test can be trusted with the small shares of a run's error budget.
+
+    On a weak claim errors are rare, and APT's normal approximation fails first in the far tail.
+    """
+    return not isinstance(method, Apt) or least_reliable_mu(method) <= claim.central_mu < 2
+
+
 def level_warnings(method: Method, claim: Claim | None) -> tuple[str, ...]:
     """Sentences on why this audit may exceed its level; none if it is known to hold."""
     if not isinstance(method, Apt):

@@ -65,11 +65,13 @@ class AppliedCheck(Stateful):
                 return
             noised = np.sqrt(gram[1:3, 1:3].sum())
             if abs(gram[0, 1:3].sum()) < (1 - 1e-6) * norms[0] * noised:
-                trace += abs(gram[0, 2]) / (norms[0] * norms[2]) * count
-                expected += gram[2, 1:3].sum() / (noised * norms[2]) * count
-                entries += count
-        # Even keeping one entry in a thousand leaves a tenth of the correlation.
-        if entries and expected > 100 * entries**0.5 and trace < 0.05 * expected:
+                kept = int(vectors[0].count_nonzero())
+                trace += gram[0, 2] / (norms[0] * norms[2]) * kept
+                expected += gram[2, 1:3].sum() / (noised * norms[2]) * kept
+                entries += kept
+        # No more correlation than chance gives, where signs, top entries or momentum of the
+        # noised gradient would leave plenty.
+        if expected > 40 * entries**0.5 and abs(trace) < 2 * entries**0.5:
             self._journal.find(
                 "applied_gradient", "the gradient that is applied bears no trace of the noise"
             )

@@ -51,5 +51,6 @@ class DirectChecks(Stateful):
     def test_noise(
         self, sample: NoiseSample, counts: Array, scale: float, names: Sequence[str]
     ) -> None:
-        self.noise.observe(sample.moments, counts, scale, names)
+        # Reuse first: it is the cause when it also disturbs the mean or the scale.
         self.reuse.observe(sample.signs, names)
+        self.noise.observe(sample.moments, counts, scale, names)

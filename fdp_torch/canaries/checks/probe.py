@@ -4,7 +4,7 @@ import contextlib
 import math
 import random
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -57,6 +57,37 @@ def _amplify_gradient(_module: nn.Module, _inputs: Any, outputs: Any) -> None:
             leaf.register_hook(lambda gradient: gradient * _GRADIENT_GAIN)
 
 
+class Outcome(NamedTuple):
+    """How far one record ``moved`` the sum, in units of C; its ``rows``; whether two ``merged``."""
+
+    moved: float
+    rows: int
+    merged: bool
+
+    @property
+    def too_far(self) -> bool:
+        return self.moved > 1 + TOLERANCE
+
+    def record(self, journal: Journal) -> None:
+        if self.too_far:
+            cause = f": its {self.rows} rows, such as augmented copies, are clipped one by one"
+            journal.find(
+                "sensitivity",
+                f"one record moves the clipped sum by {self.moved:,.2f} times the clipping norm"
+                + cause * (self.rows > 1),
+            )
+        elif self.merged:
+            journal.find(
+                "clipping_not_per_record",
+                "records are merged before they are clipped, as when clipping follows averaging",
+            )
+        elif self.moved < 0.5:
+            journal.note(
+                "weak_probe",
+                f"the probe moved the sum by only {self.moved:.2f} of the clipping norm.",
+            )
+
+
 class Probe:
     """Calls ``backward(batch)`` on records of the loader's data set, and clips what it leaves."""
 
@@ -81,8 +112,7 @@ class Probe:
                 raise InputError("it left no per-record gradients; it must call backward()")
             return norm(clipped_sum(optimizer)) / float(optimizer.max_grad_norm), rows
 
-    def run(self, optimizer: Any, model: nn.Module | None) -> int:
-        """Probe, and return the number of rows that a record becomes."""
+    def run(self, optimizer: Any, model: nn.Module | None) -> Outcome:
         with _untouched(model, optimizer.params[0].device), contextlib.ExitStack() as stack:
             try:
                 moved, rows = self._measure(optimizer, model, self._batch(1))
@@ -96,21 +126,6 @@ class Probe:
             if model is not None:
                 stack.enter_context(model.register_forward_hook(_amplify_gradient))
                 moves.append(self._measure(optimizer, model, self._batch(1))[0])
-        moved = max(filter(math.isfinite, moves), default=0.0)
-        if moved > 1 + TOLERANCE:
-            cause = f": its {rows} rows, such as augmented copies, are clipped one by one"
-            self._journal.find(
-                "sensitivity",
-                f"one record moves the clipped sum by {moved:.3g} times the clipping norm"
-                + cause * (rows > 1),
-            )
-        elif rows_of_two < 2 * rows:
-            self._journal.find(
-                "clipping_not_per_record",
-                "records are merged before they are clipped, as when clipping follows averaging",
-            )
-        elif moved < 0.5:
-            self._journal.note(
-                "weak_probe", f"the probe moved the sum by only {moved:.2f} of the clipping norm."
-            )
-        return max(rows, 1)
+        return Outcome(
+            max(filter(math.isfinite, moves), default=0.0), max(rows, 1), rows_of_two < 2
+        )

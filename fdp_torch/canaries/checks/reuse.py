@@ -21,22 +21,21 @@ _REMEMBERED = 1024
 
 
 def sign_positions(shapes: Sequence[torch.Size], device: torch.device) -> Tensor:
-    """Flat positions [3, tensors, _WIDTH] to compare; -1 where a tensor has too few entries.
+    """Flat positions [5, tensors, _WIDTH] to compare; -1 where a tensor has too few entries.
 
     They are a tensor's first entries, which one random stream for all tensors would repeat; and
     the two halves of pairs in adjacent rows and columns, which a broadcast would repeat.
     """
-    table, start = np.full((3, len(shapes), _WIDTH), -1), 0
+    table, start = np.full((5, len(shapes), _WIDTH), -1), 0
     for index, shape in enumerate(shapes):
         size = math.prod(shape)
         table[0, index, : min(size, _WIDTH)] = start + np.arange(min(size, _WIDTH))
         rows = shape[0] if len(shape) > 1 and size else 1
         across = size // rows
-        # The two kinds of pair take different entries, so that all pairs are independent.
-        vertical = np.arange(min(across, _WIDTH // 2) if rows > 1 else 0)
-        horizontal = np.arange(2 * across * (rows > 1), size - 1, 2)[: _WIDTH // 2]
-        first, second = np.r_[vertical, horizontal], np.r_[vertical + across, horizontal + 1]
-        table[1:, index, : len(first)] = start + np.stack([first, second])
+        pair = np.arange(min(rows // 2 * across, _WIDTH))
+        upper, left = pair + pair // max(across, 1) * across, 2 * np.arange(min(size // 2, _WIDTH))
+        table[1:3, index, : len(upper)] = start + np.stack([upper, upper + across])
+        table[3:5, index, : len(left)] = start + np.stack([left, left + 1])
         start += size
     return torch.as_tensor(table, device=device)
 
@@ -59,7 +58,7 @@ class ReuseChecks(Stateful):
         self._journal, self._level = journal, budget["repeated_noise"] / 2
         self._pairs = np.triu_indices(tensors, 1)
         self._between = ZeroMean(budget["shared_noise"] / 2, len(self._pairs[0]))
-        self._within = ZeroMean(budget["shared_noise"] / 2, tensors)
+        self._within = ZeroMean(budget["shared_noise"] / 2, 2 * tensors)
         self._successive = ZeroMean(self._level, tensors)
         self._previous = np.zeros((tensors, _WIDTH))
         self._sketches = np.zeros((2 * _REMEMBERED, 128), dtype=np.int8)
@@ -71,8 +70,12 @@ class ReuseChecks(Stateful):
         if (pair := self._between.observe(z)) is not None:
             first, second = (names[side[pair]] for side in self._pairs)
             self._journal.find("shared_noise", f"{first} and {second} get the same random numbers")
-        if (place := self._within.observe(_agreement(signs[1] * signs[2]))) is not None:
-            self._journal.find("shared_noise", f"entries of {names[place]} share their noise")
+        if (
+            place := self._within.observe(_agreement(signs[1::2] * signs[2::2]).ravel())
+        ) is not None:
+            self._journal.find(
+                "shared_noise", f"entries of {names[place % len(names)]} share their noise"
+            )
         self._compare_with_earlier_steps(heads)
         if (place := self._successive.observe(_agreement(heads * self._previous))) is not None:
             self._journal.find(

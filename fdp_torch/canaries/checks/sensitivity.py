@@ -42,19 +42,29 @@ class SensitivityChecks(Stateful):
     def run(self, model: nn.Module | None) -> None:
         """Call after an update, when the optimizer holds nothing that is still needed."""
         optimizer, journal = self._optimizer, self._journal
+        outcome = None
         if self._probe is not None and probe.is_due(journal.step):
-            self.rows_per_record = self._probe.run(optimizer, model)
+            outcome = self._probe.run(optimizer, model)
+            self.rows_per_record = outcome.rows
+        # The narrowest cause goes first: the copies, else the clipping itself, else the probe.
+        if outcome is not None and outcome.rows > 1:
+            outcome.record(journal)
         if is_ghost(optimizer):
             self._check_ghost_factors(model)
         elif clipping.is_due(journal.step) and not journal.has_found("sensitivity"):
-            try:
-                rows = self.rows_per_record or 1
-                clipping.check_clipping(optimizer, journal, seed=self._seed, rows_per_record=rows)
-            except (RuntimeError, ValueError, AssertionError, IndexError) as error:
-                # A subclass may expect rows in groups, in which case rows are not records.
-                journal.untested["clipping"] = f"Clipping: it refused a made-up gradient ({error})."
-                if self._probe is None:
-                    self.rows_per_record = None
+            self._send_canaries()
+        if outcome is not None:
+            outcome.record(journal)
+
+    def _send_canaries(self) -> None:
+        journal, rows = self._journal, self.rows_per_record or 1
+        try:
+            clipping.check_clipping(self._optimizer, journal, seed=self._seed, rows_per_record=rows)
+        except (RuntimeError, ValueError, AssertionError, IndexError) as error:
+            # A subclass may expect rows in groups, in which case rows are not records.
+            journal.untested["clipping"] = f"Clipping: it refused a made-up gradient ({error})."
+            if self._probe is None:
+                self.rows_per_record = None
 
     def _check_ghost_factors(self, model: Any) -> None:
         """The module clips, at a norm of its own that a scheduler does not reach."""
