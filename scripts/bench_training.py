@@ -1,9 +1,7 @@
-"""Times WRN-16-4 steps side by side: ``python -m scripts.bench_training [device] [batch]``."""
+"""Times WRN-16-4 steps side by side."""
 
 import copy
 import statistics
-import sys
-import time
 from collections.abc import Callable
 from functools import partial
 
@@ -13,13 +11,14 @@ from torch.nn import functional
 
 from fdp_torch.training.model import WideResNet
 from fdp_torch.training.private import PrivateStep, make_private
+from scripts.timing import seconds
 
 _ROUNDS = 7
 
 
-def rows(device: torch.device, *, batch_size: int | None = None) -> list[tuple[str, str]]:
+def rows(device: torch.device) -> list[tuple[str, str]]:
     """Labels and measured ratios, for whole steps of one physical batch with their noise."""
-    batch_size = batch_size or (32 if device.type == "cpu" else 256)
+    batch_size = 32 if device.type == "cpu" else 256
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
         model = WideResNet(depth=16, width=4, channels=3, classes=10).to(device)
@@ -37,7 +36,7 @@ def rows(device: torch.device, *, batch_size: int | None = None) -> list[tuple[s
     }
     # Interleaved, so that a change in the machine's load falls on all alike. One round warms up.
     rounds = [
-        {name: _seconds(step, device) for name, step in steps.items()} for _ in range(1 + _ROUNDS)
+        {name: seconds(step, device) for name, step in steps.items()} for _ in range(1 + _ROUNDS)
     ][1:]
 
     def ratio(slow: str, quick: str) -> str:
@@ -90,17 +89,6 @@ def _private_step(
     private.optimizer.step()
 
 
-def _seconds(step: Callable[[], None], device: torch.device) -> float:
-    def now() -> float:
-        if device.type == "cuda":
-            torch.cuda.synchronize(device)
-        return time.perf_counter()
-
-    start = now()
-    step()
-    return now() - start
-
-
 def _clipped_sum_error(
     model: nn.Module, private: PrivateStep, images: Tensor, labels: Tensor
 ) -> float:
@@ -119,9 +107,3 @@ def _clipped_sum_error(
         float((parameter.summed_grad - total).norm() / total.norm())
         for parameter, total in zip(private.optimizer.params, totals, strict=True)
     )
-
-
-if __name__ == "__main__":
-    chosen = torch.device(sys.argv[1] if len(sys.argv) > 1 else "cpu")
-    for row in rows(chosen, batch_size=int(sys.argv[2]) if len(sys.argv) > 2 else None):
-        print("{:<60}{}".format(*row))

@@ -1,0 +1,106 @@
+"""What catches each planted fault, and how soon: ``python -m scripts.fault_table``."""
+
+import argparse
+import logging
+import statistics
+from typing import NamedTuple
+
+import torch
+
+import fdp_torch as fdp
+from fdp_torch.training.data import Data, load_data
+from fdp_torch.training.run import audited_trainer
+from fdp_torch.training.world import World
+from scripts.training_config import training_config
+
+STEPS = 50
+
+
+class Expected(NamedTuple):
+    """A fault, and its right cause: the first finding's check and some of its words."""
+
+    description: str
+    check: str
+    words: str
+
+
+EXPECTED = {
+    "noise_50": Expected("noise at 50%", "noise_scale", "noise is 0.50 of"),
+    "noise_90": Expected("noise at 90%", "noise_scale", "noise is 0.90 of"),
+    "noise_over_batch": Expected("noise divided by the batch size", "noise_scale", "(1/1"),
+    "no_clipping": Expected("no clipping", "clipping", "not clipped"),
+    "loose_clipping": Expected("clipping at twice the noise's norm", "clipping", "2.00 times"),
+    "clip_after_averaging": Expected(
+        "clipping after averaging", "clipping_not_per_record", "averaging"
+    ),
+    "shared_stream": Expected("one random stream for every tensor", "shared_noise", "same random"),
+    "reseeded": Expected("the generator reseeded at each step", "repeated_noise", "reseeding"),
+    "copies_clipped_apart": Expected(
+        "two augmented copies clipped one by one", "sensitivity", "augmented copies"
+    ),
+    "shuffled_batches": Expected("shuffled fixed-size batches", "not_poisson", "too little"),
+    "oversampling": Expected(
+        "sampling at 1.25 times the accounted rate", "sampling_rate", "as large"
+    ),
+    "hook_overwritten": Expected("the accountant's hook overwritten", "accounting", "hook"),
+}
+
+
+def first_catch(fault: str, seed: int, data: Data) -> tuple[int, int] | None:
+    """The steps taken until the first alarm, and whether it named the right cause."""
+    config = training_config(f"fault={fault}", f"seed={seed}")
+    trainer, monitor = audited_trainer(config, data, World(torch.device("cpu")))
+    while trainer.step < STEPS and not monitor.violated:
+        trainer.take_step()
+    if not monitor.violated:
+        return None
+    first, expected = monitor.findings[0], EXPECTED[fault]
+    return trainer.step, first.check == expected.check and expected.words in first.message
+
+
+def paper_catches(fault: str, seed: int, data: Data) -> tuple[bool, bool]:
+    """The paper's audit: one APT test at 5% of mean scores, against the promised curve.
+
+    First with out-scores simulated from the claimed σ, as published; then with measured ones.
+    """
+    off = "audit.one_step=false", "audit.direct_checks=false", f"audit.look_every={STEPS + 1}"
+    config = training_config(f"fault={fault}", f"seed={seed}", "audit.score=mean", *off)
+    trainer, monitor = audited_trainer(config, data, World(torch.device("cpu")))
+    for _ in range(STEPS):
+        trainer.take_step()
+    scores, sigma = monitor.report().whole_run, trainer.optimizer.noise_multiplier
+    noise = torch.randn(len(scores.out_scores), generator=torch.Generator().manual_seed(seed))
+    claim = fdp.AccountantClaim([(sigma, trainer.rate, STEPS)])
+    simulated, measured = (
+        fdp.audit(scores.in_scores, outside, claim=claim, seed=seed).violated
+        for outside in (noise * sigma / STEPS**0.5, scores.out_scores)
+    )
+    return simulated, measured
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--paper-seeds", type=int, default=5, help="each takes all 50 steps")
+    arguments = parser.parse_args()
+    logging.getLogger("fdp_torch").setLevel(logging.ERROR)
+    data = load_data("digits", None)
+    print(
+        "| `fault=` | The bug | Caught by | With the right cause | Steps: median, most "
+        "| The paper's audit | The same, out-scores measured |\n|---|---|---|---|---|---|---|"
+    )
+    for fault, expected in EXPECTED.items():
+        catches = [first_catch(fault, seed, data) for seed in range(arguments.seeds)]
+        steps = [step for step, right in filter(None, catches) if right]
+        timing = f"{statistics.median(steps):g}, {max(steps)}" if steps else "never"
+        paper = [paper_catches(fault, seed, data) for seed in range(arguments.paper_seeds)]
+        counts = " | ".join(f"{sum(column)} of {len(paper)}" for column in zip(*paper, strict=True))
+        print(
+            f"| `{fault}` | {expected.description} | `{expected.check}` "
+            f"| {len(steps)} of {arguments.seeds} | {timing} | {counts} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,17 @@
+import pytest
+
+from fdp_torch.training.data import load_data
+from fdp_torch.training.faults import FAULTS
+from scripts.fault_table import EXPECTED, first_catch
+
+
+@pytest.fixture(scope="module")
+def digits():
+    return load_data("digits", None)
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_each_planted_fault_is_caught_with_its_cause(fault, digits):
+    steps, right = first_catch(fault, 100, digits)
+    assert right, EXPECTED[fault]
+    assert steps <= (2 if fault == "noise_50" else 50)
