@@ -1,6 +1,8 @@
 """``fdp-audit``: test a claim on stored scores."""
 
 import dataclasses
+import json
+from pathlib import Path
 
 import torch
 
@@ -12,8 +14,17 @@ from fdp_torch.report.document import describe
 from fdp_torch.report.files import write_report
 from fdp_torch.report.terminal import as_text
 from fdp_torch.sequential.stored import audit
-from fdp_torch.storage import run_scores
 from fdp_torch.storage.atomic import exclusive_directory
+
+
+def _holds_training_run(directory: Path) -> bool:
+    """Whether fdp-train, or ``write_report`` on a monitor's report, has written there."""
+    try:
+        return (directory / "run.json").exists() or bool(
+            json.loads((directory / "report.json").read_bytes())["run"]
+        )
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
 
 
 def run(job: Job) -> int:
@@ -24,9 +35,14 @@ def run(job: Job) -> int:
     if config["claim"]["kind"] == "accountant":
         if (claim := scores.accountant) is None:
             raise InputError("claim=accountant needs run=FOLDER; score files hold no accountant")
-    elif config["claim"]["kind"] == "auto":
-        claim = claim or scores.claim
-    if any((job.directory / name).exists() for name in ("run.json", run_scores.FILE_NAME)):
+    elif config["claim"]["kind"] == "auto" and claim is None and config["run"] is not None:
+        claim = scores.claim
+        if claim is None:
+            raise InputError(
+                "the run was held to a function, which is not stored; give claim=function with "
+                "claim.target again, or another claim"
+            )
+    if _holds_training_run(job.directory):
         raise InputError(
             f"{job.directory} holds a training run, whose report would be replaced; "
             "choose another output_dir"

@@ -17,7 +17,11 @@ _SOURCES = ("in_scores", "out_scores", "scores", "run")
 
 @dataclass(frozen=True)
 class Scores:
-    """Loaded scores. A run also brings the ``claim`` it was held to, and its ``accountant``'s."""
+    """Loaded scores.
+
+    A run also brings its ``accountant``'s claim, and the ``claim`` that it was held to unless that
+    was a function.
+    """
 
     in_scores: np.ndarray
     out_scores: np.ndarray
@@ -38,11 +42,8 @@ def _load_run(directory: Path) -> Scores:
         "This audit covers the whole-run scores alone."
         for finding in run.about["findings"][:1]
     ]
-    claim = None
-    if run.about["claim"]["kind"] == "function":
-        notes.append("The run's own claim was a function, which is not stored; give it again.")
-    else:
-        claim = make_claim(run.about["claim"])
+    # Only a function's name is stored, and no file may make us import anything.
+    claim = None if run.about["claim"]["kind"] == "function" else make_claim(run.about["claim"])
     accountant = AccountantClaim(run.about["history"])
     return Scores(run.in_scores, run.out_scores, tuple(notes), claim, accountant)
 

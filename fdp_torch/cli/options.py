@@ -1,5 +1,6 @@
 """The library's objects for the options that the commands share."""
 
+import dataclasses
 import importlib
 import os
 import sys
@@ -36,12 +37,20 @@ def import_object(path: Any, option: str) -> Any:
         raise InputError(f"cannot load {option}={path}: {cause}") from None
 
 
+class _ClaimOptions(dict[str, Any]):
+    def __missing__(self, key: str) -> Any:
+        raise InputError(f"the claim lacks claim.{key}; choose its kind with claim=KIND")
+
+
 def make_claim(options: dict[str, Any]) -> Claim | None:
     """The claim of a ``claim`` group or of ``Claim.to_dict``; None if the caller must supply it."""
+    options = _ClaimOptions(options)
     kind = options["kind"]
     if kind == "auto":
         if options["mu"] is not None and options["epsilon"] is not None:
             raise InputError("give claim.mu or claim.epsilon, not both")
+        if options["delta"] and options["epsilon"] is None:
+            raise InputError("claim.delta goes with claim.epsilon; add that, or leave it out")
         if options["mu"] is None and options["epsilon"] is None:
             return None
         kind = "approx_dp" if options["mu"] is None else "gdp"
@@ -67,17 +76,26 @@ def make_claim(options: dict[str, Any]) -> Claim | None:
 def make_method(options: dict[str, Any], classifier: Any) -> Method:
     """The test of a ``method`` group, with a classifier given by name or import path."""
     settings = {key: value for key, value in options.items() if key != "name"}
+    test = Betting if options["name"] == "betting" else Apt
+    fields = {field.name for field in dataclasses.fields(test)}
+    if options["name"] not in ("apt", "betting") or not fields.issuperset(settings):
+        raise InputError("choose method=apt or method=betting; --help then lists its options")
     known = {"kde": KdeClassifier, "gaussian": GaussianClassifier}
     if classifier != "auto":
-        if not isinstance(classifier, str) or not (classifier in known or "." in classifier):
+        if not isinstance(classifier, str) or not (
+            classifier in known or "." in classifier.replace(":", ".")
+        ):
             raise InputError(
                 f"classifier must be auto, kde, gaussian or an import path, not {classifier!r}"
             )
         learner = known.get(classifier) or import_object(classifier, "classifier")
-        settings["classifier"] = learner() if isinstance(learner, type) else learner
-        if not hasattr(settings["classifier"], "fit"):
+        if not hasattr(learner, "fit"):
             raise InputError(f"classifier={classifier} has no fit method")
-    return Betting(**settings) if options["name"] == "betting" else Apt(**settings)
+        try:
+            settings["classifier"] = learner() if isinstance(learner, type) else learner
+        except TypeError as error:
+            raise InputError(f"classifier={classifier} must need no arguments: {error}") from None
+    return test(**settings)
 
 
 def make_device(name: Any) -> torch.device:

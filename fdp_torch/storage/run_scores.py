@@ -44,12 +44,17 @@ def read_run_scores(directory: Path) -> RunScores:
         raise InputError(f"{directory} is no run directory: it holds no {FILE_NAME}")
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+            # NumPy verifies a checksum only if the array's header leads it to the entry's end.
+            if arrays.zip.testzip() is not None:
+                raise zipfile.BadZipFile
             about = json.loads(str(arrays["about"]))
             require_format(str(path), about, FORMAT_VERSION, ("claim", "history", "findings"))
             return RunScores(arrays["in_scores"], arrays["out_scores"], about)
-    except InputError:
+    except (InputError, MemoryError):
         raise
-    except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
+    except PermissionError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except Exception:  # Damage can surface as almost any error of zipfile, a codec or NumPy.
         raise InputError(
             f"{path} is damaged; repeating the training command writes it again from the checkpoint"
         ) from None
