@@ -9,6 +9,7 @@ import numpy as np
 
 from fdp_torch.bounds import empirical_curve
 from fdp_torch.canaries.report import RunReport
+from fdp_torch.errors import InputError
 from fdp_torch.report import wording
 from fdp_torch.sequential.result import AuditResult
 from fdp_torch.version import __version__
@@ -26,8 +27,8 @@ def _versions() -> dict[str, str]:
 def _bounds(result: AuditResult) -> list[dict[str, Any]]:
     values = {
         "mu_lower": result.mu_lower,
-        "epsilon_lower": result.epsilon_lower,
         "epsilon_if_gaussian": result.epsilon_if_gaussian,
+        "epsilon_lower": result.epsilon_lower,
     }
     sequential = [
         {"name": name, **wording.sequential_bound(name, result.method), "value": value}
@@ -61,6 +62,8 @@ def _plots(result: AuditResult) -> dict[str, Any]:
 
 
 def _describe_scores(result: AuditResult) -> dict[str, Any]:
+    if not result.samples_available:
+        raise InputError("there is nothing to report yet: the audit has been given no scores")
     claim, attack = result.claim, result.attack
     flipped = ['Members score lower, as with losses, so low scores were read as "member".']
     return {
@@ -102,6 +105,7 @@ def _describe_run(report: RunReport) -> dict[str, Any]:
         "run": {
             "steps": report.steps,
             "canaries": report._settings["canaries"],
+            "method": report._settings["method"]["name"],
             "score": report._settings["score"],
             "accounted": [list(entry) for entry in report._history],
             "budget": report.budget,

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
@@ -29,7 +30,7 @@ def draw_curves(axes: Axes, report: Report) -> None:
             zorder=3,
         )
     measured = plots["measured_curve"]
-    axes.plot(measured["alpha"], measured["beta"], color=_BLUE, label="measured (thresholds)")
+    axes.plot(measured["alpha"], measured["beta"], color=_BLUE, label="measured")
     if "margin" in evidence:
         corner, colour = (
             (evidence["alpha"], evidence["beta"]),
@@ -106,17 +107,16 @@ def _draw_noise(axes: Axes, report: Report) -> None:
 def drawings(report: Report) -> Iterator[tuple[str, str, Drawing]]:
     """The title, caption and drawing of each figure that this report has data for."""
     if "plots" in report:
-        yield (
-            "Promised and measured curves",
-            "Lower is less private. The measured curve is an estimate, so it can dip under a true "
-            "claim by chance.",
-            draw_curves,
-        )
+        title, caption = "Measured curve", "Lower is less private."
+        if report["claim"]:
+            title = "Promised and measured curves"
+            caption += " The measured curve can dip under a true claim by chance."
+        yield title, caption, draw_curves
         yield "Scores", "The further apart the two sides, the more a record shows.", _draw_histogram
         if report["plots"]["trace"]:
             yield "Evidence over samples", "The test stops when it crosses the line.", _draw_samples
     if _rows_with(report, "one_step_log_wealth"):
-        caption = "The one-step audit bets on each step against μ = 1/σ."
+        caption = "The one-step audit bets against what the noise of a single step promises."
         yield "Evidence over steps", caption, _draw_one_step
     if _rows_with(report, "noise_ratio"):
         yield "Noise over steps", "The standard deviation over all parameters.", _draw_noise
@@ -130,5 +130,7 @@ def render(drawing: Drawing, report: Report, kind: str) -> bytes:
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(frameon=False, fontsize=9)
     buffer = io.BytesIO()
-    figure.savefig(buffer, format=kind, metadata={"Date": None} if kind == "svg" else None)
+    # With neither a date nor random ids, the same report gives the same bytes.
+    with rc_context({"svg.hashsalt": "fdp-torch"}):
+        figure.savefig(buffer, format=kind, metadata={"Date": None} if kind == "svg" else None)
     return buffer.getvalue()

@@ -30,15 +30,15 @@ def write_report(
     from fdp_torch.report import figures, page
 
     folder = Path(directory)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise cannot_write(folder, error) from None
     listed = {
         str(key): value if isinstance(value, int | float | None) else str(value)
         for key, value in (details or {}).items()
     }
     report: dict[str, Any] = describe(result) | {"command": command, "details": listed}
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise cannot_write(folder, error) from None
     if isinstance(result, RunReport) and result.whole_run:
         about = {key: report[key] for key in ("claim", "findings")}
         about |= {"history": report["run"]["accounted"], "score": report["run"]["score"]}

@@ -26,6 +26,7 @@ def as_html(report: dict[str, Any]) -> str:
         report,
         pictures=pictures,
         evidence_sentence=wording.evidence_sentence(report),
+        whole_run_lead=wording.whole_run_lead(report),
         parts=wording.PARTS,
         method_name=wording.METHODS[report["method"]["name"]],
     )

@@ -2,7 +2,10 @@
 
 from typing import Any
 
-from fdp_torch.report.wording import evidence_sentence, percent
+from fdp_torch.report.wording import evidence_sentence, percent, whole_run_lead
+
+# Said of every stored audit, so it is left to the files.
+_ROUTINE = "The scores were shuffled"
 
 
 def as_text(report: dict[str, Any]) -> str:
@@ -10,10 +13,10 @@ def as_text(report: dict[str, Any]) -> str:
     lines = [report["summary"]]
     lines += [f"Also at step {f['step']}: {f['message']}." for f in report["findings"][1:]]
     if evidence := evidence_sentence(report):
-        lines.append(f"{'Whole-run scores' if report['run'] else 'Evidence'}: {evidence}")
+        lines.append(f"{whole_run_lead(report) if report['run'] else 'Evidence'}: {evidence}")
     if report["bounds"]:
         tightness = report["tightness"]
-        share = "" if tightness is None else f" ({tightness:.0%} of the claim's)"
+        share = "" if tightness is None else f" ({tightness:.0%} of the claimed μ)"
         lines.append(
             f"Lower bounds, each at {percent(1 - report['bounds_significance'])} confidence: "
             f"μ ≥ {report['mu_lower']:.3f}{share}; "
@@ -23,5 +26,5 @@ def as_text(report: dict[str, Any]) -> str:
         scope = " anywhere in the run" if report["run"] else ""
         lines.append(f"Significance: {percent(report['significance'])} for a false alarm{scope}.")
     for label, key in (("Warning", "warnings"), ("Note", "notes"), ("Not tested", "not_tested")):
-        lines += [f"{label}: {entry}" for entry in report[key]]
+        lines += [f"{label}: {entry}" for entry in report[key] if not entry.startswith(_ROUTINE)]
     return "\n".join(lines)

@@ -1,10 +1,14 @@
 """The sentences of a report."""
 
+import math
 from typing import Any
 
 from fdp_torch.sequential.method import Method
 
 METHODS = {"apt": "APT", "betting": "the betting test"}
+
+_NO_PROOF = "That is no proof of privacy."
+_INDEPENDENT = "Assumes that the scores of each side are independent draws"
 
 PARTS = {
     "reports": "Whole-run scores, in reports",
@@ -28,7 +32,9 @@ PARTS = {
 
 
 def percent(share: float) -> str:
-    return f"{100 * share:.3g}%"
+    # Enough digits that a confidence just under 1 does not read as 100%.
+    digits = 3 if share <= 0.999 or share >= 1 else 2 - math.floor(math.log10(1 - share))
+    return f"{100 * share:.{digits}g}%"
 
 
 def verdict_sentence(report: dict[str, Any]) -> str:
@@ -36,11 +42,27 @@ def verdict_sentence(report: dict[str, Any]) -> str:
         first = report["findings"][0]
         return f"Violation found at step {first['step']}: {first['message']}."
     if report["claim"] is None:
-        return f"No claim was tested. The scores show μ ≥ {report['mu_lower']:.3f}."
-    claim, pairs = report["claim"].get("label", "the claim"), f"{report['samples_used']:,} pairs"
+        confidence = percent(1 - report["significance"])
+        return f"No claim was tested. With {confidence} confidence, μ ≥ {report['mu_lower']:.3f}."
+    if not report["bounds"]:
+        return f"No violation found, but no step could be scored. {_NO_PROOF}"
+    claim, used = report["claim"]["label"], report["samples_used"]
+    # The labels of these two are bare nouns.
+    claim = f"the {claim}" if report["claim"]["kind"] in ("table", "laplace") else claim
+    pairs = f"{used:,} pair{'s' * (used != 1)}"
     if report["verdict"] == "violation":
         return f"Violation found: {claim} was rejected after {pairs}."
-    return f"No violation found: {claim} was not rejected in {pairs}. That is no proof of privacy."
+    if not report["evidence"]:
+        return f"No violation found: {claim} needs more than {pairs} for a test. {_NO_PROOF}"
+    return f"No violation found: {claim} was not rejected in {pairs}. {_NO_PROOF}"
+
+
+def whole_run_lead(report: dict[str, Any]) -> str:
+    """Introduces a run's evidence, which must not seem to contradict another check's finding."""
+    checks = [finding["check"] for finding in report["findings"]]
+    if checks and "whole_run" not in checks:
+        return "The whole-run scores alone do not show it"
+    return "Whole-run scores"
 
 
 def evidence_sentence(report: dict[str, Any]) -> str | None:
@@ -67,15 +89,15 @@ def sequential_bound(name: str, method: Method) -> dict[str, str]:
     label, assumes = {
         "mu_lower": (
             f"μ, by inverting {METHODS[test]}",
-            "Independent scores" + (", and APT's asymptotic level." if test == "apt" else "."),
+            _INDEPENDENT + (", and APT's asymptotic level." if test == "apt" else "."),
         ),
         "epsilon_lower": (
             "ε, by inverting the betting test",
-            "Independent scores. It holds for a curve of any shape.",
+            f"{_INDEPENDENT}. It holds for a curve of any shape.",
         ),
         "epsilon_if_gaussian": (
-            "ε converted from μ",
-            "A Gaussian-shaped curve. For any other shape it is no bound.",
+            "That μ, converted to ε",
+            "Assumes a Gaussian-shaped curve. For any other shape it is no bound.",
         ),
     }[name]
     return {"label": label, "parameter": name.partition("_")[0], "assumes": assumes}
@@ -88,7 +110,8 @@ def assumptions(report: dict[str, Any]) -> list[str]:
         "An audit can show that a claim is false, never that it is true: a stronger attack or "
         "more samples may find what this one did not.",
     ]
-    if report["method"]["name"] == "apt":
+    # The monitor may hand the later looks of a run to the betting test.
+    if "apt" in (report["method"]["name"], report["run"] and report["run"]["method"]):
         sentences.append("APT's level is asymptotic in the burn-in. The betting test's is exact.")
     if report["run"]:
         sentences += [
