@@ -136,6 +136,8 @@ def run_command(name: str, work: Callable[[Job], int]) -> NoReturn:
         print("interrupted", file=sys.stderr)
         sys.exit(130)
     except RuntimeError as error:
+        if 'Could not detect "srun"' in str(error):
+            sys.exit(_fail("this machine has no Slurm; hydra/launcher=slurm_local runs jobs here"))
         if not type(error).__module__.startswith("submitit"):
             raise
         # A job was refused, killed or timed out. The text says which, and where its log is.

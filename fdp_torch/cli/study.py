@@ -37,7 +37,7 @@ def _run_shard(study: Study, sharding: Sharding, shard: int, command: str) -> No
         print(f"{name} was finished before.")
         return
     sharding.save(shard, _run(study, trials, name), command)
-    print(f"{name} is finished: {len(trials):,} trials in {sharding.path(shard)}")
+    print(f"{name} is finished: {sharding.path(shard)}")
 
 
 def _incomplete(sharding: Sharding, missing: list[int]) -> str:
@@ -62,13 +62,16 @@ def _merge(source: Path, target: Path) -> None:
     if not shardings:
         raise InputError(f"no shards in {source}; merge= takes the output_dir of a sharded study")
     if len(shardings) > 1:
-        print(f"{source} holds shards of {len(shardings)} studies with different settings.\n")
+        print(f"{source} holds shards of {len(shardings)} studies with different settings.")
     problems = []
     for sharding in shardings:
         if missing := sharding.missing():
             problems.append(_incomplete(sharding, missing))
+        elif len(shardings) > 1:
+            print()
+            _write_merged(sharding, target / sharding.digest)
         else:
-            _write_merged(sharding, target / sharding.digest if len(shardings) > 1 else target)
+            _write_merged(sharding, target)
     if problems:
         raise InputError("\n       ".join(problems))
 

@@ -94,7 +94,7 @@ def draw_over_claims(
     for axes in (rates, stops):
         axes.set_xticks(places, ticks, rotation=60 if crowded else 0, parse_math=False)
         axes.set_xlim(-0.5, len(audits) - 0.5)
-        axes.legend(frameon=False, fontsize="small")
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, fontsize=9)
 
 
 def _titled(result: StudyResult, size: tuple[float, float]) -> Figure:

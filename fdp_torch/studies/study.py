@@ -21,8 +21,8 @@ from fdp_torch.studies.user_code import source_digest
 from fdp_torch.version import __version__
 
 _PAIRS_AFTER_BURN_IN = 10_000
-# Audits times pairs in one batch. On a CPU larger batches are no faster.
-_BATCH_ELEMENTS = {"cpu": 2**21, "cuda": 2**24}
+# Trials times pairs in one batch. On a CPU, smaller ones lose time to Python and larger to memory.
+_BATCH_ELEMENTS = {"cpu": 2_600_000, "cuda": 2**24}
 # However short an audit is, each fit scans about this many thresholds.
 _LEAST_COST = 2000
 
@@ -108,7 +108,8 @@ class Study:
     ) -> StudyResult:
         """Run all trials, or some. ``progress`` is told the size of each finished batch."""
         trials = range(self.trials) if trials is None else trials
-        cost = len(self.claims) * max(self.length, _LEAST_COST)
+        # Claims share the pairs and the fit, so each further one costs about half of the first.
+        cost = (1 + len(self.claims)) * max(self.length, _LEAST_COST) // 2
         size = max(1, _BATCH_ELEMENTS[self.device.type] // cost)
         if size > GROUP:
             size -= size % GROUP

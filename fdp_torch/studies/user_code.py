@@ -4,7 +4,9 @@ import contextlib
 import functools
 import hashlib
 import inspect
+import pickle
 import random
+import traceback
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -84,10 +86,20 @@ class UserFunction(Mechanism):
 
     def _outputs(self, data: Any, times: int, seed: int) -> Tensor:
         _seed_global_generators(seed)
-        function = self._function
-        if self._takes_rng:
-            function = functools.partial(function, rng=np.random.default_rng(seed))
-        return call_repeatedly(function, data, times)
+        options = {"rng": np.random.default_rng(seed)} if self._takes_rng else {}
+
+        def call(frozen: bytes) -> Any:
+            try:
+                # Each call gets a copy, which it may change. This is the fastest way to one.
+                return self._function(pickle.loads(frozen), **options)
+            except Exception as error:
+                place = traceback.extract_tb(error.__traceback__)[-1]
+                raise InputError(
+                    f"mechanism.target={self._target} raised {error!r} in {place.filename}, "
+                    f"line {place.lineno}"
+                ) from error
+
+        return call_repeatedly(call, pickle.dumps(data), times)
 
     def stream(self, trials: range, pairs: int, seed: int, device: torch.device) -> Stream:
         def draw(rows: Tensor, segment: range) -> Pairs:

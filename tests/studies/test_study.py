@@ -64,7 +64,7 @@ def test_trials_depend_on_the_seed_but_not_on_batches_or_shards(mechanism, monke
     study = Study(mechanism, CLAIMS, trials=40, max_pairs=300)
     whole = study.run()
     other = dataclasses.replace(study, seed=1).run()
-    monkeypatch.setitem(study_module._BATCH_ELEMENTS, "cpu", 7 * 2 * 2000)
+    monkeypatch.setitem(study_module._BATCH_ELEMENTS, "cpu", 7 * 3000)
     sizes = []
     parts = [study.run(range(*ends), progress=sizes.append) for ends in ((0, 13), (13, 40))]
     joined = StudyResult.joined(parts)
@@ -169,6 +169,11 @@ def test_shards_that_replay_one_private_generator_are_flagged():
     assert StudyResult.joined([first, shard(range(12, 24), 1)]).all_warnings() == []
 
 
+def test_a_function_that_changes_its_input_gets_it_afresh():
+    inside, outside = whole_trial(function(lambda data: data.pop()), 0, 60)
+    assert (inside.tolist(), outside.tolist()) == ([1] * 60, [0] * 60)
+
+
 def test_constant_outputs_are_told_apart_only_if_they_differ():
     same, leak = (
         Study(function(release), CLAIMS, trials=20, max_pairs=100).run()
@@ -186,6 +191,7 @@ def test_constant_outputs_are_told_apart_only_if_they_differ():
         (lambda data: [1, 2], "one number"),
         (lambda data: "text", "must be numbers"),
         (lambda data, scale: 0, "must take the data"),
+        (lambda data: 1 / data[0], r"raised ZeroDivisionError.* in .*test_study.py, line \d+"),
         (3, "is not a function"),
     ],
 )
