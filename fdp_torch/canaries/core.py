@@ -25,6 +25,8 @@ from fdp_torch.sequential.stored import least_pairs
 from fdp_torch.storage.step_scores import StepScoreWriter
 
 STATE_VERSION = 1
+# Below this σ, or this σC, float32 rounds away noise that was drawn correctly.
+LEAST_SIGMA, _LEAST_SCALE = 1e-3, 1e-15
 
 
 @dataclass
@@ -201,6 +203,8 @@ class MonitorCore(Stateful):
         entry = {"step": float(self.steps)}
         if sigma == 0:
             self._journal.note("no_noise", "the noise multiplier is 0, which promises nothing.")
+        elif sigma < LEAST_SIGMA or sigma * step.max_grad_norm < _LEAST_SCALE:
+            self._journal.untested["tiny_noise"] = "The noise: it is too small to survive rounding."
         elif self._checks is not None and step.noise is not None:
             counts = np.multiply(self._sizes, step.present, dtype=np.float64)
             self._checks.test_noise(step.noise, counts, sigma * step.max_grad_norm, self._names)

@@ -18,6 +18,11 @@ class Ledger(Stateful):
     def _total(self) -> int:
         return sum(steps for _, _, steps in self._accountant.history)
 
+    def start(self, *, accounted: bool) -> None:
+        """Call in the first step: a checkpoint loaded since attach brings steps of its own."""
+        if self._total() - self._before not in (0, 1):
+            self._before = self._read = self._total() - accounted
+
     @property
     def is_behind(self) -> bool:
         return self._total() - self._before < self._journal.step

@@ -1,7 +1,7 @@
 """The monitor for Opacus: it follows a step through the optimizer's own stages."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,13 +9,15 @@ import torch
 from torch import Tensor
 
 from fdp_torch.canaries.checks.model import ModelWatch
+from fdp_torch.canaries.checks.samplers import check_repeats, explain_large_batches
 from fdp_torch.canaries.checks.scratch import is_ghost, norm, rows_held
 from fdp_torch.canaries.checks.sensitivity import SensitivityChecks
-from fdp_torch.canaries.core import MonitorCore, Step
+from fdp_torch.canaries.core import LEAST_SIGMA, MonitorCore, Step
 from fdp_torch.canaries.interpose import Interposer
 from fdp_torch.canaries.ledger import Ledger
 from fdp_torch.canaries.options import Options
 from fdp_torch.canaries.report import RunReport
+from fdp_torch.canaries.scales import added_noise, has_own_step, is_averaged, is_multiple
 from fdp_torch.canaries.setups import Processes, loader_rate, loader_size
 from fdp_torch.errors import InputError, require_count
 
@@ -28,6 +30,7 @@ class _Pending:
     sigma: float
     accumulated: int
     rows: list[int]
+    split: bool
     sum_norm: float
     flat: tuple[Tensor, ...] = field(repr=False)
 
@@ -65,7 +68,10 @@ class Monitor(MonitorCore):
         self._watch = ModelWatch(self._parameters, journal)
         self._pending: _Pending | None = None
         self._rows: int | None = 0
-        self._updating, self._probing = 0, False
+        self._updating, self._probing, self._split = 0, False, False
+        # Until the noising stage has been seen, the sum is kept as clipping left it.
+        self._staged, self._updated = False, False
+        self._unnoised: Tensor | None = None
 
         clip_stage = "accumulate" if is_ghost(optimizer) else "clip_and_accumulate"
         self._stages = [
@@ -101,6 +107,13 @@ class Monitor(MonitorCore):
         self._settle()
         return super().state_dict()
 
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._settle()
+        # What this set-up hides still holds, even if the saved one could test it.
+        untested = self._journal.untested
+        super().load_state_dict(state)
+        self._journal.untested = untested | self._journal.untested
+
     def _identity(self) -> dict[str, Any]:
         extra = {"processes": self._processes.count, "accountant": self._ledger is not None}
         return super()._identity() | extra
@@ -114,37 +127,52 @@ class Monitor(MonitorCore):
         return call()
 
     def _around_clipping(self, call: Callable[[], Any]) -> Any:
-        if not self._probing:
-            rows = rows_held(self._optimizer)
-            # A step that was abandoned half-way has left no sum, so its rows do not count.
-            fresh = getattr(self._optimizer.params[0], "summed_grad", None) is None
-            before = 0 if fresh else self._rows
-            self._rows = None if rows is None or before is None else before + rows
-        return call()
+        if self._probing:
+            return call()
+        rows = rows_held(self._optimizer)
+        # A step that was abandoned half-way has left no sum, so its rows do not count.
+        self._split = getattr(self._optimizer.params[0], "summed_grad", None) is not None
+        before = self._rows if self._split else 0
+        self._rows = None if rows is None or before is None else before + rows
+        outcome = call()
+        if not self._staged:
+            self._unnoised = self._flatten(self._trained("summed_grad"))
+        return outcome
 
     def _trained(self, slot: str) -> list[Tensor | None]:
         return [getattr(p, slot, None) if p.requires_grad else None for p in self._parameters]
 
     def _around_noising(self, call: Callable[[], Any]) -> Any:
-        optimizer, processes = self._optimizer, self._processes
-        self._close_previous_step()
-        accumulated = optimizer.accumulated_iterations
-        rate = min(1.0, loader_rate(self._loader) * accumulated)
-        with torch.no_grad():
-            sums, limit = self._trained("summed_grad"), float(optimizer.max_grad_norm)
-            sum_norm = norm(self._flatten(sums)) if self._sensitivity else 0.0
-            step = self._inject(sums, limit, rate, add=processes.rank == 0)
-            raw = self._flatten(self._trained("grad"))
+        processes = self._processes
+        self._close_previous_step(accounted=False)
+        self._staged, self._unnoised = True, None
+        pending = self._begin(self._trained("summed_grad"), add=processes.rank == 0)
+        raw = self._flatten(self._trained("grad"))
         outcome = call()
-        processes.total(step.clipped)
-        noised = processes.total(self._flatten(self._trained("grad")))
-        rows = processes.gather(-1 if self._rows is None else self._rows, self._device)
-        sigma, self._rows = float(optimizer.noise_multiplier), 0
-        self._pending = _Pending(step, sigma, accumulated, rows, sum_norm, (noised, raw))
+        processes.total(pending.step.clipped)
+        pending.sigma = float(self._optimizer.noise_multiplier)
+        pending.flat = processes.total(self._flatten(self._trained("grad"))), raw
+        self._pending = pending
         return outcome
 
-    def _close_previous_step(self) -> None:
+    @torch.no_grad()
+    def _begin(self, sums: Sequence[Tensor | None], *, add: bool) -> _Pending:
+        optimizer = self._optimizer
+        # A step of the user's own may have cleared the rows by now.
+        accumulated = 1 if rows_held(optimizer) is None else optimizer.accumulated_iterations
+        rate = min(1.0, loader_rate(self._loader) * accumulated)
+        sum_norm = norm(self._flatten(sums)) if self._sensitivity else 0.0
+        step = self._inject(sums, float(optimizer.max_grad_norm), rate, add=add)
+        rows = self._processes.gather(-1 if self._rows is None else self._rows, self._device)
+        sigma, self._rows = float(optimizer.noise_multiplier), 0
+        return _Pending(step, sigma, accumulated, rows, self._split, sum_norm, ())
+
+    def _close_previous_step(self, *, accounted: bool) -> None:
+        if self._parameters[0].device != self._device:
+            raise InputError("the model has moved to another device; move it before attach")
         self._settle()
+        if self._ledger is not None and not self.steps:
+            self._ledger.start(accounted=accounted)
         if self._ledger is not None:
             self._ledger.check()
         if self._watch.stop_looking.alive:
@@ -165,26 +193,72 @@ class Monitor(MonitorCore):
         self._updating += 1
         if self._updating > 1:
             return
+        self._updated = True
+        self._journal.untested.pop("update", None)
         pending = self._pending
-        if pending is None or not pending.flat:
-            if any(grad is not None and grad.any() for grad in self._trained("grad")):
-                self._settle()
-                self._journal.step += 1
-                self._journal.find(
-                    "applied_gradient", "an update was made without the noising stage"
-                )
-            return
         with torch.autocast(self._device.type, enabled=False):
-            self._measure(pending.step, pending.flat[0], self._released(pending), pending.flat[1])
-        pending.flat = ()
+            if pending is not None and pending.flat:
+                released = self._released(pending)
+                self._measure(pending.step, pending.flat[0], released, pending.flat[1])
+                pending.flat = ()
+            elif any(grad is not None and grad.any() for grad in self._trained("grad")):
+                self._unstaged_update()
+
+    def _unstaged_update(self) -> None:
+        """An update that ``add_noise`` had no part in: the user's own noising, or none."""
+        applied, clipped = self._flatten(self._trained("grad")), self._unnoised
+        self._close_previous_step(accounted=True)
+        self._unnoised = None
+        rows = [r.sum(0) if torch.is_tensor(r) else None for r in self._trained("grad_sample")]
+        raw = self._optimizer.noise_multiplier >= LEAST_SIGMA and is_multiple(
+            applied, self._flatten(rows)
+        )
+        if raw or (clipped is None and not has_own_step(self._optimizer)):
+            self._journal.step += 1
+            self._journal.find("applied_gradient", "an update was made without the noising stage")
+            return
+        if clipped is None:
+            # Stages called through super() leave their sum, unless it was noised in place.
+            left, self._rows = self._flatten(self._trained("summed_grad")), None
+            clipped = left if left.any() and not is_multiple(applied, left) else None
+        if clipped is None:
+            self._pending = self._begin([None] * len(self._sizes), add=False)
+            self._journal.untested["own_step"] = (
+                "Noise and clipping: the optimizer's step goes round its own clip_and_accumulate "
+                "and add_noise. Call them on self, or use LoopMonitor."
+            )
+            return
+        # The noise is additive, so canaries may join a copy of the sum after it.
+        parts = zip(clipped.clone().split(self._sizes), self._trained("grad"), strict=True)
+        sums = [None if grad is None else part for part, grad in parts]
+        self._pending = pending = self._begin(sums, add=True)
+        noise = None
+        if self._processes.count == 1 and "own_noise" not in self._journal.untested:
+            noise = added_noise(applied * self._divisor(pending), clipped)
+        if noise is not None:
+            noised = pending.step.clipped + noise
+            self._measure(pending.step, noised, noised, torch.zeros_like(noise))
+        elif applied.isfinite().all():
+            self._journal.untested["own_noise"] = (
+                "The noise: it is added outside add_noise, and cannot be read off the update."
+            )
+
+    def _divisor(self, pending: _Pending) -> float:
+        """What the optimizer says that it divides the noised sum by."""
+        if self._optimizer.loss_reduction != "mean":
+            return 1.0
+        size = float(self._optimizer.expected_batch_size)
+        return size * pending.accumulated * self._processes.count
 
     def _released(self, pending: _Pending) -> Tensor:
         """The gradient that is about to be applied, on the scale of a sum."""
-        optimizer, (noised, raw) = self._optimizer, pending.flat
-        divisor = 1.0
-        if optimizer.loss_reduction == "mean":
-            divisor = optimizer.expected_batch_size * pending.accumulated * self._processes.count
+        (noised, raw), divisor = pending.flat, self._divisor(pending)
         applied = self._flatten(self._trained("grad"))
+        variance = (pending.sigma * pending.step.max_grad_norm) ** 2
+        if torch.equal(applied, noised) and is_averaged(
+            noised, pending.step.clipped, variance, divisor
+        ):
+            noised *= divisor
         if self._checks is not None and noised.isfinite().all():
             if self._checks.applied.is_noised(applied, noised, divisor, sum(pending.rows)):
                 return noised
@@ -219,6 +293,10 @@ class Monitor(MonitorCore):
             if pending.flat:
                 # The update was left out, but the noised gradient exists.
                 self._measure(pending.step, pending.flat[0], *pending.flat)
+                if not self._updated:
+                    self._journal.untested["update"] = (
+                        "Clipping and the update: the inner optimizer's step() was not called."
+                    )
             self._check_batch(pending, rate)
             self._test(pending.step, sigma, rate)
 
@@ -226,6 +304,8 @@ class Monitor(MonitorCore):
         if self._checks is None or self._sensitivity is None:
             return
         each = self._sensitivity.rows_per_record
+        if self.steps == 1:
+            check_repeats(self._loader, self._optimizer, self._journal)
         padded = getattr(getattr(self._loader, "collate_fn", None), "rand_on_empty", False)
         if each is None or padded or min(pending.rows) < 0:
             self._journal.untested["sampling"] = (
@@ -237,4 +317,6 @@ class Monitor(MonitorCore):
         trials = [records * pending.accumulated for records in self._records]
         sizes = [rows // each for rows in pending.rows]
         if rate < 1:
-            self._checks.sampling.observe(sizes, trials, rate / pending.accumulated)
+            rate /= pending.accumulated
+            cause = explain_large_batches(self._loader, rate, split=pending.split)
+            self._checks.sampling.observe(sizes, trials, rate, cause)

@@ -30,13 +30,13 @@ class OneStepAudit(Stateful):
     def __init__(self, level: float) -> None:
         self.evidence = Evidence(level, 1, stake_prior(_CPU).tolist())
         self.pairs = 0
-        self._counts = torch.zeros(2, BINS, dtype=torch.float64)
+        self._counts = torch.zeros(2, BINS, dtype=torch.float64, device=_CPU)
 
     def observe(
         self, residual: Tensor, took_part: Tensor, sigma: float, generator: torch.Generator
     ) -> bool:
         """Pair each canary in the step with one that was not, and say whether the claim fell."""
-        order = torch.randperm(len(took_part), generator=generator)
+        order = torch.randperm(len(took_part), generator=generator, device=_CPU)
         inside, outside = order[took_part[order]], order[~took_part[order]]
         pairs = min(len(inside), len(outside))
         chosen = residual[torch.stack([inside[:pairs], outside[:pairs]])]

@@ -26,13 +26,13 @@ class Canaries(Stateful):
         if require_count("canaries", count) > self._starts[-1]:
             raise InputError(
                 f"each canary needs a coordinate of its own, but there are {count:,} canaries "
-                f"and only {self._starts[-1]:,} trainable coordinates"
+                f"and only {self._starts[-1]:,} trainable coordinates; pass fewer as canaries="
             )
         # Unlike torch.randperm, this takes no memory in proportion to the model.
         random = np.random.default_rng(derive_seed(seed, "placement"))
         chosen = np.sort(random.choice(self._starts[-1], count, replace=False))
         self.coordinates = torch.as_tensor(chosen, device=device)
-        self.member = torch.as_tensor(random.random(count) < 0.5)
+        self.member = torch.from_numpy(random.random(count) < 0.5)
         self.generator = seeded_generator(seed, "participation")
         self._index_by_tensor()
 
@@ -48,16 +48,23 @@ class Canaries(Stateful):
 
     def lie_in(self, tensors: Sequence[bool]) -> Tensor:
         """Which canaries [count] lie in the tensors that are marked."""
-        return torch.as_tensor(np.repeat(tensors, self._counts))
+        return torch.from_numpy(np.repeat(tensors, self._counts))
 
     def sample(self, rate: float) -> Tensor:
         """Which canaries [count] take part in this step."""
-        draws = torch.rand(len(self.member), generator=self.generator, dtype=torch.float64)
+        draws = torch.rand(
+            len(self.member), generator=self.generator, dtype=torch.float64, device="cpu"
+        )
         return self.member & (draws < rate)
 
     def inject(self, sums: Sequence[Tensor | None], amounts: Tensor) -> None:
         """Add ``amounts`` [count] to the canaries' coordinates of ``sums``, in place."""
         parts = amounts.split(self._counts)
         for total, index, amount in zip(sums, self._local, parts, strict=True):
-            if total is not None and len(index):
-                total.put_(index, amount.to(total.dtype), accumulate=True)
+            if total is None or not len(index):
+                continue
+            # Not put_, which CUDA refuses under torch.use_deterministic_algorithms.
+            dense = total.contiguous()
+            dense.view(-1).index_add_(0, index, amount.to(total.dtype))
+            if dense is not total:
+                total.copy_(dense)

@@ -48,12 +48,16 @@ def loader_size(loader: Any) -> int:
         ) from None
 
 
+def logical_sampler(loader: Any) -> Any:
+    """The sampler of the loader's logical batches, which BatchMemoryManager wraps; or None."""
+    sampler: Any = getattr(loader, "batch_sampler", None)
+    wrapped = hasattr(sampler, "max_batch_size")
+    return getattr(sampler, "sampler", sampler) if wrapped else sampler
+
+
 def loader_rate(loader: Any) -> float:
     """The chance that a record is in a logical batch."""
-    sampler = getattr(loader, "batch_sampler", None)
-    # BatchMemoryManager wraps the sampler of the logical batches.
-    if hasattr(sampler, "max_batch_size"):
-        sampler = sampler.sampler  # type: ignore[union-attr]
+    sampler = logical_sampler(loader)
     rate = getattr(sampler, "sample_rate", None)
     return float(1 / max(len(sampler or loader), 1) if rate is None else rate)
 

@@ -41,7 +41,10 @@ class AppliedCheck(Stateful):
                 return False
         # A constant divisor can equal only one batch size; a clipped norm matches none exactly.
         exact = batch_size is not None and abs(divisor - batch_size) < 1e-6 * divisor
-        if batch_size is not None and exact and batch_size not in self._divided_by:
+        if batch_size and not exact:
+            # A schedule of expected sizes meets the actual one now and then, but not in a row.
+            self._divided_by.clear()
+        elif batch_size and batch_size not in self._divided_by:
             self._divided_by.append(batch_size)
             if len(self._divided_by) >= 4:
                 self._journal.find(

@@ -13,7 +13,8 @@ from fdp_torch.seeding import derive_seed
 # Norms in units of C, taken in turn: some faults show only just above the clipping norm.
 _SIZES = (1000.0, 10.0, 1.5)
 _ENTRIES = 4
-_TOLERANCE = 1e-3
+# Where matrix products run in TF32 or bfloat16, a clipped sum is good to some parts in a thousand.
+_TOLERANCE = 0.01
 
 
 def is_due(step: int) -> bool:
@@ -28,6 +29,8 @@ def _sum_with(optimizer: Any, spots: list[Tensor], amounts: list[float]) -> Tens
             rows = parameter.new_zeros(len(amounts), parameter.numel())
             rows[:, spot] = rows.new_tensor(amounts)[:, None]
             parameter.grad_sample = rows.view(-1, *parameter.shape)
+            # As backward() leaves it, for clipping that starts from the batch's gradient.
+            parameter.grad = parameter.grad_sample.mean(dim=0)
         return clipped_sum(optimizer)
 
 
@@ -46,8 +49,12 @@ def check_clipping(optimizer: Any, journal: Journal, *, seed: int, rows_per_reco
     canary = [size * limit / sum(map(len, spots)) ** 0.5] * rows_per_record
     opposed = [-10 * amount for amount in canary]
     alone = _sum_with(optimizer, spots, canary)
+    both = _sum_with(optimizer, spots, opposed + canary if journal.step % 2 else canary + opposed)
     moved = norm(alone) / limit
-    if moved > 1 + _TOLERANCE:
+    # Where the sums of single records add up, the fault is in the norm and not in the averaging.
+    if moved > 1 + _TOLERANCE and (
+        norm(both - alone - _sum_with(optimizer, spots, opposed)) < 0.5 * norm(alone)
+    ):
         unclipped = size == _SIZES[0] and moved > 0.99 * size
         journal.find(
             "clipping",
@@ -56,11 +63,10 @@ def check_clipping(optimizer: Any, journal: Journal, *, seed: int, rows_per_reco
             else f"a gradient keeps {moved:.2f} times the norm that the noise is scaled to",
         )
         return
-    both = opposed + canary if journal.step % 2 else canary + opposed
-    moved = norm(_sum_with(optimizer, spots, both) - alone) / limit
+    moved = max(moved, norm(both - alone) / limit)
     if moved > 1 + _TOLERANCE:
         journal.find(
             "clipping_not_per_record",
-            f"records are not clipped one by one, as when clipping follows averaging: a second "
+            f"records are not clipped one by one, as when clipping follows averaging: one "
             f"record moves the sum by {moved:.2f} times the clipping norm",
         )

@@ -12,6 +12,15 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 from fdp_torch.canaries.findings import Journal
 
 
+def opacus_hooks(model: nn.Module | None) -> Any:
+    """The object whose hooks compute ``model``'s per-record gradients, wrapper or not; or None."""
+    for module in model.modules() if model is not None else ():
+        for hook in module._forward_hooks.values():
+            if hasattr(owner := getattr(hook, "__self__", None), "capture_backprops_hook"):
+                return owner
+    return None
+
+
 class ModelWatch:
     """An optimizer does not know its model, so take the first module that runs its parameters."""
 

@@ -1,23 +1,31 @@
 """The sensitivity probe: an extreme record through the user's model, loss and optimizer."""
 
 import contextlib
+import functools
 import math
-import random
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
-from fdp_torch.canaries.checks.scratch import clipped_sum, norm, rows_held, scratch_gradients
+from fdp_torch.canaries.checks.model import opacus_hooks
+from fdp_torch.canaries.checks.scratch import (
+    clipped_sum,
+    forked_generators,
+    norm,
+    rows_held,
+    scratch_gradients,
+)
 from fdp_torch.canaries.findings import Journal
 from fdp_torch.errors import InputError
 
 # Under bfloat16 autocast, norms and clipped gradients are good to a percent or two.
 TOLERANCE = 0.03
 _INPUT_GAIN, _GRADIENT_GAIN = 100.0, 1e4
+# What a forward pass leaves on layers and parameters for the backward pass to clear.
+_STATE = ("training", "activations", "max_batch_len", "_forward_counter", "_current_grad_sample")
 
 
 def is_due(step: int) -> bool:
@@ -26,28 +34,39 @@ def is_due(step: int) -> bool:
 
 
 @contextlib.contextmanager
-def _untouched(model: nn.Module | None, device: torch.device) -> Iterator[None]:
-    """Restore the global generators and the model's buffers afterwards."""
-    buffers = [(buffer, buffer.clone()) for buffer in (model.buffers() if model else ())]
-    states = random.getstate(), np.random.get_state()
+def _untouched(model: nn.Module | None) -> Iterator[None]:
+    """Have Opacus's hooks record one pass, then restore the model, even if the pass broke off."""
+    roots = model, getattr(opacus_hooks(model), "_module", None)
+    modules = {module for root in roots if root is not None for module in root.modules()}
+    buffers = [(b, b.clone()) for module in modules for b in module.buffers(recurse=False)]
+    parts = [*modules, *(p for module in modules for p in module.parameters(recurse=False))]
+    held = [(vars(part), {k: v for k, v in vars(part).items() if k in _STATE}) for part in parts]
     try:
-        with torch.random.fork_rng([device] if device.type == "cuda" else []):
-            yield
+        for module in modules:
+            # The hooks ignore a layer in eval mode, as after a validation before step().
+            if hasattr(module, "activations"):
+                vars(module).update(activations=[], training=True)
+        yield
     finally:
-        random.setstate(states[0])
-        np.random.set_state(states[1])
-        for buffer, saved in buffers:
-            buffer.data.copy_(saved)
+        for attributes, saved in held:
+            for name in _STATE:
+                attributes.pop(name, None)
+            attributes.update(saved)
+        for buffer, value in buffers:
+            buffer.data.copy_(value)
 
 
 def _magnified(batch: Any) -> Any:
-    """The batch with its first floating-point tensor, the input, far out of range."""
+    """The batch with its input far out of range; None if it has no input that is safe to scale."""
     leaves, structure = tree_flatten(batch)
     for index, leaf in enumerate(leaves):
         if isinstance(leaf, Tensor) and leaf.is_floating_point():
+            # These may be probabilities or indices, and out of range they abort a CUDA context.
+            if torch.equal(leaf, leaf.clamp(0, 1)) or torch.equal(leaf, leaf.round()):
+                return None
             leaves[index] = leaf * _INPUT_GAIN
-            break
-    return tree_unflatten(leaves, structure)
+            return tree_unflatten(leaves, structure)
+    return None
 
 
 def _amplify_gradient(_module: nn.Module, _inputs: Any, outputs: Any) -> None:
@@ -96,15 +115,16 @@ class Probe:
             raise InputError("probe must be a function that takes a batch and calls backward()")
         self._backward, self._loader, self._journal = backward, loader, journal
 
-    def _batch(self, records: int) -> Any:
+    def _batch(self, *offsets: int) -> Any:
         data = self._loader.dataset
         return self._loader.collate_fn(
-            [data[(self._journal.step + index) % len(data)] for index in range(records)]
+            [data[(self._journal.step + offset) % len(data)] for offset in offsets]
         )
 
     def _measure(self, optimizer: Any, model: nn.Module | None, batch: Any) -> tuple[float, int]:
         """The clipped sum's norm in units of C, and the rows that the batch became."""
-        with scratch_gradients(optimizer, tuple(model.parameters()) if model else ()):
+        others = () if model is None else tuple(model.parameters())
+        with _untouched(model), scratch_gradients(optimizer, others):
             with torch.enable_grad():
                 self._backward(batch)
             rows = rows_held(optimizer)
@@ -113,19 +133,24 @@ class Probe:
             return norm(clipped_sum(optimizer)) / float(optimizer.max_grad_norm), rows
 
     def run(self, optimizer: Any, model: nn.Module | None) -> Outcome:
-        with _untouched(model, optimizer.params[0].device), contextlib.ExitStack() as stack:
+        measure = functools.partial(self._measure, optimizer, model)
+        with forked_generators(optimizer.params[0].device), contextlib.ExitStack() as stack:
             try:
-                moved, rows = self._measure(optimizer, model, self._batch(1))
-                rows_of_two = self._measure(optimizer, model, self._batch(2))[1]
+                rows_of_two = measure(self._batch(0, 1))[1]
+                try:
+                    record, (moved, rows) = [0], measure(self._batch(0))
+                except (ValueError, RuntimeError, IndexError):
+                    # A bare squeeze() breaks on one record. Twice the record moves twice as far.
+                    record, (moved, rows) = [0, 0], measure(self._batch(0, 0))
             except Exception as error:
                 raise InputError(f"the probe failed on a batch from the loader: {error}") from error
             moves = [moved]
-            # A model may rightly refuse input that is out of range.
-            with contextlib.suppress(ValueError, RuntimeError, AssertionError):
-                moves.append(self._measure(optimizer, model, _magnified(self._batch(1)))[0])
+            if (extreme := _magnified(self._batch(*record))) is not None:
+                # A model may rightly refuse input that is out of range.
+                with contextlib.suppress(ValueError, RuntimeError, AssertionError, IndexError):
+                    moves.append(measure(extreme)[0])
             if model is not None:
                 stack.enter_context(model.register_forward_hook(_amplify_gradient))
-                moves.append(self._measure(optimizer, model, self._batch(1))[0])
-        return Outcome(
-            max(filter(math.isfinite, moves), default=0.0), max(rows, 1), rows_of_two < 2
-        )
+                moves.append(measure(self._batch(*record))[0])
+        moved = max(filter(math.isfinite, moves), default=0.0) / len(record)
+        return Outcome(moved, max(rows // len(record), 1), rows_of_two < 2)

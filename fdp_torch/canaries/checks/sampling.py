@@ -13,6 +13,7 @@ _ODDS = np.array([1.02, 1.05, 1.1, 1.2, 1.5, 2.0, 4.0])
 # Events on the gap between two sizes, in standard deviations: too even, or too uneven.
 _AT_MOST, _AT_LEAST = (0.0, 0.5), (2.0, 4.0)
 _STAKES = np.array([0.4, 0.9])
+_UNEXPLAINED = "sampling_rate", "records are sampled more often, or each fills several rows"
 
 
 def _gap_factors(first: int, second: int, records: int) -> Array:
@@ -45,8 +46,17 @@ class SamplingChecks(Stateful):
         self._shape = Evidence(budget["not_poisson"], processes, [2, 4, 1, 1, 1, 1, 1, 1])
         self._held: tuple[list[int], list[int], float] | None = None
 
-    def observe(self, sizes: Sequence[int], records: Sequence[int], rate: float) -> None:
-        """Take each process's batch size, which should be Binomial(its ``records``, ``rate``)."""
+    def observe(
+        self,
+        sizes: Sequence[int],
+        records: Sequence[int],
+        rate: float,
+        cause: tuple[str, str] = _UNEXPLAINED,
+    ) -> None:
+        """Take each process's batch size, which should be Binomial(its ``records``, ``rate``).
+
+        ``cause`` is the check and the words to report if the batches are too large.
+        """
         if rate >= 1:
             return
         size, trials = np.array(sizes, dtype=np.float64), np.array(records, dtype=np.float64)
@@ -54,9 +64,9 @@ class SamplingChecks(Stateful):
         if self._rate.update(factor, np.column_stack([size, trials * rate])):
             seen, expected = self._rate.strongest()[2]
             self._journal.find(
-                "sampling_rate",
+                cause[0],
                 f"batches are {seen / expected:.2f} times as large as the accounted sampling rate "
-                f"of {rate:.3g} gives: records are sampled more often, or each fills several rows",
+                f"of {rate:.3g} gives: {cause[1]}",
             )
         held, self._held = self._held, (list(sizes), list(records), rate)
         if held is None or held[1:] != self._held[1:] or np.any(np.maximum(held[0], size) > trials):

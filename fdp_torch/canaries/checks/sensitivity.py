@@ -6,6 +6,7 @@ from typing import Any
 from torch import nn
 
 from fdp_torch.canaries.checks import clipping, probe
+from fdp_torch.canaries.checks.model import opacus_hooks
 from fdp_torch.canaries.checks.scratch import is_ghost
 from fdp_torch.canaries.findings import Journal
 from fdp_torch.canaries.state import Stateful
@@ -43,15 +44,16 @@ class SensitivityChecks(Stateful):
         """Call after an update, when the optimizer holds nothing that is still needed."""
         optimizer, journal = self._optimizer, self._journal
         outcome = None
+        if is_ghost(optimizer):
+            self._check_ghost_factors(opacus_hooks(model))
         if self._probe is not None and probe.is_due(journal.step):
             outcome = self._probe.run(optimizer, model)
             self.rows_per_record = outcome.rows
         # The narrowest cause goes first: the copies, else the clipping itself, else the probe.
         if outcome is not None and outcome.rows > 1:
             outcome.record(journal)
-        if is_ghost(optimizer):
-            self._check_ghost_factors(model)
-        elif clipping.is_due(journal.step) and not journal.has_found("sensitivity"):
+        due = clipping.is_due(journal.step) and not is_ghost(optimizer)
+        if due and not journal.has_found("sensitivity"):
             self._send_canaries()
         if outcome is not None:
             outcome.record(journal)
@@ -60,19 +62,31 @@ class SensitivityChecks(Stateful):
         journal, rows = self._journal, self.rows_per_record or 1
         try:
             clipping.check_clipping(self._optimizer, journal, seed=self._seed, rows_per_record=rows)
-        except (RuntimeError, ValueError, AssertionError, IndexError) as error:
+        except Exception as error:
             # A subclass may expect rows in groups, in which case rows are not records.
             journal.untested["clipping"] = f"Clipping: it refused a made-up gradient ({error})."
             if self._probe is None:
                 self.rows_per_record = None
 
-    def _check_ghost_factors(self, model: Any) -> None:
+    def _check_ghost_factors(self, hooks: Any) -> None:
         """The module clips, at a norm of its own that a scheduler does not reach."""
-        if not hasattr(model, "get_clipping_coef"):
+        if not hasattr(hooks, "get_clipping_coef"):
             return
-        kept = model.get_clipping_coef() * model.get_norm_sample()
-        ratio = float(kept.max()) / float(self._optimizer.max_grad_norm) if len(kept) else 0.0
-        if ratio > 1 + probe.TOLERANCE:
+        # Opacus stores the norms when they are asked for, as its loss does in order to clip.
+        asked = getattr(hooks, "_per_sample_gradient_norms", NotImplemented)
+        norms = hooks.get_norm_sample() / float(self._optimizer.max_grad_norm)
+        unused = asked is None and hooks._per_sample_gradient_norms is not None
+        kept = norms if unused else hooks.get_clipping_coef() * norms
+        if unused:
+            hooks._per_sample_gradient_norms = None
+        ratio = float(kept.max()) if len(kept) else 0.0
+        if ratio > 1 + probe.TOLERANCE and unused:
+            self._journal.find(
+                "clipping",
+                "gradients are not clipped: ghost clipping needs the loss of the criterion that "
+                "make_private returns",
+            )
+        elif ratio > 1 + probe.TOLERANCE:
             self._journal.find(
                 "clipping",
                 f"a gradient keeps {ratio:.2f} times the norm that the noise is scaled to: ghost "
