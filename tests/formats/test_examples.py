@@ -1,0 +1,53 @@
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import fdp_torch as fdp
+from fdp_torch.storage.run_scores import read_run_scores
+from tests.commands import audit, report, train
+from tests.formats.make_examples import EXAMPLES
+
+FINISHED, INTERRUPTED = EXAMPLES / "finished", EXAMPLES / "interrupted"
+
+
+def test_the_stored_checkpoint_resumes_to_the_stored_result(tmp_path):
+    shutil.copytree(INTERRUPTED, tmp_path, dirs_exist_ok=True)
+    stored = report(FINISHED)
+    assert "after step 3" in train(stored["command"].removeprefix("fdp-train "), into=tmp_path)
+    found = report(tmp_path)
+    assert found.keys() >= stored.keys()
+    assert found["run"].keys() >= stored["run"].keys()
+    assert (found["verdict"], found["run"]["looks"]) == (stored["verdict"], stored["run"]["looks"])
+    # Another processor rounds in another way.
+    expected = read_run_scores(FINISHED).in_scores
+    assert read_run_scores(tmp_path).in_scores == pytest.approx(expected, abs=1e-3)
+    assert fdp.read_step_scores(tmp_path / "step_scores.bin").step.tolist() == [1, 2, 3, 4, 5, 6]
+
+
+def test_the_stored_scores_can_be_audited(tmp_path):
+    audit(shlex.quote(f"run={FINISHED}"), into=tmp_path)
+    found, stored = report(tmp_path), report(FINISHED)
+    assert found["claim"]["history"] == stored["run"]["accounted"] == [[1.5, 0.25, 6]]
+    assert (found["scores"], found["attack"]) == (stored["scores"], stored["attack"])
+
+
+def test_the_stored_steps_are_laid_out_as_documented():
+    header, _, rest = (INTERRUPTED / "step_scores.bin").read_bytes().partition(b"\n")
+    steps = fdp.read_step_scores(INTERRUPTED / "step_scores.bin")
+    assert header == b'{"format_version": 1, "canaries": 300}'
+    assert rest[:300] == steps.member.tobytes()
+    rows = np.frombuffer(rest[300:], "<i8, (300,)<f4, (300,)<f4, (300,)?")
+    for field, name in enumerate(("step", "released", "residual", "took_part")):
+        assert np.array_equal(rows[f"f{field}"], getattr(steps, name))
+    assert steps.step.tolist() == [1, 2, 3]
+    assert steps.residual[~steps.took_part].std() == pytest.approx(1.5, rel=0.1)
+
+
+def test_every_key_of_the_report_is_documented():
+    manual = (Path(__file__).parents[2] / "docs" / "formats.md").read_text("utf-8")
+    stored = report(FINISHED)
+    assert {*stored, *stored["run"], *stored["evidence"]} <= set(re.findall(r"`(\w+)`", manual))
