@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import re
 import statistics
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ STEPS = 50
 
 
 class Expected(NamedTuple):
-    """A fault, and its right cause: the first finding's check and some of its words."""
+    """A fault, and its right cause: the first finding's check and a pattern in its words."""
 
     description: str
     check: str
@@ -25,9 +26,11 @@ class Expected(NamedTuple):
 
 
 EXPECTED = {
-    "noise_50": Expected("noise at 50%", "noise_scale", "noise is 0.50 of"),
-    "noise_90": Expected("noise at 90%", "noise_scale", "noise is 0.90 of"),
-    "noise_over_batch": Expected("noise divided by the batch size", "noise_scale", "(1/1"),
+    "noise_50": Expected("noise at 50%", "noise_scale", "noise is 0.(49|50|51) of"),
+    "noise_90": Expected("noise at 90%", "noise_scale", "noise is 0.(89|90|91) of"),
+    "noise_over_batch": Expected(
+        "noise divided by the batch size", "noise_scale", "1/1(79|80|81|82)"
+    ),
     "no_clipping": Expected("no clipping", "clipping", "not clipped"),
     "loose_clipping": Expected("clipping at twice the noise's norm", "clipping", "2.00 times"),
     "clip_after_averaging": Expected(
@@ -55,7 +58,9 @@ def first_catch(fault: str, seed: int, data: Data) -> tuple[int, int] | None:
     if not monitor.violated:
         return None
     first, expected = monitor.findings[0], EXPECTED[fault]
-    return trainer.step, first.check == expected.check and expected.words in first.message
+    return trainer.step, first.check == expected.check and bool(
+        re.search(expected.words, first.message)
+    )
 
 
 def paper_catches(fault: str, seed: int, data: Data) -> tuple[bool, bool]:

@@ -13,7 +13,7 @@ from torch import Tensor
 from fdp_torch.errors import require_count, require_number
 from fdp_torch.seeding import seeded_generator
 
-_CHUNK_ELEMENTS = {"cpu": 2**18, "cuda": 2**25}
+_CHUNK_PATHS = {"cpu": 2**15, "cuda": 2**22}
 # With fewer simulated crossings than this, a quantile is too noisy to trust.
 _LEAST_CROSSINGS = 100
 _DENSE_LOOKS = 1000
@@ -45,23 +45,20 @@ def _maxima(
     times = _look_times(burn_in, look_every, horizon)
     steps, scales = np.diff(times, prepend=0) ** 0.5, (times * np.log(20 + times / burn_in)) ** -0.5
     # Skipped looks would have had their own chances to cross; the continuity correction pays them.
-    thinned = slice(_DENSE_LOOKS if horizon is None else len(times), None)
-    lifts = (_OVERSHOOT * (steps - look_every**0.5) * scales)[thinned]
-    step, scale, lift = (
-        torch.as_tensor(values, dtype=torch.float32, device=device)
-        for values in (steps, scales, lifts)
-    )
+    lifts = _OVERSHOOT * (steps - look_every**0.5) * scales
+    lifts[: _DENSE_LOOKS if horizon is None else None] = 0
+    looks = np.column_stack([steps, scales, lifts]).tolist()
     generator = seeded_generator(seed, "boundary", device=device)
-    rows = max(1, _CHUNK_ELEMENTS.get(device.type, 2**18) // len(times))
-    buffer = torch.empty(rows, len(times), dtype=torch.float32, device=device)
     maxima = torch.empty(2, paths, dtype=torch.float32, device=device)
-    for start in range(0, paths, rows):
-        walk = buffer[: paths - start].normal_(generator=generator)
-        walk.mul_(step).cumsum_(dim=1).mul_(scale)
-        walk[:, thinned].add_(lift)
-        torch.amax(walk, dim=1, out=maxima[0, start : start + rows])
-        walk[:, thinned].sub_(lift, alpha=2)
-        torch.amin(walk, dim=1, out=maxima[1, start : start + rows])
+    # All paths of a chunk take each step together: a running sum along a path would be serial.
+    for chunk in maxima.split(_CHUNK_PATHS.get(device.type, _CHUNK_PATHS["cpu"]), dim=1):
+        highest, lowest = chunk[0].fill_(-math.inf), chunk[1].fill_(math.inf)
+        walk, work = torch.zeros_like(highest), torch.empty_like(highest)
+        for step, scale, lift in looks:
+            walk.add_(work.normal_(generator=generator), alpha=step)
+            torch.mul(walk, scale, out=work)
+            torch.maximum(highest, work + lift if lift else work, out=highest)
+            torch.minimum(lowest, work - lift if lift else work, out=lowest)
     maxima[1].neg_()
     return np.sort(maxima.cpu().numpy(), axis=None)
 

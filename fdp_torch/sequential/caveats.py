@@ -22,12 +22,16 @@ def least_reliable_mu(method: Method) -> float:
     return 0.1 if _overfits(method) else 0.0
 
 
-def holds_small_levels(method: Method, claim: Claim) -> bool:
-    """Whether the test can be trusted with the small shares of a run's error budget.
+def _weakest_reliable_mu(method: Method) -> float:
+    """From this μ on errors are so rare that the normal approximation fails, on some curves."""
+    return 1.3 if _overfits(method) else 1.9
 
-    On a weak claim errors are rare, and APT's normal approximation fails first in the far tail.
-    """
-    return not isinstance(method, Apt) or least_reliable_mu(method) <= claim.central_mu < 2
+
+def holds_small_levels(method: Method, claim: Claim) -> bool:
+    """Whether the test can be trusted with the small shares of a run's error budget."""
+    if not isinstance(method, Apt):
+        return True
+    return least_reliable_mu(method) <= claim.central_mu < _weakest_reliable_mu(method)
 
 
 def level_warnings(method: Method, claim: Claim | None) -> tuple[str, ...]:
@@ -39,8 +43,10 @@ def level_warnings(method: Method, claim: Claim | None) -> tuple[str, ...]:
         causes.append("with a burn-in under 50")
     if _overfits(method) and not isinstance(method._learner, KdeClassifier):
         causes.append("with a classifier of your own, which it judges on its training pairs")
+    if _overfits(method) and method.rule == "vertical":
+        causes.append("with a flexible classifier and the vertical rule")
     if claim is not None and claim.central_mu < least_reliable_mu(method):
         causes.append("with a flexible classifier on claims near perfect privacy (μ under 0.1)")
-    if claim is not None and claim.central_mu >= (2.0 if _overfits(method) else 2.5):
+    if claim is not None and claim.central_mu >= _weakest_reliable_mu(method):
         causes.append(f"on claims as weak as this one (μ ≈ {claim.central_mu:.2g})")
     return tuple(f"APT can exceed its false-alarm level {cause}. {_ADVICE}" for cause in causes)

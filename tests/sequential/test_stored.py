@@ -123,6 +123,9 @@ def test_bad_input_gets_one_message(change, message):
         (Apt(burn_in=20), 1),
         (Apt(classifier=KdeClassifier()), 0.05),
         (Apt(), 5),
+        (Apt(), 2),
+        (Apt(classifier=KdeClassifier()), 1.4),
+        (Apt(classifier=KdeClassifier(), rule="vertical"), 1),
         (Apt(classifier=Midpoint()), 1),
     ],
 )
