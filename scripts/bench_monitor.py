@@ -13,7 +13,7 @@ from fdp_torch.training.world import World
 from scripts.timing import seconds
 from scripts.training_config import training_config
 
-_STEPS = 20
+_STEPS = 21
 
 
 def _config(batch_size: int, *overrides: str) -> dict[str, Any]:
@@ -30,7 +30,7 @@ def rows(device: torch.device) -> list[tuple[str, str]]:
     """The monitor's time over that of a logical step of 512 images on the fast path.
 
     Its work does not grow with the batch, and is far smaller than the jitter of a full step. So
-    it is timed on steps of two images, against the same steps without it, over the first 20:
+    ``optimizer.step`` is timed on two images, with and without it, over the first 21 steps:
     those hold most probes and oversized canaries, and two online looks.
     """
     images = torch.randn(2048, 3, 32, 32, generator=torch.Generator().manual_seed(0))
@@ -49,8 +49,14 @@ def rows(device: torch.device) -> list[tuple[str, str]]:
         audited_trainer(_config(2, noise, *scoring), tiny, world)[0],
         audited_trainer(_config(2, noise), tiny, world)[0],
     ]
-    times = [[seconds(trainer.take_step, device) for trainer in trainers] for _ in range(_STEPS)]
-    bare, scored, checked = map(statistics.mean, zip(*times, strict=True))
+    totals = [0.0] * len(trainers)
+    for step_number in range(_STEPS):
+        # Each takes its turn at going first, which pays for the memory that the last one freed.
+        for index in ((step_number + shift) % len(trainers) for shift in range(len(trainers))):
+            trainers[index].backward((images[:2].to(device), labels[:2].to(device)))
+            totals[index] += seconds(trainers[index].optimizer.step, device)
+            trainers[index].optimizer.zero_grad(set_to_none=True)
+    bare, scored, checked = (total / _STEPS for total in totals)
     return [
         ("WRN-16-4 logical step of 512 images", f"{step:.2f} s"),
         ("Injecting and scoring 20,000 canaries adds", f"{(scored - bare) / step:.2%}"),

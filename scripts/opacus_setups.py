@@ -162,6 +162,16 @@ def in_processes(size: int, work: Callable[..., Any], jobs: Sequence[tuple[Any, 
         return [torch.load(Path(folder, f"{rank}.pt"), weights_only=True) for rank in range(size)]
 
 
+def findings_with_one_process_unclipped(setup: Setup) -> list[str]:
+    """The checks that fire in one step, when the last process alone clips at a larger norm."""
+    loop = Loop(setup, 0)
+    if loop.optimizer.rank == setup.processes - 1:
+        loop.optimizer.max_grad_norms = [10 * norm for norm in loop.optimizer.max_grad_norms]
+    monitor = loop.attach()
+    loop.train(1)
+    return [finding.check for finding in monitor.findings]
+
+
 def findings_with_half_the_noise(setup: Setup, seed: int) -> list[str]:
     """The same run, but the accountant is told of twice the noise that is added."""
     loop = Loop(dataclasses.replace(setup, sigma=setup.sigma / 2), seed)

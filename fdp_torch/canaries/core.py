@@ -145,6 +145,8 @@ class MonitorCore(Stateful):
 
     def state_dict(self) -> dict[str, Any]:
         """Canaries, scores, evidence and spent budget. It loads with ``weights_only=True``."""
+        if self._stream is not None:
+            self._stream.sync()
         return {
             "format_version": STATE_VERSION,
             "settings": self._identity(),

@@ -111,6 +111,10 @@ class Monitor(StageFollower):
         # Some users step the accountant by hand after the update; then the tests wait for that.
         if self._ledger is None or not self._ledger.is_behind:
             self._settle()
+        # Clipping is checked in each process, and any of them may be the one that reports.
+        own = f"{self.findings[0].check} {self.findings[0].message}" if self.violated else ""
+        if shared := self._processes.first_text(own, self._device):
+            self._journal.find(*shared.split(" ", 1))
 
     def _settle(self) -> None:
         """Run the tests of the pending step."""

@@ -82,6 +82,15 @@ class Processes:
         values[self.rank] = value
         return self.total(values).tolist()
 
+    def first_text(self, text: str, device: torch.device) -> str:
+        """The ``text`` of the first process that has one."""
+        lengths = self.gather(len(text.encode()), device)
+        if self.count == 1 or not any(lengths):
+            return text
+        source = next(rank for rank, length in enumerate(lengths) if length)
+        own = list(text.encode()) if self.rank == source else [0] * lengths[source]
+        return bytes(self.total(torch.tensor(own, device=device)).tolist()).decode()
+
     def shares(self, records: int) -> Sequence[int]:
         """How many records each process samples from."""
         return [len(range(rank, records, self.count)) for rank in range(self.count)]

@@ -67,8 +67,8 @@ class WholeRunAudit(Stateful):
             settings["method"] = Betting()
             self._journal.note(
                 "handed_over",
-                f"APT does not hold its level on a claim with μ ≈ {claim.central_mu:.2g}, so the "
-                "betting test took this look, and any later one like it.",
+                "APT does not hold its level on a claim like this one, so the betting test took "
+                "this look, and any later one like it.",
             )
         result = audit_checked(in_scores, out_scores, settings)
         record = {

@@ -11,10 +11,34 @@ from hydra import compose, initialize_config_module
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import MissingConfigException, OverrideParseException
 from omegaconf import OmegaConf
-from omegaconf.errors import MissingMandatoryValue
+from omegaconf.errors import GrammarParseError, InterpolationResolutionError, MissingMandatoryValue
+
+from fdp_torch.errors import InputError
 
 _PATHS = {"in_scores", "out_scores", "scores", "run", "output_dir", "data.path", "merge"}
+_OPEN = ("hydra", "mechanism.")
+_NOT_A_NAME = r"[-+.\d][-+.\de]*|true|false|null|"
 _EXTRAS = {"joblib": "joblib", "submitit_local": "slurm", "submitit_slurm": "slurm"}
+
+
+def checked(arguments: list[str]) -> list[str]:
+    """Refuse what Hydra would ignore or crash on, and put its flags first, where it wants them."""
+    for argument in arguments:
+        key, _, value = argument.partition("=")
+        if key.startswith(("+", "~")) and not key.lstrip("+~").startswith(_OPEN):
+            raise InputError(f"options cannot be added or removed; write {argument.lstrip('+~')}")
+        group = resources.files("fdp_torch.conf") / key
+        if key.isidentifier() and group.is_dir() and re.fullmatch(_NOT_A_NAME, value.lower()):
+            names = sorted(option.name.removesuffix(".yaml") for option in group.iterdir())
+            hint = ", or set claim.mu" if key == "claim" else ""
+            raise InputError(f"{argument} does not exist; choose from {', '.join(names)}{hint}")
+    return sorted(arguments, key=lambda argument: argument not in ("-m", "--multirun"))
+
+
+def _literal(path: str) -> str:
+    """A path that exists means itself, even if it looks like an interpolation."""
+    path = os.path.expanduser(path)
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", path) if os.path.exists(path) else path
 
 
 def quote_paths(arguments: list[str]) -> list[str]:
@@ -27,7 +51,7 @@ def quote_paths(arguments: list[str]) -> list[str]:
         if text and value not in ("", "null") and value[0] not in "'\"":
             swept = sweeping and key != "output_dir" and not os.path.exists(value)
             argument = f"{key}=" + ",".join(
-                QuotedString(os.path.expanduser(part), Quote.single).with_quotes()
+                QuotedString(_literal(part), Quote.single).with_quotes()
                 for part in (value.split(",") if swept else [value])
             )
         quoted.append(argument)
@@ -80,6 +104,8 @@ def explain(error: Exception, command: str) -> str:
             return f"this launcher is not installed: pip install 'fdp-torch[{_EXTRAS[choice]}]'"
         if error.options:
             return f"{group}={choice} does not exist; choose from {', '.join(error.options)}"
+    if isinstance(error, InterpolationResolutionError | GrammarParseError):
+        return f"{error.full_key} holds a ${{ that cannot be resolved; if it is text, write \\${{"
     if isinstance(error, OverrideParseException):
         return (
             f"cannot read the argument {error.override!r}. Write key=value, and quote a value with "

@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import io
 import os
 import shlex
 import sys
@@ -19,7 +20,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from fdp_torch.cli.arguments import explain, quote_paths, unquoted
+from fdp_torch.cli.arguments import checked, explain, quote_paths, unquoted
 from fdp_torch.errors import InputError
 from fdp_torch.sequential.caveats import LevelWarning
 
@@ -93,8 +94,9 @@ def _run_job(name: str, work: Callable[[Job], int], config: DictConfig) -> None:
         if not values["output_dir"]:
             raise InputError("output_dir must name a folder")
         directory = Path(runtime.runtime.output_dir if sweep else str(values["output_dir"]))
+        typed: Any = OmegaConf.to_container(runtime.overrides.task, resolve=False)
         # Left as it is, output_dir would aim the repeated command at these results.
-        shown = [unquoted(item) for item in runtime.overrides.task if "output_dir=" not in item]
+        shown = [unquoted(item) for item in typed if "output_dir=" not in item]
         with warnings.catch_warnings():
             # The commands print these with the verdict.
             warnings.simplefilter("ignore", LevelWarning)
@@ -122,10 +124,15 @@ def run_command(name: str, work: Callable[[Job], int]) -> NoReturn:
 
     # Hydra would print its own errors and exit 1.
     os.environ["HYDRA_FULL_ERROR"] = "1"
-    sys.argv[1:] = quote_paths(sys.argv[1:])
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Not every console's encoding has a μ.
+        sys.stdout.reconfigure(errors="backslashreplace")
     _statuses.clear()
     try:
+        sys.argv[1:] = quote_paths(checked(sys.argv[1:]))
         hydra.main(config_path="pkg://fdp_torch.conf", config_name=name, version_base="1.3")(task)()
+    except InputError as error:
+        sys.exit(_fail(str(error)))
     except (HydraException, OmegaConfBaseException) as error:
         sys.exit(_fail(explain(error, name)))
     except OSError as error:

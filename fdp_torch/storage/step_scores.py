@@ -72,6 +72,15 @@ class StepScoreWriter:
             file.flush()
             file.truncate(len(lead) + kept * _record(len(member)).itemsize)
 
+    def sync(self) -> None:
+        """Put the steps so far on the disk, so that a checkpoint is never ahead of them."""
+        if self._begun:
+            try:
+                with self._path.open("ab") as file:
+                    os.fsync(file.fileno())
+            except OSError as error:
+                raise cannot_write(self._path, error) from None
+
     def write(self, scores: "StepScores", member: Tensor) -> None:
         row = np.zeros((), _record(len(member)))
         row["step"] = scores.step

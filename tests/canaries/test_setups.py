@@ -8,6 +8,7 @@ from scripts.opacus_setups import (
     SETUPS,
     findings_of,
     findings_with_half_the_noise,
+    findings_with_one_process_unclipped,
     in_processes,
 )
 
@@ -43,3 +44,9 @@ def test_two_processes_both_catch_a_fault():
     jobs = [(dataclasses.replace(setup, sigma=2.0), 0) for setup in DISTRIBUTED]
     for found in in_processes(2, findings_with_half_the_noise, jobs):
         assert [checks[0] for checks in found] == ["noise_scale"] * len(jobs)
+
+
+def test_a_fault_in_one_process_is_reported_by_both():
+    jobs = [(SETUPS["DDP with per-layer clipping"],)]
+    for (found,) in in_processes(2, findings_with_one_process_unclipped, jobs):
+        assert found[0] == "clipping"

@@ -105,12 +105,14 @@ def test_awkward_scores(inside, outside, status, said, method):
     assert said in audit(f"{FILES} claim.mu=1 method={method}", status=status)
 
 
-@pytest.mark.parametrize("name", ["my scores, é (1) [a]{b}=;#*", 'it\'s "so"', "$HOME", "12"])
+@pytest.mark.parametrize("name", ["my scores, é (1) [a]{b}=;#*", 'it\'s "so"', "${x} \\${y}", "12"])
 def test_odd_paths_work_and_so_does_the_repeat_command(name):
     shutil.copy("in.csv", name)
+    # An output_dir may hold an interpolation on purpose.
+    folder = f"out {name}".replace("$", "")
     line = shlex.join([f"in_scores={name}", "out_scores=out.csv", "claim.mu=1", "seed=3"])
-    audit(line, status=3, into=f"out {name}")
-    first = report(f"out {name}")
+    audit(line, status=3, into=folder)
+    first = report(folder)
     assert first["details"]["in_scores"] == name
     audit(first["command"].removeprefix("fdp-audit "), status=3)
     assert report("audit") == first
@@ -148,6 +150,8 @@ def test_the_repeat_command_keeps_lists_and_reading_options():
         (f"{FILES} significance=5", "significance must be"),
         (f"{FILES} device=gpu", "device must be"),
         (f"{FILES} device=cuda:99", "no such CUDA device"),
+        (f"{FILES} claim=1.0", "or set claim.mu"),
+        (f"{FILES} +read.typo=1", "cannot be added"),
         (f"{FILES} claim.muu=1", "did you mean claim.mu?"),
     ],
 )
