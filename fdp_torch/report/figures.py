@@ -114,7 +114,10 @@ def drawings(report: Report) -> Iterator[tuple[str, str, Drawing]]:
         yield title, caption, draw_curves
         yield "Scores", "The further apart the two sides, the more a record shows.", _draw_histogram
         if report["plots"]["trace"]:
-            yield "Evidence over samples", "The test stops when it crosses the line.", _draw_samples
+            caption = "The test stops when it crosses the line."
+            if report["run"]:
+                caption += " This is the report's own look; those during training need more pairs."
+            yield "Evidence over samples", caption, _draw_samples
     if _rows_with(report, "one_step_log_wealth"):
         caption = "The one-step audit bets against what the noise of a single step promises."
         yield "Evidence over steps", caption, _draw_one_step
