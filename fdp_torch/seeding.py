@@ -1,7 +1,11 @@
 """Independent random streams from one seed."""
 
+import contextlib
 import hashlib
+import random
+from collections.abc import Iterable, Iterator
 
+import numpy as np
 import torch
 
 from fdp_torch.errors import require_count
@@ -22,3 +26,15 @@ def seeded_generator(
 ) -> torch.Generator:
     """A generator on ``device``, seeded by :func:`derive_seed`."""
     return torch.Generator(device).manual_seed(derive_seed(seed, *purpose))
+
+
+@contextlib.contextmanager
+def forked_generators(gpus: Iterable[torch.device | int] = ()) -> Iterator[None]:
+    """Restore the global generators of Python, NumPy, the CPU and these GPUs afterwards."""
+    states = random.getstate(), np.random.get_state()
+    try:
+        with torch.random.fork_rng(gpus):
+            yield
+    finally:
+        random.setstate(states[0])
+        np.random.set_state(states[1])

@@ -1,13 +1,12 @@
 """A user's function as a mechanism."""
 
-import contextlib
 import functools
 import hashlib
 import inspect
 import pickle
 import random
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,7 @@ import torch
 from torch import Tensor
 
 from fdp_torch.errors import InputError
-from fdp_torch.seeding import derive_seed
+from fdp_torch.seeding import derive_seed, forked_generators
 from fdp_torch.sequential.black_box import call_repeatedly
 from fdp_torch.studies.sampling import Mechanism, Pairs, Stream
 
@@ -30,17 +29,6 @@ def source_digest(code: Any) -> str | None:
         return hashlib.sha256(Path(path).read_bytes()).hexdigest()[:12]
     except (TypeError, OSError):
         return None
-
-
-@contextlib.contextmanager
-def _global_generators_restored() -> Iterator[None]:
-    python_state, numpy_state = random.getstate(), np.random.get_state()
-    try:
-        with torch.random.fork_rng(devices=range(torch.cuda.device_count())):
-            yield
-    finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)
 
 
 def _seed_global_generators(seed: int) -> None:
@@ -105,7 +93,7 @@ class UserFunction(Mechanism):
         def draw(rows: Tensor, segment: range) -> Pairs:
             times = min(segment.stop, pairs) - segment.start
             outputs = torch.empty(2, len(rows), times, dtype=torch.float64, device=device)
-            with _global_generators_restored():
+            with forked_generators(range(torch.cuda.device_count())):
                 for place, row in enumerate(rows.tolist()):
                     for side, data in enumerate(self._data):
                         key = derive_seed(seed, "function", trials[row], side, segment.start)

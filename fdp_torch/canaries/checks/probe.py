@@ -13,13 +13,13 @@ from torch.utils._pytree import tree_flatten, tree_unflatten
 from fdp_torch.canaries.checks.model import opacus_hooks
 from fdp_torch.canaries.checks.scratch import (
     clipped_sum,
-    forked_generators,
     norm,
     rows_held,
     scratch_gradients,
 )
 from fdp_torch.canaries.findings import Journal
 from fdp_torch.errors import InputError
+from fdp_torch.seeding import forked_generators
 
 # Under bfloat16 autocast, norms and clipped gradients are good to a percent or two.
 TOLERANCE = 0.03
@@ -134,7 +134,11 @@ class Probe:
 
     def run(self, optimizer: Any, model: nn.Module | None) -> Outcome:
         measure = functools.partial(self._measure, optimizer, model)
-        with forked_generators(optimizer.params[0].device), contextlib.ExitStack() as stack:
+        first = optimizer.params[0]
+        with (
+            forked_generators([first.device] if first.is_cuda else []),
+            contextlib.ExitStack() as stack,
+        ):
             try:
                 rows_of_two = measure(self._batch(0, 1))[1]
                 try:

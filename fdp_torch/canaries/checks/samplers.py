@@ -5,12 +5,11 @@ import itertools
 from collections import Counter
 from typing import Any
 
-import torch
 from torch.utils.data import BatchSampler
 
-from fdp_torch.canaries.checks.scratch import forked_generators
 from fdp_torch.canaries.findings import Journal
 from fdp_torch.canaries.setups import logical_sampler
+from fdp_torch.seeding import forked_generators
 
 _BATCHES, _DRAWS = 200, 100_000
 
@@ -42,7 +41,7 @@ def check_repeats(loader: Any, optimizer: Any, journal: Journal) -> None:
     shared = {id(part): part for part in (loader.dataset, optimizer)}
     signals = list(optimizer._step_skip_queue)
     try:
-        with forked_generators(torch.device("cpu")):
+        with forked_generators():
             repeated = _draws_repeats(copy.deepcopy(sampler, shared))
     except Exception as error:
         # The sampler is the user's code, and the training does not need it to be copied.

@@ -1,11 +1,9 @@
 """Running an Opacus optimizer's clipping on other gradients, and leaving no trace."""
 
 import contextlib
-import random
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,18 +25,6 @@ def rows_held(optimizer: Any) -> int | None:
     if held is None:
         return None
     return sum(map(len, held)) if isinstance(held, list) else len(held)
-
-
-@contextlib.contextmanager
-def forked_generators(device: torch.device) -> Iterator[None]:
-    """Restore the global generators afterwards."""
-    states = random.getstate(), np.random.get_state()
-    try:
-        with torch.random.fork_rng([device] if device.type == "cuda" else []):
-            yield
-    finally:
-        random.setstate(states[0])
-        np.random.set_state(states[1])
 
 
 @contextlib.contextmanager
