@@ -3,7 +3,7 @@
 import itertools
 from typing import Any
 
-from fdp_torch.claims import Claim
+from fdp_torch.claims import Claim, GaussianDP, LaplaceDP
 from fdp_torch.cli.inputs import load_scores, sources
 from fdp_torch.cli.options import import_object, make_claim, make_device, make_method
 from fdp_torch.errors import InputError
@@ -57,12 +57,9 @@ def _claims(options: dict[str, Any], mechanism: Mechanism) -> list[Claim]:
     claims = []
     for combination in itertools.product(*lists.values()):
         one = options | dict(zip(lists, combination, strict=True))
-        if one["kind"] == "auto":
-            if one["epsilon"] is None and one["delta"]:
-                raise InputError("claim.delta goes with claim.epsilon")
-            if mechanism.name == "laplace" and one["mu"] is not None and one["epsilon"] is None:
-                one["kind"] = "laplace"
         claim = ToyDpSgdClaim(one["steps"]) if one["kind"] == "toy_dpsgd" else make_claim(one)
+        if one["kind"] == "auto" and mechanism.name == "laplace" and isinstance(claim, GaussianDP):
+            claim = LaplaceDP(claim.mu)
         if claim is not None:
             claims.append(claim)
     return claims

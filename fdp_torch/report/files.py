@@ -8,7 +8,7 @@ from typing import Any
 from fdp_torch.canaries.report import RunReport
 from fdp_torch.report.document import describe
 from fdp_torch.sequential.result import AuditResult
-from fdp_torch.storage.atomic import cannot_write, write_atomically, write_json
+from fdp_torch.storage.atomic import make_directory, write_atomically, write_json
 from fdp_torch.storage.run_scores import RunScores, write_run_scores
 
 
@@ -35,10 +35,7 @@ def write_report(
         for key, value in (details or {}).items()
     }
     report: dict[str, Any] = describe(result) | {"command": command, "details": listed}
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise cannot_write(folder, error) from None
+    make_directory(folder)
     if isinstance(result, RunReport) and result.whole_run:
         about = {key: report[key] for key in ("claim", "findings")}
         about |= {"history": report["run"]["accounted"], "score": report["run"]["score"]}

@@ -17,6 +17,13 @@ from fdp_torch.sequential.stored import checked_settings, least_pairs
 from fdp_torch.sequential.streaming import Auditor
 
 
+def for_black_box(method: Method) -> Method:
+    """Outputs may have any shape, so APT takes the KDE classifier unless it names one."""
+    if isinstance(method, Apt) and method.classifier is None:
+        return dataclasses.replace(method, classifier=KdeClassifier())
+    return method
+
+
 def call_repeatedly(mechanism: Callable[[Any], Any], data: Any, times: int) -> torch.Tensor:
     """The outputs [times] of as many calls."""
     outputs = as_scores([mechanism(data) for _ in range(times)], "the mechanism's outputs")
@@ -51,8 +58,7 @@ def audit_mechanism(
     The other arguments are those of :func:`audit`.
     """
     settings = checked_settings(claim, method, significance, delta, seed)
-    if isinstance(settings["method"], Apt) and settings["method"].classifier is None:
-        settings["method"] = dataclasses.replace(settings["method"], classifier=KdeClassifier())
+    settings["method"] = for_black_box(settings["method"])
     require_count("max_pairs", max_pairs, least_pairs(settings["method"]))
     auditor, drawn = Auditor(**settings), 0
     while drawn < max_pairs and not auditor.violated:

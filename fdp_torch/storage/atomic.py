@@ -19,6 +19,13 @@ def cannot_write(path: Path, error: OSError) -> InputError:
     )
 
 
+def make_directory(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise cannot_write(path, error) from None
+
+
 def write_atomically(
     path: Path, content: bytes | memoryview | str, called: Path | None = None
 ) -> None:

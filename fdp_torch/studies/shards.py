@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fdp_torch.errors import InputError, require_count, require_format
-from fdp_torch.storage.atomic import cannot_write, write_atomically
+from fdp_torch.storage.atomic import make_directory, write_atomically
 from fdp_torch.studies.result import StudyResult
 
 FORMAT_VERSION = 1
@@ -65,10 +65,7 @@ class Sharding:
 
     def prepare(self) -> None:
         """Make the folder, so that a bad one is found before the work and not after it."""
-        try:
-            (self.directory / _FOLDER).mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise cannot_write(self.directory / _FOLDER, error) from None
+        make_directory(self.directory / _FOLDER)
 
     def save(self, shard: int, result: StudyResult, command: str) -> None:
         """``command`` repeats the study, for the message that names missing shards."""

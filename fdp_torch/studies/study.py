@@ -10,9 +10,9 @@ import torch
 from fdp_torch.claims import Claim
 from fdp_torch.errors import InputError, require_count, require_number
 from fdp_torch.sequential.apt import Apt
+from fdp_torch.sequential.black_box import for_black_box
 from fdp_torch.sequential.caveats import level_warnings
 from fdp_torch.sequential.engine import Engine
-from fdp_torch.sequential.kde import KdeClassifier
 from fdp_torch.sequential.method import Method
 from fdp_torch.sequential.stored import least_pairs
 from fdp_torch.studies.result import StudyResult
@@ -57,8 +57,7 @@ class Study:
                     "add claim.mu=… or claim.epsilon=…"
                 )
             object.__setattr__(self, "claims", (own,))
-        if isinstance(self.method, Apt) and self.method.classifier is None:
-            object.__setattr__(self, "method", replace(self.method, classifier=KdeClassifier()))
+        object.__setattr__(self, "method", for_black_box(self.method))
         needed, most = least_pairs(self.method), self.mechanism.most_pairs()
         if self.max_pairs is not None:
             needed = require_count("max_pairs", self.max_pairs, needed)
