@@ -158,7 +158,7 @@ def train(job: Job) -> int:
         trainer, monitor = audited_trainer(config, data, world, stream_to)
         facts = {
             # In place of the data's path, which may change.
-            "data": {"sha256": data.fingerprint(), "classes": data.classes},
+            "data": {"sha256": trainer.fingerprint, "classes": data.classes},
             "device": world.device.type,
             "processes": world.size,
         }

@@ -43,8 +43,9 @@ class Trainer:
         self.steps, self.step = options["steps"], 0
         self.records = len(data.train_labels)
         self.rate = sample_rate(self.records, options["batch_size"])
+        self.fingerprint = data.fingerprint()
         # One seed on other data or settings must not give the same noise, or two runs would cancel.
-        self.seed = derive_seed(config["seed"], data.fingerprint(), _recipe(config), world.size)
+        self.seed = derive_seed(config["seed"], self.fingerprint, _recipe(config), world.size)
         self._data, self._world = data.to(world.device), world
         self.sampler = seeded_generator(self.seed, "batches")
 
