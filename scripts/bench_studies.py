@@ -1,4 +1,4 @@
-"""Times simulations, studies and single audits: ``python -m scripts.bench_studies [device]``."""
+"""Times simulations, studies and single audits."""
 
 import multiprocessing
 import resource
@@ -12,7 +12,6 @@ from typing import NamedTuple
 import torch
 
 import fdp_torch as fdp
-from fdp_torch.cli.options import make_device
 from fdp_torch.seeding import seeded_generator
 from fdp_torch.sequential.boundary import critical_value
 from fdp_torch.studies.mechanisms import Gaussian
@@ -114,8 +113,3 @@ def rows(device: torch.device) -> list[tuple[str, str]]:
         label = f"One audit with all bounds, {name}: 100,000 pairs against 10,000"
         found.append((label, _ratio(large, small)))
     return found
-
-
-if __name__ == "__main__":
-    for label, figure in rows(make_device(sys.argv[1] if len(sys.argv) > 1 else "auto")):
-        print(f"{label}: {figure}")
