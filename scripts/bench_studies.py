@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 
 from fdp_torch import Apt, Betting, Combined, GaussianDP, audit
-from fdp_torch.seeding import seeded_generator
+from fdp_torch.runtime.seeding import seeded_generator
 from fdp_torch.sequential.boundary import critical_value
 from fdp_torch.sequential.method import Method
 from fdp_torch.studies.mechanisms import Gaussian

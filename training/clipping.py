@@ -17,7 +17,7 @@ from opacus.utils.module_utils import trainable_modules
 from torch import Tensor, nn
 
 from fdp_torch.errors import InputError
-from fdp_torch.kernels import kernels
+from fdp_torch.runtime.precision import kernels
 
 from .convolution import FactoredGradients, convolution_gradients
 from .model import StandardisedConv2d

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.backends import cudnn
 from torch.nn import functional
 
-from fdp_torch.kernels import kernels
+from fdp_torch.runtime.precision import kernels
 
 from .model import StandardisedConv2d
 

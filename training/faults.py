@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from fdp_torch.errors import InputError
-from fdp_torch.seeding import seeded_generator
+from fdp_torch.runtime.seeding import seeded_generator
 
 from .sampling import poisson_batch
 from .trainer import Trainer

@@ -9,8 +9,8 @@ from torch import Tensor, distributed, nn
 from torch.utils.data import TensorDataset
 
 import fdp_torch as fdp
-from fdp_torch.notes import Note
 from fdp_torch.outside.stored_run import audits_beside
+from fdp_torch.sequential.notes import Note
 from fdp_torch.storage import planted as planted_file
 from fdp_torch.storage.run_weights import RunWeights, write_run_weights
 

@@ -10,8 +10,8 @@ from opacus.data_loader import DPDataLoader
 from torch import Tensor
 from torch.utils.data import TensorDataset
 
-from fdp_torch.kernels import kernels
-from fdp_torch.seeding import derive_seed, seeded_generator
+from fdp_torch.runtime.precision import kernels
+from fdp_torch.runtime.seeding import derive_seed, seeded_generator
 
 from .accounting import noise_multiplier, spent_epsilon
 from .augment import augment

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from fdp_torch.kernels import kernels
-from fdp_torch.seeding import forked_generators
+from fdp_torch.runtime.precision import kernels
+from fdp_torch.runtime.seeding import forked_generators
 
 # High enough to keep a unit where dropout asks for rand() > p, and to leave rare changes out.
 _UNIFORM = 0.75

@@ -11,7 +11,7 @@ from fdp_torch.bounds.guesses import equal_sides, fair_coin_p_value, tally_guess
 from fdp_torch.bounds.one_run import mahloujifar_mu, steinke_epsilon
 from fdp_torch.bounds.thresholds import Floats, sorted_sides
 from fdp_torch.errors import require_number
-from fdp_torch.seeding import derive_seed
+from fdp_torch.runtime.seeding import derive_seed
 
 _RANDOM_MEMBERSHIP = (
     "Assumes that membership was drawn at random; the scores may depend on each other."

@@ -8,7 +8,7 @@ from scipy import special
 
 from fdp_torch.bounds.thresholds import Floats, candidate_thresholds, error_rates, sorted_sides
 from fdp_torch.errors import require_count
-from fdp_torch.seeding import derive_seed
+from fdp_torch.runtime.seeding import derive_seed
 
 _FALSE_POSITIVE_RATES = (0.001, 0.01, 0.1)
 _FOLDS = 5

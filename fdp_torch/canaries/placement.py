@@ -7,8 +7,8 @@ import torch
 from numpy.typing import NDArray
 
 from fdp_torch.errors import InputError, require_count
-from fdp_torch.seeding import derive_seed, seeded_generator
-from fdp_torch.stateful import Stateful
+from fdp_torch.runtime.seeding import derive_seed, seeded_generator
+from fdp_torch.storage.stateful import Stateful
 
 
 class Canaries(Stateful):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from fdp_torch.errors import InputError
-from fdp_torch.stateful import Stateful
+from fdp_torch.storage.stateful import Stateful
 
 Score = Literal["log_likelihood", "residual", "mean"]
 

@@ -10,7 +10,7 @@ from torch.nn import functional
 from torch.utils.data import TensorDataset
 
 from fdp_torch.errors import InputError
-from fdp_torch.seeding import seeded_generator
+from fdp_torch.runtime.seeding import seeded_generator
 
 # Far above any clipping norm in use. Odd rows are twice as steep, which shows only if unclipped.
 _STEEPNESS = 1000.0

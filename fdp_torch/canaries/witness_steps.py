@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from fdp_torch.canaries.witness import COLUMNS, WitnessRows, is_whole, pull
-from fdp_torch.seeding import seeded_generator
+from fdp_torch.runtime.seeding import seeded_generator
 
 # Momentum and Adam carry earlier updates into this one.
 _LAGS = 3

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from fdp_torch.seeding import derive_seed
+from fdp_torch.runtime.seeding import derive_seed
 
 Indices = NDArray[np.int64]
 

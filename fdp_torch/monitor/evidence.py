@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdp_torch.monitor.budget import nth_share
-from fdp_torch.stateful import Stateful
+from fdp_torch.storage.stateful import Stateful
 
 Array = NDArray[np.float64]
 

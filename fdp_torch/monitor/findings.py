@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from fdp_torch.monitor.kinds import KINDS
-from fdp_torch.stateful import Stateful
+from fdp_torch.storage.stateful import Stateful
 
 _log = logging.getLogger("fdp_torch")
 

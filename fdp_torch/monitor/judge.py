@@ -27,9 +27,9 @@ from fdp_torch.monitor.outcome import RunOutcome
 from fdp_torch.monitor.panel import Panel
 from fdp_torch.monitor.record import StepRecord
 from fdp_torch.monitor.whole_run import WholeRunAudit
-from fdp_torch.notes import Note
+from fdp_torch.sequential.notes import Note
 from fdp_torch.sequential.stored import least_pairs, resumed_method
-from fdp_torch.stateful import Stateful
+from fdp_torch.storage.stateful import Stateful
 from fdp_torch.storage.step_scores import StepScoreWriter
 
 STATE_VERSION = 2

@@ -9,7 +9,7 @@ from fdp_torch.claims import GaussianDP
 from fdp_torch.claims.envelope import Envelope
 from fdp_torch.monitor.evidence import Evidence
 from fdp_torch.sequential.bets import BINS, count_bins, place_bet, stake_prior, to_bins
-from fdp_torch.stateful import Stateful
+from fdp_torch.storage.stateful import Stateful
 
 _CPU = torch.device("cpu")
 _PAIRS_BEFORE_BETTING = 16

@@ -5,7 +5,7 @@ from typing import Any
 
 from fdp_torch.monitor.coverage import Coverage, untested_sentences
 from fdp_torch.monitor.findings import Finding
-from fdp_torch.notes import Note
+from fdp_torch.sequential.notes import Note
 from fdp_torch.sequential.result import AuditResult
 
 

@@ -14,7 +14,7 @@ from fdp_torch.sequential.betting import Betting
 from fdp_torch.sequential.caveats import holds_small_levels
 from fdp_torch.sequential.result import AuditResult
 from fdp_torch.sequential.stored import audit_checked
-from fdp_torch.stateful import Stateful
+from fdp_torch.storage.stateful import Stateful
 
 _FIRST_LOOK = 10
 accountant_claim = lru_cache(maxsize=16)(AccountantClaim)

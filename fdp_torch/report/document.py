@@ -11,8 +11,8 @@ import numpy as np
 from fdp_torch.bounds import empirical_curve
 from fdp_torch.errors import InputError
 from fdp_torch.monitor.outcome import RunOutcome
-from fdp_torch.notes import kind_of
-from fdp_torch.report import bounds_text, views, wording
+from fdp_torch.report import attackers, bounds_text, wording
+from fdp_torch.sequential.notes import kind_of
 from fdp_torch.sequential.result import AuditResult
 from fdp_torch.version import __version__
 from fdp_torch.views import OutsideOutcome, View
@@ -164,14 +164,14 @@ def describe(
         else:
             body = _describe_scores(result) | of_runs
         body["run"] = None
-    body |= views.describe_views(views.views_of([result, *beside]), scores)
+    body |= attackers.describe_views(attackers.views_of([result, *beside]), scores)
     standing = "inconclusive" if result.inconclusive else "no_violation"
     verdict = {"verdict": "violation" if result.violated else standing}
     if verdict["verdict"] == "no_violation" and scores and scores.claim:
         warnings, notes = bounds_text.beyond_the_claim(body, body["claimed_epsilon"])
         body |= {"warnings": body["warnings"] + warnings, "notes": body["notes"] + notes}
     if not result.violated:
-        body["warnings"] += views.unheeded_rejections(body["views"])
+        body["warnings"] += attackers.unheeded_rejections(body["views"])
     return {
         "format_version": FORMAT_VERSION,
         **verdict,

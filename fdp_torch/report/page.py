@@ -5,7 +5,7 @@ from typing import Any
 
 import jinja2
 
-from fdp_torch.report import bounds_text, figures, views, wording
+from fdp_torch.report import attackers, bounds_text, figures, wording
 
 
 def _number(value: Any) -> Any:
@@ -31,8 +31,8 @@ def as_html(report: dict[str, Any]) -> str:
         evidence_sentence=wording.evidence_sentence(report),
         whole_run_lead=wording.whole_run_lead(report),
         dp_sgd_sentence=report["bounds"] and bounds_text.dp_sgd_sentence(report),
-        independence_sentence=report["bounds"] and views.independence_sentence(report),
-        side_by_side=report["bounds"] and views.side_by_side(report),
+        independence_sentence=report["bounds"] and attackers.independence_sentence(report),
+        side_by_side=report["bounds"] and attackers.side_by_side(report),
         parts=wording.PARTS,
         method_name=wording.METHODS[report["method"]["name"]],
     )

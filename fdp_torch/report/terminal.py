@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from fdp_torch.report.attackers import independence_sentence, side_by_side, table_lines
 from fdp_torch.report.bounds_text import bound_lines
-from fdp_torch.report.views import independence_sentence, side_by_side, table_lines
 from fdp_torch.report.wording import at_step, evidence_sentence, percent, whole_run_lead
 
 

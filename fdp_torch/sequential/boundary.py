@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from torch import Tensor
 
 from fdp_torch.errors import require_count, require_number
-from fdp_torch.seeding import seeded_generator
+from fdp_torch.runtime.seeding import seeded_generator
 
 _CPU_PATHS, _ACCELERATOR_PATHS = 2**15, 2**22
 # With fewer simulated crossings than this, a quantile is too noisy to trust.

@@ -10,7 +10,7 @@ from scipy.special import ndtr
 from fdp_torch.claims import Claim
 from fdp_torch.claims.envelope import Envelope
 from fdp_torch.errors import InputError, require_number
-from fdp_torch.seeding import seeded_generator
+from fdp_torch.runtime.seeding import seeded_generator
 from fdp_torch.sequential.apt import Apt
 from fdp_torch.sequential.engine import Engine
 from fdp_torch.sequential.method import Method

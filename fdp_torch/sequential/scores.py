@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from fdp_torch.errors import InputError
-from fdp_torch.seeding import seeded_generator
+from fdp_torch.runtime.seeding import seeded_generator
 from fdp_torch.sequential.rows import sort_rows
 
 

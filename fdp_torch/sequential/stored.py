@@ -9,12 +9,12 @@ from torch import Tensor
 
 from fdp_torch.claims import Claim
 from fdp_torch.errors import InputError, LevelWarning, require_count, require_number
-from fdp_torch.notes import Note
 from fdp_torch.sequential.apt import Apt
 from fdp_torch.sequential.betting import Betting
 from fdp_torch.sequential.caveats import level_warnings
 from fdp_torch.sequential.combined import Combined
 from fdp_torch.sequential.method import Method
+from fdp_torch.sequential.notes import Note
 from fdp_torch.sequential.outcome import outcome, single_engine
 from fdp_torch.sequential.result import AuditResult
 from fdp_torch.sequential.scores import as_sides, on_cpu, shuffled_pairs

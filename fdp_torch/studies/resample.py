@@ -8,7 +8,7 @@ from torch import Tensor
 
 from fdp_torch.claims import Claim
 from fdp_torch.errors import InputError
-from fdp_torch.seeding import seeded_generator
+from fdp_torch.runtime.seeding import seeded_generator
 from fdp_torch.sequential.classifiers import sort_rows
 from fdp_torch.sequential.scores import as_scores
 from fdp_torch.studies.sampling import Pairs, Simulated, Stream

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from fdp_torch.claims import Claim
-from fdp_torch.seeding import seeded_generator
+from fdp_torch.runtime.seeding import seeded_generator
 
 Pairs = tuple[Tensor, Tensor]
 """Outputs with and without the record, float64 [rows, pairs]."""

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from fdp_torch.errors import InputError
-from fdp_torch.seeding import derive_seed, forked_generators
+from fdp_torch.runtime.seeding import derive_seed, forked_generators
 from fdp_torch.sequential.black_box import call_repeatedly
 from fdp_torch.studies.sampling import Mechanism, Pairs, Stream
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from fdp_torch import GaussianDP, KdeClassifier
 from fdp_torch.report import study_figures as draw
 from fdp_torch.report.study_text import percent
-from fdp_torch.seeding import seeded_generator
+from fdp_torch.runtime.seeding import seeded_generator
 from fdp_torch.studies import baselines
 from fdp_torch.studies.mechanisms import Gaussian
 from fdp_torch.studies.sampling import normal

@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 
 import fdp_torch as fdp
-from fdp_torch.seeding import seeded_generator
+from fdp_torch.runtime.seeding import seeded_generator
 from fdp_torch.studies import baselines
 from fdp_torch.studies.mechanisms import Gaussian, NonDpGaussian, RandomisedResponse
 

@@ -7,7 +7,7 @@ import torch
 from scipy import stats
 
 from fdp_torch import InputError
-from fdp_torch.seeding import seeded_generator
+from fdp_torch.runtime.seeding import seeded_generator
 from fdp_torch.studies import mechanisms
 from fdp_torch.studies.toy_dpsgd import ToyDpSgd, ToyDpSgdClaim
 

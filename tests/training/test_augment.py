@@ -7,7 +7,7 @@ from scipy.stats import chisquare
 from torch.nn import functional
 
 from fdp_torch.errors import InputError
-from fdp_torch.seeding import seeded_generator
+from fdp_torch.runtime.seeding import seeded_generator
 from fdp_torch.training.augment import augment
 
 

@@ -5,7 +5,7 @@ import torch
 from torch import nn
 from torch.backends import cudnn
 
-from fdp_torch.kernels import kernels
+from fdp_torch.runtime.precision import kernels
 from fdp_torch.training import convolution
 from fdp_torch.training.model import StandardisedConv2d, WideResNet
 from fdp_torch.training.private import make_private

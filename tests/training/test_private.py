@@ -9,8 +9,8 @@ from torch import nn
 from torch.nn import functional
 
 from fdp_torch.errors import InputError
-from fdp_torch.kernels import kernels
-from fdp_torch.seeding import seeded_generator
+from fdp_torch.runtime.precision import kernels
+from fdp_torch.runtime.seeding import seeded_generator
 from fdp_torch.training.clipping import squared_norms
 from fdp_torch.training.convolution import FactoredGradients
 from fdp_torch.training.model import WideResNet

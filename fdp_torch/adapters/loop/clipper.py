@@ -8,7 +8,7 @@ import torch
 
 from fdp_torch.adapters.loop.arrays import as_tensor, precision
 from fdp_torch.adapters.loop.trees import Layout, listed
-from fdp_torch.adapters.sketch import as_vector
+from fdp_torch.adapters.probing.sketch import as_vector
 from fdp_torch.adapters.stillness import held_still, seeded_globals
 from fdp_torch.monitor.evidence import Array
 

@@ -22,8 +22,8 @@ from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.judge import Judge
 from fdp_torch.monitor.options import Options
 from fdp_torch.monitor.record import Draws, Sizes, StepRecord, is_thorough
-from fdp_torch.monitor.threads import one_blas_thread
 from fdp_torch.report.run_report import RunReport
+from fdp_torch.runtime.threads import one_blas_thread
 from fdp_torch.sequential.method import Method
 
 _NO_FUNCTION = "give LoopMonitor dataset= and clipped_sum=, a function from records to their sum"

@@ -4,7 +4,7 @@ import numpy as np
 
 from fdp_torch.errors import InputError
 from fdp_torch.monitor.record import CLIPPING_TOLERANCE, StepRecord
-from fdp_torch.stateful import Stateful
+from fdp_torch.storage.stateful import Stateful
 
 # Standard errors. A loop that is wired correctly is never this far off.
 _MISFIT = 7.0

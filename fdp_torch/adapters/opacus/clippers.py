@@ -15,8 +15,8 @@ from torch.utils._pytree import tree_leaves
 from fdp_torch.adapters.model import ModelWatch
 from fdp_torch.adapters.opacus.gradients import Gradients
 from fdp_torch.adapters.opacus.processes import Processes
+from fdp_torch.adapters.probing.sketch import as_vector
 from fdp_torch.adapters.reader import length, local_part
-from fdp_torch.adapters.sketch import as_vector
 from fdp_torch.adapters.snapshot import Snapshot, restored
 from fdp_torch.adapters.stillness import held_still, seeded_globals
 from fdp_torch.errors import InputError

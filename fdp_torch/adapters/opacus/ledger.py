@@ -6,7 +6,7 @@ from typing import Any
 
 from fdp_torch.errors import InputError
 from fdp_torch.monitor.findings import Journal, Remark
-from fdp_torch.stateful import Stateful
+from fdp_torch.storage.stateful import Stateful
 
 # Some accountants take a second for each (σ, rate), so a schedule is asked about its start.
 _MOST_PHASES = 4

@@ -21,7 +21,7 @@ from fdp_torch.monitor.evidence import Array
 from fdp_torch.monitor.findings import Finding, Remark, summarise
 from fdp_torch.monitor.judge import Judge
 from fdp_torch.monitor.record import StepRecord
-from fdp_torch.monitor.threads import one_blas_thread
+from fdp_torch.runtime.threads import one_blas_thread
 
 # A hook on all optimizers splits their compiled steps, so it does not stay for the whole run.
 _STEPS_LISTENED = 20

@@ -11,7 +11,7 @@ from fdp_torch.canaries.records.dataset import Sample, layout_of
 from fdp_torch.canaries.records.optimised import optimised
 from fdp_torch.canaries.records.outputs import is_module, margins
 from fdp_torch.errors import InputError, require_count, require_number
-from fdp_torch.seeding import seeded_generator
+from fdp_torch.runtime.seeding import seeded_generator
 
 Kind = Literal["mislabelled", "random", "orthogonal", "optimised", "tokens"]
 

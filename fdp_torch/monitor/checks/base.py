@@ -8,7 +8,7 @@ from typing import ClassVar
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.findings import Statement
 from fdp_torch.monitor.record import StepRecord
-from fdp_torch.stateful import Stateful
+from fdp_torch.storage.stateful import Stateful
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,7 +10,7 @@ from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.checks.base import Check, Run
 from fdp_torch.monitor.findings import Finding, Remark, Statement
 from fdp_torch.monitor.record import CLIPPING_TOLERANCE, StepRecord, is_thorough
-from fdp_torch.seeding import derive_seed
+from fdp_torch.runtime.seeding import derive_seed
 
 # Where matrix products run in TF32, a made-up sum is good to some parts in a thousand.
 _ROW_TOLERANCE = 0.01

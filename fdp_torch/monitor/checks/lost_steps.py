@@ -15,7 +15,7 @@ from fdp_torch.monitor.evidence import Evidence
 from fdp_torch.monitor.findings import Finding, Remark, Statement, Untested
 from fdp_torch.monitor.neighbours.variants import magnitude
 from fdp_torch.monitor.record import StepRecord
-from fdp_torch.seeding import forked_generators
+from fdp_torch.runtime.seeding import forked_generators
 
 # Weights beyond this have diverged, and any record may then overflow.
 _SOUND_WEIGHT = 1e3

@@ -15,7 +15,7 @@ from fdp_torch.monitor.neighbours.pair import Pair
 from fdp_torch.monitor.neighbours.trials import Trials
 from fdp_torch.monitor.neighbours.variants import Candidate, Survey, changed, with_nan
 from fdp_torch.monitor.record import StepRecord
-from fdp_torch.seeding import derive_seed
+from fdp_torch.runtime.seeding import derive_seed
 
 # A huge gradient saturates the clipping. A tiny one escapes it, and shows how it was scaled.
 _LOUD, _QUIET = 1e4, 1e-3
