@@ -14,11 +14,10 @@ from fdp_torch.claims import (
 )
 from fdp_torch.errors import InputError, LevelWarning
 from fdp_torch.outside.planted import Planted, plant
-from fdp_torch.outside.result import OutsideReport
 from fdp_torch.outside.trainer import audit_trainer
 from fdp_torch.outside.weights import audit_weights
 from fdp_torch.report.files import write_report
-from fdp_torch.report.run_report import RunReport
+from fdp_torch.report.run_report import OutsideReport, RunReport
 from fdp_torch.sequential.apt import Apt
 from fdp_torch.sequential.betting import Betting
 from fdp_torch.sequential.black_box import audit_mechanism

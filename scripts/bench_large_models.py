@@ -16,7 +16,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import fdp_torch as fdp
-from fdp_torch.adapters.opacus.stages import StageFollower
+from fdp_torch.adapters.guard import Guard
 from scripts.timing import seconds
 
 # The label, the width of six square layers, and the steps that are timed.
@@ -75,42 +75,21 @@ def _step_times(width: int, steps: int, device: torch.device) -> list[tuple[floa
 
     Two runs side by side would differ by more than that, through the allocator alone.
     """
-    own = 0.0
+    own, run = 0.0, Guard.run
 
-    def timed(hook: Callable[..., Any]) -> Callable[..., Any]:
-        def wrapper(follower: StageFollower, *arguments: Any) -> Any:
-            nonlocal own
-            if follower._is_aside:
-                return hook(follower, *arguments)
-            results = []
+    def timed(guard: Guard, work: Callable[[], Any]) -> Any:
+        nonlocal own
+        results = []
+        own += seconds(lambda: results.append(run(guard, work)), device)
+        return results.pop()
 
-            def stage() -> Any:
-                nonlocal own
-                spent = seconds(lambda: results.append(arguments[0]()), device)
-                own -= spent
-                return results.pop()
-
-            given = (stage,) if hook.__name__.startswith("_around") else arguments
-            spent = seconds(lambda: results.append(hook(follower, *given)), device)
-            own += spent
-            return results.pop()
-
-        return wrapper
-
-    hooks = (
-        "_around_pre_step",
-        "_around_clipping",
-        "_around_noising",
-        "_before_update",
-        "_after_update",
-    )
-    wrappers: dict[str, Any] = {name: timed(getattr(StageFollower, name)) for name in hooks}
-    with mock.patch.multiple(StageFollower, **wrappers):
-        training, times = Training(width, device, monitored=True), []
-    for _ in range(steps):
-        own = 0.0
-        whole = seconds(training.step, device)
-        times.append((own, whole - own))
+    training, times = Training(width, device, monitored=True), []
+    # All of the monitor's work in a step runs under its guard.
+    with mock.patch.object(Guard, "run", timed):
+        for _ in range(steps):
+            own = 0.0
+            whole = seconds(training.step, device)
+            times.append((own, whole - own))
     return times
 
 

@@ -1,4 +1,7 @@
-"""How often correct runs raise an alarm: ``python -m scripts.false_alarms``."""
+"""How often correct runs raise an alarm: ``python -m scripts.false_alarms``.
+
+Every other run of a loop has a passive monitor.
+"""
 
 import argparse
 import logging
@@ -50,7 +53,7 @@ def print_simulated(runs: int) -> None:
 
 def _setup_runs(seeds: int) -> Iterator[tuple[str, list[str]]]:
     for number, (name, setup) in enumerate(SETUPS.items()):
-        jobs = [(setup, number * seeds + seed) for seed in range(seeds)]
+        jobs = [(setup, number * seeds + seed, 50, seed % 2 == 1) for seed in range(seeds)]
         if setup.processes == 1:
             yield from ((name, findings_of(*job)) for job in jobs)
         else:
@@ -61,7 +64,8 @@ def _setup_runs(seeds: int) -> Iterator[tuple[str, list[str]]]:
 def _look_alike_runs(seeds: int) -> Iterator[tuple[str, list[str]]]:
     for number, (name, build) in enumerate(CORRECT.items()):
         for seed in range(number * seeds, (number + 1) * seeds):
-            yield name, [finding.check for finding in audited(build, seed).report().findings]
+            report = audited(build, seed, passive=seed % 2 == 1).report()
+            yield name, [finding.check for finding in report.findings]
 
 
 def print_runs(label: str, runs: Iterable[tuple[str, list[str]]]) -> None:

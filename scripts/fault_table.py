@@ -49,10 +49,10 @@ EXPECTED = {
 }
 
 
-def first_catch(fault: str, seed: int, data: Data) -> tuple[int, int] | None:
+def first_catch(fault: str, seed: int, data: Data, passive: bool = False) -> tuple[int, int] | None:
     """The steps taken until the first alarm, and whether it named the right cause."""
     config = training_config(f"fault={fault}", f"seed={seed}")
-    trainer, monitor = audited_trainer(config, data, World(torch.device("cpu")))
+    trainer, monitor = audited_trainer(config, data, World(torch.device("cpu")), passive=passive)
     while trainer.step < STEPS and not monitor.violated:
         trainer.take_step()
     if not monitor.violated:
@@ -87,14 +87,14 @@ def _timing(steps: list[int]) -> str:
     return f"{statistics.median(steps):g}, {max(steps)}" if steps else "never"
 
 
-def print_planted(seeds: int, paper_seeds: int) -> None:
+def print_planted(seeds: int, paper_seeds: int, passive: bool) -> None:
     data = load_data("digits", None)
     print(
         "| `fault=` | The bug | Caught by | With the right cause | Steps: median, most "
         "| The paper's audit | The same, out-scores measured |\n|---|---|---|---|---|---|---|"
     )
     for fault, expected in EXPECTED.items():
-        catches = [first_catch(fault, seed, data) for seed in range(seeds)]
+        catches = [first_catch(fault, seed, data, passive) for seed in range(seeds)]
         steps = [step for step, right in filter(None, catches) if right]
         paper = [paper_catches(fault, seed, data) for seed in range(paper_seeds)]
         counts = " | ".join(f"{sum(column)} of {len(paper)}" for column in zip(*paper, strict=True))
@@ -105,10 +105,12 @@ def print_planted(seeds: int, paper_seeds: int) -> None:
         )
 
 
-def print_field(seeds: int) -> None:
+def print_field(seeds: int, passive: bool) -> None:
     print("| The bug | Caught by | With the right cause | Steps: median, most |\n|---|---|---|---|")
     for name, bug in BUGS.items():
-        steps = list(filter(None, (steps_to_catch(name, seed) for seed in range(seeds))))
+        steps = list(
+            filter(None, (steps_to_catch(name, seed, passive=passive) for seed in range(seeds)))
+        )
         print(
             f"| {name} | `{bug.check}` | {len(steps)} of {seeds} | {_timing(steps)} |", flush=True
         )
@@ -119,14 +121,15 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--paper-seeds", type=int, default=5, help="each takes all 50 steps")
     parser.add_argument("--only", choices=("planted", "field"))
+    parser.add_argument("--passive", action="store_true", help="with a monitor that only watches")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     logging.getLogger("fdp_torch").setLevel(logging.ERROR)
     if arguments.only != "field":
-        print_planted(arguments.seeds, arguments.paper_seeds)
+        print_planted(arguments.seeds, arguments.paper_seeds, arguments.passive)
         print()
     if arguments.only != "planted":
-        print_field(arguments.seeds)
+        print_field(arguments.seeds, arguments.passive)
 
 
 if __name__ == "__main__":

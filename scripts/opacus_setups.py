@@ -1,10 +1,12 @@
 """Correct Opacus loops, set up in each of the ways that the monitor supports."""
 
 import contextlib
+import random
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from opacus import PrivacyEngine
 from opacus.distributed import DifferentiallyPrivateDistributedDataParallel
@@ -20,7 +22,7 @@ import fdp_torch as fdp
 
 @dataclass(frozen=True)
 class Setup:
-    """How a loop differs from the plainest one."""
+    """How a loop differs from the plainest one. ``random`` adds dropout and augmentation."""
 
     clipping: str = "flat"
     mode: str = "hooks"
@@ -36,7 +38,10 @@ class Setup:
     adam: bool = False
     frozen: bool = False
     bfloat16: bool = False
+    grad_scaler: bool = False
     half_parameters: bool = False
+    random: bool = False
+    wrapper: str = "opacus"
     adapter: bool = False
     compiled: bool = False
     adaptive: bool = False
@@ -59,6 +64,7 @@ SETUPS = {
     "frozen layer": Setup(frozen=True),
     "bfloat16 autocast": Setup(bfloat16=True),
     "ghost clipping with bfloat16": Setup(mode="ghost", bfloat16=True),
+    "float16 with a GradScaler": Setup(grad_scaler=True),
     "empty batches": Setup(records=32, batch_size=1),
     "full batches": Setup(records=64, sigma=4.0),
     "little noise (μ over 3)": Setup(sigma=0.5, batch_size=128),
@@ -71,6 +77,7 @@ SETUPS = {
     "federated rounds": Setup(round_steps=8),
     "FSDP2": Setup(processes=2, mode="ghost_fsdp"),
     "DDP": Setup(processes=2),
+    "torch's DDP": Setup(processes=2, wrapper="torch"),
     "DDP with per-layer clipping": Setup(processes=2, clipping="per_layer"),
     "DDP with ghost clipping": Setup(processes=2, mode="ghost"),
 }
@@ -85,6 +92,19 @@ _ADAPTIVE = {
 }
 
 
+class Jittered(TensorDataset):
+    """Augments from each kind of generator: the global ones, and its own of torch and NumPy."""
+
+    def __init__(self, *tensors: torch.Tensor) -> None:
+        super().__init__(*tensors)
+        self.generator, self.numpy = torch.Generator().manual_seed(1), np.random.default_rng(1)
+
+    def __getitem__(self, index: Any) -> Any:
+        inputs, label = super().__getitem__(index)
+        shift = torch.randn(()) + torch.randn((), generator=self.generator) + self.numpy.normal()
+        return inputs + 0.05 * float(shift + random.random() + np.random.rand()), label
+
+
 class Loop:
     """A small classifier on random data, made private by ``PrivacyEngine``."""
 
@@ -93,13 +113,19 @@ class Loop:
         torch.manual_seed(seed)
         inputs = torch.randn(setup.records, 20)
         self._dtype = torch.bfloat16 if setup.half_parameters else torch.float32
-        self._data = TensorDataset(inputs.to(self._dtype), inputs[:, :4].argmax(dim=1))
+        kind = Jittered if setup.random else TensorDataset
+        self._data = kind(inputs.to(self._dtype), inputs[:, :4].argmax(dim=1))
         layers = nn.Linear(20, 64), nn.Tanh(), nn.Linear(64, 40), nn.Tanh(), nn.Linear(40, 4)
-        self._net: nn.Module = nn.Sequential(*layers).to(device, self._dtype)
+        dropout = [nn.Dropout(0.1)] * setup.random
+        self._net: nn.Module = nn.Sequential(*layers[:4], *dropout, layers[4]).to(
+            device, self._dtype
+        )
         layers[0].requires_grad_(not (setup.frozen or setup.adapter))
         layers[2].requires_grad_(not setup.adapter)
         if setup.mode == "ghost_fsdp":
             self._net = FSDP2Wrapper(self._net)
+        elif setup.wrapper == "torch":
+            self._net = nn.parallel.DistributedDataParallel(self._net)
         elif setup.processes > 1:
             self._net = DifferentiallyPrivateDistributedDataParallel(self._net)
         if setup.processes > 1:
@@ -131,6 +157,9 @@ class Loop:
         )
         self.criterion = ghost_loss[0] if ghost_loss else self.criterion
         self._step: Callable[[], Any] = lambda: self.optimizer.step()
+        self._scaler = torch.amp.GradScaler(self.device.type, 1024.0) if setup.grad_scaler else None
+        if (scaler := self._scaler) is not None:
+            self._step = lambda: (scaler.step(self.optimizer), scaler.update())
         if setup.compiled:
             self._step = torch.compile(self._step, backend="eager")
         if setup.accumulate > 1:
@@ -153,9 +182,10 @@ class Loop:
 
     def backward(self, batch: Any) -> None:
         inputs, labels = (part.to(self.device) for part in batch)
-        with torch.autocast(self.device.type, torch.bfloat16, enabled=self.setup.bfloat16):
+        half = torch.float16 if self._scaler else torch.bfloat16
+        with torch.autocast(self.device.type, half, self.setup.bfloat16 or bool(self._scaler)):
             loss = self.criterion(self.model(inputs), labels.long())
-        loss.backward()
+        (self._scaler.scale(loss) if self._scaler else loss).backward()
 
     def attach(self, **options: Any) -> fdp.Monitor:
         defaults = {"accountant": self.engine.accountant, "probe": self.backward}
@@ -175,14 +205,14 @@ class Loop:
 
 
 def audited(
-    setup: Setup, seed: int, steps: int, plant: Callable[[Loop], Any] | None = None
+    setup: Setup, seed: int, steps: int, plant: Callable[[Loop], Any] | None = None, **options: Any
 ) -> fdp.Monitor:
     """The monitor after so many steps. ``plant`` may spoil the loop in each of its rounds."""
     loop, state = Loop(setup, seed), None
     while True:
         if plant is not None:
             plant(loop)
-        monitor = loop.attach(seed=seed)
+        monitor = loop.attach(seed=seed, **options)
         if state is not None:
             monitor.load_state_dict(state)
         loop.train(min(steps - monitor.steps, setup.round_steps or steps))
@@ -194,9 +224,10 @@ def audited(
         loop.make_private()
 
 
-def findings_of(setup: Setup, seed: int, steps: int = 50) -> list[str]:
+def findings_of(setup: Setup, seed: int, steps: int = 50, passive: bool = False) -> list[str]:
     """The checks that fire in one audited run."""
-    return [finding.check for finding in audited(setup, seed, steps).report().findings]
+    report = audited(setup, seed, steps, passive=passive).report()
+    return [finding.check for finding in report.findings]
 
 
 def untested_kinds(setup: Setup) -> list[str]:

@@ -83,6 +83,16 @@ def findings_without_clipping(setup: Setup, seed: int) -> list[str]:
     return [finding.check for finding in audited(setup, seed, 3, plant).findings]
 
 
+def findings_with_coupled_records(setup: Setup, seed: int) -> list[str]:
+    """The checks that fire in three steps, if each batch's inputs are shifted by their sum."""
+
+    def plant(loop: Loop) -> None:
+        backward = loop.backward
+        loop.backward = lambda batch: backward([batch[0] - batch[0].sum(0), batch[1]])  # type: ignore[method-assign]
+
+    return [finding.check for finding in audited(setup, seed, 3, plant).findings]
+
+
 def findings_with_one_process_saving(setup: Setup) -> list[str]:
     """The checks that fire if the accountant is stepped by hand, and one process saves at times."""
     loop = Loop(setup, 0)

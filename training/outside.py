@@ -102,7 +102,7 @@ class Outside:
         )
         write_run_weights(self._directory, run)
 
-    def audit(self, report: fdp.RunReport) -> tuple[fdp.RunReport, list[fdp.OutsideReport]]:
+    def audit(self, report: fdp.RunReport) -> tuple[fdp.RunReport, list[fdp.RunReport]]:
         """Audit the saved weights and outputs as the report's own scores were, to stand beside it.
 
         The report comes back with a note for each of those audits that could not be made.

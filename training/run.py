@@ -30,7 +30,11 @@ from .world import World, joined_world
 
 
 def audited_trainer(
-    config: dict[str, Any], data: Data, world: World, stream_to: Path | None = None
+    config: dict[str, Any],
+    data: Data,
+    world: World,
+    stream_to: Path | None = None,
+    passive: bool = False,
 ) -> tuple[Trainer, fdp.Monitor]:
     """A trainer with its fault, if any, and the monitor, attached as in anyone's loop."""
     if config["claim"]["kind"] == "none":
@@ -48,6 +52,7 @@ def audited_trainer(
         delta=config["privacy"]["delta"],
         stream_to=stream_to,
         seed=config["seed"],
+        passive=passive,
         **{
             key: options[key]
             for key in ("canaries", "score", "look_every", "one_step", "direct_checks")
@@ -128,7 +133,7 @@ class _Run:
         return VIOLATION if report.violated else NO_VIOLATION
 
     def _publish(
-        self, report: fdp.RunReport, beside: list[fdp.OutsideReport], progress: Progress
+        self, report: fdp.RunReport, beside: list[fdp.RunReport], progress: Progress
     ) -> None:
         trainer, job, processes = self._trainer, self._job, self._world.size
         delta = job.config["privacy"]["delta"]

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from fdp_torch.errors import InputError, require_count, require_number
-from fdp_torch.outside.result import LEAST_CANARIES
+from fdp_torch.outside.trained import LEAST_CANARIES
 
 Check = Callable[[str, Any], object]
 

@@ -1,30 +1,36 @@
-"""What every monitor shows of its judge."""
+"""What every monitor shows of its audit."""
 
 from fdp_torch.canaries.placement import Canaries
 from fdp_torch.monitor.findings import Finding
-from fdp_torch.monitor.judge import Judge
+from fdp_torch.monitor.outcome import Outcome
+from fdp_torch.monitor.run_audit import RunAudit
+from fdp_torch.report.run_report import RunReport
+
+
+def as_report(outcome: Outcome) -> RunReport:
+    return RunReport(**vars(outcome))
 
 
 class WatchedRun:
     """The part of :class:`Monitor` and :class:`LoopMonitor` that may be read at any time."""
 
-    def __init__(self, judge: Judge) -> None:
-        self._judge = judge
+    def __init__(self, audit: RunAudit) -> None:
+        self._audit = audit
 
     @property
     def steps(self) -> int:
         """The logical steps seen so far."""
-        return self._judge.journal.step
+        return self._audit.journal.step
 
     @property
     def canaries(self) -> Canaries:
         """Their ``coordinates`` in the flattened, joined parameters, and which are ``member``."""
-        return self._judge.canaries
+        return self._audit.canaries
 
     @property
     def findings(self) -> tuple[Finding, ...]:
         """The violations so far, earliest first."""
-        return self._judge.journal.findings
+        return self._audit.journal.findings
 
     @property
     def violated(self) -> bool:
@@ -34,4 +40,4 @@ class WatchedRun:
     @property
     def status(self) -> str:
         """A few words for a progress bar."""
-        return self._judge.status
+        return self._audit.status

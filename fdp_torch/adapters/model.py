@@ -1,24 +1,25 @@
-"""The torch model behind an optimizer: finding it, and running it aside."""
+"""The torch model behind an optimizer: finding it, and running its forward pass again."""
 
 import contextlib
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
-from torch.nn.parallel import DistributedDataParallel
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from fdp_torch.adapters.model_state import ModelState, outside_state, plain_name
+from fdp_torch.adapters.probing.local_model import run_alone
+from fdp_torch.adapters.probing.sandbox import in_sandbox, sandbox
 from fdp_torch.adapters.reader import as_array
-from fdp_torch.adapters.snapshot import Snapshot, plain_name, restored, saved_tensors
-from fdp_torch.adapters.stillness import held_still
 from fdp_torch.monitor.abilities import State
 from fdp_torch.monitor.evidence import Array
 
-_KEPT_ROWS, _WATCHED_ENTRIES = 5, 4096
+_KEPT_ROWS = 5
+# A hook on all modules slows every pass down, so it stays for a few updates at most.
+_UPDATES_LISTENED = 5
 
 
 def _tensors(tree: Any) -> list[Tensor]:
@@ -30,129 +31,148 @@ def _axis_of(shape: torch.Size, rows: int | None, likely: int) -> int | None:
     return next((a for a in (likely, 1 - likely) if a < len(shape) and shape[a] == rows), None)
 
 
-class ModelWatch:
-    """An optimizer does not know its model, so take the first module that runs its parameters.
+class RecordedPass:
+    """The inputs and the mode of one forward pass that trained.
 
     Attributes:
-        run_probe: runs the user's probe on some records; None without one.
+        rows: how many records are kept; 0 until :meth:`cut` has found them.
     """
 
-    def __init__(self, parameters: Sequence[Tensor]) -> None:
-        self.model: nn.Module | None = None
-        self.run_probe: Callable[[Sequence[Any]], State] | None = None
-        self._parameters = parameters
-        self._inputs: Any = None
-        # The model before its first pass. A layer may set itself from the first batch alone.
-        self._initial: Snapshot | None = None
-        self._rows = self._axis = 0
-        wanted, owner = set(map(id, parameters)), weakref.ref(self)
+    def __init__(
+        self, model: nn.Module, inputs: Any, outputs: Any, start: ModelState | None
+    ) -> None:
+        self._model, self._start = model, start
+        self._inputs = tree_map_only(Tensor, Tensor.detach, inputs)
+        self._output_shapes = [tensor.shape for tensor in _tensors(outputs)]
+        self._modes = {part: part.training for part in model.modules()}
+        self._device = next(model.parameters()).device
+        kind = self._device.type
+        self._autocast = kind, torch.get_autocast_dtype(kind), torch.is_autocast_enabled(kind)
+        self.rows = self._axis = 0
 
-        @torch.compiler.disable
-        def find(module: nn.Module, _inputs: Any) -> None:
-            watch = owner()
-            if watch is not None and not wanted.isdisjoint(map(id, module.parameters())):
-                watch.model = module
-                watch._stop()
-                # The training must not pay for a model that cannot be copied.
-                with contextlib.suppress(Exception):
-                    sharded = hasattr(watch._parameters[0], "to_local")
-                    watch._initial = None if sharded else Snapshot(module)
-                watch._listen()
-
-        self._stop: Callable[[], Any] = weakref.finalize(
-            self, register_module_forward_pre_hook(find).remove
-        )
-
-    def stop_looking(self) -> None:
-        self._stop()
-
-    def _listen(self) -> None:
-        """Keep the inputs and the mode of the next pass that trains."""
-
-        @torch.compiler.disable
-        def keep(module: nn.Module, args: Any, kwargs: Any, outputs: Any) -> None:
-            if torch.is_grad_enabled():
-                self._inputs = tree_map_only(Tensor, Tensor.detach, (args, kwargs))
-                self._output_shapes = [x.shape for x in _tensors(outputs)]
-                self._modes = {part: part.training for part in module.modules()}
-                kind = self._parameters[0].device.type
-                self._autocast = (
-                    kind,
-                    torch.get_autocast_dtype(kind),
-                    torch.is_autocast_enabled(kind),
-                )
-                self._stop()
-                with contextlib.suppress(Exception):
-                    if self._initial is not None and not self._initial.changes():
-                        self._initial = None
-
-        assert self.model is not None
-        self._stop = self.model.register_forward_hook(keep, with_kwargs=True).remove
-
-    def keep_rows(self, rows: int | None, *, batch_first: bool) -> None:
-        """Cut the kept batch, which became ``rows`` gradients, down to a few of its records."""
-        if self.model is None:
-            self._stop()
-        if self._rows or self._inputs is None:
-            return
-        shapes = [tensor.shape for tensor in _tensors(self._inputs) if tensor.ndim]
-        self._axis = (_axis_of(shapes[0], rows, int(not batch_first)) or 0) if shapes else 0
-        self._rows = shapes[0][self._axis] if shapes else -1
-        if 0 <= self._rows < 3:
-            self._inputs, self._rows = None, 0
-            self._listen()
-        elif self._rows > 0:
-            self._output_axes = [_axis_of(s, self._rows, self._axis) for s in self._output_shapes]
-            self._inputs = self._select(range(min(self._rows, _KEPT_ROWS)))
-            self._rows = min(self._rows, _KEPT_ROWS)
+    def cut(self, rows: int | None, *, batch_first: bool) -> None:
+        """Keep a few records of the batch, which became ``rows`` gradients."""
+        if shapes := [tensor.shape for tensor in _tensors(self._inputs) if tensor.ndim]:
+            self._axis = _axis_of(shapes[0], rows, int(not batch_first)) or 0
+            self.rows = shapes[0][self._axis]
+            self._output_axes = [_axis_of(s, self.rows, self._axis) for s in self._output_shapes]
+            self._inputs = self._select(range(min(self.rows, _KEPT_ROWS)))
+            self.rows = min(self.rows, _KEPT_ROWS)
 
     def _select(self, rows: Sequence[int]) -> Any:
         def select(tensor: Tensor) -> Tensor:
             axis = self._axis if tensor.ndim > self._axis else 0
-            if not tensor.ndim or tensor.shape[axis] != self._rows:
+            if not tensor.ndim or tensor.shape[axis] != self.rows:
                 return tensor
-            return tensor.index_select(axis, torch.tensor(list(rows), device=tensor.device))
+            index = torch.tensor(list(rows), dtype=torch.long, device=tensor.device)
+            return tensor.index_select(axis, index)
 
         return tree_map_only(Tensor, select, self._inputs)
 
-    @property
-    def can_replay(self) -> bool:
-        return self._rows > 0
+    def outside_state(self) -> tuple[State, set[str]]:
+        return outside_state(self._model)
+
+    def replay(self, rows: Sequence[int]) -> tuple[list[Array], State] | None:
+        if max(rows) >= self.rows:
+            return None
+        (args, kwargs), model = self._select(rows), self._model
+        start = self._start or ModelState(model)
+        with sandbox([model], device=self._device) as box:
+            if self._start is not None:
+                box.go_back_to(self._start.rollback)
+            run_alone(box, model)
+            for part, training in self._modes.items():
+                part.training = training
+            with torch.no_grad(), torch.autocast(*self._autocast):
+                # Opacus's wrapper may expect a backward pass.
+                outputs = getattr(model, "_module", model)(*args, **kwargs)
+            pairs = zip(_tensors(outputs), self._output_axes, strict=False)
+            firsts = [x.movedim(axis, 0)[:1] for x, axis in pairs if axis is not None]
+            return [as_array(first) for first in firsts[:4]], start.changes(box)
+
+
+class ModelFinder:
+    """An optimizer does not know its model, so take the first module that runs its parameters.
+
+    A hook stays on the model for one pass only, since it would be pickled with it.
+
+    Attributes:
+        recorded: a recent pass on two records or more.
+    """
+
+    def __init__(self, parameters: Sequence[Tensor]) -> None:
+        self.model: nn.Module | None = None
+        self.recorded: RecordedPass | None = None
+        self._wanted = set(map(id, parameters))
+        self._modules: list[nn.Module] = []
+        self._heard: RecordedPass | None = None
+        self._start: ModelState | None = None
+        self._updates_left = 0
+        self._hooks = contextlib.ExitStack()
+        weakref.finalize(self, self._hooks.close)
+
+    def listen(self) -> None:
+        """Record the next pass that trains."""
+        self._updates_left = _UPDATES_LISTENED
+        self._hook_all_modules()
+
+    def stop(self) -> None:
+        self._updates_left = 0
+        self._hooks.close()
+
+    def _hook_all_modules(self) -> None:
+        self._hooks.close()
+        hook = self._as_hook(ModelFinder._before_pass)
+        self._hooks.callback(register_module_forward_pre_hook(hook).remove)
+
+    def _as_hook(self, method: Callable[..., None]) -> Any:
+        finder = weakref.ref(self)
+
+        @torch.compiler.disable
+        def hook(*arguments: Any) -> None:
+            # The training must not pay for a model that cannot be recorded.
+            with contextlib.suppress(Exception):
+                if (found := finder()) is not None and not in_sandbox():
+                    method(found, *arguments)
+
+        return hook
+
+    def _before_pass(self, module: nn.Module, _inputs: Any) -> None:
+        if self.model is None and not self._wanted.isdisjoint(map(id, module.parameters())):
+            self.model, self._modules = module, list(module.modules())
+            # A layer may set itself from the first batch alone.
+            if not any(hasattr(parameter, "to_local") for parameter in module.parameters()):
+                self._start = ModelState(module, restorable=True)
+        if module is self.model and torch.is_grad_enabled():
+            self._hooks.close()
+            hook = self._as_hook(ModelFinder._after_pass)
+            self._hooks.callback(module.register_forward_hook(hook, with_kwargs=True).remove)
+
+    def _after_pass(self, module: nn.Module, args: Any, kwargs: Any, outputs: Any) -> None:
+        self._hooks.close()
+        if self._start is not None and not self._start.changes():
+            self._start = None
+        self._heard = RecordedPass(module, (args, kwargs), outputs, self._start)
+
+    def note_update(self, rows: int | None, *, batch_first: bool) -> None:
+        """Take the pass that was heard in this step, whose first batch became ``rows`` rows."""
+        if not self._updates_left:
+            return
+        heard, self._heard = self._heard, None
+        self._updates_left -= 1
+        if heard is not None:
+            heard.cut(rows, batch_first=batch_first)
+            self.recorded = heard if heard.rows > 1 else self.recorded
+        if not self._updates_left or (heard is not None and heard.rows > 2):
+            self._start = None
+            self.stop()
+        else:
+            self._hook_all_modules()
+
+    def modes(self) -> tuple[bool, ...]:
+        """Which of the model's modules are in training mode."""
+        return tuple(module.training for module in self._modules)
 
     def names(self) -> dict[Tensor, str]:
         named = self.model.named_parameters() if self.model is not None else ()
         return {parameter: plain_name(name) for name, parameter in named}
-
-    def outside_state(self) -> tuple[State, set[str]]:
-        assert self.model is not None
-        # A parameter with a clipped sum belongs to a DP optimizer, if not to this one.
-        found = {
-            k: v for k, v in saved_tensors(self.model).items() if not hasattr(v, "summed_grad")
-        }
-        parts = [v.detach().flatten()[:: v.numel() // _WATCHED_ENTRIES + 1] for v in found.values()]
-        if not parts:
-            return {}, set()
-        joined = as_array(torch.cat([part.float().to(parts[0].device) for part in parts]))
-        values = np.split(joined, np.cumsum([len(part) for part in parts])[:-1])
-        trained = {name for name, v in found.items() if v.is_leaf and v.grad is not None}
-        return dict(zip(found, values, strict=True)), trained
-
-    def replay(self, rows: Sequence[int]) -> tuple[list[Array], State] | None:
-        if self.model is None or max(rows) >= self._rows:
-            return None
-        (args, kwargs), model = self._select(rows), self.model
-        # Opacus's wrapper may expect a backward pass, and DDP's talks to the other processes.
-        inner = [m.module for m in model.modules() if isinstance(m, DistributedDataParallel)]
-        with restored(model) as now, torch.no_grad(), torch.autocast(*self._autocast):
-            start = self._initial or now
-            start.restore()
-            for part, training in self._modes.items():
-                part.training = training
-            with held_still(0, self._parameters[0].device):
-                outputs = (inner[0] if inner else getattr(model, "_module", model))(*args, **kwargs)
-            pairs = zip(_tensors(outputs), self._output_axes, strict=False)
-            firsts = [x.movedim(axis, 0)[:1] for x, axis in pairs if axis is not None]
-            return [as_array(first) for first in firsts[:4]], start.changes()
-
-    def state_after(self, records: Sequence[Any]) -> State | None:
-        return None if self.run_probe is None else self.run_probe(records)

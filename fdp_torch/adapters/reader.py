@@ -60,7 +60,7 @@ class TensorReader:
     """
 
     def __init__(self, coordinates: Coordinates, like: Sequence[Tensor], slots: int) -> None:
-        self._coordinates, self.device = coordinates, like[0].device
+        self.coordinates, self.device = coordinates, like[0].device
         self._held = [_held(tensor) for tensor in like]
         self._shapes = [local_part(tensor).shape for tensor in like]
         double = any(tensor.dtype == torch.float64 for tensor in like)
@@ -76,12 +76,12 @@ class TensorReader:
 
     def _aim(self, step: int) -> None:
         """For each tensor, find its places in a row and the index that picks them from it."""
-        if (draw := self._coordinates.draw_number(step)) == self._draw:
+        if (draw := self.coordinates.draw_number(step)) == self._draw:
             return
         self._draw = draw
         self._picks: list[Tensor | None] = []
         self._places: list[slice | Tensor] = []
-        coordinates = self._coordinates
+        coordinates = self.coordinates
         layout = zip(coordinates.parts, coordinates.entries(step), self._held, strict=True)
         for part, entries, (start, stop) in layout:
             if entries is None:
@@ -136,8 +136,8 @@ class TensorReader:
         self._aim(step)
         row, targets, sources = self.buffer[-1], [], []
         amount = amount if amount <= torch.finfo(row.dtype).max else math.inf
-        row.zero_().index_fill_(0, self._upload(self._coordinates.canary_at[took_part]), amount)
-        for place in np.unique(self._coordinates.canary_tensor[took_part]).tolist():
+        row.zero_().index_fill_(0, self._upload(self.coordinates.canary_at[took_part]), amount)
+        for place in np.unique(self.coordinates.canary_tensor[took_part]).tolist():
             if (tensor := sums[place]) is None:
                 continue
             total, pick = self._local(place, tensor), self._picks[place]

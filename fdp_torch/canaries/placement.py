@@ -17,17 +17,20 @@ class Canaries(Stateful):
     Attributes:
         coordinates: rising indices [count] into the flattened, joined tensors, on the CPU.
         member: [count], on the CPU.
+        injected: whether they are added to the gradient, so that the weights bear them.
     """
 
     _saved = ("coordinates", "member", "generator")
 
-    def __init__(self, sizes: Sequence[int], count: int, seed: int) -> None:
+    def __init__(
+        self, sizes: Sequence[int], count: int, seed: int, *, injected: bool = True
+    ) -> None:
         if require_count("canaries", count) > sum(sizes):
             raise InputError(
                 f"each canary needs a coordinate of its own, but there are {count:,} canaries "
                 f"and only {sum(sizes):,} trainable coordinates; pass fewer as canaries="
             )
-        self.sizes = list(sizes)
+        self.sizes, self.injected = list(sizes), injected
         # Unlike torch.randperm, this takes no memory in proportion to the model.
         random = np.random.default_rng(derive_seed(seed, "placement"))
         chosen = np.sort(random.choice(sum(sizes), count, replace=False))

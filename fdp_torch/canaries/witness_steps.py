@@ -1,18 +1,18 @@
 """The steps of a trainer, as the witness sees them from the batches and weights of its passes."""
 
-import math
+from collections.abc import Iterator
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from fdp_torch.canaries.witness import COLUMNS, WitnessRows, is_whole, pull
-from fdp_torch.runtime.seeding import seeded_generator
+from fdp_torch.storage.spool import Spool
 
 # Momentum and Adam carry earlier updates into this one.
 _LAGS = 3
-# Each canary keeps a histogram of its moves, so memory does not grow with the run.
-_BINS, _WIDEST_MOVE = 161, 10.0
-_MOST_PAIRS = 20_000
+_WIDEST_MOVE = 10.0
 
 
 class WitnessSteps:
@@ -25,20 +25,19 @@ class WitnessSteps:
         sizes: the number of distinct records in each step.
         draws: in how many steps each row [rows] was drawn.
         drawn_moves: the sum of each row's moves [rows] over those steps.
-        one_step_pairs: moves [2, pairs] of records that were drawn in a step, and of others then.
         repeats: how often a record came up again within a step.
         foreseen_steps: the steps whose noise followed from that of earlier ones.
     """
 
-    def __init__(self, rows: WitnessRows, seed: int) -> None:
-        self.rows, self._trained = rows, rows.trained
-        self._generator = seeded_generator(seed, "witness pairs")
+    def __init__(self, rows: WitnessRows) -> None:
+        self.rows = rows
         self._weights = torch.zeros(len(rows), COLUMNS, dtype=torch.float64, device="cpu")
         self._updates: list[Tensor] = []
         # How often each row has come up in the open step; None until its first pass.
         self._batch: Tensor | None = None
-        self._histogram = self._weights.new_zeros(len(rows.member), _BINS, dtype=torch.float32)
-        self.one_step_pairs, self._kept_share = self._weights.new_zeros(2, 0), 1.0
+        # The promise comes only when the training has ended, so the steps wait until then.
+        fields = [("moves", "f4", len(rows)), ("drawn", "?", len(rows)), ("was_heard", "?")]
+        self._steps = Spool(np.dtype(fields))
         self.sizes: list[int] = []
         self.draws = self._weights.new_zeros(len(rows))
         self.drawn_moves = self._weights.new_zeros(len(rows))
@@ -62,8 +61,8 @@ class WitnessSteps:
         update = weights - self._weights
         moves = self._moves(update)
         self._weights, self._updates = weights, [update, *self._updates[: _LAGS - 1]]
-        bins = (moves[self.rows.canaries, None] / _WIDEST_MOVE).clamp(-1, 1).add(1) * (_BINS // 2)
-        self._histogram.scatter_add_(1, bins.round().long(), torch.ones_like(bins).float())
+        drawn = False if self._batch is None else self._batch.numpy() > 0
+        self._steps.append(moves.numpy(), drawn, self._batch is not None)
         if self._batch is not None:
             self._count(self._batch, moves)
         self._batch = None
@@ -85,15 +84,10 @@ class WitnessSteps:
         self.repeats += int(batch.sum()) - self.sizes[-1]
         self.draws += drawn
         self.drawn_moves += moves * drawn
-        # Both sides are members, so they differ in this step alone and not in their past.
-        # Steep rows are the worst case: clipping a whole batch favours them over the others.
-        order = torch.randperm(len(drawn) // 2, generator=self._generator, device="cpu") * 2 + 1
-        sides = moves[order[drawn[order]]], moves[order[(self._trained & ~drawn)[order]]]
-        count = math.ceil(min(len(side) for side in sides) * self._kept_share)
-        pairs = torch.cat([self.one_step_pairs, torch.stack([side[:count] for side in sides])], 1)
-        if pairs.shape[1] > _MOST_PAIRS:
-            pairs, self._kept_share = pairs[:, ::2], self._kept_share / 2
-        self.one_step_pairs = pairs
+
+    def heard_steps(self) -> Iterator[tuple[NDArray[np.float64], NDArray[np.bool_]]]:
+        """The moves [rows] and who was drawn [rows], for each step whose passes were heard."""
+        return ((s["moves"].astype(np.float64), s["drawn"]) for s in self._steps if s["was_heard"])
 
     def mean_move(self, rows: slice = slice(None)) -> float:
         """The mean move of these rows when they were drawn: 1/σ under DP-SGD."""
@@ -110,7 +104,9 @@ class WitnessSteps:
         """
         pilots = self.rows.pilots
         shift = min(max(self.mean_move(pilots), 0.05), _WIDEST_MOVE)
-        rate = (self.draws[pilots].mean() / len(self.sizes)).clamp(1e-6, 1 - 1e-6)
-        moves = torch.linspace(-_WIDEST_MOVE, _WIDEST_MOVE, _BINS, dtype=rate.dtype, device="cpu")
-        ratios = torch.logaddexp(shift * moves - shift**2 / 2 + rate.log(), (-rate).log1p())
-        return self._histogram.double() @ ratios
+        rate = np.clip(float(self.draws[pilots].mean()) / len(self.sizes), 1e-6, 1 - 1e-6)
+        total = np.zeros(len(self.rows.member))
+        for step in self._steps:
+            moves = step["moves"][self.rows.canaries].clip(-_WIDEST_MOVE, _WIDEST_MOVE)
+            total += np.logaddexp(shift * moves - shift**2 / 2 + np.log(rate), np.log1p(-rate))
+        return torch.from_numpy(total)

@@ -9,14 +9,14 @@ from fdp_torch.cli.inputs import Scores, load_scores, sources
 from fdp_torch.cli.options import make_claim, make_device, make_method
 from fdp_torch.cli.runner import NO_VIOLATION, VIOLATION, Job
 from fdp_torch.errors import InputError
-from fdp_torch.outside.result import OutsideReport
+from fdp_torch.monitor.outcome import SEES, View
 from fdp_torch.outside.stored_run import audit_stored_model, audits_beside
 from fdp_torch.report.files import write_report
+from fdp_torch.report.run_report import RunReport
 from fdp_torch.report.terminal import as_text
 from fdp_torch.sequential.result import AuditResult
 from fdp_torch.sequential.stored import audit
 from fdp_torch.storage.atomic import exclusive_directory
-from fdp_torch.views import SEES, View
 
 
 def _holds_training_run(directory: Path) -> bool:
@@ -31,7 +31,7 @@ def _holds_training_run(directory: Path) -> bool:
 
 def _audit(
     config: dict[str, Any], scores: Scores, settings: dict[str, Any]
-) -> tuple[AuditResult | OutsideReport, list[OutsideReport | View]]:
+) -> tuple[AuditResult | RunReport, list[RunReport | View]]:
     """The audit that gives the verdict, and for a run those of the other attackers."""
     sees = config["sees"]
     if sees not in list(SEES):

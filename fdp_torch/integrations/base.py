@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from fdp_torch import InputError, Monitor, RunReport, attach, write_report
+from fdp_torch.adapters.probing.probe import Probe
 from fdp_torch.integrations.discovery import find_accountant
 
 _log = logging.getLogger("fdp_torch")
@@ -19,7 +20,7 @@ NAME = "privacy_audit"
 class BaseAuditCallback(ABC):
     """Audits the Opacus training that a framework runs.
 
-    Canaries change the model and their scores reveal noise: audit such a run, do not release it.
+    Unless ``passive=True`` is given, canaries change the model, which is then not for release.
 
     Args:
         stop_on_violation: end training at the first finding.
@@ -56,8 +57,8 @@ class BaseAuditCallback(ABC):
         self._state_to_resume: dict[str, Any] | None = None
 
     @abstractmethod
-    def _run_training_step(self, trainer: Any, optimizer: Any, batch: Any) -> None:
-        """Run the user's step on ``batch`` up to its update, and leave only the gradients."""
+    def _training_step(self, trainer: Any, optimizer: Any) -> Probe:
+        """The user's own step up to its update, with the framework's side effects silenced."""
 
     def _reset(self) -> None:
         """Forget an earlier training, even one that broke off."""
@@ -69,30 +70,28 @@ class BaseAuditCallback(ABC):
             self.monitor.detach()
         self._attached_to = None
 
-    def _follow(self, trainer: Any, optimizer: Any, loader: Any, owners: Sequence[Any]) -> None:
-        """Attach. If the optimizer or the loader has been replaced, carry the audit over."""
+    def _follow(self, trainer: Any, optimizer: Any, loader: Any, owners: Sequence[Any]) -> bool:
+        """Attach, and say if that was new. A replaced optimizer or loader takes the audit over."""
         if self._attached_to == (optimizer, loader):
-            return
+            return False
         state = self._state()
         self._detach()
         accountant, probe = self._accountant, self._probe
         if accountant is None:
             accountant = find_accountant(optimizer, owners)
-
-        def own_step(batch: Any) -> None:
-            self._run_training_step(trainer, optimizer, batch)
-
+        chosen: Any = self._training_step(trainer, optimizer) if probe is True else probe or None
         self.monitor = attach(
             optimizer,
             loader,
             # An accountant's truth value is its length.
             accountant=None if accountant is False else accountant,
-            probe=own_step if probe is True else probe or None,
+            probe=chosen,
             **self._options,
         )
         self._attached_to, self._state_to_resume = (optimizer, loader), None
         if state is not None:
             self.monitor.load_state_dict(state, new_accountant=False)
+        return True
 
     def _state(self) -> dict[str, Any] | None:
         return self._state_to_resume if self.monitor is None else self.monitor.state_dict()

@@ -6,14 +6,13 @@ from collections.abc import Mapping
 from importlib.util import find_spec
 from typing import Any
 
-import torch
 from opacus.data_loader import DPDataLoader
 from torch.utils._pytree import tree_leaves
 
 from fdp_torch import InputError
+from fdp_torch.adapters.probing.probe import Probe, StandIns, do_nothing, stop_at_update
 from fdp_torch.integrations.base import BaseAuditCallback
 from fdp_torch.integrations.discovery import find_optimizer
-from fdp_torch.integrations.rehearsal import do_nothing, rehearsal, stop_at_update
 
 __all__ = ["AuditCallback"]
 
@@ -34,19 +33,23 @@ class AuditCallback(BaseAuditCallback, *(each.Callback for each in _PACKAGES)): 
     :class:`~fdp_torch.integrations.base.BaseAuditCallback` lists the arguments.
     """
 
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        # A state that was loaded for testing is none to resume from.
+        self._state_to_resume = None
+
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         self._reset()
         if trainer.ckpt_path and self._state_to_resume is None:
             self._warn_of_missing_state()
 
     def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
-        self._attach(trainer)
-        # The monitor sees which records are drawn only in passes that begin after it, and Lightning
-        # begins the first one earlier. Without workers nothing is drawn yet, so it can begin anew.
-        loaders = tree_leaves(trainer.train_dataloader)
-        if trainer.current_epoch == 0 and all(getattr(x, "num_workers", 1) == 0 for x in loaders):
-            with torch.random.fork_rng(devices=[]):
-                iter(trainer.fit_loop._data_fetcher)
+        # Lightning has begun its pass over the loader by now.
+        if self._attach(trainer) and self.monitor is not None:
+            passes = getattr(
+                getattr(trainer.fit_loop._combined_loader, "_iterator", None), "iterators", ()
+            )
+            for iterator in passes:
+                self.monitor._hear_running(iterator)
 
     def on_train_batch_start(self, trainer: Any, pl_module: Any, *_: Any) -> None:
         # A run that resumes within an epoch does not start one.
@@ -71,20 +74,23 @@ class AuditCallback(BaseAuditCallback, *(each.Callback for each in _PACKAGES)): 
         return self._state() or {}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._reset()
+        # A checkpoint is also loaded for testing, which must not cost the finished report.
+        self._detach()
         self._state_to_resume = state_dict
 
-    def _attach(self, trainer: Any) -> None:
+    def _attach(self, trainer: Any) -> bool:
         owners = [trainer.lightning_module, trainer.datamodule, *trainer.callbacks]
         optimizer = find_optimizer(trainer.optimizers, owners)
-        self._follow(trainer, optimizer, _private_loader(trainer), owners)
+        return self._follow(trainer, optimizer, _private_loader(trainer), owners)
 
-    def _run_training_step(self, trainer: Any, optimizer: Any, batch: Any) -> None:
+    def _training_step(self, trainer: Any, optimizer: Any) -> Probe:
         module = trainer.lightning_module
 
         def backward(loss: Any, *args: Any, **kwargs: Any) -> None:
             # The module's own hooks may shape the gradient; other callbacks must not hear of it.
             module.on_before_backward(loss)
+            if (scaler := getattr(trainer.precision_plugin, "scaler", None)) is not None:
+                loss = scaler.scale(loss)
             module.backward(loss, *args, **kwargs)
             module.on_after_backward()
 
@@ -94,18 +100,17 @@ class AuditCallback(BaseAuditCallback, *(each.Callback for each in _PACKAGES)): 
             module.on_before_optimizer_step(optimizer)
             stop_at_update()
 
-        silenced = dict.fromkeys(("log", "log_dict", "print"), do_nothing)
-        stand_ins: list[tuple[Any, dict[str, Any]]] = [
-            (module, silenced | {"manual_backward": backward}),
-            (trainer, {"_loggers": [_PACKAGES[0].loggers.logger.DummyLogger()]}),
-            *((each.scheduler, {"step": do_nothing}) for each in trainer.lr_scheduler_configs),
-            *(
-                (each, {"step": update if _wraps(each, optimizer) else do_nothing})
-                for each in (*trainer.optimizers, *tree_leaves(module.optimizers()))
-            ),
-            (optimizer, {"step": update, "signal_skip_step": do_nothing}),
-        ]
-        with rehearsal([module], stand_ins):
+        def stand_ins() -> StandIns:
+            silenced = dict.fromkeys(("log", "log_dict", "print"), do_nothing)
+            yield module, silenced | {"manual_backward": backward}
+            yield trainer, {"_loggers": [_PACKAGES[0].loggers.logger.DummyLogger()]}
+            for config in trainer.lr_scheduler_configs:
+                yield config.scheduler, {"step": do_nothing}
+            for each in (*trainer.optimizers, *tree_leaves(module.optimizers())):
+                yield each, {"step": update if _wraps(each, optimizer) else do_nothing}
+            yield optimizer, {"step": update, "signal_skip_step": do_nothing}
+
+        def step(batch: Any) -> None:
             batch = module._on_before_batch_transfer(trainer.precision_plugin.convert_input(batch))
             arguments = [trainer.strategy.batch_to_device(batch)]
             if _takes_batch_index(module):
@@ -117,6 +122,8 @@ class AuditCallback(BaseAuditCallback, *(each.Callback for each in _PACKAGES)): 
                 loss = output["loss"] if isinstance(output, Mapping) else output
                 backward(loss / trainer.accumulate_grad_batches)
                 update()
+
+        return Probe(step, [module], stand_ins)
 
 
 def _takes_batch_index(module: Any) -> bool:

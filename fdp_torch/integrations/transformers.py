@@ -8,9 +8,9 @@ from typing import Any
 import torch
 
 from fdp_torch import InputError
+from fdp_torch.adapters.probing.probe import Probe, StandIns, do_nothing, stop_at_update
 from fdp_torch.integrations.base import NAME, BaseAuditCallback
 from fdp_torch.integrations.discovery import find_optimizer
-from fdp_torch.integrations.rehearsal import do_nothing, rehearsal, stop_at_update
 from fdp_torch.storage.atomic import write_atomically
 
 try:
@@ -75,19 +75,21 @@ class AuditCallback(BaseAuditCallback, TrainerCallback):
     def on_train_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         self._finish(args.output_dir, is_main_process=state.is_world_process_zero)
 
-    def _run_training_step(self, trainer: Any, optimizer: Any, batch: Any) -> None:
-        stand_ins: list[tuple[Any, dict[str, Any]]] = [
-            (trainer, {"log": do_nothing}),
+    def _training_step(self, trainer: Any, optimizer: Any) -> Probe:
+        def stand_ins() -> StandIns:
+            yield trainer, {"log": do_nothing}
             # Counting the tokens of all processes would wait for them.
-            (trainer.args, {"average_tokens_across_devices": False}),
-            (trainer.accelerator, {"log": do_nothing}),
-            (trainer.lr_scheduler, {"step": do_nothing}),
-            (optimizer, {"step": stop_at_update, "signal_skip_step": do_nothing}),
-        ]
-        with rehearsal([trainer], stand_ins):
+            yield trainer.args, {"average_tokens_across_devices": False}
+            yield trainer.accelerator, {"log": do_nothing}
+            yield trainer.lr_scheduler, {"step": do_nothing}
+            yield optimizer, {"step": stop_at_update, "signal_skip_step": do_nothing}
+
+        def step(batch: Any) -> None:
             # A loss that is divided by the batch's tokens must be so in the probe, too.
             _, tokens = trainer.get_batch_samples(iter([batch]), 1, trainer.args.device)
             trainer.training_step(trainer.model, batch, tokens)
+
+        return Probe(step, [trainer], stand_ins)
 
 
 def _training_call() -> dict[str, Any]:

@@ -1,9 +1,8 @@
 """What an adapter may offer to do for the checks. None of it may leave a trace in the training."""
 
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from fdp_torch.monitor.coordinates import Indices
 from fdp_torch.monitor.evidence import Array
@@ -17,19 +16,34 @@ class Records(Protocol):
 
     def __len__(self) -> int: ...
 
-    def __getitem__(self, index: int, /) -> Any: ...
+    def fetch(self, indices: Iterable[int], seed: int = 0) -> list[Any]:
+        """These records, with ``seed`` for their augmentation."""
+        ...
 
 
 class RowClipper(Protocol):
     """Clips made-up gradients with the engine's own clipping."""
 
-    def clip_rows(self, spots: Sequence[Indices], amounts: Sequence[float]) -> Array:
-        """The clipped sum, in units of C, of one record an amount.
+    def clip_rows(
+        self, spots: Sequence[Indices], amounts: Sequence[float], after: Sequence[float] = ()
+    ) -> Array:
+        """The clipped sum in units of C, as a linear sketch, of one record an amount.
 
         A record's gradient holds its amount, in units of C, at these ``spots`` of every tensor.
-        The result has the sum at those spots, and then the norm of all its other entries.
+        The records ``after`` are clipped first, as the step before.
         """
         ...
+
+    def clip_spread_row(self, size: float) -> float:
+        """The length, in units of C, that is left of a gradient with very many tiny entries."""
+        ...
+
+
+class RowCount(NamedTuple):
+    """A batch becomes ``each`` clipped rows for every record, and ``extra`` rows besides."""
+
+    each: int = 1
+    extra: int = 0
 
 
 class RecordClipper(Protocol):
@@ -37,27 +51,26 @@ class RecordClipper(Protocol):
 
     Attributes:
         batch_size: the most records that a call may take.
-        rows: how many gradients were clipped for one record and for two; None if unknown.
+        rows: how records become clipped gradients; None if unknown.
+        can_scale_gradient: whether ``gain`` has an effect; None if there is no such means.
         is_adaptive: whether the clipping norm changes with the batch.
         is_coarse: whether a call has computed in less than float32's precision.
     """
 
     batch_size: int
-    rows: tuple[int, int] | None
+    rows: RowCount | None
+    can_scale_gradient: bool | None
     is_adaptive: bool
     is_coarse: bool
 
-    @property
-    def can_scale_gradient(self) -> bool:
-        """Whether ``gain`` has an effect."""
-        ...
-
-    def session(self, seed: int) -> AbstractContextManager[None]:
-        """Calls are made inside one. It seeds the global generators and restores them."""
-        ...
-
     def clipped_sum(
-        self, records: Sequence[Any], *, gain: float = 1.0, seed: int = 0, exact: bool = False
+        self,
+        records: Sequence[Any],
+        *,
+        gain: float = 1.0,
+        seed: int = 0,
+        exact: bool = False,
+        after: Sequence[Any] = (),
     ) -> Array:
         """The clipped sum in units of C, as a flat vector.
 
@@ -65,6 +78,7 @@ class RecordClipper(Protocol):
             gain: a factor on the gradient at the model's output.
             seed: for whatever randomness could not be held still.
             exact: otherwise a large model's sum comes as a short linear sketch.
+            after: records that are clipped first, as the step before.
         """
         ...
 
@@ -97,17 +111,18 @@ class Model(Protocol):
         """
         ...
 
-    def state_after(self, records: Sequence[Any]) -> State | None:
-        """The saved values that the user's probe changes on these records; None without one."""
-        ...
-
 
 @dataclass(frozen=True, kw_only=True)
 class Abilities:
-    """None stands for what this adapter cannot do, or cannot do now."""
+    """None stands for what this adapter cannot do, or cannot do now.
+
+    Attributes:
+        state_after: the model's saved values that the user's probe changes on some records.
+    """
 
     dataset: Records | None = None
     row_clipper: RowClipper | None = None
     record_clipper: RecordClipper | None = None
     accountant: Accountant | None = None
     model: Model | None = None
+    state_after: Callable[[Sequence[Any]], State] | None = None

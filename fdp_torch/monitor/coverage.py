@@ -21,9 +21,9 @@ class Coverage:
     reason: str = ""
 
 
-def obstacle(check: Check, steps_seen: int, gaps: Mapping[str, str]) -> str | None:
+def obstacle(check: type[Check], steps_seen: int, unmet: Mapping[str, str]) -> str | None:
     """Why this check vouches for nothing; None if it has had its look."""
-    if missing := [gaps[need] for need in check.needs if need in gaps]:
+    if missing := [unmet[need] for need in check.needs if need in unmet]:
         return missing[0]
     if steps_seen >= check.least_steps:
         return None

@@ -12,20 +12,27 @@ from fdp_torch.storage.stateful import Stateful
 Array = NDArray[np.float64]
 
 
+def with_rows(array: Array, count: int, fill: float = 0.0) -> Array:
+    """``array``, with rows added to make at least ``count``, as when more tensors are trained."""
+    if (missing := count - len(array)) <= 0:
+        return array
+    return np.concatenate([array, np.full((missing, *array.shape[1:]), fill)])
+
+
 class Evidence(Stateful):
     """An average of wealths over places (such as tensors), alternatives and starting steps.
 
     Each update multiplies the wealths by factors whose mean is at most 1 in a correct run. The
     n-th update first adds 1/(n(n + 1)) of the capital, so a late fault does not have to win back
     the losses before it. By Ville's inequality the average ever reaches 1/``level`` with
-    probability at most ``level``.
+    probability at most ``level``. Places that join later share the capital that is still unspent.
     """
 
     _saved = ("_log_wealth", "_tally", "_updates")
 
     def __init__(self, level: float, places: int, prior: Sequence[float], tallies: int = 0) -> None:
         self._goal = -math.log(level)
-        self._log_prior = np.log(np.divide(prior, sum(prior) * max(places, 1)))
+        self._log_prior = np.log(np.divide(prior, sum(prior)))
         self._log_wealth = np.full((places, len(prior)), -np.inf)
         self._tally = np.zeros((places, len(prior), tallies))
         self._updates = 0
@@ -35,17 +42,23 @@ class Evidence(Stateful):
 
         ``tally`` [places, tallies] is added up from the likeliest start, to size the fault.
         """
+        if (places := len(log_factor)) > (before := len(self._log_wealth)):
+            # The average is over more places from now on, and must stay what it is.
+            worth = math.log(places / max(before, 1))
+            self._log_wealth = with_rows(self._log_wealth + worth, places, -np.inf)
+            self._tally = with_rows(self._tally, places)
+        log_factor = with_rows(log_factor, before)
         self._updates += 1
         fresh = math.log(nth_share(self._updates))
         if tally is not None:
             self._tally *= (self._log_wealth > fresh)[:, :, None]
-            self._tally += tally[:, None]
+            self._tally += with_rows(tally, before)[:, None]
         self._log_wealth = np.logaddexp(self._log_wealth, fresh) + log_factor
         return self.log_wealth >= self._goal
 
     @property
     def log_wealth(self) -> float:
-        weighted = self._log_wealth + self._log_prior
+        weighted = self._log_wealth + self._log_prior - math.log(max(len(self._log_wealth), 1))
         top = float(weighted.max(initial=-np.inf))
         return top + math.log(np.exp(weighted - top).sum()) if math.isfinite(top) else top
 

@@ -1,10 +1,13 @@
 """What checks have to say, and the journal that keeps it."""
 
 import logging
+import traceback
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from fdp_torch.monitor.kinds import KINDS
+from fdp_torch.sequential.notes import Note
 from fdp_torch.storage.stateful import Stateful
 
 _log = logging.getLogger("fdp_torch")
@@ -16,17 +19,18 @@ class Finding:
 
     Attributes:
         replay: for a finding on neighbouring batches, the two batches and their distance.
+        remedy: how such a bug is usually mended.
     """
 
     check: str
     step: int
     message: str
     replay: dict[str, Any] | None = field(default=None, hash=False)
+    remedy: str = field(default="", compare=False, repr=False)
 
-    @property
-    def remedy(self) -> str:
-        """How such a bug is usually mended."""
-        return KINDS[self.check].remedy if self.check in KINDS else ""
+    def __post_init__(self) -> None:
+        if not self.remedy and self.check in KINDS:
+            object.__setattr__(self, "remedy", KINDS[self.check].remedy)
 
 
 @dataclass(frozen=True)
@@ -49,10 +53,19 @@ class Untested:
 Statement = Finding | Remark | Untested
 
 
+class CannotTestError(Exception):
+    """A check cannot go on. The message is our own, so it is safe to show."""
+
+
 def summarise(error: Exception) -> str:
-    """An exception in one short line."""
-    line = str(error).strip().partition("\n")[0]
-    return f"{type(error).__name__}: {line:.200}"
+    """An exception in a few words. Its own message may quote a record, so it is left out."""
+    if isinstance(error, CannotTestError):
+        return str(error)
+    frames = traceback.extract_tb(error.__traceback__)
+    # The user's own line says more than the library's in which it ended.
+    own = [frame for frame in frames if "-packages" not in frame.filename] or frames
+    place = f" in {own[-1].name}, {Path(own[-1].filename).name}:{own[-1].lineno}" if own else ""
+    return f"{type(error).__name__}{place}"
 
 
 class Journal(Stateful):
@@ -65,8 +78,9 @@ class Journal(Stateful):
 
     _saved = ("step", "_findings", "notes", "warnings", "untested", "explained")
 
-    def __init__(self) -> None:
-        self.step = 0
+    def __init__(self, *, is_live: bool = True) -> None:
+        """A finding is logged at once only while the run ``is_live``."""
+        self._is_live, self.step = is_live, 0
         self._findings: dict[str, tuple[Any, ...]] = {}
         self.notes: dict[str, str] = {}
         self.warnings: dict[str, str] = {}
@@ -76,6 +90,10 @@ class Journal(Stateful):
     @property
     def findings(self) -> tuple[Finding, ...]:
         return tuple(Finding(check, *entry) for check, entry in self._findings.items())
+
+    def remarks(self, *, warning: bool) -> tuple[Note, ...]:
+        entries = self.warnings if warning else self.notes
+        return tuple(Note(text, kind) for kind, text in entries.items())
 
     def has_found(self, check: str) -> bool:
         return check in self._findings
@@ -87,9 +105,11 @@ class Journal(Stateful):
                 entries.setdefault(kind, f"At step {self.step}: {message}")
             case Untested(kind, reason):
                 self.untested.setdefault(kind, reason)
-            case Finding(check, step, message, replay) if check not in self._findings:
+            case Finding(check, step, message, replay, remedy) if check not in self._findings:
                 if causes := [name for name in KINDS[check].symptom_of if self.has_found(name)]:
                     self.explained.setdefault(check, causes[0])
                     return
-                self._findings[check] = step, message, replay
-                _log.warning("privacy violation at step %d: %s", step, message)
+                own_remedy = "" if remedy == KINDS[check].remedy else remedy
+                self._findings[check] = step, message, replay, own_remedy
+                if self._is_live:
+                    _log.warning("privacy violation at step %d: %s", step, message)

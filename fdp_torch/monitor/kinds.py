@@ -21,8 +21,8 @@ class Kind:
 
 
 _NOT_NOISE = ("no_noise", "noise_depends_on_data", "repeated_noise", "shared_noise")
-_UNBOUNDED = ("clipping", "clipping_not_per_record", "sensitivity")
-_WRONG_BATCHES = ("not_poisson", "sampling_rate", "repeated_record")
+_UNBOUNDED = ("clipping", "clipping_not_per_record", "sensitivity", "carried_gradient")
+_WRONG_BATCHES = ("not_poisson", "sampling_rate", "repeated_record", "replayed_batches")
 
 KINDS = {
     "whole_run": Kind(
@@ -98,6 +98,12 @@ KINDS = {
         by_chance=True,
         symptom_of=_UNBOUNDED,
     ),
+    "carried_gradient": Kind(
+        "Nothing carried between steps",
+        "Call the DP optimizer's zero_grad() after each step, and keep momentum and other state "
+        "only of gradients that have been noised.",
+        symptom_of=_UNBOUNDED,
+    ),
     "applied_gradient": Kind(
         "Applied gradient",
         "Hand the optimizer the noised sum, divided by a constant, and let nothing that has seen "
@@ -132,7 +138,7 @@ KINDS = {
         "processes that go into it.",
         by_chance=True,
         # Without the accountant's word the rate is a guess, and rows may not be records.
-        symptom_of=(*_WRONG_BATCHES, "accounting", "sensitivity"),
+        symptom_of=(*_WRONG_BATCHES, "accounting", "sensitivity", "carried_gradient"),
     ),
     "not_poisson": Kind(
         "Poisson sampling",
@@ -141,9 +147,16 @@ KINDS = {
         by_chance=True,
         symptom_of=(*_WRONG_BATCHES, "skipped_step"),
     ),
+    "replayed_batches": Kind(
+        "Fresh batches",
+        "Draw each batch anew: iterate over the loader itself and not a list of it, take one step "
+        "a batch, and seed the sampler only once.",
+        by_chance=True,
+        symptom_of=(*_WRONG_BATCHES, "unequal_rates"),
+    ),
     "unequal_rates": Kind(
         "Each record's own rate",
-        "Account at the highest rate of any record, and do not reseed the sampler.",
+        "Account at the highest rate of any record.",
         by_chance=True,
         symptom_of=_WRONG_BATCHES,
     ),

@@ -1,5 +1,6 @@
 """Bringing a monitor's saved state up to the current version."""
 
+import re
 from typing import Any
 
 from fdp_torch.monitor.budget import STATISTICAL_CHECKS
@@ -15,7 +16,32 @@ _CHECKS_OF_VERSION_1 = (
 )
 
 
-def from_version_1(state: dict[str, Any], budget: dict[str, float]) -> dict[str, Any]:
+def up_to_date(saved: dict[str, Any], budget: dict[str, float]) -> tuple[Any, dict[str, Any]]:
+    """The ``settings`` and the ``state`` of a saved monitor, in the current version."""
+    settings, state = saved["settings"], saved["state"]
+    if saved["format_version"] == 1:
+        state = _from_version_1(state, budget)
+    if saved["format_version"] <= 2:
+        settings, state = {**settings, "passive": False}, _from_version_2(state)
+    return settings, state
+
+
+def _from_version_2(state: dict[str, Any]) -> dict[str, Any]:
+    """Its findings may quote a record's token. The records that its checks kept are ignored."""
+
+    def without_token(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: without_token(part) for key, part in value.items()}
+        if isinstance(value, tuple | list):
+            return type(value)(map(without_token, value))
+        if isinstance(value, str):
+            return re.sub(r"every token set to -?\d+", "every token set to one value", value)
+        return value
+
+    return state | {"journal": without_token(state["journal"])}
+
+
+def _from_version_1(state: dict[str, Any], budget: dict[str, float]) -> dict[str, Any]:
     """Version 1 spent the direct checks' part of ``budget`` on seven checks.
 
     Those keep their shares, so that the run's level holds, and the later ones get none.

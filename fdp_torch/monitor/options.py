@@ -29,6 +29,7 @@ class Options:
     on_step: Callable[[StepScores], Any] | None
     stream_to: str | os.PathLike[str] | None
     seed: int
+    passive: bool
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "Options":
@@ -55,4 +56,5 @@ class Options:
             "look_every": self.look_every and int(self.look_every),
             "one_step": bool(self.one_step),
             "direct_checks": bool(self.direct_checks),
+            "passive": bool(self.passive),
         }

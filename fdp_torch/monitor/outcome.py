@@ -1,45 +1,81 @@
-"""What the monitor found in a run."""
+"""What an audit of a run, a trainer or a trained model has found."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 from fdp_torch.monitor.coverage import Coverage, untested_sentences
 from fdp_torch.monitor.findings import Finding
 from fdp_torch.sequential.notes import Note
 from fdp_torch.sequential.result import AuditResult
 
+Sees = Literal["steps", "weights", "outputs"]
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class RunOutcome:
-    """The audit of a run so far.
+# The best informed attacker comes first.
+SEES = {"steps": "every step", "weights": "the final weights", "outputs": "the outputs"}
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """What one attacker gets.
 
     Attributes:
-        findings: the violations, earliest first.
+        sees: every step, the final weights, or only the model's outputs.
+        independence: whether the scores are exactly independent in a correct run.
+        result: the audit of that attacker's scores.
+    """
+
+    sees: Sees
+    independence: Literal["exact", "approximate"]
+    result: AuditResult
+
+    @classmethod
+    def of_monitor(cls, score: str | None, result: AuditResult) -> "View":
+        """The monitor's view. Its score "mean" keeps the real records' gradients."""
+        return cls("steps", "approximate" if score == "mean" else "exact", result)
+
+    def findings(self, step: int = 0) -> list[Finding]:
+        """The rejection of the claim, if there was one."""
+        message = (
+            f"from {SEES[self.sees]}, the canaries are easier to tell apart than "
+            f"{self.result.claim} allows (rejected after {self.result.samples_used:,} pairs)"
+        )
+        return [Finding("whole_run", step, message)] if self.result.violated else []
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Outcome:
+    """The values of a :class:`~fdp_torch.RunReport`.
+
+    Attributes:
+        findings: the violations, with the earliest or the cause first.
+        views: one for each attacker, the best informed first. Empty if no step could be scored.
+        significance: the chance of any false alarm.
+        doubt: why the audit means little even if it found nothing; None if it means what it says.
         warnings: what may be a violation, but was not shown to be one. Each has a ``kind``.
-        notes: what is odd but no violation. Each has a ``kind``.
+        notes: what is worth knowing but no violation.
         coverage: each kind of fault, as passed, failed or not tested.
         unseen: what no check looks at, in this set-up or in any.
-        whole_run: the audit of the canaries' scores, at this report's share of the significance.
-            None only if no step was ever noised.
-        significance: the chance of any false alarm in the whole run.
-        budget: its split over the parts.
-        looks: every look at the whole-run scores, with its step, share and outcome.
+        steps: the steps that were seen.
+        budget: a monitor's split of the significance over its parts.
+        looks: a monitor's looks at the whole-run scores, each with its step, share and outcome.
+        settings: a monitor's options; empty for an audit from outside.
     """
 
     findings: tuple[Finding, ...]
-    warnings: tuple[Note, ...]
-    notes: tuple[Note, ...]
-    coverage: tuple[Coverage, ...]
-    unseen: tuple[str, ...]
-    steps: int
-    whole_run: AuditResult | None
+    views: tuple[View, ...]
     significance: float
-    budget: dict[str, float]
-    looks: tuple[dict[str, Any], ...]
-    settings: dict[str, Any] = field(repr=False)
-    history: tuple[tuple[float, float, int], ...] = field(repr=False)
-    timeline: tuple[dict[str, float], ...] = field(repr=False)
-    one_step_pairs: int | None = field(repr=False)
+    doubt: str | None = None
+    warnings: tuple[Note, ...] = ()
+    notes: tuple[str, ...] = ()
+    coverage: tuple[Coverage, ...] = ()
+    unseen: tuple[str, ...] = ()
+    steps: int = 0
+    budget: dict[str, float] = field(default_factory=dict)
+    looks: tuple[dict[str, Any], ...] = ()
+    settings: dict[str, Any] = field(default_factory=dict)
+    history: tuple[tuple[float, float, int], ...] = ()
+    timeline: tuple[dict[str, float], ...] = ()
+    one_step_pairs: int | None = None
 
     @property
     def violated(self) -> bool:
@@ -47,14 +83,19 @@ class RunOutcome:
         return bool(self.findings)
 
     @property
+    def inconclusive(self) -> bool:
+        """Whether nothing was found, but there is a :attr:`doubt`."""
+        return not self.violated and self.doubt is not None
+
+    @property
     def not_tested(self) -> tuple[str, ...]:
         """Sentences on each kind that was not tested, and how to enable it; then ``unseen``."""
         return (*untested_sentences(self.coverage), *self.unseen)
 
     @property
-    def inconclusive(self) -> bool:
-        """Whether nothing was found because no step could be scored."""
-        return self.whole_run is None and not self.findings
+    def whole_run(self) -> AuditResult | None:
+        """The first view's audit, with every bound. None only if no step could be scored."""
+        return self.views[0].result if self.views else None
 
     @property
     def samples_used(self) -> int:
@@ -64,5 +105,5 @@ class RunOutcome:
 
     @property
     def mu_lower(self) -> float:
-        """The lower bound on μ for the steps so far."""
+        """The first view's lower bound on μ."""
         return self.whole_run.mu_lower if self.whole_run else 0.0

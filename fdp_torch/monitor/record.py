@@ -16,9 +16,9 @@ _LEAST_ROUNDING = 1e-4
 CLIPPING_TOLERANCE = 0.03
 
 
-def is_thorough(step: int) -> bool:
-    """Checks that cost more and cannot err by chance run in the first steps and every tenth."""
-    return step <= 3 or step % 10 == 0
+def is_thorough(step: int, setup: int = 1) -> bool:
+    """Costly checks that cannot err by chance run in a set-up's first steps and every tenth."""
+    return step - setup < 3 or step % 10 == 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,18 +26,33 @@ class Draws:
     """The records that this process's sampler has drawn since the update before.
 
     Attributes:
+        records: the size of the data set.
         batches: every batch drawn, as indices into the data set. A loader may be ahead.
         used: those that this update consists of; empty if its rows match none.
         skipped: those that were passed over between two that were used.
         straddles: whether the updates keep joining the end of one batch to the start of the next.
         elsewhere: the records that other processes have used in this update, where exchanged.
+        population: how many of the records this process samples from; None for all.
+        is_undrawn: whether the update was made although no drawn batch was left.
+        rows_per_record: how many separately clipped rows each drawn record was seen to bring,
+            where no probe accounts for them.
+        carries_rows: whether each update was seen to hold the rows of the one before as well.
     """
 
+    records: int
     batches: tuple[Indices, ...]
     used: tuple[Indices, ...] = ()
     skipped: tuple[Indices, ...] = ()
     straddles: bool = False
     elsewhere: Indices | None = None
+    population: int | None = None
+    is_undrawn: bool = False
+    rows_per_record: int = 1
+    carries_rows: bool = False
+
+    def share(self, batch: Indices) -> float:
+        """The part of the population that ``batch`` holds."""
+        return len(batch) / (self.population or self.records)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +73,29 @@ class Sizes:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class Moves:
+    """How far a step moved the weights of single records, in standard deviations of its noise.
+
+    Under DP-SGD a move has the mean 1/σ if the record was drawn, and else 0.
+
+    Attributes:
+        values: the moves [records] of the records with the steepest gradients.
+        drawn: which of them were in the step.
+        excess: over the whole run, a drawn record's mean move as a multiple of 1/σ.
+        steepness: over the whole run, that of these records over that of ones half as steep.
+        repeats: how often a drawn record came up again within its step, on average.
+        is_noise_stale: whether most steps' noise followed from that of earlier ones.
+    """
+
+    values: Array
+    drawn: NDArray[np.bool_]
+    excess: float
+    steepness: float
+    repeats: float
+    is_noise_stale: bool
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class StepRecord:
     """A field that is None was not seen. Arrays hold the entries that ``coordinates`` names.
 
@@ -67,9 +105,11 @@ class StepRecord:
         sample_rate: the rate at which the canaries took part.
         accounted_rate: the rate that the accountant was told.
         present: the tensors [tensors] that were trained in this step.
+        setup: the step since which these tensors train, with the model's modules in these modes.
         took_part: the canaries [canaries] that were in it.
+        injected: whether they were added to the real sum. Otherwise they are only counted.
         precision: the machine epsilon of the coarsest gradient.
-        clipped: the sum of the clipped gradients, canaries included.
+        clipped: the sum of the clipped gradients, with any injected canaries.
         noised: that sum after the noising stage.
         unclipped: the batch's plain gradient, at any scale.
         applied: the gradient that the optimizer was given.
@@ -80,6 +120,9 @@ class StepRecord:
         measured_sum: the norm of a whole clipped sum of real records, and the rows in it.
         kept_norm: the longest clipped gradient in units of C, and the reason if it is too long.
         some_rows_spoilt: whether the sum is not finite through some records' fault, and not all.
+        scaler_skipped: whether a loss scaler has skipped a step since the update before.
+        replicas: how many processes sample these same records and merge their noised gradients.
+        moves: what a witness saw of single records.
         accounted_steps: how many of the updates so far the accountant has recorded.
     """
 
@@ -93,6 +136,8 @@ class StepRecord:
     present: NDArray[np.bool_]
     took_part: NDArray[np.bool_]
     precision: float
+    setup: int = 1
+    injected: bool = True
     clipped: Array | None = None
     noised: Array | None = None
     unclipped: Array | None = None
@@ -106,12 +151,20 @@ class StepRecord:
     some_rows_spoilt: bool = False
     sizes: Sizes | None = None
     draws: Draws | None = None
+    scaler_skipped: bool = False
+    replicas: int | None = None
+    moves: Moves | None = None
     accounted_steps: int | None = None
 
     def follows(self, other: "StepRecord") -> bool:
         """Whether ``other`` is the step before, and was read at the same entries."""
         number = self.coordinates.draw_number
-        return other.step == self.step - 1 and number(other.step) == number(self.step)
+        is_next = other.coordinates is self.coordinates and other.step == self.step - 1
+        return is_next and number(other.step) == number(self.step)
+
+    @property
+    def is_thorough(self) -> bool:
+        return is_thorough(self.step, self.setup)
 
     @property
     def scale(self) -> float:
@@ -148,8 +201,8 @@ class StepRecord:
     @cached_property
     def from_records(self) -> Array | None:
         """The clipped sum of the real records alone."""
-        if self.clipped is None:
-            return None
+        if self.clipped is None or not self.injected:
+            return self.clipped
         total, at = self.clipped.copy(), self.coordinates.canary_at[self.took_part]
         rest = total[at] - self.max_grad_norm
         total[at] = np.where(np.abs(rest) > self.precision * self.max_grad_norm, rest, 0)
@@ -176,7 +229,11 @@ class StepRecord:
 
     @property
     def released(self) -> Array | None:
-        """The gradient that is applied, on the scale of a sum."""
-        if self.applied is None or self.actual_divisor is not None:
+        """The gradient that is applied, on the scale of a sum, where it bears the canaries.
+
+        What is done to it after the noising was not done to canaries that are only counted.
+        """
+        if self.applied is None or self.actual_divisor is not None or not self.injected:
             return self.noised
-        return self.applied * self.divisor
+        # Other processes' canaries would add to those of this one.
+        return self.applied * self.divisor if self.replicas is None else self.noised

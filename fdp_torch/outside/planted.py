@@ -12,8 +12,8 @@ from fdp_torch.canaries.records.dataset import PlantedDataset
 from fdp_torch.canaries.records.making import CanaryRecords, Kind, make_records
 from fdp_torch.canaries.records.outputs import calibrated
 from fdp_torch.errors import InputError, require_count
-from fdp_torch.outside.result import LEAST_CANARIES, OutsideReport
-from fdp_torch.outside.trained import judge_model
+from fdp_torch.outside.trained import LEAST_CANARIES, judge_model
+from fdp_torch.report.run_report import RunReport
 from fdp_torch.sequential.method import Method
 from fdp_torch.storage.atomic import make_directory
 from fdp_torch.storage.planted import read_planted, write_planted
@@ -82,7 +82,7 @@ class Planted:
         significance: float = 0.05,
         delta: float = 1e-5,
         seed: int = 0,
-    ) -> OutsideReport:
+    ) -> RunReport:
         """Test a claim on a model that was trained on :attr:`dataset`, from its outputs alone.
 
         Args:

@@ -5,15 +5,15 @@ from typing import Any
 
 from fdp_torch.canaries.final_weights import weight_scores
 from fdp_torch.errors import InputError
+from fdp_torch.monitor.outcome import SEES, Sees
 from fdp_torch.outside.planted import Planted
-from fdp_torch.outside.result import OutsideReport
 from fdp_torch.outside.trained import judge_model
+from fdp_torch.report.run_report import RunReport
 from fdp_torch.storage import planted as planted_file
 from fdp_torch.storage import run_weights
-from fdp_torch.views import SEES, Sees
 
 
-def audit_stored_model(directory: Path, sees: Sees, claim: Any, **settings: Any) -> OutsideReport:
+def audit_stored_model(directory: Path, sees: Sees, claim: Any, **settings: Any) -> RunReport:
     """Audit a run's final weights, or its outputs. ``settings`` are those of ``fdp.audit``."""
     run = run_weights.read_run_weights(directory)
     if sees == "weights":
@@ -31,7 +31,7 @@ def audit_stored_model(directory: Path, sees: Sees, claim: Any, **settings: Any)
 
 def audits_beside(
     directory: Path, own: Sees, claim: Any, **settings: Any
-) -> tuple[list[OutsideReport], tuple[str, ...]]:
+) -> tuple[list[RunReport], tuple[str, ...]]:
     """The audits but ``own`` that a run's files allow, and a note for each that failed.
 
     They only stand beside a verdict, so a failure must not cost that verdict's report.

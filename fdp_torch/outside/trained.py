@@ -6,9 +6,19 @@ from torch import Tensor
 
 from fdp_torch.claims import AccountantClaim, Claim
 from fdp_torch.errors import InputError
+from fdp_torch.monitor.outcome import SEES, Sees, View
 from fdp_torch.outside.power import lack_of_power, left_a_trace
-from fdp_torch.outside.result import OutsideReport, audit_members
-from fdp_torch.views import SEES, Sees, View
+from fdp_torch.report.run_report import RunReport
+from fdp_torch.sequential.result import AuditResult
+from fdp_torch.sequential.stored import audit
+
+# Fewer could leave a side of the fair coin too small for any of the tests.
+LEAST_CANARIES = 200
+
+
+def audit_members(scores: Tensor, member: Tensor, settings: dict[str, Any]) -> AuditResult:
+    """Audit ``scores`` [canaries] by the coins ``member`` [canaries]."""
+    return audit(scores[member], scores[~member], **settings)
 
 
 def as_claim(promise: Any) -> Claim:
@@ -28,7 +38,7 @@ def as_claim(promise: Any) -> Claim:
 
 def judge_model(
     sees: Sees, scores: Tensor, member: Tensor, claim: Any, settings: dict[str, Any]
-) -> OutsideReport:
+) -> RunReport:
     """Test ``claim``, if there is one, on the scores [canaries] of a model's weights or outputs."""
     promise = None if claim is None else as_claim(claim)
     view = View(sees, "approximate", audit_members(scores, member, settings | {"claim": promise}))
@@ -42,11 +52,11 @@ def judge_model(
         f"A leak that {SEES[sees]} do not show. This attacker is weaker than the one that the "
         "claim allows for, so a mild fault in training can pass."
     )
-    return OutsideReport(
+    return RunReport(
         findings=tuple(view.findings()),
         views=(view,),
         doubt=doubt if promise else None,
         notes=(f"{doubt.capitalize()}.",) if doubt and not promise else (),
-        not_tested=(unseen,),
+        unseen=(unseen,),
         significance=view.result.significance,
     )

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from fdp_torch.canaries.final_weights import weight_scores
 from fdp_torch.canaries.placement import Canaries
 from fdp_torch.errors import InputError
-from fdp_torch.outside.result import OutsideReport
 from fdp_torch.outside.trained import judge_model
+from fdp_torch.report.run_report import RunReport
 from fdp_torch.sequential.method import Method
 
 Weights = nn.Module | Mapping[str, Tensor] | Iterable[Tensor]
@@ -35,7 +35,7 @@ def audit_weights(
     significance: float = 0.05,
     delta: float = 1e-5,
     seed: int = 0,
-) -> OutsideReport:
+) -> RunReport:
     """Test a claim on a monitor's canaries, from the weights before and after training alone.
 
     Args:
@@ -49,6 +49,11 @@ def audit_weights(
     """
     if not isinstance(canaries, Canaries):
         raise InputError(f"canaries must be monitor.canaries, not {type(canaries).__name__}")
+    if not canaries.injected:
+        raise InputError(
+            "a passive monitor adds no canaries to the model, so its weights hold none to audit; "
+            "train with passive=False"
+        )
     weights = _tensors(initial, "initial"), _tensors(final, "final")
     scores = weight_scores(canaries.sizes, canaries.coordinates, *weights)
     settings = {"method": method, "significance": significance, "delta": delta, "seed": seed}

@@ -4,10 +4,9 @@ from collections.abc import Iterable
 from typing import Any
 
 from fdp_torch.errors import InputError
-from fdp_torch.monitor.outcome import RunOutcome
+from fdp_torch.monitor.outcome import SEES, Outcome, View
 from fdp_torch.report.wording import percent
 from fdp_torch.sequential.result import AuditResult
-from fdp_torch.views import SEES, OutsideOutcome, View
 
 _INDEPENDENCE = {
     "exact": "exact in a correct run, where each score rests on noise of its own",
@@ -26,14 +25,11 @@ _ROWS = (
 )
 
 
-def views_of(audits: Iterable[AuditResult | RunOutcome | OutsideOutcome | View]) -> list[View]:
+def views_of(audits: Iterable[AuditResult | Outcome | View]) -> list[View]:
     """The attackers of these audits of one run, the best informed first."""
     found: list[View] = []
     for audit in audits:
-        if isinstance(audit, RunOutcome):
-            score, result = audit.settings["score"], audit.whole_run
-            found += [View.of_monitor(score, result)] if result else []
-        elif isinstance(audit, OutsideOutcome | View):
+        if isinstance(audit, Outcome | View):
             found += [audit] if isinstance(audit, View) else audit.views
         elif not isinstance(audit, AuditResult):
             raise InputError(f"a report is made of an audit's result, not {type(audit).__name__}")

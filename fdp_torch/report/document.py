@@ -10,12 +10,11 @@ import numpy as np
 
 from fdp_torch.bounds import empirical_curve
 from fdp_torch.errors import InputError
-from fdp_torch.monitor.outcome import RunOutcome
+from fdp_torch.monitor.outcome import Outcome, View
 from fdp_torch.report import attackers, bounds_text, wording
 from fdp_torch.sequential.notes import kind_of
 from fdp_torch.sequential.result import AuditResult
 from fdp_torch.version import __version__
-from fdp_torch.views import OutsideOutcome, View
 
 FORMAT_VERSION = 1
 _TRACE_POINTS = 300
@@ -101,70 +100,52 @@ def _describe_scores(result: AuditResult) -> dict[str, Any]:
     }
 
 
-def _findings(report: RunOutcome | OutsideOutcome) -> list[dict[str, Any]]:
-    return [dataclasses.asdict(found) | {"remedy": found.remedy} for found in report.findings]
-
-
-def _describe_outside(report: OutsideOutcome) -> dict[str, Any]:
+def _describe_run(report: Outcome) -> dict[str, Any]:
     return {
-        "significance": report.significance,
-        "findings": _findings(report),
-        "doubt": report.doubt if report.inconclusive else None,
-        "notes": list(report.notes),
-        "not_tested": list(report.not_tested),
+        "steps": report.steps,
+        "canaries": report.settings["canaries"],
+        "method": report.settings["method"]["name"],
+        "score": report.settings["score"],
+        "passive": report.settings["passive"],
+        "accounted": [list(entry) for entry in report.history],
+        "budget": report.budget,
+        "looks": list(report.looks),
+        "one_step_pairs": report.one_step_pairs,
+        "timeline": list(report.timeline),
     }
 
 
-def _describe_run(report: RunOutcome) -> dict[str, Any]:
-    unscored: dict[str, Any] = {
-        "mu_lower": 0.0,
-        "evidence": {},
-        "bounds": [],
-        "warnings": [],
-        "notes": [],
-    }
-    unscored |= {key: report.settings[key] for key in ("claim", "method", "seed")}
-    scores = _describe_scores(report.whole_run) if report.whole_run else unscored
+def _describe_outcome(report: Outcome) -> dict[str, Any]:
+    if report.whole_run:
+        scores = _describe_scores(report.whole_run)
+    else:
+        scores = {"mu_lower": 0.0, "evidence": {}, "bounds": [], "warnings": []}
+        scores |= {key: report.settings[key] for key in ("claim", "method", "seed")}
     return scores | {
         "samples_used": report.samples_used,
         "significance": report.significance,
-        "findings": _findings(report),
+        "findings": [dataclasses.asdict(finding) for finding in report.findings],
+        "doubt": report.doubt if report.inconclusive else None,
         "warnings": [*report.warnings, *scores["warnings"]],
         "coverage": [dataclasses.asdict(entry) for entry in report.coverage],
         "unseen": list(report.unseen),
         "notes": list(report.notes),
         "not_tested": list(report.not_tested),
-        "run": {
-            "steps": report.steps,
-            "canaries": report.settings["canaries"],
-            "method": report.settings["method"]["name"],
-            "score": report.settings["score"],
-            "accounted": [list(entry) for entry in report.history],
-            "budget": report.budget,
-            "looks": list(report.looks),
-            "one_step_pairs": report.one_step_pairs,
-            "timeline": list(report.timeline),
-        },
+        "run": _describe_run(report) if report.settings else None,
     }
 
 
 def describe(
-    result: AuditResult | RunOutcome | OutsideOutcome, beside: Sequence[OutsideOutcome | View] = ()
+    result: AuditResult | Outcome, beside: Sequence[Outcome | View] = ()
 ) -> dict[str, Any]:
     """Everything that a report says of ``result``. docs/formats.md lists the keys."""
-    scores = result if isinstance(result, AuditResult) else result.whole_run
-    if isinstance(result, RunOutcome):
-        body = _describe_run(result)
+    views = attackers.views_of([result, *beside])
+    if isinstance(result, Outcome):
+        scores, body = result.whole_run, _describe_outcome(result)
     else:
-        of_runs: dict[str, Any] = {
-            key: [] for key in ("findings", "coverage", "unseen", "not_tested")
-        }
-        if isinstance(result, OutsideOutcome):
-            body = _describe_scores(result.whole_run) | of_runs | _describe_outside(result)
-        else:
-            body = _describe_scores(result) | of_runs
-        body["run"] = None
-    body |= attackers.describe_views(attackers.views_of([result, *beside]), scores)
+        scores, body = result, _describe_scores(result) | {"run": None}
+        body |= {key: [] for key in ("findings", "coverage", "unseen", "not_tested")}
+    body |= attackers.describe_views(views, scores)
     standing = "inconclusive" if result.inconclusive else "no_violation"
     verdict = {"verdict": "violation" if result.violated else standing}
     if verdict["verdict"] == "no_violation" and scores and scores.claim:

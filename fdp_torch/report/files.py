@@ -5,21 +5,22 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from fdp_torch.monitor.outcome import RunOutcome
+from fdp_torch.monitor.outcome import Outcome, View
 from fdp_torch.report.document import describe
 from fdp_torch.sequential.result import AuditResult
+from fdp_torch.storage import run_scores
 from fdp_torch.storage.atomic import make_directory, write_atomically, write_json
 from fdp_torch.storage.run_scores import RunScores, write_run_scores
-from fdp_torch.views import OutsideOutcome, View
 
 
 def write_report(
-    result: AuditResult | RunOutcome | OutsideOutcome,
+    result: AuditResult | Outcome,
     directory: str | os.PathLike[str],
     *,
     command: str | None = None,
     details: Mapping[str, Any] | None = None,
-    beside: Sequence[OutsideOutcome | View] = (),
+    beside: Sequence[Outcome | View] = (),
+    scores: bool | None = None,
 ) -> dict[str, Any]:
     """Write report.html, report.json and curve.png, replacing earlier ones.
 
@@ -30,6 +31,8 @@ def write_report(
         details: numbers or text to list with the settings.
         beside: audits of the same run's final weights or outputs, to show side by side. They do
             not change the verdict.
+        scores: whether to write scores.npz. By default a passive run gets none, since its model
+            may be released and the scores give some of its noise away.
 
     Returns:
         The content of report.json.
@@ -43,7 +46,12 @@ def write_report(
     }
     report: dict[str, Any] = describe(result, beside) | {"command": command, "details": listed}
     make_directory(folder)
-    if isinstance(result, RunOutcome) and result.whole_run:
+    if scores is None:
+        scores = not (report["run"] and report["run"]["passive"])
+    if report["run"] and not scores:
+        # An earlier report's scores would pass for this one's.
+        (folder / run_scores.FILE_NAME).unlink(missing_ok=True)
+    elif report["run"] and isinstance(result, Outcome) and result.whole_run:
         about = {key: report[key] for key in ("claim", "findings")}
         about |= {"history": report["run"]["accounted"], "score": report["run"]["score"]}
         sides = result.whole_run.in_scores, result.whole_run.out_scores

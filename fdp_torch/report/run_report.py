@@ -1,18 +1,24 @@
-"""A run's outcome, as users get it."""
+"""An audit's outcome, as users get it."""
 
-from dataclasses import fields
-
-from fdp_torch.monitor.outcome import RunOutcome
+from fdp_torch.monitor.outcome import Outcome
 from fdp_torch.report.document import describe
 from fdp_torch.report.terminal import as_text
 
 
-class RunReport(RunOutcome):
-    """The audit of a run so far, with the attributes of its base. ``print`` it for plain lines."""
+class RunReport(Outcome):
+    """The audit of a run, a trainer or a trained model. ``print`` it for a few plain lines.
 
-    @classmethod
-    def of(cls, outcome: RunOutcome) -> "RunReport":
-        return cls(**{field.name: getattr(outcome, field.name) for field in fields(outcome)})
+    Its attributes are those of :class:`~fdp_torch.monitor.outcome.Outcome`.
+    """
 
-    def __str__(self) -> str:
+    def assert_passed(self) -> None:
+        """Fail a test, with the report as its message, on a violation or if inconclusive."""
+        __tracebackhide__ = True
+        if self.violated or self.inconclusive:
+            raise AssertionError(str(self))
+
+    def __repr__(self) -> str:
         return as_text(describe(self))
+
+
+OutsideReport = RunReport

@@ -8,6 +8,14 @@ from fdp_torch.monitor.kinds import KINDS
 METHODS = {"apt": "APT", "betting": "the betting test", "combined": "APT and the betting test"}
 
 _NO_PROOF = "That is no proof of privacy."
+_ACTIVE = (
+    "Canaries change the model, and their scores reveal noise. This run is for auditing, not for "
+    "release."
+)
+_PASSIVE = (
+    "The monitor only watched, so the model may be released. This report rests on the run's noise "
+    "and records: share its verdict, and keep the rest as private as the data."
+)
 
 PARTS = {
     "reports": "Whole-run scores, in reports",
@@ -36,8 +44,6 @@ def verdict_sentence(report: dict[str, Any]) -> str:
     if report["claim"] is None:
         confidence = percent(1 - report["significance"])
         return f"No claim was tested. With {confidence} confidence, μ ≥ {report['mu_lower']:.3f}."
-    if not report["bounds"]:
-        return "Inconclusive: no step could be scored, so the claim was not tested."
     claim, used = report["claim"]["label"], report["samples_used"]
     # The labels of these two are bare nouns.
     claim = f"the {claim}" if report["claim"]["kind"] in ("table", "laplace") else claim
@@ -102,8 +108,7 @@ def assumptions(report: dict[str, Any]) -> list[str]:
             "The direct checks take correct noise to be Gaussian, and correct sampling Poisson. "
             "A kind of fault has passed if its check ran and found nothing; a slight one may need "
             "more steps.",
-            "Canaries change the model, and their scores reveal noise. This run is for auditing, "
-            "not for release.",
+            _PASSIVE if report["run"]["passive"] else _ACTIVE,
         ]
     else:
         sentences.append("The claim, method and seed were chosen before any result was seen.")

@@ -39,3 +39,13 @@ def forked_generators(devices: Iterable[torch.device] = ()) -> Iterator[None]:
     finally:
         random.setstate(states[0])
         np.random.set_state(states[1])
+
+
+def seed_global_generators(seed: int, device: torch.device) -> None:
+    """Seed Python's, NumPy's, the CPU's and this one device's. Other devices are left alone."""
+    random.seed(seed)
+    np.random.seed(seed % 2**32)
+    torch.default_generator.manual_seed(seed)
+    if device.type != "cpu":
+        state = torch.Generator(device).manual_seed(seed).get_state()
+        torch.get_device_module(device).set_rng_state(state, device)

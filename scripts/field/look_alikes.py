@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.utils.data import TensorDataset
 
+from scripts.field.sensitivity import generated_rows
 from scripts.field.training import (
     BATCH,
     CLASSES,
@@ -183,6 +184,9 @@ LOOK_ALIKES: dict[str, Callable[[], Training]] = {
     "time-major layers": time_major,
     "expanded weights": lambda: Training(grad_sample_mode="ew"),
     "padded batches": padded_batches,
+    "generated rows, with loader workers": lambda: generated_rows(
+        False, loading={"num_workers": 1, "multiprocessing_context": "fork"}
+    ),
     "Laplace noise on top": wider_noise,
     "rand_on_empty with tiny batches": lambda: Training(
         loading={"batch_size": 2}, rand_on_empty=True

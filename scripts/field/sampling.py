@@ -52,6 +52,20 @@ def reseeded_sampler(faulty: bool) -> Training:
     return drawing(draw)
 
 
+def kept_batches(faulty: bool, *, shuffled: bool = False) -> Training:
+    """The twin makes its list anew for each epoch."""
+    training = Training(loading={"batch_size": 2 * BATCH})
+
+    def batches() -> Iterator[Any]:
+        kept: list[Any] = []
+        while True:
+            kept = kept if kept and faulty else list(training.loader)
+            yield from (kept[i] for i in torch.randperm(len(kept))) if shuffled else kept
+
+    training.batches = batches  # type: ignore[method-assign]
+    return training
+
+
 def balls_in_bins(faulty: bool) -> Training:
     """Each record joins one random batch an epoch, which gives Poisson's sizes."""
     bins = torch.zeros(RECORDS, dtype=torch.long)
@@ -112,7 +126,11 @@ BUGS = {
         "unequal_rates",
         "weighted",
     ),
-    "the sampler reseeded at each epoch": Bug(reseeded_sampler, "unequal_rates", "reseeded"),
+    "the sampler reseeded at each epoch": Bug(reseeded_sampler, "replayed_batches", "reseeding"),
+    "an epoch's batches kept in a list": Bug(kept_batches, "replayed_batches", "kept"),
+    "such a list, shuffled for each epoch": Bug(
+        lambda faulty: kept_batches(faulty, shuffled=True), "replayed_batches", "kept"
+    ),
     "each record once an epoch, in batches of any size": Bug(balls_in_bins, "not_poisson", "turn"),
     "two workers with the same records": Bug(same_half_twice, "repeated_record", "twice"),
     "a surplus skip signal": Bug(surplus_skip_signal, "repeated_record", "skip signal"),

@@ -1,5 +1,7 @@
 """Bugs by which one record moves the clipped sum by more than C."""
 
+import functools
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from torch.nn import functional
 from torch.utils.data import TensorDataset
 
 from scripts.field.training import (
+    BATCH,
     CLASSES,
     FEATURES,
     RECORDS,
@@ -137,6 +140,120 @@ def unclipped_remainder(faulty: bool) -> Training:
     return training
 
 
+def momentum_before_noise(faulty: bool) -> Training:
+    """A share of each clipped sum is kept for the next. The twin keeps the noised one."""
+    training = Training()
+    optimizer = training.optimizer
+    clip, kept = optimizer.clip_and_accumulate, {}
+
+    def clip_with_momentum() -> None:
+        clip()
+        for parameter in optimizer.params:
+            parameter.summed_grad += 0.5 * kept.get(parameter, 0)
+            kept[parameter] = parameter.summed_grad.clone()
+
+    if not faulty:
+        return Training(inner=functools.partial(torch.optim.SGD, lr=0.1, momentum=0.5))
+    optimizer.clip_and_accumulate = clip_with_momentum
+    return training
+
+
+def sums_never_cleared(faulty: bool) -> Training:
+    """The loop clears the model, and not the optimizer. The twin's clipping overwrites its sums."""
+    training = Training()
+    optimizer = training.optimizer
+
+    def clip() -> None:
+        rows = optimizer.grad_samples
+        factors = 1 / torch.cat([row.flatten(1) for row in rows], 1).norm(dim=1).clamp(min=1)
+        for parameter, row in zip(optimizer.params, rows, strict=True):
+            earlier = parameter.summed_grad if faulty and parameter.summed_grad is not None else 0
+            parameter.summed_grad = earlier + torch.tensordot(factors, row, dims=1)
+
+    def step(batch: Any) -> None:
+        training.model.zero_grad()
+        training.backward(batch)
+        optimizer.step()
+
+    optimizer.clip_and_accumulate, training.step = clip, step
+    return training
+
+
+class _Memory(nn.Module):
+    """Adds the mean input of the batch before, as a hidden state that is never reset."""
+
+    def __init__(self, keeps: bool) -> None:
+        super().__init__()
+        self.keeps, self.state = keeps, torch.zeros(FEATURES)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        outputs, self.state = inputs + self.state, inputs.mean(dim=0) * self.keeps
+        return outputs
+
+
+def hidden_state(faulty: bool) -> Training:
+    return Training(perceptron(_Memory(faulty)))
+
+
+def generated_rows(faulty: bool, **options: Any) -> Training:
+    """A critic's batch with as many generated rows as real ones. The twin's number is fixed."""
+    training = Training(**options)
+    loss = training.loss
+
+    def joined(inputs: Tensor, labels: Tensor) -> Tensor:
+        made = torch.randn(len(inputs) if faulty else BATCH, FEATURES) + 1
+        return loss(torch.cat([inputs, made]), torch.cat([labels, labels.new_zeros(len(made))]))
+
+    training.loss = joined
+    return training
+
+
+def squares_underflow(faulty: bool) -> Training:
+    training = Training(max_grad_norm=0.002)
+    optimizer = training.optimizer
+
+    def clip() -> None:
+        rows = torch.cat([row.flatten(1) for row in optimizer.grad_samples], dim=1)
+        norms = (rows.half() if faulty else rows).square().float().sum(dim=1).sqrt()
+        factors = (optimizer.max_grad_norm / (norms + 1e-12)).clamp(max=1)
+        for parameter, row in zip(optimizer.params, optimizer.grad_samples, strict=True):
+            parameter.summed_grad = torch.tensordot(factors, row, dims=1)
+
+    optimizer.clip_and_accumulate = clip
+    return training
+
+
+class _Positions(nn.Module):
+    """Counts positions from the start of the row, or from the first token that is no padding."""
+
+    def __init__(self, from_row: bool) -> None:
+        super().__init__()
+        self.from_row, self.words = from_row, nn.Embedding(40, 64)
+        self.head = nn.Linear(64, CLASSES)
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        mask = (tokens > 0)[:, :, None]
+        places = (mask | self.from_row).cumsum(dim=1) * torch.linspace(0.1, 2, 64)
+        return self.head(((self.words(tokens) + 3 * places.sin()).tanh() * mask).sum(dim=1))
+
+
+def left_padding(faulty: bool) -> Training:
+    def collate(texts: list[Tensor]) -> tuple[Tensor, Tensor]:
+        tokens = nn.utils.rnn.pad_sequence(texts, batch_first=True, padding_side="left")
+        return tokens, tokens[:, -1] % CLASSES
+
+    data = [torch.randint(1, 40, (int(length),)) for length in torch.randint(3, 12, (RECORDS,))]
+    return Training(_Positions(faulty), data, loading={"collate_fn": collate})
+
+
+def training_mode_returns(faulty: bool) -> Training:
+    """A frozen BatchNorm is put in eval mode once, and model.train() undoes that at step 5."""
+    norm = nn.BatchNorm1d(FEATURES, affine=False, momentum=0.0)
+    training, steps = Training(perceptron(norm)), count(1)
+    norm.eval()
+    return training.after_each_step(lambda _: norm.train(faulty and next(steps) >= 5))
+
+
 _COUPLED = "changes the other records"
 BUGS = {
     "a class-weighted mean loss": Bug(class_weights, "sensitivity", _COUPLED),
@@ -151,6 +268,15 @@ BUGS = {
     "raw gradient left by later microbatches": Bug(unclipped_remainder, "sensitivity", "moves"),
     "time steps clipped for records": Bug(time_steps_clipped, "sensitivity", "time steps"),
     "a ghost norm blind to repeated tokens": Bug(
-        ghost_norm_ignores_repeats, "sensitivity", "every token set to"
+        ghost_norm_ignores_repeats, "clipping", "every token set to"
     ),
+    "squares that underflow in float16": Bug(squares_underflow, "clipping", "clipp|underflow"),
+    "left padding that shifts positions": Bug(left_padding, "sensitivity", "padding"),
+    "as many generated rows as real ones": Bug(generated_rows, "sensitivity", "2 rows"),
+    "a BatchNorm back in training mode from step 6": Bug(
+        training_mode_returns, "sensitivity", _COUPLED
+    ),
+    "momentum before the noise": Bug(momentum_before_noise, "carried_gradient", "next step"),
+    "clipped sums that are never cleared": Bug(sums_never_cleared, "carried_gradient", "next step"),
+    "a hidden state kept from the last batch": Bug(hidden_state, "carried_gradient", "next step"),
 }

@@ -163,6 +163,42 @@ def skipped_for_their_loss(faulty: bool) -> Training:
     return training
 
 
+def grad_scaler(faulty: bool) -> Training:
+    """Float16 with outliers. The twin's scale is constant, and it zeroes rows that overflow."""
+    data = table()
+    data.tensors[0][torch.randperm(len(data))[:8]] *= 1e5
+    training, scaler = Training(data=data), torch.amp.GradScaler("cpu", 1024.0, enabled=faulty)
+
+    def backward(batch: Any) -> None:
+        with torch.autocast("cpu", torch.float16):
+            loss = training.loss(*batch)
+        (scaler.scale(loss) if faulty else 1024 * loss).backward()
+        for parameter in () if faulty else training.optimizer.params:
+            parameter.grad_sample = parameter.grad_sample.float().nan_to_num(0, 0, 0) / 1024
+
+    def step(batch: Any) -> None:
+        training.optimizer.zero_grad()
+        backward(batch)
+        scaler.step(training.optimizer)
+        scaler.update()
+
+    training.backward, training.step = backward, step
+    return training
+
+
+def unfrozen_without_noise(faulty: bool) -> Training:
+    """The first layer joins the optimizer at step 5, and the noising stage has not heard of it."""
+    training, steps = Training(), itertools.count(1)
+    late = training.optimizer.params[:2]
+    for parameter in late:
+        parameter.requires_grad_(False)
+    early = set(training.optimizer.params)
+    training.noise_with(lambda p: torch.randn_like(p) * (p in early or not faulty))
+    return training.after_each_step(
+        lambda _: next(steps) == 4 and [parameter.requires_grad_(True) for parameter in late]
+    )
+
+
 BUGS = {
     "uniform noise": Bug(uniform_noise, "noise_shape", "uniform"),
     "Laplace noise": Bug(laplace_noise, "noise_shape", "Laplace"),
@@ -181,4 +217,6 @@ BUGS = {
     "a record with a NaN": Bug(nan_record, "ruined_step", "NaN"),
     "batches with a NaN skipped": Bug(skipped_batches, "skipped_step", "skipped"),
     "batches with huge outputs skipped": Bug(skipped_for_their_loss, "skipped_step", "skipped"),
+    "a GradScaler that skips an outlier's steps": Bug(grad_scaler, "skipped_step", "GradScaler"),
+    "no noise on a layer unfrozen at step 5": Bug(unfrozen_without_noise, "no_noise", "0.weight"),
 }

@@ -28,7 +28,7 @@ _RECIPES = [
     for optimizer in OPTIMIZERS
     for sigma, batches, epochs in ((4 / 3, 1, 4), (0.8, 4, 4))
 ]
-Reports = tuple[fdp.OutsideReport, fdp.OutsideReport]
+Reports = tuple[fdp.RunReport, fdp.RunReport]
 
 
 def _data() -> TensorDataset:
@@ -77,7 +77,7 @@ def count(audits: Callable[[Recipe, int], Reports], runs: int) -> Counter[str]:
     for seed, recipe in zip(range(runs), itertools.cycle(_RECIPES)):
         torch.manual_seed(seed)
         trained, unseen = audits(recipe, seed)
-        result = unseen.whole_run
+        result = unseen.views[0].result
         bounds = {"mu_lower": result.mu_lower} | {b.name: b.value for b in result.bounds}
         counts["alarms"] += trained.violated
         counts.update({name: int(value > 0) for name, value in bounds.items()})

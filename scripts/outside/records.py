@@ -38,7 +38,7 @@ def measure(
             model = seeded(seed)
             planted = fdp.plant(dataset, model=copy.deepcopy(model), seed=seed, **options)
             promise = train(model, planted.dataset)
-            result = planted.audit(model, claim=promise, seed=seed).whole_run
+            result = planted.audit(model, claim=promise, seed=seed).views[0].result
             # The same canaries, as if the initial model had not been given.
             bare = (
                 planted if planted.kind == "optimised" else fdp.plant(dataset, seed=seed, **options)

@@ -36,9 +36,7 @@ CAUSES = {
 }
 
 
-def audited(
-    engine: Callable[..., Any], recipe: Recipe, seed: int, **options: Any
-) -> fdp.OutsideReport:
+def audited(engine: Callable[..., Any], recipe: Recipe, seed: int, **options: Any) -> fdp.RunReport:
     torch.manual_seed(seed)
     return fdp.audit_trainer(partial(engine, recipe=recipe), seed=seed, **options)
 
@@ -85,7 +83,7 @@ def engines() -> None:
         start = time.perf_counter()
         report = audited(engine, Recipe(), 0)
         report.assert_passed()
-        row = f"{name} | {report.views[0].sees} | {report.whole_run.tightness:.0%}"
+        row = f"{name} | {report.views[0].sees} | {report.views[0].result.tightness:.0%}"
         print(f"| {row} | {time.perf_counter() - start:.0f} |", flush=True)
 
 

@@ -1,8 +1,5 @@
-import collections
-import contextlib
 from types import SimpleNamespace
 
-import numpy as np
 import pytest
 import torch
 from opacus import PrivacyEngine
@@ -11,7 +8,6 @@ from opacus.optimizers import DPOptimizer
 
 import fdp_torch as fdp
 from fdp_torch.integrations.discovery import find_accountant, find_optimizer
-from fdp_torch.integrations.rehearsal import rehearsal, stop_at_update
 
 
 def dp_optimizer():
@@ -38,31 +34,3 @@ def test_the_accountant_is_the_one_that_the_user_reads():
         assert find_accountant(optimizer, owners) is engine.accountant
     other.step(noise_multiplier=1, sample_rate=0.1)
     assert find_accountant(optimizer, only_other) is other
-
-
-class Meter:
-    def __init__(self):
-        self.total, self.recent = torch.zeros(()), collections.deque([1], maxlen=2)
-        self.counts, self.labels = np.zeros(2), collections.Counter(a=1)
-        self.random, self.itself = np.random.default_rng(0), self
-
-
-@pytest.mark.parametrize("ending", [stop_at_update, lambda: 1 / 0])
-def test_a_rehearsal_restores_in_place_however_it_ends(ending):
-    owner = torch.nn.Sequential(torch.nn.Linear(1, 1))
-    meter = owner[0].meter = Meter()
-    total = meter.total
-    with contextlib.suppress(ZeroDivisionError), rehearsal([owner], [(owner, {"forward": None})]):
-        meter.total += 1
-        meter.counts += 1
-        meter.recent.extend([2, 3])
-        meter.labels.update("ab")
-        meter.random.random()
-        owner.extra = 1
-        owner.requires_grad_(False)
-        ending()
-    assert meter.total is total
-    assert (total, list(meter.recent), meter.counts.sum(), meter.labels) == (0, [1], 0, {"a": 1})
-    assert meter.random.random() == np.random.default_rng(0).random()
-    assert not hasattr(owner, "extra")
-    assert owner(torch.ones(1)).requires_grad

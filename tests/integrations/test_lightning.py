@@ -146,6 +146,19 @@ def test_it_resumes_within_an_epoch_and_finds_what_was_not_restored(kind, seed, 
     assert (audit.report.steps, checks(audit)) == (6, found)
 
 
+def test_testing_from_a_checkpoint_keeps_the_finished_report(tmp_path):
+    class Tested(setups.MadePrivateBefore):
+        def test_step(self, batch):
+            pass
+
+    audit, module = AuditCallback(**QUICK), Tested()
+    trainer = setups.fit(module, callbacks=[audit], max_steps=2)
+    trainer.save_checkpoint(tmp_path / "last.ckpt")
+    report = audit.report
+    trainer.test(module, module.loader, ckpt_path=tmp_path / "last.ckpt", verbose=False)
+    assert audit.report is report is not None
+
+
 def test_a_checkpoint_without_an_audit_is_warned_of(tmp_path, caplog):
     setups.fit(setups.MadePrivateBefore(), max_steps=2).save_checkpoint(tmp_path / "plain.ckpt")
     audit = AuditCallback(**QUICK)

@@ -71,10 +71,16 @@ def test_the_probe_is_the_users_step():
     assert audit.report.findings[0].check == "sensitivity"
 
 
-def test_the_trainers_own_mean_over_tokens_is_not_cleared():
+@pytest.mark.parametrize("bf16", [False, True])
+def test_the_trainers_own_mean_over_tokens_is_not_cleared(bf16):
     audit = AuditCallback(report_dir=False)
     setups.with_engine(
-        setups.language_model(), setups.with_next_tokens, callbacks=[audit], max_steps=1
+        setups.language_model(),
+        setups.with_next_tokens,
+        callbacks=[audit],
+        max_steps=3,
+        bf16=bf16,
+        use_cpu=True,
     )
     assert "not the sum of its records' parts" in audit.report.warnings[0]
 

@@ -340,7 +340,7 @@ def loosen_ghost_loss(loop):
 @pytest.mark.parametrize(
     ("plant", "setup", "check"),
     [
-        (loosen_ghost_loss, Setup(mode="ghost"), "sensitivity"),
+        (loosen_ghost_loss, Setup(mode="ghost"), "clipping"),
         (average_before_step, Setup(), "clipping_not_per_record"),
     ],
 )
@@ -367,7 +367,7 @@ def test_copies_averaged_inside_the_optimizer_raise_no_alarm():
 
     loop, blind = audited(plant, 20, significance=0.001)
     assert not blind.violated
-    assert any("Sampling rate" in entry for entry in blind.report().not_tested)
+    assert any("Clipping norm" in entry for entry in blind.report().not_tested)
     blind.detach()
     monitor = loop.attach(significance=0.001)
     loop.train(20)

@@ -8,6 +8,7 @@ import pytest
 import torch
 from scipy import stats
 
+from fdp_torch.adapters.probing.probe import SandboxedRecords
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.budget import STATISTICAL_CHECKS
 from fdp_torch.monitor.checks.base import Run
@@ -15,8 +16,8 @@ from fdp_torch.monitor.checks.sampling import _gap_factors
 from fdp_torch.monitor.coordinates import Coordinates
 from fdp_torch.monitor.evidence import Evidence
 from fdp_torch.monitor.findings import Journal
+from fdp_torch.monitor.judge import Judge
 from fdp_torch.monitor.one_step import OneStepAudit
-from fdp_torch.monitor.panel import Panel
 from fdp_torch.monitor.record import Draws, Sizes, StepRecord
 
 SHAPES = [(), (3,), (2, 5), (30, 20), (4, 3, 3, 3), (7, 1)]
@@ -43,7 +44,7 @@ def correct_step(step, random, coordinates, scale):
         noised=clipped + scale * noise,
         unclipped=unclipped,
         sizes=Sizes(records=(len(own), len(other)), trials=(200, 200), rate=0.1),
-        draws=Draws(batches=(*skipped, own), used=(own,), skipped=skipped),
+        draws=Draws(records=200, batches=(*skipped, own), used=(own,), skipped=skipped),
     )
 
 
@@ -57,15 +58,15 @@ def test_each_check_holds_its_share(scale, processes):
     for seed in range(runs):
         random, journal = np.random.default_rng(seed), Journal()
         run = Run(tensors=6, processes=processes, budget=budget, delta=1e-5, seed=seed)
-        panel = Panel(run, enabled=True)
+        judge = Judge(run, journal)
         for journal.step in range(1, 16):
             record = correct_step(journal.step, random, coordinates, scale)
             sizes = Sizes(
                 records=record.sizes.records[:processes], trials=(200,) * processes, rate=0.1
             )
-            abilities = Abilities(dataset=range(200 * processes))
-            panel.examine(dataclasses.replace(record, sizes=sizes), abilities, journal)
-        assert not [reason for reason in journal.untested.values() if "failed" in reason]
+            abilities = Abilities(dataset=SandboxedRecords(range(200), torch.device("cpu")))
+            judge.examine(dataclasses.replace(record, sizes=sizes), abilities)
+        assert not judge.failures
         alarms.update([*(finding.check for finding in journal.findings), *journal.explained])
     assert max(alarms.values(), default=0) <= stats.binom.ppf(0.995, runs, level), alarms
 

@@ -35,7 +35,7 @@ def untested(steps=10, setup=Setup(), **options):  # noqa: B008
         ({"probe": None}, {"sensitivity"}, "give attach a probe"),
         (
             {"probe": None, "setup": Setup(mode="ghost")},
-            {"sensitivity", "clipping_not_per_record"},
+            {"sensitivity", "clipping_not_per_record", "carried_gradient"},
             "probe",
         ),
         ({"probe": lambda batch: 1 / 0}, {"sensitivity"}, "ZeroDivisionError"),
@@ -64,10 +64,7 @@ def test_a_check_that_raises_is_not_tested(monkeypatch):
 
 
 def test_every_kind_has_a_check_and_a_row_in_the_manual():
-    assert {kind for check in CHECKS for kind in check.covers} == set(KINDS) - {
-        "whole_run",
-        "one_step",
-    }
+    assert {kind for check in CHECKS for kind in check.covers} == set(KINDS) - {"whole_run"}
     manual = (LIBRARY.parent / "docs" / "checks.md").read_text("utf-8")
     assert not [kind for kind in KINDS if f"| `{kind}` |" not in manual]
 

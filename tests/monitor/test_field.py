@@ -1,5 +1,6 @@
 """Bugs of the kinds that people report, their correct twins, and correct look-alikes."""
 
+import copy
 import functools
 import itertools
 import re
@@ -127,25 +128,56 @@ def test_without_a_probe_the_forward_pass_shows_records_that_mix(faulty):
 def test_rows_that_do_not_follow_the_records_are_not_blamed_on_the_sampler(build):
     faulty = True if build is sensitivity.time_steps_clipped else None
     report = report_of(build, faulty, steps=20, probe=None)
-    assert (report.findings, status(report, "not_poisson")) == ((), "not_tested")
+    assert (report.findings, status(report, "not_poisson")) == ((), "passed")
 
 
-@pytest.mark.parametrize("guarded", [False, True])
-def test_a_made_up_nan_is_a_note(guarded):
+@pytest.mark.parametrize("has_nan", [False, True])
+def test_only_a_nan_in_the_real_data_is_warned_of(has_nan):
+    report = report_of(updates.skipped_batches, False) if has_nan else report_of(Training)
+    remarks = [each.kind for each in (*report.warnings, *report.notes) if "NaN" in each]
+    assert (remarks, report.findings) == (["nan_record"] * has_nan, ())
+
+
+@pytest.mark.parametrize("faulty", [True, False])
+def test_without_a_probe_generated_rows_are_told_from_records_by_the_sampler(faulty):
+    report = report_of(sensitivity.generated_rows, faulty, steps=12, probe=None)
+    assert [finding.check for finding in report.findings] == ["sensitivity"] * faulty
+    assert status(report, "sampling_rate") == "passed"
+
+
+def test_without_a_probe_a_grad_scaler_that_skips_is_named_in_a_warning():
+    report = report_of(updates.grad_scaler, True, steps=8, probe=None)
+    assert "grad_scaler" in [warning.kind for warning in report.warnings]
+    assert status(report, "skipped_step") != "passed"
+
+
+def test_per_record_gradients_that_stay_for_the_next_update_are_found():
     def build():
-        training = Training()
-        loss = training.loss
-        training.loss = lambda x, y: loss(x.nan_to_num() if guarded else x, y)
+        training, earlier = Training(), {}
+
+        def step(batch):
+            training.optimizer.zero_grad()
+            training.backward(batch)
+            for parameter in training.optimizer.params:
+                rows, earlier[parameter] = earlier.get(parameter, []), [parameter.grad_sample]
+                parameter.grad_sample = torch.cat([*rows, parameter.grad_sample])
+            training.optimizer.step()
+
+        training.step = step
         return training
 
-    report = report_of(build)
-    assert (
-        [note.kind for note in report.notes if note.kind != "handed_over"],
-        report.findings,
-    ) == (
-        ["nan_record"] * (not guarded),
-        (),
-    )
+    assert [f.check for f in report_of(build, steps=8).findings] == ["carried_gradient"]
+
+
+def test_a_probe_that_goes_round_the_model_is_no_all_clear():
+    def build():
+        training = Training()
+        loss = torch.nn.functional.cross_entropy
+        training.step = functools.partial(Training.plain_step, copy.copy(training))
+        training.backward = lambda batch: loss(training.net.forward(batch[0]), batch[1]).backward()
+        return training
+
+    assert "could not be scaled" in " ".join(report_of(build).not_tested)
 
 
 def test_skipped_batches_are_tied_to_a_record_that_is_in_no_way_extreme():

@@ -78,9 +78,40 @@ MISWIRED = {
 }
 
 
+@pytest.mark.parametrize("passive", [False, True])
 @pytest.mark.parametrize("name", WORKS)
-def test_a_correct_wiring_passes(name, records, random):
-    assert not run(records, random, WORKS[name]).report().findings
+def test_a_correct_wiring_passes(name, passive, records, random):
+    assert not run(records, random, WORKS[name], passive=passive).report().findings
+
+
+@pytest.mark.parametrize("name", list(MISWIRED)[:4])
+def test_a_passive_monitor_names_a_mistake_in_the_wiring_too(name, records, random):
+    step, words = MISWIRED[name]
+    with pytest.raises(fdp.InputError, match=words):
+        run(records, random, step, passive=True)
+
+
+@pytest.mark.parametrize("divisor", [1, 32])
+@pytest.mark.parametrize(("length", "found"), [(1, []), (1.5, ["clipping"])])
+def test_the_function_may_or_may_not_divide_as_the_loop_does(
+    divisor, length, found, records, random
+):
+    def function(rows):
+        return length * clipped_sum(rows) / divisor
+
+    monitor = run(records, random, WORKS["divided first"], steps=3, clipped_sum=function)
+    assert [finding.check for finding in monitor.findings] == found
+
+
+@pytest.mark.parametrize("passive", [False, True])
+def test_one_number_for_each_tensor_is_shared_noise_in_every_seed(passive):
+    for seed in range(8):
+        random = np.random.default_rng(seed)
+        monitor = fdp.LoopMonitor([np.zeros(900)] * 3, passive=passive, **QUICK)
+        for _ in range(4):
+            sums = monitor.add_canaries(list(random.normal(1, 1, (3, 900))), max_grad_norm=1)
+            monitor.observe([part + random.normal() for part in sums], noise_multiplier=1)
+        assert "shared_noise" in [finding.check for finding in monitor.findings]
 
 
 @pytest.mark.parametrize("name", MISWIRED)
@@ -110,7 +141,7 @@ def test_faulty_noise_is_not_taken_for_faulty_wiring(noising, check, records, ra
     ("function", "check"),
     [
         (clipped_sum, None),
-        (lambda rows: 1.2 * clipped_sum(rows), "sensitivity"),
+        (lambda rows: 1.2 * clipped_sum(rows), "clipping"),
         (lambda rows: len(rows) * clipped_sum(np.mean(rows, axis=0)), "sensitivity"),
         (lambda rows: clipped_sum(rows - np.mean(rows, axis=0)), "sensitivity"),
     ],
@@ -119,7 +150,7 @@ def test_the_function_is_checked_for_clipping_and_sensitivity(function, check, r
     report = run(records, random, plain, steps=3, clipped_sum=function).report()
     assert [finding.check for finding in report.findings] == [check] * bool(check)
     statuses = {entry.check: entry.status for entry in report.coverage}
-    assert statuses["sensitivity"] == ("failed" if check else "passed")
+    assert statuses[check or "sensitivity"] == ("failed" if check else "passed")
 
 
 @pytest.mark.parametrize(("function", "status"), [(clipped_sum, "failed"), (None, "not_tested")])

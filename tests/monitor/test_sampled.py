@@ -66,7 +66,7 @@ def test_the_sketch_is_linear_and_keeps_the_norm_of_a_rank_one_gradient():
 
 
 @pytest.mark.parametrize(
-    ("scale", "clip", "check"), [(1, 1, None), (0.95, 1, "noise_scale"), (1, 1.5, "sensitivity")]
+    ("scale", "clip", "check"), [(1, 1, None), (0.95, 1, "noise_scale"), (1, 1.5, "clipping")]
 )
 def test_a_model_that_is_only_sampled_is_still_judged(scale, clip, check):
     torch.manual_seed(0)

@@ -5,6 +5,7 @@ import pytest
 from scripts.opacus_setups import SETUPS, findings_of, untested_kinds
 from scripts.setup_trials import (
     call,
+    findings_with_coupled_records,
     findings_with_half_the_noise,
     findings_with_one_process_saving,
     findings_with_one_process_unclipped,
@@ -56,6 +57,7 @@ def in_two_processes():
         jobs["correct", name] = findings_of, SETUPS[name], 0, 12
         jobs["noise", name] = findings_with_half_the_noise, SETUPS[name], 0
         jobs["clipping", name] = findings_without_clipping, SETUPS[name], 0
+        jobs["coupling", name] = findings_with_coupled_records, SETUPS[name], 0
     jobs["one process"] = findings_with_one_process_unclipped, SETUPS["DDP with per-layer clipping"]
     jobs["saving"] = findings_with_one_process_saving, SETUPS["DDP"]
     jobs["one seed"] = findings_with_one_seed, SETUPS["DDP"], 0
@@ -75,6 +77,7 @@ def test_two_processes_agree_and_pass_a_correct_run(in_two_processes):
     [
         *((("noise", name), "noise_scale") for name in DISTRIBUTED),
         *((("clipping", name), "clipping") for name in DISTRIBUTED),
+        *((("coupling", name), "sensitivity") for name in DISTRIBUTED),
         ("one process", "clipping"),
         ("one seed", "processes_alike"),
         ("overlap", "repeated_record"),
@@ -88,5 +91,5 @@ def test_one_process_may_save_while_the_other_goes_on(in_two_processes):
     assert [found["saving"] for found in in_two_processes] == [[], []]
 
 
-def test_fsdp_lacks_only_the_replay_of_its_forward_pass(in_two_processes):
-    assert in_two_processes[0]["untested", "FSDP2"] == ["unnoised_state"]
+def test_all_is_tested_under_fsdp(in_two_processes):
+    assert in_two_processes[0]["untested", "FSDP2"] == []

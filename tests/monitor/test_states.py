@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import fdp_torch as fdp
-from fdp_torch.monitor.judge import STATE_VERSION
+from fdp_torch.monitor.run_audit import STATE_VERSION
 from scripts.opacus_setups import Loop, Setup
 from tests.monitor.stored_states import load, monitor, train
 

@@ -324,7 +324,7 @@ def test_large_batches_are_put_down_to_their_cause():
     backward = loop.backward
     loop.backward = lambda batch: backward([torch.cat([part, part]) for part in batch])
     # Until the rows have been seen to vary, they may be padding.
-    assert_named(audit(loop, 3, probe=None), "sampling_rate", "augmented copies")
+    assert_named(audit(loop, 5, probe=None), "sensitivity", "augmented copies")
 
 
 def test_canaries_work_with_deterministic_algorithms_and_another_default_device(device):

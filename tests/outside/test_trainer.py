@@ -1,4 +1,5 @@
 import copy
+import itertools
 from functools import partial
 
 import pytest
@@ -31,6 +32,11 @@ def by_hand(model, dataset, *, batches=None, noise=1.0, clip=True, steps=24, pro
 def audit(train=by_hand, *, canaries=1000, watch=True, **options):
     torch.manual_seed(0)
     return fdp.audit_trainer(partial(train, **options), canaries=canaries, watch=watch)
+
+
+def kept_batches():
+    kept, steps = {}, itertools.count()
+    return lambda n: (kept.setdefault(next(steps) % 4, torch.rand(n) < 0.25), 1)
 
 
 def checks(report):
@@ -73,7 +79,9 @@ def test_the_trainers_own_loader_is_caught_under_hugging_face():
         ({"noise": 0.0}, "no_noise", "no noise"),
         ({"noise": 0.5}, "noise_scale", "% of the accounted size"),
         ({"batches": lambda n: (torch.rand(n) < 0.3, 1)}, "sampling_rate", "1.2"),
-        ({"batches": lambda n: (torch.randperm(n)[: n // 4], 1)}, "not_poisson", "every batch"),
+        ({"batches": lambda n: (torch.randperm(n)[: n // 4], 1)}, "not_poisson", "too little"),
+        ({"clip": lambda g: g.clamp(-1, 1)}, "noise_scale", "or the clipping lets 2.4"),
+        ({"batches": kept_batches()}, "replayed_batches", "very batch"),
         ({"promise": (1.0, 0.25, 23)}, "accounting", "23 of 24"),
         # As in PyVacy 0.0.32: the batch is clipped as one, and the noise shrinks with its root.
         ({"clip": lambda g: g / g.norm() * g.any(dim=1).sum().sqrt()}, "clipping", "twice"),
@@ -120,6 +128,14 @@ def eight_steps_in_one_update(model, dataset):
     return 2.0, 0.4, 32
 
 
+def growing_batches(model, dataset):
+    rates = iter([0.05] * 12 + [0.9] * 12)
+    promise = [(3.0, 0.05, 12), (3.0, 0.9, 12)]
+    return by_hand(
+        model, dataset, batches=lambda n: (torch.rand(n) < next(rates), 1), noise=3, promise=promise
+    )
+
+
 def two_copies(records):
     return (torch.rand(records) < 0.25).nonzero()[:, 0].repeat(2), 0.5
 
@@ -131,6 +147,7 @@ def two_copies(records):
         masked_after_the_pass,
         shuffled_and_accounted_by_epoch,
         eight_steps_in_one_update,
+        growing_batches,
         partial(by_hand, batches=two_copies),
         partial(by_hand, promise=[(1.0, 0.3, 30)]),
     ],
@@ -146,7 +163,7 @@ def test_correct_runs_raise_few_alarms():
 def test_the_final_weights_alone_show_a_fault_and_say_what_they_miss():
     report = audit(noise=0.5, watch=False)
     assert (checks(report), [view.sees for view in report.views]) == (["whole_run"], ["weights"])
-    assert "saw no step" in report.not_tested[0]
+    assert "saw no step" in " ".join(report.not_tested)
     with pytest.raises(AssertionError, match="from the final weights, the canaries are easier"):
         report.assert_passed()
 
@@ -155,7 +172,7 @@ def test_a_claim_in_place_of_an_accountant_is_tested_both_ways():
     assert checks(audit(promise=fdp.GaussianDP(0.7))) == ["whole_run"]
     report = audit(promise=fdp.GaussianDP(1.7))
     report.assert_passed()
-    assert "Return an accountant" in report.not_tested[0]
+    assert "Return an accountant" in " ".join(report.not_tested)
 
 
 def ignoring_the_canaries(model, dataset):

@@ -42,7 +42,7 @@ def simulated(optimizer, sigma, rate, steps):
     """What was heard, and the canaries' log-likelihood ratios from the noised sums themselves."""
     torch.manual_seed(0)
     rows = WitnessRows.draw(3000, seed=0)
-    seen, weights = WitnessSteps(rows, seed=0), torch.zeros(len(rows), COLUMNS, requires_grad=True)
+    seen, weights = WitnessSteps(rows), torch.zeros(len(rows), COLUMNS, requires_grad=True)
     stepper, exact = OPTIMIZERS[optimizer]([weights]), torch.zeros(len(rows))
     for _ in range(steps):
         drawn = rows.trained & (torch.rand(len(rows)) < rate)
@@ -68,15 +68,8 @@ def test_a_score_does_not_depend_on_which_canaries_were_drawn():
     path = torch.randn(6, len(rows), COLUMNS, generator=torch.Generator().manual_seed(0)).cumsum(0)
     pilots, scores = torch.arange(len(rows))[rows.pilots][::2], []
     for canaries in (torch.arange(100), torch.arange(150, 300)):
-        seen, batch = WitnessSteps(rows, seed=0), torch.cat([canaries, pilots])[:, None]
+        seen, batch = WitnessSteps(rows), torch.cat([canaries, pilots])[:, None]
         for weights in path:
             seen.hear(weights, batch, torch.ones(len(batch), 2))
         scores.append(seen.scores())
     assert torch.equal(*scores)
-
-
-def test_a_long_run_keeps_a_bounded_number_of_pairs():
-    seen, _ = simulated("SGD", sigma=2.0, rate=0.5, steps=110)
-    drawn, others = seen.one_step_pairs
-    assert 10_000 <= len(drawn) <= 20_000
-    assert (drawn.mean(), others.mean()) == pytest.approx((0.5, 0), abs=0.04)

@@ -6,29 +6,32 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from fdp_torch.adapters.base import WatchedRun
-from fdp_torch.adapters.draws import checked_indices
+from fdp_torch.adapters.base import WatchedRun, as_report
+from fdp_torch.adapters.guard import Guard
 from fdp_torch.adapters.loop.arrays import ArrayReader, as_tensor, precision
 from fdp_torch.adapters.loop.clipper import FunctionRecords
 from fdp_torch.adapters.loop.trees import Layout, listed, replaced
 from fdp_torch.adapters.loop.wiring import Wiring
+from fdp_torch.adapters.probing.probe import SandboxedRecords
 from fdp_torch.adapters.reader import length
+from fdp_torch.adapters.sampler_tap import checked_indices
 from fdp_torch.canaries.scoring import Score, StepScores
 from fdp_torch.claims import Claim
 from fdp_torch.errors import InputError, require_count, require_number
 from fdp_torch.monitor.abilities import Abilities
-from fdp_torch.monitor.judge import Judge
 from fdp_torch.monitor.options import Options
 from fdp_torch.monitor.record import Draws, Sizes, StepRecord, is_thorough
+from fdp_torch.monitor.run_audit import RunAudit
 from fdp_torch.report.run_report import RunReport
 from fdp_torch.runtime.threads import one_blas_thread
 from fdp_torch.sequential.method import Method
 
 _NO_FUNCTION = "give LoopMonitor dataset= and clipped_sum=, a function from records to their sum"
 _SUMS_ONLY = "the monitor sees only the sums; fdp.audit_trainer tests a whole trainer"
-_GAPS = {
+_UNMET = {
     **dict.fromkeys(("record_clipper", "row_clipper", "kept_norm"), _NO_FUNCTION),
     **dict.fromkeys(("applied", "weights", "model", "accountant", "accounted_steps"), _SUMS_ONLY),
     "sizes": "give LoopMonitor records= or dataset=, and observe batch_size= or indices=",
@@ -50,7 +53,8 @@ class LoopMonitor(WatchedRun):
         records: the size of the data set. With it, batches are checked.
         dataset: the records themselves, by index. It gives ``records``.
         clipped_sum: takes a list of the data set's records and returns their clipped sum, as
-            your step would. With it, clipping and sensitivity are checked.
+            your step would, divided by ``divided_by`` or not. With it,
+            clipping and sensitivity are checked.
 
     The other arguments are those of :func:`attach`.
     """
@@ -75,20 +79,22 @@ class LoopMonitor(WatchedRun):
         on_step: Callable[[StepScores], Any] | None = None,
         stream_to: str | os.PathLike[str] | None = None,
         seed: int = 0,
+        passive: bool = False,
     ) -> None:
         self._layout = Layout(parameters)
-        super().__init__(Judge(self._layout.shapes, Options.among(locals())))
+        super().__init__(RunAudit(self._layout.shapes, Options.among(locals())))
         self._rate = require_number("sample_rate", sample_rate, 1e-12, 1)
-        self._dataset = _checked_dataset(dataset, records)
-        self._gaps, self._clipper = dict(_GAPS), None
+        data = _checked_dataset(dataset, records)
+        self._dataset = None if data is None else SandboxedRecords(data, torch.device("cpu"))
+        self._unmet, self._clipper, self._guard = dict(_UNMET), None, Guard(self._audit.journal)
         if clipped_sum is not None:
             if dataset is None or not callable(clipped_sum):
                 raise InputError("clipped_sum must be a function of records, and needs dataset=")
             size = min(max(round(self._rate * len(dataset)), 4), _LARGEST_PROBE)
             self._clipper = FunctionRecords(clipped_sum, self._layout, size)
-            del self._gaps["record_clipper"]
-        self._reader = ArrayReader(self._judge.coordinates, self.canaries.coordinates.numpy())
-        self._wiring, self._is_scale_stated = Wiring(), False
+            del self._unmet["record_clipper"]
+        self._reader = ArrayReader(self._audit.coordinates, self.canaries.coordinates.numpy())
+        self._wiring, self._is_scale_stated, self._divided_by = Wiring(), False, 1.0
         self._begun: StepRecord | None = None
 
     def add_canaries(
@@ -100,7 +106,8 @@ class LoopMonitor(WatchedRun):
             divided_by: what the sum has already been divided by, if anything.
 
         Returns:
-            The sum with the canaries. Arrays that can be written to are changed in place.
+            The sum with the canaries. Arrays that can be written to are changed in place. A
+            passive monitor returns the sum as it is.
         """
         if self._begun is not None:
             raise InputError("call observe() with the released gradient before the next step")
@@ -108,16 +115,18 @@ class LoopMonitor(WatchedRun):
         scale = 1.0 if divided_by is None else require_number("divided_by", divided_by, strict=True)
         tree = listed(clipped_sum)
         paths, leaves = self._layout.match(tree)
-        coordinates, present = self._judge.coordinates, np.ones(len(leaves), dtype=np.bool_)
-        took_part, step = self._judge.begin_step(self._rate, present), self.steps
+        coordinates, present = self._audit.coordinates, np.ones(len(leaves), dtype=np.bool_)
+        took_part, step = self._audit.begin_step(self._rate, present), self.steps
         measured = is_thorough(step) and not coordinates.is_whole
         norm = length([as_tensor(leaf) for leaf in leaves]) * scale if measured else None
-        results = self._reader.add_canaries(leaves, took_part, limit / scale, step)
+        results, injected = leaves, self.canaries.injected
+        if injected:
+            results = self._reader.add_canaries(leaves, took_part, limit / scale, step)
         self._is_scale_stated = divided_by is not None
-        if self._clipper is not None:
-            self._clipper.unit = limit / scale
+        if self._clipper is not None and self._dataset is not None:
+            self._clipper.unit, self._divided_by = limit, scale
             if isinstance(leaves[0], Tensor):
-                self._clipper.device = leaves[0].device
+                self._clipper.device = self._dataset.device = leaves[0].device
         self._begun = StepRecord(
             step=step,
             noise_multiplier=0.0,
@@ -128,6 +137,7 @@ class LoopMonitor(WatchedRun):
             names=self._layout.names,
             present=present,
             took_part=took_part,
+            injected=injected,
             precision=max(map(precision, leaves)),
             clipped=self._reader.sample(results, step) * scale,
             measured_sum=None if norm is None else (norm, 0),
@@ -175,12 +185,23 @@ class LoopMonitor(WatchedRun):
         expected = None if self._dataset is None else self._rate * len(self._dataset)
         for need in ("sizes", "draws"):
             if getattr(record, need) is not None:
-                self._gaps.pop(need, None)
+                self._unmet.pop(need, None)
         abilities = Abilities(dataset=self._dataset, record_clipper=self._clipper)
         with np.errstate(all="ignore"), one_blas_thread():
-            self._wiring.require_sound(record, batch=expected, scale_stated=self._is_scale_stated)
-            self._judge.examine(record, abilities)
+            self._wiring.require_sound(
+                record, batch=expected, divided_by=scale, scale_stated=self._is_scale_stated
+            )
+            self._guard.run(lambda: self._examine(record, abilities, begun))
+        self._audit.deliver_scores()
         return self.violated
+
+    def _examine(self, record: StepRecord, abilities: Abilities, begun: StepRecord) -> None:
+        if self._clipper is not None and self._dataset is not None and self._divided_by != 1:
+            assert record.from_records is not None
+            sampled = float(np.linalg.norm(record.from_records))
+            real_length = begun.measured_sum[0] if begun.measured_sum else sampled
+            self._clipper.find_scale(self._dataset, self._divided_by, real_length)
+        self._audit.examine(record, abilities)
 
     def _batch(self, size: int | None, indices: Any) -> dict[str, Any]:
         """The step record's fields on the batch."""
@@ -189,7 +210,8 @@ class LoopMonitor(WatchedRun):
             if self._dataset is None:
                 raise InputError("indices needs the data set's size; give LoopMonitor records=")
             drawn = checked_indices(indices, len(self._dataset))
-            size, fields["draws"] = len(drawn), Draws(batches=(drawn,), used=(drawn,))
+            fields["draws"] = Draws(records=len(self._dataset), batches=(drawn,), used=(drawn,))
+            size = len(drawn)
         if size is not None:
             fields["rows"] = size = require_count("batch_size", size, 0)
             if self._dataset is not None:
@@ -200,16 +222,16 @@ class LoopMonitor(WatchedRun):
 
     def report(self) -> RunReport:
         """Audit the scores so far and gather all findings. Ask once, at the end."""
-        return RunReport.of(self._judge.outcome(Abilities(), self._gaps))
+        return as_report(self._audit.outcome(Abilities(), self._unmet, (), self._guard.failure))
 
     def state_dict(self) -> dict[str, Any]:
         """Canaries, scores, evidence and spent budget. It loads with ``weights_only=True``."""
-        return self._judge.state_dict({}, {"wiring": self._wiring.saved_state()})
+        return self._audit.state_dict({}, {"wiring": self._wiring.saved_state()})
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on from a saved state. This monitor must have the settings of the saved one."""
-        self._wiring.restore(self._judge.load_state_dict(state, {}).get("wiring", {}))
-        self._reader = ArrayReader(self._judge.coordinates, self.canaries.coordinates.numpy())
+        self._wiring.restore(self._audit.load_state_dict(state, {}).get("wiring", {}))
+        self._reader = ArrayReader(self._audit.coordinates, self.canaries.coordinates.numpy())
 
 
 def _checked_dataset(dataset: Any, records: int | None) -> Any:

@@ -8,6 +8,10 @@ from fdp_torch.storage.stateful import Stateful
 
 # Standard errors. A loop that is wired correctly is never this far off.
 _MISFIT = 7.0
+_SCALES = (
+    "so the two calls are on different scales. Give add_canaries and observe each, as divided_by, "
+    "what its gradient has been divided by"
+)
 
 
 class Wiring(Stateful):
@@ -18,12 +22,25 @@ class Wiring(Stateful):
     def __init__(self) -> None:
         self._canaries, self._returned, self._variance = 0, 0.0, 0.0
 
-    def require_sound(self, record: StepRecord, *, batch: float | None, scale_stated: bool) -> None:
-        """``batch`` is the expected batch size; ``scale_stated`` if add_canaries had divided_by."""
+    def require_sound(
+        self, record: StepRecord, *, batch: float | None, divided_by: float, scale_stated: bool
+    ) -> None:
+        """Raise an error that names the mistake.
+
+        Args:
+            batch: the expected batch size.
+            divided_by: as ``observe`` was told.
+            scale_stated: whether ``add_canaries`` was told of a divisor.
+        """
         real, noised = record.from_records, record.noised
         if real is None or noised is None or record.noise is None:
             return
-        self._require_canaries(record, real, noised)
+        # Noise that is shared within a tensor, or off centre, is a fault of the loop.
+        given, back = (_centred(values, record) for values in (real, noised))
+        if record.injected:
+            self._require_canaries(record, given, back)
+        else:
+            _require_sum(record, given, back, divided_by)
         if record.step > 1:
             return
         if not record.noise.any() and _looks_noised(record, real):
@@ -58,8 +75,6 @@ class Wiring(Stateful):
         if not self._canaries:
             return
         share, error = self._returned / self._canaries, self._variance**0.5 / self._canaries
-        # Noise that is shared or off centre moves the canaries too, and is a fault of the loop.
-        error = max(error, abs(float(rest[elsewhere].mean())) / limit / 3)
         if 2 / 3 < share < 3 / 2 or abs(share - 1) <= _MISFIT * error:
             return
         if abs(share) <= 4 * error:
@@ -67,11 +82,29 @@ class Wiring(Stateful):
                 "the released gradient lacks the canaries. Add your noise to what add_canaries "
                 "returns: JAX arrays and read-only ones cannot be changed in place"
             )
-        raise InputError(
-            f"the canaries came back at {share:.3g} times their size, so the two calls are on "
-            "different scales. Give add_canaries and observe each, as divided_by, what its "
-            "gradient has been divided by"
-        )
+        raise InputError(f"the canaries came back at {share:.3g} times their size, {_SCALES}")
+
+
+def _centred(values: np.ndarray, record: StepRecord) -> np.ndarray:
+    """Each tensor less the mean of its entries that hold no canary in this step."""
+    coordinates, free = record.coordinates, np.ones(len(values))
+    free[coordinates.canary_at[record.took_part]] = 0
+    means = coordinates.total_by_tensor(values * free) / coordinates.total_by_tensor(free).clip(1)
+    return values - np.repeat(means, coordinates.counts)
+
+
+def _require_sum(record: StepRecord, given: np.ndarray, back: np.ndarray, divisor: float) -> None:
+    """With no canary to follow, the sum itself must come back at its own size."""
+    if not given.any():
+        return
+    slope = back @ given / (given @ given)
+    noise = np.sqrt(np.mean((back - slope * given) ** 2))
+    error = noise / np.linalg.norm(given)
+    if 2 / 3 < slope < 3 / 2 or abs(slope - 1) <= _MISFIT * error:
+        return
+    # A wrong divisor scales the noise as it does the sum, or is the one that was stated.
+    if any(abs(slope - size) < 4 * error + 0.1 * size for size in (noise / record.scale, divisor)):
+        raise InputError(f"the clipped sum came back at {slope:.3g} times its size, {_SCALES}")
 
 
 def _longest(record: StepRecord) -> float:

@@ -30,10 +30,11 @@ def attach(
     on_step: Callable[[StepScores], Any] | None = None,
     stream_to: str | os.PathLike[str] | None = None,
     seed: int = 0,
+    passive: bool = False,
 ) -> Monitor:
     """Audit an Opacus training loop while it runs. The loop itself stays as it is.
 
-    Canaries change the model and their scores reveal noise: audit such a run, do not release it.
+    Unless it is ``passive``, the monitor adds canaries to the model, which is then not for release.
 
     Args:
         optimizer: the ``DPOptimizer`` that ``make_private`` returned, or Lightning's or
@@ -45,7 +46,7 @@ def attach(
         canaries: how many in all: by default 2,000, or one a coordinate of a smaller model.
             A fair coin makes each a member or not.
         claim: the claim for the whole run; by default the accountant's curve so far.
-        method: the test of the whole-run scores, :class:`Apt` by default.
+        method: the test of the whole-run scores, :class:`Combined` by default.
         significance: the chance of any false alarm in the whole run.
         delta: the δ of the bounds on ε.
         score: ``log_likelihood`` is the strongest; ``mean`` is the paper's.
@@ -55,6 +56,8 @@ def attach(
         on_step: called with each step's :class:`StepScores`.
         stream_to: a file for the same, to be read by :func:`read_step_scores`.
         seed: fixes the canaries. The monitor draws from generators of its own.
+        passive: only watch. The canaries are counted beside the gradient and not added to it, and
+            the training is bit for bit what it is without the monitor.
     """
     options = Options.among(locals())
     optimizer = auditable_optimizer(optimizer)

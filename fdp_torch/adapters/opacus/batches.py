@@ -1,52 +1,64 @@
 """How an Opacus loop samples: its rate, the records in each update, and which they were."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from torch.utils.data import BatchSampler
 
-from fdp_torch.adapters.draws import DrawMatcher, SamplerTap
-from fdp_torch.adapters.opacus.processes import Processes
+from fdp_torch.adapters.draw_matching import DrawMatcher, Match, records_in
+from fdp_torch.adapters.opacus.step import Step
+from fdp_torch.adapters.sampler_tap import Draw, SamplerTap
+from fdp_torch.monitor.abilities import RowCount
 from fdp_torch.monitor.coordinates import Indices
-from fdp_torch.monitor.record import Draws, Sizes, is_thorough
+from fdp_torch.monitor.record import Draws, Sizes
 
-_GROUPED = (
-    "the rows that are clipped do not show the batch sizes; where a record fills several, a probe "
-    "finds how many"
+_NO_DRAWS = (
+    "no batch was seen to come from the loader's batch sampler; attach before iterating over "
+    "it, or pass each batch's indices to monitor.note_batch"
 )
-_UNEVEN = (
-    "the rows that are clipped do not follow the records that are drawn, as with padded batches "
-    "or layers that take time steps for the batch; a probe tells which"
+_UNCOUNTED = (
+    "neither the sampler nor the rows that are clipped show each update's records; pass each "
+    "batch's indices to monitor.note_batch"
 )
 
 
 class Batches:
-    """Reads the loader's sampler, and taps it until :meth:`close`.
+    """Reads the loader's sampler, and taps it from :meth:`listen` until :meth:`close`.
 
     Attributes:
-        obstacle: why the latest update's size is unknown; None if it is known.
+        records: the size of the data set.
+        own_share: how many of them the sampler says that it keeps to, of a distributed one.
     """
 
-    def __init__(self, loader: Any, processes: Processes) -> None:
-        self._loader, self._processes = loader, processes
+    def __init__(self, loader: Any) -> None:
+        self._loader, self.records = loader, len(loader.dataset)
         self._sampler: Any = getattr(loader, "batch_sampler", None)
         self._is_split = hasattr(self._sampler, "max_batch_size")
         if self._is_split:
             # BatchMemoryManager wraps the sampler of the logical batches.
             self._sampler = getattr(self._sampler, "sampler", self._sampler)
         self._is_fixed = type(self._sampler) is BatchSampler
+        source = getattr(self._sampler, "sampler", self._sampler)
+        is_distributed = hasattr(source, "num_replicas")
+        self.own_share: int | None = (
+            getattr(source, "num_samples", None) if is_distributed else None
+        )
         self._pads = bool(getattr(getattr(loader, "collate_fn", None), "rand_on_empty", False))
         self._tap: SamplerTap | None = None
         self._matcher = DrawMatcher()
-        self._told: dict[int, list[Indices]] = {}
-        self._rows_seen: set[int] = set()
-        self.obstacle: str | None = None
-        self.has_drawn = False
+        self._told: dict[int, list[Draw]] = {}
+        self._probed: RowCount | None = RowCount()
+        self._has_drawn = False
+        self._updates = self._counted = 0
 
     def listen(self) -> None:
         self._tap = SamplerTap(self._sampler, rows_when_empty=int(self._pads))
+
+    def hear_running(self, iterator: Any) -> None:
+        """Also hear a loader's iterator that was made earlier, if it fetches nothing ahead."""
+        is_own = getattr(iterator, "_index_sampler", None) is self._sampler
+        if self._tap is not None and is_own and not iterator._num_workers:
+            iterator._sampler_iter = self._tap.heard(iterator._sampler_iter)
 
     def close(self) -> None:
         if self._tap is not None:
@@ -54,7 +66,11 @@ class Batches:
 
     def tell(self, indices: Indices, step: int) -> None:
         """Take a batch that was drawn for this step without the loader."""
-        self._told.setdefault(step, []).append(indices)
+        self._told.setdefault(step, []).append(Draw(indices, 0, len(indices)))
+
+    def expect_rows(self, count: RowCount | None) -> None:
+        """Take how records become rows; None if the clipping takes its rows in groups."""
+        self._probed, self._matcher.count = count, count or RowCount()
 
     def rate(self, parts: int = 1) -> float:
         """The chance that a record is in a logical batch of so many physical ones."""
@@ -62,64 +78,67 @@ class Batches:
             return float(rate)
         return (1 if self._is_split else parts) / max(len(self._sampler or self._loader), 1)
 
-    def draws(self, parts: Sequence[int] | None, step: int) -> Draws | None:
-        """What was drawn for an update with so many records in each physical batch."""
-        told = tuple(self._told.pop(step, ()))
-        draws = self._matcher.match(self._tap.take() if self._tap else [], parts)
-        draws = Draws(batches=told, used=told) if told else draws
-        self.has_drawn |= draws is not None
-        if not is_thorough(step) or self._processes.count == 1:
-            return draws
-        own = np.concatenate([np.zeros(0, dtype=np.int64), *(draws.used if draws else ())])
-        others = self._processes.gather_arrays(own)
-        del others[self._processes.rank]
-        return draws and dataclasses.replace(draws, elsewhere=np.concatenate(others))
+    def of_update(self, step: Step, number: int) -> tuple[Draws | None, int | None]:
+        """What was drawn for an update, and how many records it holds; each None if unknown."""
+        heard, told = self._tap.take() if self._tap else [], self._told.pop(number, [])
+        match = self._matcher.match(told or heard, step.parts, step.accumulated)
+        if told and match is not None and match.records is None:
+            match = Match(records=sum(draw.rows for draw in told), used=told)
+        records = self._records_in_rows(step) if match is None else match.records
+        self._updates += 1
+        self._counted += records is not None
+        self._has_drawn |= match is not None
+        if match is None:
+            return None, records
+        seen = self._matcher.count.each
+        return Draws(
+            records=self.records,
+            batches=tuple(draw.indices for draw in told or heard),
+            used=tuple(draw.indices for draw in match.used),
+            skipped=tuple(draw.indices for draw in match.skipped),
+            straddles=match.straddles,
+            is_undrawn=match.is_undrawn,
+            rows_per_record=seen if self._probed and seen > self._probed.each else 1,
+            carries_rows=self._matcher.carries_rows,
+        ), records
 
-    def own_size(self, records: int | None, draws: Draws | None, rate: float) -> int | None:
-        """How many records this process had in the update, if its rows show that."""
-        self.obstacle = None
-        if records is None:
-            self.obstacle = _GROUPED
+    def _records_in_rows(self, step: Step) -> int | None:
+        """With no sampler to hear, the rows are all that there is to go by."""
+        # rand_on_empty makes an empty batch look like one record.
+        is_blurred = self._pads and (1 - step.rate) ** (self.own_share or self.records) > 1e-4
+        if step.parts is None or self._probed is None or is_blurred:
             return None
-        if len(self._rows_seen) < 2:
-            self._rows_seen.add(records)
-        matched = draws is not None and bool(draws.used)
-        draws_differ = len(self._matcher.sizes_seen) > 1 or not matched
-        if draws is not None and len(self._rows_seen) < 2 and draws_differ:
-            self.obstacle = _UNEVEN
-            return None
-        if self._pads and draws is not None and matched:
-            return sum(map(len, draws.used))
-        if (
-            self._pads
-            and (1 - rate) ** self._processes.shares(len(self._loader.dataset))[-1] > 1e-4
-        ):
-            self.obstacle = "rand_on_empty makes an empty batch look like one record"
-            return None
-        return records
+        parts = records_in(step.parts, self._probed)
+        return None if parts is None else sum(parts)
 
-    def sizes(self, records: Sequence[int], rate: float, accumulated: int, parts: int) -> Sizes:
-        """Each process's ``records``, in an update of ``accumulated`` draws at ``rate`` in all."""
-        shares = self._processes.shares(len(self._loader.dataset))
-        rate = rate / accumulated if rate < 1 else rate
+    def unmet(self) -> dict[str, str]:
+        """What the updates so far have not shown, and why."""
+        reasons = {} if self._has_drawn else {"draws": _NO_DRAWS}
+        return reasons | ({} if 2 * self._counted >= self._updates else {"sizes": _UNCOUNTED})
+
+    def sizes(
+        self, records: Sequence[int], populations: Sequence[int], step: Step, rate: float
+    ) -> Sizes:
+        """Each process's ``records`` out of its population, in an update at ``rate`` in all."""
+        rate = rate / step.accumulated if rate < 1 else rate
         return Sizes(
             records=tuple(records),
-            trials=tuple(share * accumulated for share in shares),
+            trials=tuple(size * step.accumulated for size in populations),
             rate=rate,
-            if_too_large=self._explain(rate, split=parts > 1),
+            if_too_large=self._explain(rate, split=len(step.parts or ()) > 1),
         )
 
     def _explain(self, rate: float, *, split: bool) -> tuple[str, str]:
         if self._is_fixed:
-            return (
-                "not_poisson",
-                "the loader makes fixed-size batches, which is not Poisson sampling",
-            )
+            cause = "the loader makes fixed-size batches, which is not Poisson sampling"
+            return "not_poisson", cause
         if (stated := getattr(self._sampler, "sample_rate", 0)) > rate * (1 + 1e-9):
             return "sampling_rate", f"the loader samples at a rate of {stated:.3g}"
         return "sampling_rate", (
-            "records are sampled more often than the loader states, or each fills several rows, as "
-            "when augmented copies are clipped one by one"
+            "records are sampled more often than the loader states, or an update holds several "
+            "batches"
             + ", or a loop that was left in the middle of a logical batch carried its rows over"
             * split
+            + ", or the rows are more than the records, which monitor.note_batch would show"
+            * (not self._has_drawn)
         )

@@ -1,10 +1,7 @@
 """Clipping made-up gradients and chosen records with the user's own optimizer, model and loss."""
 
 import contextlib
-import functools
-import zlib
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -12,104 +9,116 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
-from fdp_torch.adapters.model import ModelWatch
+from fdp_torch.adapters.model import ModelFinder
+from fdp_torch.adapters.model_state import ModelState
 from fdp_torch.adapters.opacus.gradients import Gradients
-from fdp_torch.adapters.opacus.processes import Processes
+from fdp_torch.adapters.probing.local_model import run_alone
+from fdp_torch.adapters.probing.probe import Probe
+from fdp_torch.adapters.probing.sandbox import Sandbox, sandbox
 from fdp_torch.adapters.probing.sketch import as_vector
-from fdp_torch.adapters.reader import length, local_part
-from fdp_torch.adapters.snapshot import Snapshot, restored
-from fdp_torch.adapters.stillness import held_still, seeded_globals
-from fdp_torch.errors import InputError
-from fdp_torch.monitor.abilities import State
+from fdp_torch.adapters.reader import length
+from fdp_torch.monitor.abilities import Records, RowCount, State
 from fdp_torch.monitor.coordinates import Indices
 from fdp_torch.monitor.evidence import Array
+from fdp_torch.monitor.findings import CannotTestError
 
 # The step's own per-record gradients are still held, so a probe's must be few beside them.
 _MOST_ENTRIES, _LEAST_BATCH = 2**26, 4
-
-Aside = Callable[[], AbstractContextManager[None]]
-"""Makes the monitor ignore the optimizer's stages for a while."""
+# The sum of more equal squares than this would lose a part in a hundred in float32.
+_MOST_SPREAD = 2**20
 
 
 class OpacusRows:
     """Puts made-up gradients where ``backward()`` leaves the real ones."""
 
-    def __init__(self, gradients: Gradients, aside: Aside) -> None:
-        self._gradients, self._aside = gradients, aside
+    def __init__(self, gradients: Gradients) -> None:
+        self._gradients = gradients
         self.rows_per_record = 1
 
-    def clip_rows(self, spots: Sequence[Indices], amounts: Sequence[float]) -> Array:
-        gradients = self._gradients
-        limit = float(gradients.optimizer.max_grad_norm)
-        rows = np.repeat(amounts, self.rows_per_record) * limit
-        places = {
-            id(p): torch.as_tensor(spot, device=p.device)
-            for p, spot in zip(gradients.parameters, spots, strict=True)
-        }
-        with self._aside(), gradients.emptied(), torch.no_grad():
-            for parameter in gradients.optimizer.params:
-                sample = parameter.new_zeros(len(rows), parameter.numel())
-                if id(parameter) in places:
-                    sample[:, places[id(parameter)]] = sample.new_tensor(rows.tolist())[:, None]
-                parameter.grad_sample = sample.view(-1, *parameter.shape)
-                # As backward() leaves it, for clipping that starts from the batch's gradient.
-                parameter.grad = parameter.grad_sample.mean(dim=0)
-            sums = gradients.clip()
-            pairs = zip(sums, places.values(), strict=True)
-            found = as_vector([total.reshape(-1)[spot] for total, spot in pairs], exact=True)
-            whole = length(sums)
-        rest = whole**2 - found @ found
-        return np.r_[found, rest**0.5 if rest > (0.1 * whole) ** 2 else 0] / limit
+    def _clipped(self, spots: dict[int, Any], steps: Sequence[Sequence[float]]) -> list[Tensor]:
+        """The sums, in units of C, of the last of some steps. ``spots`` go by parameters' ids."""
+        gradients, optimizer = self._gradients, self._gradients.optimizer
+        limit, device = float(optimizer.max_grad_norm), gradients.parameters[0].device
+        with sandbox([optimizer], device=device) as box, torch.no_grad():
+            gradients.empty(box, [], {})
+            for number, amounts in enumerate(steps):
+                if number:
+                    gradients.end_step()
+                    box.reseed()
+                rows = torch.from_numpy(np.repeat(amounts, self.rows_per_record) * limit)[:, None]
+                for parameter in optimizer.params:
+                    sample = parameter.new_zeros(len(rows), parameter.numel())
+                    sample[:, spots[id(parameter)]] = rows.to(sample.dtype).to(device)
+                    parameter.grad_sample = sample.view(-1, *parameter.shape)
+                    # As backward() leaves it, for clipping that starts from the batch's gradient.
+                    parameter.grad = parameter.grad_sample.mean(dim=0)
+                sums = gradients.clip()
+            return [total.reshape(-1).float() / limit for total in sums]
+
+    def clip_rows(
+        self, spots: Sequence[Indices], amounts: Sequence[float], after: Sequence[float] = ()
+    ) -> Array:
+        pairs = zip(self._gradients.parameters, spots, strict=True)
+        places = {id(p): torch.as_tensor(spot, device=p.device) for p, spot in pairs}
+        sums = self._clipped(places, [after, amounts] if after else [amounts])
+        found = []
+        for total, parameter in zip(sums, self._gradients.optimizer.params, strict=True):
+            # The spots are read exactly, and only the rest is sketched.
+            found.append(total[places[id(parameter)]])
+            total[places[id(parameter)]] = 0
+        return as_vector([torch.cat(found), *sums], exact=False)
+
+    def clip_spread_row(self, size: float) -> float:
+        parameters = self._gradients.optimizer.params
+        entries = sum(min(parameter.numel(), _MOST_SPREAD) for parameter in parameters)
+        spots = {id(parameter): slice(_MOST_SPREAD) for parameter in parameters}
+        return length(self._clipped(spots, [[size / entries**0.5]]))
 
 
-def _scale_gradient(gain: float, _module: nn.Module, _inputs: Any, outputs: Any) -> None:
+class _OutputGain:
     """Acts as a record with a huge or tiny loss, which a normalised model has no input for."""
-    live = [x for x in tree_leaves(outputs) if isinstance(x, Tensor) and x.requires_grad]
-    # A loss beside the logits is made from them, and would be scaled twice.
-    for output in [x for x in live if x.ndim] or live:
-        output.register_hook(lambda gradient: gradient * gain)
+
+    def __init__(self, gain: float) -> None:
+        self._gain, self.has_fired = gain, False
+
+    def __call__(self, _module: nn.Module, _inputs: Any, outputs: Any) -> None:
+        losses_scaled: list[bool] = []
+
+        def scale(gradient: Tensor) -> Tensor:
+            self.has_fired = True
+            # A loss beside the logits is made from them, and must not be scaled twice.
+            if gradient.ndim and losses_scaled:
+                return gradient
+            losses_scaled.extend([True] * (not gradient.ndim))
+            return gradient * self._gain
+
+        for output in tree_leaves(outputs):
+            if isinstance(output, Tensor) and output.requires_grad:
+                output.register_hook(scale)
 
 
 class OpacusRecords:
-    """Collates records as the loader does, calls the user's probe, and clips what it leaves.
-
-    All processes make the same calls and get the first one's answers, as a probe may talk to
-    the others.
-    """
+    """Collates records as the loader does, calls the user's probe, and clips what it leaves."""
 
     def __init__(
-        self,
-        probe: Callable[[Any], Any],
-        loader: Any,
-        gradients: Gradients,
-        watch: ModelWatch,
-        processes: Processes,
-        aside: Aside,
+        self, probe: Probe, collate: Callable[..., Any], gradients: Gradients, finder: ModelFinder
     ) -> None:
-        self._probe, self._loader, self._gradients = probe, loader, gradients
-        self._watch, self._processes, self._aside = watch, processes, aside
+        self._probe, self._gradients, self._finder = probe, gradients, finder
+        self._collate = getattr(collate, "wrapped_collator_fn", None) or collate
         self.batch_size, self.is_adaptive, self.is_coarse = _LEAST_BATCH, False, False
-        self.rows: tuple[int, int] | None = None
+        self.can_scale_gradient: bool | None = False
+        self.rows: RowCount | None = None
 
-    @property
-    def can_scale_gradient(self) -> bool:
-        return self._watch.model is not None
-
-    def calibrate(self, physical_rows: int) -> None:
+    def calibrate(self, data: Records, physical_rows: int) -> RowCount:
         """Find how records become rows, and how many a call may take. Raises if the probe fails."""
-        data, processes = self._loader.dataset, self._processes
-        with self.session(0):
-            first, last = data[0], data[len(data) - 1]
-        if processes.count > 1:
-            mark = zlib.crc32(repr((len(data), first, last)).encode())
-            if len(set(processes.gather(mark))) > 1:
-                raise InputError("the processes' data sets differ, so they cannot probe in step")
-        physical_rows = min(processes.gather(physical_rows))
-        self.rows = one, two = self._rows_of_one_and_two(first, last, physical_rows)
-        size = physical_rows // one if two == 2 * one else physical_rows
+        first, last = data.fetch([0, len(data) - 1])
+        one, two = self._rows_of_one_and_two(first, last, physical_rows)
+        self.rows = each, extra = RowCount(max(two - one, 0), max(2 * one - two, 0))
+        size = (physical_rows - extra) // each if each else physical_rows
         if not self._gradients.is_ghost:
             size = min(size, _MOST_ENTRIES // sum(p.numel() for p in self._gradients.parameters))
         self.batch_size = max(size, _LEAST_BATCH)
+        return self.rows
 
     def _rows_of_one_and_two(self, first: Any, last: Any, physical_rows: int) -> tuple[int, int]:
         try:
@@ -125,55 +134,67 @@ class OpacusRecords:
         return one, 2 if one == 1 and physical_rows > 1 else self._count([first, last])
 
     def _count(self, records: Sequence[Any]) -> int:
-        with self._backward(records):
+        with self._emptied() as box:
+            self.can_scale_gradient = self._backward(records, box)
             rows = self._gradients.rows()
         if rows is None:
-            raise InputError("it left no per-record gradients; it must call backward()")
+            raise CannotTestError("it left no per-record gradients; it must call backward()")
         return rows
 
-    def session(self, seed: int) -> AbstractContextManager[None]:
-        return seeded_globals(seed, self._gradients.parameters[0].device)
+    def _root(self) -> nn.Module:
+        # Without its wrapper, the model that Opacus has hooked may be larger than the one found.
+        return getattr(self._gradients.hooks, "_module", self._finder.model) or nn.Module()
 
     @contextlib.contextmanager
-    def _backward(
-        self, records: Sequence[Any], gain: float = 1.0, seed: int = 0
-    ) -> Iterator[Snapshot]:
-        """Inside, the optimizer holds what the probe left. Afterwards nothing has changed."""
-        gradients, model = self._gradients, self._watch.model
-        # Without its wrapper, the model that Opacus has hooked may be larger than the one found.
-        root = getattr(gradients.hooks, "_module", model) or nn.Module()
-        collate = getattr(self._loader.collate_fn, "wrapped_collator_fn", None)
-        with contextlib.ExitStack() as stack:
-            stack.enter_context(self._aside())
-            snapshot = stack.enter_context(restored(root))
-            stack.enter_context(gradients.emptied(tuple(root.parameters())))
+    def _emptied(self, seed: int = 0) -> Iterator[Sandbox]:
+        """A sandbox in which the model and the optimizer hold no gradient."""
+        gradients, probe, root = self._gradients, self._probe, self._root()
+        owned = root, self._finder.model, gradients.optimizer, self._collate, *probe.owned
+        device = gradients.parameters[0].device
+        with sandbox(owned, [probe.function], device=device, seed=seed) as box:
+            stand_ins = run_alone(box, root)
+            gradients.empty(box, list(root.parameters()), stand_ins)
             for module in root.modules():
                 # The hooks ignore a layer in eval mode, as after a validation before step().
                 if hasattr(module, "activations"):
                     vars(module).update(activations=[], training=True)
                     vars(module).pop("norm_sample", None)
-            if gain != 1 and model is not None:
-                stack.enter_context(
-                    model.register_forward_hook(functools.partial(_scale_gradient, gain))
-                )
-            limit = float(gradients.optimizer.max_grad_norm)
-            with held_still(seed, gradients.parameters[0].device) as still, torch.enable_grad():
-                self._probe((collate or self._loader.collate_fn)(list(records)))
-            self.is_coarse |= still.is_coarse
-            self.is_adaptive |= float(gradients.optimizer.max_grad_norm) != limit
-            yield snapshot
+            yield box
+            self.is_coarse |= box.is_coarse
+
+    def _backward(self, records: Sequence[Any], box: Sandbox, gain: float = 1.0) -> bool:
+        """Run the probe, and say whether the gain took effect."""
+        optimizer, model, hook = self._gradients.optimizer, self._finder.model, _OutputGain(gain)
+        limit = float(optimizer.max_grad_norm)
+        with getattr(model, "_module", model or nn.Module()).register_forward_hook(hook):
+            self._probe.run(self._collate(list(records)), box)
+        self.is_adaptive |= float(optimizer.max_grad_norm) != limit
+        if gain != 1 and not hook.has_fired:
+            raise CannotTestError("the gradient at the model's output could not be scaled")
+        return hook.has_fired
 
     def clipped_sum(
-        self, records: Sequence[Any], *, gain: float = 1.0, seed: int = 0, exact: bool = False
+        self,
+        records: Sequence[Any],
+        *,
+        gain: float = 1.0,
+        seed: int = 0,
+        exact: bool = False,
+        after: Sequence[Any] = (),
     ) -> Array:
-        gradients, processes = self._gradients, self._processes
-        with self._backward(records, gain, seed):
+        gradients = self._gradients
+        with self._emptied(seed) as box:
+            if after:
+                self._backward(after, box, gain)
+                gradients.clip()
+                gradients.end_step()
+                box.reseed()
+            self._backward(records, box, gain)
             limit = float(gradients.optimizer.max_grad_norm)
-            total = as_vector([local_part(part) for part in gradients.clip()], exact=exact) / limit
-        if gradients.is_sharded:
-            return np.concatenate(processes.gather_arrays(total))
-        return processes.add_up(total * (processes.rank == 0))
+            return as_vector(gradients.clip(), exact=exact) / limit
 
     def changed_state(self, records: Sequence[Any]) -> State:
-        with self._backward(records) as snapshot:
-            return snapshot.changes()
+        before = ModelState(self._root())
+        with self._emptied() as box:
+            self._backward(records, box)
+            return before.changes(box)

@@ -1,12 +1,12 @@
 """Where an Opacus optimizer keeps its gradients, and running its clipping on others."""
 
-import contextlib
 import itertools
-from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+from fdp_torch.adapters.probing.sandbox import Sandbox
 
 _SLOTS = ("grad_sample", "summed_grad", "_norm_sample")
 
@@ -21,9 +21,10 @@ def opacus_hooks(model: nn.Module | None) -> Any:
 
 
 class Gradients:
-    """Reads the parameters that the optimizer trained at attach. Frozen ones give None.
+    """Reads each parameter that the optimizer has trained since attach. Frozen ones give None.
 
     Attributes:
+        keeps_sums: whether the loop was seen to begin a step with the last step's clipped sums.
         is_ghost: clipping happens in ``backward()``, and the optimizer only adds up the result.
         is_sharded: FSDP has cut each parameter, and averages the processes' sums.
     """
@@ -35,6 +36,14 @@ class Gradients:
         self.is_ghost = isinstance(optimizer, DPOptimizerFastGradientClipping)
         self.is_sharded = hasattr(self.parameters[0], "placements")
         self.hooks: Any = None
+        self.keeps_sums = False
+
+    def take_in_new(self) -> list[Tensor]:
+        """The parameters that have become trainable since the last call. They go last."""
+        known = set(map(id, self.parameters))
+        new = [parameter for parameter in self.optimizer.params if id(parameter) not in known]
+        self.parameters = [*self.parameters, *new]
+        return new
 
     def held(self, slot: str) -> list[Any]:
         return [getattr(p, slot, None) if p.requires_grad else None for p in self.parameters]
@@ -72,38 +81,37 @@ class Gradients:
         rows = [p.reshape(len(p), -1).isfinite().all(dim=1).tolist() for p in parts if len(p)]
         return len(set(itertools.chain(*rows))) == 2
 
-    @contextlib.contextmanager
-    def emptied(self, others: tuple[Tensor, ...] = ()) -> Iterator[None]:
-        """Empty the gradients of the optimizer's parameters and ``others``, then put all back."""
+    def empty(self, box: Sandbox, others: list[Tensor], stand_ins: dict[Tensor, Tensor]) -> None:
+        """In a sandbox: put ``stand_ins`` in their parameters' places, and drop all gradients."""
         optimizer = self.optimizer
-        parameters = list({id(p): p for p in (*optimizer.params, *others)}.values())
-        grads = [parameter.grad for parameter in parameters]
-        owners = [*parameters, optimizer, *([] if self.hooks is None else [self.hooks])]
-        tables = [*map(vars, owners), *getattr(optimizer, "grad_state", {}).values()]
-        contents = [dict(table) for table in tables]
-        try:
-            for parameter in parameters:
-                parameter.grad = None
-            for table in tables:
-                table.update({slot: None for slot in _SLOTS if slot in table})
-            # Adaptive clipping counts into tensors of the optimizer, in place.
-            own = vars(optimizer)
-            own.update({key: value.clone() for key, value in own.items() if torch.is_tensor(value)})
-            yield
-        finally:
-            for table, content in zip(tables, contents, strict=True):
-                table.clear()
-                table.update(content)
-            for parameter, grad in zip(parameters, grads, strict=True):
-                parameter.grad = grad
+        if stand_ins:
+            groups = [
+                group | {"params": [stand_ins.get(p, p) for p in group["params"]]}
+                for group in optimizer.param_groups
+            ]
+            box.replace(optimizer.original_optimizer, param_groups=groups)
+        if hasattr(optimizer, "grad_state"):
+            box.replace(optimizer, grad_state={p: {"summed_grad": None} for p in optimizer.params})
+        for parameter in {id(p): p for p in (*optimizer.params, *others)}.values():
+            box.replace(parameter, **{slot: None for slot in _SLOTS if hasattr(parameter, slot)})
+            parameter.grad = None
+
+    def end_step(self) -> None:
+        """In a sandbox: clear as much as the user's loop does between two steps."""
+        if not self.keeps_sums:
+            self.optimizer._is_last_step_skipped = False
+            self.optimizer.zero_grad(set_to_none=True)
+        for parameter in self.optimizer.params:
+            parameter.grad = parameter.grad_sample = None
 
     @torch.no_grad()
     def clip(self) -> list[Tensor]:
-        """Run the optimizer's own clipping on what is held, and return the sums."""
+        """In a sandbox: run the optimizer's own clipping on what is held, and return the sums."""
+        parameters = self.optimizer.params
         if not self.is_ghost:
             self.optimizer.clip_and_accumulate()
-        sums = self.held("grad" if self.is_ghost else "summed_grad")
-        pairs = zip(sums, self.parameters, strict=True)
+        sums = [getattr(p, "grad" if self.is_ghost else "summed_grad", None) for p in parameters]
+        pairs = zip(sums, parameters, strict=True)
         return [
             torch.zeros_like(parameter) if total is None else total for total, parameter in pairs
         ]

@@ -6,15 +6,25 @@ from typing import Any
 
 from torch.utils.weak import WeakIdKeyDictionary
 
-from fdp_torch.adapters.base import WatchedRun
-from fdp_torch.adapters.draws import checked_indices
+from fdp_torch.adapters.base import WatchedRun, as_report
+from fdp_torch.adapters.guard import Guard
+from fdp_torch.adapters.model import ModelFinder
+from fdp_torch.adapters.opacus.batches import Batches
 from fdp_torch.adapters.opacus.gradients import Gradients
 from fdp_torch.adapters.opacus.ledger import Ledger
-from fdp_torch.adapters.opacus.observer import Observer
-from fdp_torch.adapters.opacus.processes import Processes
+from fdp_torch.adapters.opacus.peers import Peers
+from fdp_torch.adapters.opacus.probes import Probes
+from fdp_torch.adapters.opacus.recorder import Recorder
+from fdp_torch.adapters.opacus.stages import StageFollower
+from fdp_torch.adapters.opacus.step_timing import StepTiming
+from fdp_torch.adapters.opacus.unmet_needs import UnmetNeeds
+from fdp_torch.adapters.other_optimizers import OtherOptimizers
+from fdp_torch.adapters.probing.probe import Probe
+from fdp_torch.adapters.sampler_tap import checked_indices
 from fdp_torch.errors import InputError, require_count
-from fdp_torch.monitor.judge import Judge
+from fdp_torch.monitor.findings import Finding
 from fdp_torch.monitor.options import Options
+from fdp_torch.monitor.run_audit import RunAudit
 from fdp_torch.report.run_report import RunReport
 
 # The first parameter of each model that has had a monitor in this process.
@@ -29,45 +39,77 @@ class Monitor(WatchedRun):
         optimizer: Any,
         loader: Any,
         accountant: Any,
-        probe: Callable[[Any], Any] | None,
+        probe: Callable[[Any], Any] | Probe | None,
         options: Options,
     ) -> None:
-        if probe is not None and not callable(probe):
+        if callable(probe):
+            probe = Probe(probe)
+        elif not isinstance(probe, Probe | None):
             raise InputError("probe must be a function that takes a batch and calls backward()")
-        gradients, processes = Gradients(optimizer), Processes(optimizer)
-        if processes.count > 1:
-            # All processes must score the same canaries, and one of them writes the stream.
-            seed = processes.gather(require_count("seed", options.seed, 0))[0]
-            stream_to = None if processes.rank else options.stream_to
-            options = dataclasses.replace(options, seed=seed, stream_to=stream_to)
-        judge = Judge([p.shape for p in gradients.parameters], options, processes.count)
-        super().__init__(judge)
-        self._records = len(loader.dataset)
-        self._ledger = None if accountant is None else Ledger(accountant, judge.journal)
-        self._set_up = {"processes": processes.count, "accountant": accountant is not None}
-        self._observer = Observer(
-            gradients,
-            loader,
-            probe,
-            self._ledger,
-            processes,
-            judge,
-            direct_checks=options.direct_checks,
+        gradients, peers = Gradients(optimizer), Peers(optimizer)
+        options = dataclasses.replace(
+            options,
+            seed=peers.first_seed(require_count("seed", options.seed, 0)),
+            stream_to=None if peers.rank else options.stream_to,
         )
-        self._observer.start()
+        audit = RunAudit([p.shape for p in gradients.parameters], options, peers.count)
+        super().__init__(audit)
+        self._set_up = {"processes": peers.count, "accountant": accountant is not None}
+        ledger = None if accountant is None else Ledger(accountant, audit.journal)
+        guard, finder, batches = (
+            Guard(audit.journal),
+            ModelFinder(optimizer.params),
+            Batches(loader),
+        )
+        self._unmet = UnmetNeeds(gradients, has_probe=bool(probe), has_accountant=bool(ledger))
+        probes = Probes(gradients, loader, probe, finder, ledger, self._unmet)
+        self._timing = StepTiming(
+            gradients=gradients,
+            follower=StageFollower(gradients, finder, peers, audit, guard),
+            finder=finder,
+            batches=batches,
+            probes=probes,
+            recorder=Recorder(gradients, batches, probes.data, finder, peers, audit, self._unmet),
+            ledger=ledger,
+            peers=peers,
+            audit=audit,
+            guard=guard,
+            others=OtherOptimizers(),
+            probing=options.direct_checks,
+        )
+        self._timing.follower.follow(self._timing)
+        finder.listen()
+        batches.listen()
         self._is_second_round = gradients.parameters[0] in _monitored
         _monitored[gradients.parameters[0]] = True
 
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        """The violations so far, earliest first; of several processes, those that all know of."""
+        agreed = self._timing.agreed
+        return super().findings if agreed is None else agreed
+
     def note_batch(self, indices: Any) -> None:
         """Name the records of a batch that your loop drew by index, and not from the loader."""
-        if self._observer.follower.is_following:
-            self._observer.batches.tell(checked_indices(indices, self._records), self.steps + 1)
+        batches = self._timing.batches
+        if self._timing.follower.is_following:
+            batches.tell(checked_indices(indices, batches.records), self.steps + 1)
+
+    def _hear_running(self, iterator: Any) -> None:
+        """For frameworks that begin their pass over the loader before any callback runs."""
+        self._timing.batches.hear_running(iterator)
 
     def detach(self) -> None:
         """Leave the optimizer and the loader as they were. The report stays available."""
-        if self._observer.follower.is_following:
-            self._observer.settle()
-            self._observer.stop()
+        timing = self._timing
+        if timing.follower.is_following:
+            timing.settle()
+            timing.follower.stop()
+            timing.batches.close()
+            timing.finder.stop()
+            timing.others.stop()
+            timing.peers.leave()
+            timing.agreed = None
 
     def report(self) -> RunReport:
         """Audit the scores so far and gather all findings.
@@ -75,18 +117,17 @@ class Monitor(WatchedRun):
         A report at a new step is a new look and takes a smaller share of the significance than
         the one before, so ask once, at the end. During the run, read :attr:`violated`.
         """
-        observer = self._observer
-        observer.settle()
-        gaps = observer.gaps
-        return RunReport.of(
-            self._judge.outcome(observer.abilities(), gaps.reasons, gaps.blind_spots())
-        )
+        timing, unmet = self._timing, self._unmet
+        timing.settle()
+        abilities, doubt = timing.probes.abilities(), timing.guard.failure or unmet.lost_steps
+        return as_report(self._audit.outcome(abilities, unmet.reasons, unmet.blind_spots(), doubt))
 
     def state_dict(self) -> dict[str, Any]:
         """Canaries, scores, evidence and spent budget. It loads with ``weights_only=True``."""
-        self._observer.settle()
-        own = {} if self._ledger is None else {"ledger": self._ledger.saved_state()}
-        return self._judge.state_dict(self._set_up, own)
+        self._timing.settle()
+        ledger = self._timing.ledger
+        own = {} if ledger is None else {"ledger": ledger.saved_state()}
+        return self._audit.state_dict(self._set_up, own)
 
     def load_state_dict(self, state: dict[str, Any], *, new_accountant: bool | None = None) -> None:
         """Go on from a saved state. This monitor must have the settings of the saved one.
@@ -96,13 +137,13 @@ class Monitor(WatchedRun):
                 round. By default it does if it is empty and these very parameters have had a
                 monitor before. Otherwise an accountant that has lost its steps is a finding.
         """
-        self._observer.settle()
-        own = self._judge.load_state_dict(state, self._set_up)
-        self._observer.follower.forget_coordinates()
-        if self._ledger is None:
+        self._timing.settle()
+        own, ledger = self._audit.load_state_dict(state, self._set_up), self._timing.ledger
+        self._timing.agreed = None
+        if ledger is None:
             return
-        self._ledger.restore(own["ledger"])
+        ledger.restore(own["ledger"])
         if new_accountant is None:
-            new_accountant = self._is_second_round and not self._ledger.total
+            new_accountant = self._is_second_round and not ledger.total
         if new_accountant and self.steps:
-            self._ledger.start_new_round()
+            ledger.start_new_round()

@@ -1,30 +1,29 @@
 """Following a logical step through an Opacus optimizer's own stages."""
 
-import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from fdp_torch.adapters.opacus.gradients import Gradients
+from fdp_torch.adapters.guard import Guard
+from fdp_torch.adapters.loss_scaler import LossScaler
+from fdp_torch.adapters.model import ModelFinder
+from fdp_torch.adapters.opacus.gradients import Gradients, opacus_hooks
 from fdp_torch.adapters.opacus.interpose import Interposer
 from fdp_torch.adapters.opacus.own_step import has_own_step, is_multiple
-from fdp_torch.adapters.opacus.processes import Processes
+from fdp_torch.adapters.opacus.peers import Peers
 from fdp_torch.adapters.opacus.step import Phase, Route, Slot, Step
+from fdp_torch.adapters.probing.sandbox import in_sandbox
 from fdp_torch.adapters.reader import TensorReader, length
-from fdp_torch.errors import InputError
-from fdp_torch.monitor.evidence import Array
-from fdp_torch.monitor.judge import Judge
+from fdp_torch.monitor.findings import CannotTestError
 from fdp_torch.monitor.record import LEAST_SIGMA, is_thorough
+from fdp_torch.monitor.run_audit import RunAudit
 
 
 class Listener(Protocol):
-    """What the follower tells and asks. All processes are at the same point in each call."""
-
-    def stepping(self) -> None:
-        """The optimizer has been called on a physical batch, so the model has run."""
+    """What the follower tells and asks."""
 
     def beginning(self, *, accounted: bool) -> None:
         """A step begins; ``accounted`` if the accountant has had its turn in it."""
@@ -33,21 +32,29 @@ class Listener(Protocol):
         """The rate at which canaries join an update of so many draws and physical batches."""
 
     def updated(self) -> None:
-        """The step's update has been made."""
+        """The inner optimizer has stepped. Every process gets here, whatever else has failed."""
+
+    def clearing(self) -> None:
+        """The gradients are about to be cleared, after a step that made no such update."""
 
 
 class StageFollower:
     """Injects the canaries and samples each stage's result. The accountant's hook is left alone."""
 
     def __init__(
-        self, gradients: Gradients, processes: Processes, judge: Judge, listener: Listener
+        self,
+        gradients: Gradients,
+        finder: ModelFinder,
+        peers: Peers,
+        audit: RunAudit,
+        guard: Guard,
     ) -> None:
-        self._gradients, self._optimizer = gradients, gradients.optimizer
-        self._processes, self._judge, self._listener = processes, judge, listener
+        self._gradients, self._optimizer, self._finder = gradients, gradients.optimizer, finder
+        self._peers, self._audit, self._guard = peers, audit, guard
+        self._scaler = LossScaler()
         self._reader: TensorReader | None = None
         self._step: Step | None = None
         self._parts: list[int] | None = []
-        self._is_aside = False
         # An optimizer whose step calls its parent's runs the update's hooks twice.
         self._depth = 0
         # Until add_noise has been seen to run, the sum is also read as clipping leaves it.
@@ -58,19 +65,21 @@ class StageFollower:
     def is_following(self) -> bool:
         return bool(self._handles)
 
-    def follow(self) -> None:
+    def follow(self, listener: Listener) -> None:
+        self._listener = listener
         optimizer, inner = self._optimizer, self._optimizer.original_optimizer
         clip_stage = "accumulate" if self._gradients.is_ghost else "clip_and_accumulate"
         self._stages = [
-            Interposer(optimizer, clip_stage, self._around_clipping),
-            Interposer(optimizer, "add_noise", self._around_noising),
+            self._around(clip_stage, self._before_clipping, self._after_clipping),
+            self._around("add_noise", self._before_noising, self._after_noising),
         ]
         self._handles = [
             *self._stages,
             Interposer(optimizer, "pre_step", self._around_pre_step),
+            Interposer(optimizer, "zero_grad", self._around_clearing),
             # A compiled step must call the monitor, not trace it.
-            inner.register_step_pre_hook(torch.compiler.disable(self._before_update)),
-            inner.register_step_post_hook(torch.compiler.disable(self._after_update)),
+            inner.register_step_pre_hook(torch.compiler.disable(self._entering_update)),
+            inner.register_step_post_hook(torch.compiler.disable(self._leaving_update)),
         ]
         optimizer._fdp_monitored = True
 
@@ -80,22 +89,23 @@ class StageFollower:
         self._handles = []
         del self._optimizer._fdp_monitored
 
-    @contextlib.contextmanager
-    def aside(self) -> Iterator[None]:
-        """Let checks run the stages unobserved."""
-        before, self._is_aside = self._is_aside, True
-        try:
-            yield
-        finally:
-            self._is_aside = before
-
-    def take(self) -> tuple[Step, Array] | None:
-        """The step that waits to be judged, and its sampled rows."""
+    def take(self) -> tuple[Step, TensorReader] | None:
+        """The step that waits to be judged, and the reader that holds its samples."""
         step, self._step = self._step, None
-        return None if step is None or self._reader is None else (step, self._reader.fetch())
+        return None if step is None or self._reader is None else (step, self._reader)
 
-    def forget_coordinates(self) -> None:
-        self._reader = None
+    def _around(
+        self, stage: str, before: Callable[[], Any], after: Callable[[], Any]
+    ) -> Interposer:
+        def around(call: Callable[[], Any]) -> Any:
+            if in_sandbox():
+                return call()
+            self._guard.run(before)
+            outcome = call()
+            self._guard.run(after)
+            return outcome
+
+        return Interposer(self._optimizer, stage, around)
 
     def _read(self, slot: Slot, tensors: Sequence[Tensor | None], step: int) -> TensorReader:
         reader = self._current_reader()
@@ -103,55 +113,74 @@ class StageFollower:
         return reader
 
     def _current_reader(self) -> TensorReader:
-        parameters = self._gradients.parameters
-        if self._reader is None or self._reader.device != parameters[0].device:
-            self._reader = TensorReader(self._judge.coordinates, parameters, len(Slot))
-        return self._reader
+        parameters, coordinates, reader = (
+            self._gradients.parameters,
+            self._audit.coordinates,
+            self._reader,
+        )
+        if not (
+            reader and reader.coordinates is coordinates and reader.device == parameters[0].device
+        ):
+            reader = self._reader = TensorReader(coordinates, parameters, len(Slot))
+        return reader
 
     def _around_pre_step(self, call: Callable[[], Any]) -> Any:
-        if self._is_aside:
-            raise InputError("it must stop after backward(), and not step the optimizer")
+        if in_sandbox():
+            raise CannotTestError("it must stop after backward(), and not step the optimizer")
         self._depth = 0
         for stage in self._stages:
             stage.install()
-        self._listener.stepping()
         return call()
 
-    def _around_clipping(self, call: Callable[[], Any]) -> Any:
-        if self._is_aside:
-            return call()
-        gradients = self._gradients
-        # A step that was abandoned half-way has left no sum, so its rows do not count.
-        earlier = self._parts if any(total is not None for total in gradients.sums()) else []
-        rows = gradients.rows()
-        self._parts = None if rows is None or earlier is None else [*earlier, rows]
-        outcome = call()
-        if not self._uses_stages:
-            self._read(Slot.CLIPPED, gradients.sums(), self._judge.journal.step + 1)
-            self._has_read_sum = True
-        return outcome
+    def _around_clearing(self, call: Callable[[], Any]) -> Any:
+        is_between = self._step is not None and not (self._depth or in_sandbox())
+        if is_between and has_own_step(self._optimizer):
+            self._listener.clearing()
+        return call()
 
-    def _around_noising(self, call: Callable[[], Any]) -> Any:
-        if self._is_aside:
-            return call()
-        gradients, processes = self._gradients, self._processes
+    def _look_again(self) -> None:
+        """The model has run by now, and other parameters may train than before."""
+        gradients = self._gradients
+        if gradients.hooks is None and self._audit.journal.step - self._audit.setup < 3:
+            gradients.hooks = opacus_hooks(self._finder.model)
+        if new := gradients.take_in_new():
+            self._audit.add_tensors([parameter.shape for parameter in new])
+
+    def _before_clipping(self) -> None:
+        self._look_again()
+        gradients = self._gradients
+        has_sums = any(total is not None for total in gradients.sums())
+        if self._parts == [] and self._audit.journal.step:
+            gradients.keeps_sums = has_sums
+        # A step that was abandoned half-way has left no sum, so its rows do not count.
+        earlier, rows = self._parts if has_sums else [], gradients.rows()
+        self._parts = None if rows is None or earlier is None else [*earlier, rows]
+
+    def _after_clipping(self) -> None:
+        if not self._uses_stages:
+            self._read(Slot.CLIPPED, self._gradients.sums(), self._audit.journal.step + 1)
+            self._has_read_sum = True
+
+    def _before_noising(self) -> None:
+        gradients, peers, audit = self._gradients, self._peers, self._audit
         self._listener.beginning(accounted=False)
         self._uses_stages, self._has_read_sum = True, False
         sums = gradients.sums()
-        step, number = self._begin(Route.STAGES, sums), self._judge.journal.step
-        if is_thorough(number) and (processes.count > 1 or not self._judge.coordinates.is_whole):
+        step, number = self._begin(Route.STAGES, sums), audit.journal.step
+        if is_thorough(number, audit.setup) and (peers.count > 1 or not audit.coordinates.is_whole):
             step.sum_norm = length(sums) * step.unit
-        if processes.rank == 0 or gradients.is_sharded:
+        step.injected = audit.canaries.injected
+        if step.injected and (peers.rank == 0 or gradients.is_sharded):
             amount = step.max_grad_norm / step.unit
             self._current_reader().add_canaries(sums, step.took_part, amount, number)
         self._read(Slot.CLIPPED, sums, number)
         self._read(Slot.UNCLIPPED, gradients.held("grad"), number)
-        outcome = call()
-        step.noise_multiplier = float(self._optimizer.noise_multiplier)
-        reader = self._read(Slot.NOISED, gradients.held("grad"), number)
-        processes.total(reader.buffer[: Slot.APPLIED if gradients.is_sharded else Slot.UNCLIPPED])
-        self._step = step
-        return outcome
+        self._noising = step
+
+    def _after_noising(self) -> None:
+        self._noising.noise_multiplier = float(self._optimizer.noise_multiplier)
+        self._read(Slot.NOISED, self._gradients.held("grad"), self._audit.journal.step)
+        self._step = self._noising
 
     def _begin(self, route: Route, sums: Sequence[Tensor | None]) -> Step:
         optimizer, gradients = self._optimizer, self._gradients
@@ -162,7 +191,7 @@ class StageFollower:
         present = np.array([total is not None for total in sums])
         divisor = float(gradients.sum_unit)
         if optimizer.loss_reduction == "mean":
-            divisor = float(optimizer.expected_batch_size) * accumulated * self._processes.count
+            divisor = float(optimizer.expected_batch_size) * accumulated * self._peers.count
         return Step(
             route=route,
             phase=Phase.NOISED,
@@ -170,20 +199,32 @@ class StageFollower:
             max_grad_norm=float(optimizer.max_grad_norm),
             rate=rate,
             present=present,
-            took_part=self._judge.begin_step(rate, present),
+            took_part=self._audit.begin_step(rate, present, self._finder.modes()),
             parts=parts or None,
             accumulated=accumulated,
             divisor=divisor,
             unit=gradients.sum_unit,
+            scaler_skipped=self._scaler.has_skipped(),
             kept_norm=gradients.kept_norm() if route is Route.STAGES else None,
         )
 
-    def _before_update(self, *_: Any) -> None:
-        self._depth += 1
-        if self._depth > 1 or self._is_aside:
-            return
-        grads = self._gradients.held("grad")
+    def _entering_update(self, *_: Any) -> None:
+        if not in_sandbox():
+            self._depth += 1
+            if self._depth == 1:
+                self._guard.run(self._before_update)
+
+    def _leaving_update(self, *_: Any) -> None:
+        if not in_sandbox():
+            self._depth = max(0, self._depth - 1)
+            if not self._depth:
+                self._guard.run(self._after_update)
+                self._listener.updated()
+
+    def _before_update(self) -> None:
         if self._step is None or self._step.phase is not Phase.NOISED:
+            self._look_again()
+            grads = self._gradients.held("grad")
             if not any(grad is not None and grad.any() for grad in grads):
                 return
             self._listener.beginning(accounted=True)
@@ -191,12 +232,17 @@ class StageFollower:
             known = route is Route.OWN_NOISE
             self._step = self._begin(route, grads if known else [None] * len(grads))
         self._step.phase = Phase.UPDATING
-        self._read(Slot.APPLIED, grads, self._judge.journal.step)
-        self._read(Slot.BEFORE, self._gradients.parameters, self._judge.journal.step)
+        self._read(Slot.APPLIED, self._gradients.held("grad"), self._audit.journal.step)
+        self._read(Slot.BEFORE, self._gradients.parameters, self._audit.journal.step)
+
+    def _after_update(self) -> None:
+        if self._step is not None and self._step.phase is Phase.UPDATING:
+            self._read(Slot.AFTER, self._gradients.parameters, self._audit.journal.step)
+            self._step.phase = Phase.UPDATED
 
     def _route_round_noising(self) -> Route:
         """An update that ``add_noise`` had no part in: the user's own noising, or none."""
-        gradients, number = self._gradients, self._judge.journal.step + 1
+        gradients, number = self._gradients, self._audit.journal.step + 1
         has_sum, self._has_read_sum = self._has_read_sum, False
         rows = [r.sum(0) if torch.is_tensor(r) else None for r in gradients.held("grad_sample")]
         self._read(Slot.UNCLIPPED, rows, number)
@@ -216,13 +262,3 @@ class StageFollower:
         return (
             Route.OWN_NOISE if clipped.any() and not is_multiple(applied, clipped) else Route.HIDDEN
         )
-
-    def _after_update(self, *_: Any) -> None:
-        self._depth = max(0, self._depth - 1)
-        if self._depth or self._step is None or self._step.phase is not Phase.UPDATING:
-            return
-        reader = self._read(Slot.AFTER, self._gradients.parameters, self._judge.journal.step)
-        if self._gradients.is_sharded:
-            self._processes.total(reader.buffer[Slot.APPLIED : len(Slot)])
-        self._step.phase = Phase.UPDATED
-        self._listener.updated()

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdp_torch.adapters.opacus.own_step import added_noise, is_averaged
-from fdp_torch.monitor.coordinates import Coordinates
 from fdp_torch.monitor.evidence import Array
 
 
@@ -42,6 +41,7 @@ class Step:
         accumulated: the backward passes that Opacus counts as sampled batches of their own.
         divisor: what the optimizer says that it divides the noised sum by.
         unit: what the sums had been divided by when they were read.
+        injected: whether the canaries were added to the real sum.
         sum_norm: the norm of this process's clipped sum, where the sample does not give it.
     """
 
@@ -56,10 +56,12 @@ class Step:
     accumulated: int
     divisor: float
     unit: int
+    injected: bool = False
+    scaler_skipped: bool = False
     sum_norm: float | None = None
     kept_norm: tuple[float, str] | None = None
 
-    def vectors(self, rows: Array, coordinates: Coordinates, *, read_noise: bool) -> dict[str, Any]:
+    def vectors(self, rows: Array, *, read_noise: bool) -> dict[str, Any]:
         """The step record's arrays, from the reader's ``rows``."""
         fields: dict[str, Any] = {}
         if self.phase is Phase.UPDATED:
@@ -83,6 +85,4 @@ class Step:
         if self.route is Route.HIDDEN:
             return {}
         noise = added_noise(rows[Slot.APPLIED] * self.divisor, clipped) if read_noise else None
-        # The noise is additive, so canaries may join a copy of the sum after it.
-        clipped[coordinates.canary_at[self.took_part]] += self.max_grad_norm
         return {"clipped": clipped, "noised": None if noise is None else clipped + noise}

@@ -4,13 +4,23 @@ from fdp_torch.monitor.checks.accounting import AccountedSteps, StatedEpsilon
 from fdp_torch.monitor.checks.applied import AppliedGradient
 from fdp_torch.monitor.checks.bare_entries import BareEntries
 from fdp_torch.monitor.checks.base import Check
-from fdp_torch.monitor.checks.clipping import KeptNorm, OversizedRows, SumLength, WanderingNorm
-from fdp_torch.monitor.checks.identities import RecordRates, RepeatedRecords
+from fdp_torch.monitor.checks.carry import CarriedRecords, CarriedRows
+from fdp_torch.monitor.checks.clipping import (
+    KeptNorm,
+    OversizedRows,
+    RowsOfRecords,
+    SumLength,
+    WanderingNorm,
+)
+from fdp_torch.monitor.checks.identities import RecordRates, RepeatedRecords, Replicas
+from fdp_torch.monitor.checks.loss_scaling import LossScaling
 from fdp_torch.monitor.checks.lost_steps import RuinedSteps, SkippedSteps
 from fdp_torch.monitor.checks.model import ForwardPass, OutsideState
+from fdp_torch.monitor.checks.moves import RecordMoves
 from fdp_torch.monitor.checks.neighbours import NeighbouringBatches
 from fdp_torch.monitor.checks.noise import NoiseMoments
 from fdp_torch.monitor.checks.noise_shape import NoiseShape
+from fdp_torch.monitor.checks.replay import ReplayedBatches
 from fdp_torch.monitor.checks.reuse import NoiseReuse
 from fdp_torch.monitor.checks.sampling import BatchSizes, ProcessesAlike
 from fdp_torch.monitor.checks.touched_entries import TouchedEntries
@@ -21,6 +31,9 @@ CHECKS: tuple[type[Check], ...] = (
     KeptNorm,
     OversizedRows,
     NeighbouringBatches,
+    CarriedRows,
+    CarriedRecords,
+    RowsOfRecords,
     SumLength,
     WanderingNorm,
     NoiseReuse,
@@ -33,11 +46,15 @@ CHECKS: tuple[type[Check], ...] = (
     ForwardPass,
     OutsideState,
     RuinedSteps,
+    LossScaling,
     SkippedSteps,
+    AccountedSteps,
+    Replicas,
     RepeatedRecords,
     BatchSizes,
+    ReplayedBatches,
     RecordRates,
     ProcessesAlike,
-    AccountedSteps,
     StatedEpsilon,
+    RecordMoves,
 )

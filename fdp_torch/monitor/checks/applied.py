@@ -6,8 +6,8 @@ import numpy as np
 
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.checks.base import Check, Run
-from fdp_torch.monitor.checks.mixes import LEAST_ENTRIES, cosine, exact_leak
 from fdp_torch.monitor.findings import Finding, Remark, Statement
+from fdp_torch.monitor.mixes import LEAST_ENTRIES, cosine, exact_leak
 from fdp_torch.monitor.record import StepRecord
 
 
@@ -17,7 +17,6 @@ class AppliedGradient(Check):
     name = "applied"
     covers = ("applied_gradient",)
     needs = ("applied",)
-    _saved = ("_divided_by",)
 
     def __init__(self, run: Run) -> None:
         self._divided_by: list[int] = []

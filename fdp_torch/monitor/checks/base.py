@@ -32,6 +32,7 @@ class Check(Stateful, ABC):
         needs: the fields of the step record, and the abilities, that it cannot do without.
         least_steps: the steps that it must have seen before its silence means anything.
         needs_processes: whether it applies only where several processes train.
+        probes: whether it runs the user's code, which is possible only between steps.
     """
 
     name: ClassVar[str]
@@ -40,6 +41,7 @@ class Check(Stateful, ABC):
     needs: ClassVar[tuple[str, ...]] = ()
     least_steps: ClassVar[int] = 1
     needs_processes: ClassVar[bool] = False
+    probes: ClassVar[bool] = False
 
     def __init__(self, run: Run) -> None:
         self._run = run

@@ -8,8 +8,9 @@ from numpy.linalg import norm
 
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.checks.base import Check, Run
-from fdp_torch.monitor.findings import Finding, Remark, Statement
-from fdp_torch.monitor.record import CLIPPING_TOLERANCE, StepRecord, is_thorough
+from fdp_torch.monitor.coordinates import Indices
+from fdp_torch.monitor.findings import CannotTestError, Finding, Remark, Statement
+from fdp_torch.monitor.record import CLIPPING_TOLERANCE, StepRecord
 from fdp_torch.runtime.seeding import derive_seed
 
 # Where matrix products run in TF32, a made-up sum is good to some parts in a thousand.
@@ -17,6 +18,21 @@ _ROW_TOLERANCE = 0.01
 # Norms in units of C, taken in turn: some faults show only just above the clipping norm.
 _SIZES = (1000.0, 10.0, 1.5)
 _ENTRIES = 4
+
+
+def row_limit(record: StepRecord) -> float:
+    """The length, in units of C, beyond which a clipped made-up row is too long."""
+    return 1 + max(_ROW_TOLERANCE, 4 * record.precision)
+
+
+def random_spots(record: StepRecord, seed: int) -> tuple[list[Indices], float]:
+    """A few entries of every tensor, and the value there of a gradient of length 1."""
+    random = np.random.default_rng(derive_seed(seed, "oversized", record.step))
+    spots = [
+        np.unique(random.integers(max(size, 1), size=_ENTRIES * bool(size and trains)))
+        for size, trains in zip(record.coordinates.sizes, record.present, strict=True)
+    ]
+    return spots, max(sum(map(len, spots)), 1) ** -0.5
 
 
 class OversizedRows(Check):
@@ -29,28 +45,28 @@ class OversizedRows(Check):
     name = "oversized_rows"
     covers = ("clipping", "clipping_not_per_record")
     needs = ("row_clipper",)
+    probes = True
 
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
         clipper, step = abilities.row_clipper, record.step
         assert clipper is not None
         probe = abilities.record_clipper
         # Where a record fills several rows, the probe can name a narrower cause, so it goes first.
-        if not is_thorough(step) or (step == 1 and probe and probe.rows and probe.rows[0] > 1):
+        fills_rows = step == 1 and probe and probe.rows and sum(probe.rows) > 1
+        if fills_rows or not (record.is_thorough and record.present.any()):
             return
-        size, limit = (
-            _SIZES[(step - 1) % len(_SIZES)],
-            1 + max(_ROW_TOLERANCE, 4 * record.precision),
-        )
-        random = np.random.default_rng(derive_seed(self._run.seed, "oversized", step))
-        spots = [np.unique(random.integers(n, size=_ENTRIES)) for n in record.coordinates.sizes]
-        canary = size / sum(map(len, spots)) ** 0.5
-        opposed = -10 * canary
+        size, limit = _SIZES[(step - 1) % len(_SIZES)], row_limit(record)
+        spots, unit = random_spots(record, self._run.seed)
+        canary, opposed = size * unit, -10 * size * unit
         alone = clipper.clip_rows(spots, [canary])
         both = clipper.clip_rows(spots, [opposed, canary] if step % 2 else [canary, opposed])
-        if not np.isfinite(moved := float(norm(alone))):
-            raise ValueError("the clipping made a finite gradient NaN or infinite")
+        if not np.isfinite(alone).all():
+            raise CannotTestError("the clipping made a finite gradient NaN or infinite")
+        # What the sum holds without any record is no record's doing.
+        empty = clipper.clip_rows(spots, [0.0]) if norm(alone) > limit else 0.0
+        moved, added = float(norm(alone - empty)), both - alone
         # Where the sums of single records add up, the fault is in the norm and not in averaging.
-        if moved > limit and norm(both - alone - clipper.clip_rows(spots, [opposed])) < moved / 2:
+        if moved > limit and norm(added + empty - clipper.clip_rows(spots, [opposed])) < moved / 2:
             yield Finding(
                 "clipping",
                 step,
@@ -59,13 +75,44 @@ class OversizedRows(Check):
                 if size == _SIZES[0] and moved > 0.98 * size
                 else f"a gradient keeps {moved:.2f} times the norm that the noise is scaled to",
             )
-        elif (moved := max(moved, float(norm(both - alone)))) > limit:
+        elif (moved := max(moved, float(norm(added)))) > limit:
             yield Finding(
                 "clipping_not_per_record",
                 step,
                 "records are not clipped one by one, as when clipping follows averaging: one "
                 f"record moves the sum by {moved:.2f} times the clipping norm",
             )
+        elif size == _SIZES[-1]:
+            kept = clipper.clip_spread_row(size)
+            if kept > limit + _ROW_TOLERANCE and not clipper.clip_rows(spots, [0.0]).any():
+                message = (
+                    f"a gradient of many tiny entries keeps {kept:.2f} times the norm that the "
+                    "noise is scaled to, as when its squares underflow in half precision"
+                )
+                yield Finding("clipping", step, message)
+
+
+class RowsOfRecords(Check):
+    """The rows that are clipped, held against the records that the sampler has drawn."""
+
+    name = "rows_of_records"
+    needs = ("draws",)
+
+    def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
+        assert record.draws is not None
+        if (rows := record.draws.rows_per_record) > 1:
+            yield Finding(
+                "sensitivity",
+                record.step,
+                f"each record that is drawn adds {rows} rows that are clipped one by one, such as "
+                f"augmented copies or generated rows, so it can move the sum by {rows} times the "
+                "clipping norm",
+                remedy="Average a record's rows before clipping. Let the number of other rows, "
+                "such as a GAN's generated ones, be fixed and not follow the batch's size.",
+            )
+        if record.draws.carries_rows:
+            message = "each update holds the per-record gradients of the batch before it as well"
+            yield Finding("carried_gradient", record.step, message)
 
 
 class KeptNorm(Check):

@@ -9,7 +9,7 @@ from fdp_torch.monitor.checks.base import Check, Run
 from fdp_torch.monitor.coordinates import Indices
 from fdp_torch.monitor.evidence import Array, Evidence
 from fdp_torch.monitor.findings import Finding, Remark, Statement
-from fdp_torch.monitor.record import StepRecord
+from fdp_torch.monitor.record import Draws, StepRecord
 
 ODDS = np.array([1.1, 1.3, 2.0, 5.0, 30.0])
 # Records whose count so far is this many standard deviations above the expected are favourites.
@@ -31,9 +31,10 @@ class RecordRates(Check):
 
     name = "record_rates"
     covers = spends = ("unequal_rates",)
-    needs = ("draws", "dataset")
+    needs = ("draws",)
     least_steps = 10
-    _saved = ("_evidence", "_counts", "_latest", "_expected")
+    # Who was drawn is private. A resumed run counts anew, and its bets stay valid.
+    _saved = ("_evidence",)
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
@@ -44,20 +45,22 @@ class RecordRates(Check):
         self._histogram: Indices | None = None
 
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
-        assert record.draws is not None
-        assert abilities.dataset is not None
-        records = len(abilities.dataset)
+        draws = record.draws
+        assert draws is not None
+        records = draws.records
         if len(self._counts) != records:
             self._counts, self._expected = np.zeros(records, dtype=np.int32), 0.0
             self._latest, self._histogram = self._latest[:0], None
-        for batch in record.draws.batches:
+        for batch in draws.batches:
             # A batch that is too large all over is for the check of batch sizes to name.
-            share = len(batch := np.unique(batch)) * self._run.processes / records
-            if self._observe(batch, min(1.0, max(record.accounted_rate, share))):
+            batch = np.unique(batch)
+            if self._observe(
+                batch, min(1.0, max(record.accounted_rate, draws.share(batch))), draws
+            ):
                 yield self._name_cause(record)
-            self._expected += share / self._run.processes
+            self._expected += len(batch) / records
 
-    def _observe(self, batch: Indices, rate: float) -> bool:
+    def _observe(self, batch: Indices, rate: float, draws: Draws) -> bool:
         if self._histogram is None:
             self._histogram = np.bincount(self._counts)
         counts, histogram = self._counts[batch], self._histogram
@@ -65,7 +68,7 @@ class RecordRates(Check):
         groups = [(np.sum(counts >= limit), histogram[limit:].sum()) for limit in limits]
         groups.append((np.isin(batch, self._latest).sum(), len(self._latest)))
         # A process never sees the others' records, so it cannot tell which are neglected.
-        alone = self._run.processes == 1
+        alone = draws.population in (None, draws.records)
         groups.append((alone * np.sum(counts < limits[0]), alone * histogram[: limits[0]].sum()))
         drawn, members = np.array(groups, dtype=np.float64).T
         moved = np.bincount(counts, minlength=len(histogram))
@@ -95,6 +98,25 @@ class RecordRates(Check):
         )
         cause = "as with a weighted or a reseeded sampler"
         return Finding("unequal_rates", record.step, f"{who} {rates}, {cause}")
+
+
+class Replicas(Check):
+    """Processes that the DP optimizer knows nothing of, and that train on the same records."""
+
+    name = "replicas"
+    needs = ("replicas",)
+
+    def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
+        if record.replicas is not None and record.replicas > 1:
+            yield Finding(
+                "repeated_record",
+                record.step,
+                f"{record.replicas} processes each sample the whole data set and then merge their "
+                f"gradients, so a record has {record.replicas} chances to be in an update where "
+                "one is accounted",
+                remedy="Wrap the model in DDP before make_private, so that Opacus gives each "
+                "process a share of the records.",
+            )
 
 
 class RepeatedRecords(Check):

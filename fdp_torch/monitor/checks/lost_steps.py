@@ -14,8 +14,7 @@ from fdp_torch.monitor.coordinates import Indices
 from fdp_torch.monitor.evidence import Evidence
 from fdp_torch.monitor.findings import Finding, Remark, Statement, Untested
 from fdp_torch.monitor.neighbours.variants import magnitude
-from fdp_torch.monitor.record import StepRecord
-from fdp_torch.runtime.seeding import forked_generators
+from fdp_torch.monitor.record import Draws, StepRecord
 
 # Weights beyond this have diverged, and any record may then overflow.
 _SOUND_WEIGHT = 1e3
@@ -29,6 +28,7 @@ class RuinedSteps(Check):
     name = "ruined_steps"
     covers = ("ruined_step",)
     needs = ("clipped",)
+    probes = True
     _saved = ("_was_finite",)
 
     def __init__(self, run: Run) -> None:
@@ -63,9 +63,8 @@ def _others_are_finite(abilities: Abilities) -> bool:
     clipper, data = abilities.record_clipper, abilities.dataset
     if clipper is None or data is None:
         return False
-    with clipper.session(0):
-        sums = (clipper.clipped_sum([data[i]] * 2) for i in range(min(len(data), 3)))
-        return any(np.isfinite(total).all() for total in sums)
+    sums = (clipper.clipped_sum([each] * 2) for each in data.fetch(range(min(len(data), 3))))
+    return any(np.isfinite(total).all() for total in sums)
 
 
 class SkippedSteps(Check):
@@ -79,7 +78,9 @@ class SkippedSteps(Check):
     covers = spends = ("skipped_step",)
     needs = ("draws", "dataset")
     least_steps = 10
-    _saved = ("_evidence", "_suspects", "_cleared", "_skipped", "_peaks", "_lookups")
+    probes = True
+    # Indices and magnitudes are private. A resumed run gathers them anew.
+    _saved = ("_evidence", "_skipped")
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
@@ -100,7 +101,7 @@ class SkippedSteps(Check):
             self._cleared, self._suspects = np.zeros(len(data), dtype=np.bool_), {}
         for batch in draws.skipped:
             self._skipped += 1
-            message = self._bet(np.unique(batch), record, len(data))
+            message = self._bet(np.unique(batch), record.accounted_rate, draws)
             if message := self._rank(batch, data, skipped=True) or message:
                 yield Finding("skipped_step", record.step, message)
         for batch in draws.used:
@@ -117,12 +118,12 @@ class SkippedSteps(Check):
             )
             yield Untested("skipped_step", "batches are skipped, and no record was tied to that")
 
-    def _bet(self, batch: Indices, record: StepRecord, records: int) -> str | None:
+    def _bet(self, batch: Indices, rate: float, draws: Draws) -> str | None:
         times = np.array([self._suspects.get(index, 0) for index in batch.tolist()])
         totals = Counter(self._suspects.values())
         drawn = np.array([np.sum(times >= least) for least in _TIMES_SKIPPED], dtype=np.float64)
         members = [sum(n for count, n in totals.items() if count >= k) for k in _TIMES_SKIPPED]
-        rate = min(1.0, max(record.accounted_rate, len(batch) * self._run.processes / records))
+        rate = min(1.0, max(rate, draws.share(batch)))
         fresh = batch[~self._cleared[batch]].tolist()
         self._suspects.update({index: self._suspects.get(index, 0) + 1 for index in fresh})
         if self._evidence.update(group_factors(drawn, np.array(members, dtype=np.float64), rate)):
@@ -138,8 +139,7 @@ class SkippedSteps(Check):
         if not self._skipped or self._lookups > _MOST_LOOKUPS:
             return None
         self._lookups += len(batch)
-        with forked_generators():
-            peak = max((magnitude(data[index]) for index in batch.tolist()), default=0.0)
+        peak = max(map(magnitude, data.fetch(batch.tolist())), default=0.0)
         passed, used = self._peaks
         (passed if skipped else used).append(peak)
         if not skipped:
@@ -151,7 +151,7 @@ class SkippedSteps(Check):
         )
         top = sum(was_skipped for _, was_skipped in ranked[: len(passed)])
         chance = hypergeom.sf(top - 1, len(ranked), len(passed), len(passed))
-        if chance > self._level * nth_share(len(passed)):
+        if chance > self._level * nth_share(self._skipped):
             return None
         return (
             "batches are skipped when they hold an extreme or non-finite record; the missing step "

@@ -8,10 +8,10 @@ from fdp_torch.monitor.abilities import Abilities, State
 from fdp_torch.monitor.checks.base import Check, Run
 from fdp_torch.monitor.evidence import Array
 from fdp_torch.monitor.findings import Finding, Remark, Statement, Untested
-from fdp_torch.monitor.record import StepRecord, is_thorough
+from fdp_torch.monitor.record import StepRecord
 
-# Two batches of one size with the same first row; the second pair is for very small batches.
-_BATCHES = (([0, 1, 2], [0, 3, 4]), ([0, 1], [0, 2]))
+# Two batches of one size with the same first row; the later pairs are for very small batches.
+_BATCHES = (([0, 1, 2], [0, 3, 4]), ([0, 1], [0, 2]), ([0, 1], [0, 0]))
 _REPLAYS = 2
 
 
@@ -49,14 +49,17 @@ class ForwardPass(Check):
     name = "forward_pass"
     covers = ("unnoised_state",)
     needs = ("model", "is_sound")
-    _saved = ("_replays",)
+    probes = True
+    _saved = ("_replays", "_setup")
 
     def __init__(self, run: Run) -> None:
-        self._replays = 0
+        self._replays, self._setup = 0, 1
 
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
         assert abilities.model is not None
-        if self._replays >= _REPLAYS or not is_thorough(record.step):
+        if record.setup != self._setup:
+            self._replays, self._setup = 0, record.setup
+        if self._replays >= _REPLAYS or not record.is_thorough:
             return
         for rows, other_rows in _BATCHES:
             if (other := abilities.model.replay(other_rows)) is None:
@@ -89,6 +92,7 @@ class OutsideState(Check):
 
     name = "outside_state"
     needs = ("model", "is_sound")
+    probes = True
 
     def __init__(self, run: Run) -> None:
         self._before: State = {}
@@ -97,7 +101,7 @@ class OutsideState(Check):
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
         model = abilities.model
         assert model is not None
-        if not is_thorough(record.step):
+        if not record.is_thorough:
             return
         before, (self._before, trained) = self._before, model.outside_state()
         changed = [
@@ -115,9 +119,10 @@ class OutsideState(Check):
             return
         replayed = model.replay([0, 1])
         explained = set(replayed[1] if replayed else ())
-        if (data := abilities.dataset) is not None and len(data) > 3:
-            first, other = [data[0], data[1]], [data[2], data[3]]
-            left = [model.state_after(batch) or {} for batch in (first, first, other)]
+        data, state_after = abilities.dataset, abilities.state_after
+        if state_after is not None and data is not None and len(data) > 3:
+            records = data.fetch(range(4))
+            left = [state_after(batch) for batch in (records[:2], records[:2], records[2:])]
             explained.update(left[0])
             if names := _following(*left):
                 yield _unnoised(names, record.step)

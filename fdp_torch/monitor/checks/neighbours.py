@@ -1,60 +1,77 @@
 """Sensitivity, through the user's own model and loss: a batch with and without one record."""
 
 import contextlib
-import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from fdp_torch.monitor.abilities import Abilities
+from fdp_torch.monitor.abilities import Abilities, RowCount
 from fdp_torch.monitor.checks.base import Check, Run
 from fdp_torch.monitor.findings import Finding, Remark, Statement, Untested
 from fdp_torch.monitor.neighbours import additivity, search
 from fdp_torch.monitor.neighbours.additivity import Randomness
 from fdp_torch.monitor.neighbours.pair import Pair
 from fdp_torch.monitor.neighbours.trials import Trials
-from fdp_torch.monitor.neighbours.variants import Candidate, Survey, changed, with_nan
+from fdp_torch.monitor.neighbours.variants import Survey, changed
 from fdp_torch.monitor.record import StepRecord
 from fdp_torch.runtime.seeding import derive_seed
 
-# A huge gradient saturates the clipping. A tiny one escapes it, and shows how it was scaled.
-_LOUD, _QUIET = 1e4, 1e-3
+# A huge gradient saturates the clipping.
+LOUD = 1e4
 _SMALL_BATCH = 12
 _FIRST_ROUNDS, _LATER_ROUND = 3, 40
+
+_NO_GAIN = (
+    "the gradient at the model's output could not be scaled, so clipping may hide records that "
+    "affect each other; have the probe call the model as the training does"
+)
+_NOT_FIXED = (
+    "the probe uses random numbers that cannot be fixed, as torch's can, so records that affect "
+    "each other may be missed; turn that randomness off in it"
+)
+_PADDING = "a longer record changes the padding of the others, and with it their gradients"
+_MEND_PADDING = (
+    "Keep the padding from the model: mask it, and pad on the right or pass position_ids that are "
+    "counted from the attention mask."
+)
 
 
 class NeighbouringBatches(Check):
     """If the clipped sum is additive over records, single records bound the sensitivity.
 
-    If it is not, the check searches for a batch and a record that move it by more than C. The
-    first three steps share the work, and steps 40, 160, 640 and so on test additivity again.
+    If it is not, the check searches for a batch and a record that move it by more than C. A
+    set-up's first three steps share the work, and its steps 40, 160, 640 and so on test again.
     """
 
     name = "neighbours"
     covers = ("sensitivity", "clipping", "clipping_not_per_record")
     needs = ("record_clipper", "dataset", "is_sound")
     least_steps = _FIRST_ROUNDS
-    _saved = ("_rounds", "_level", "_is_settled")
+    probes = True
+    _saved = ("_rounds", "_setup", "_level", "_is_settled")
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
-        self._rounds, self._level = 0, run.budget.get("sensitivity", 0.0)
-        self._is_settled = False
+        self._rounds, self._setup, self._level = 0, 1, run.budget.get("sensitivity", 0.0)
+        self._is_settled = self._has_offset = False
         self._survey: Survey | None = None
 
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
         clipper, data = abilities.record_clipper, abilities.dataset
         assert clipper is not None
         assert data is not None
-        later = self._rounds - _FIRST_ROUNDS
-        if self._is_settled or (later >= 0 and record.step < _LATER_ROUND * 4**later):
+        if record.setup != self._setup:
+            self._rounds, self._setup = 0, record.setup
+        later, age = self._rounds - _FIRST_ROUNDS, record.step - record.setup + 1
+        if self._is_settled or (later >= 0 and age < _LATER_ROUND * 4**later):
             return
         self._rounds += 1
-        seed = derive_seed(self._run.seed, "neighbours", self._rounds)
-        with clipper.session(seed):
-            self._survey = self._survey or Survey(data)
-            trials = Trials(clipper, data, self._survey, np.random.default_rng(seed))
-            statements = list(self._round(trials, record.step))
+        random = np.random.default_rng(derive_seed(self._run.seed, "neighbours", self._rounds))
+        self._survey = self._survey or Survey(data)
+        trials = Trials(clipper, data, self._survey, random)
+        trials.has_offset = self._has_offset
+        statements = list(self._round(trials, record.step))
+        self._has_offset = trials.has_offset
         self._is_settled = any(isinstance(statement, Finding) for statement in statements)
         yield from statements
 
@@ -65,11 +82,13 @@ class NeighbouringBatches(Check):
             singles = trials.survey.outliers
         elif number == 3:
             singles = changed(plain.index, plain.record)
-            yield from self._try_nan(trials, plain)
-        farthest = search.farthest_alone(trials, singles, _LOUD, required=number == 1)
+            yield from _try_spoilt_record(trials)
+        farthest = search.farthest_alone(trials, singles, LOUD, required=number == 1)
+        if farthest and farthest.is_too_far and trials.discovers_offset():
+            farthest = search.farthest_alone(trials, singles, LOUD, required=number == 1)
         if farthest and farthest.is_too_far:
-            yield _finding(farthest, clipper.rows, step)
-        elif clipper.rows and clipper.rows[1] < 2:
+            yield _too_long_alone(farthest, clipper.rows, step)
+        elif clipper.rows == RowCount(0, 1):
             message = (
                 "records are merged before they are clipped, as when clipping follows averaging"
             )
@@ -79,74 +98,89 @@ class NeighbouringBatches(Check):
         elif clipper.is_adaptive:
             reason = "the clipping norm changes with the batch, so only single records were tried"
             yield Untested("sensitivity", reason)
-        elif number != 3:
-            yield from self._test_additivity(trials, step)
-        if number == 1 and farthest and farthest.distance < 0.5 and clipper.can_scale_gradient:
+        elif number != 3 and not self._is_additive(trials):
+            yield from self._search(trials, step)
+        if clipper.can_scale_gradient is False:
+            yield Untested("sensitivity", _NO_GAIN)
+        elif number == 1 and farthest and farthest.distance < 0.5 and clipper.can_scale_gradient:
             moved = f"{farthest.distance:.2f} of the clipping norm"
             yield Remark("weak_probe", f"the probe moved the sum by only {moved}.")
 
-    def _test_additivity(self, trials: Trials, step: int) -> Iterator[Statement]:
-        size = trials.clipper.batch_size
-        size = size if self._rounds == 1 else min(size, _SMALL_BATCH)
-        scales = trials.clipper.can_scale_gradient and self._rounds > 1
-        if additivity.is_additive(
-            trials, size, (_QUIET, _LOUD)[self._rounds % 2] if scales else 1.0
-        ):
-            return
-        if (randomness := additivity.randomness(trials)) is not Randomness.NONE:
-            if randomness is Randomness.BY_PLACE:
-                pair = search.farthest_in_place(trials)
-            else:
-                # The one search that can err by chance is made once, on the whole share.
-                level, self._level = self._level, 0.0
-                pair = search.farthest_on_average(trials, level) if level else None
-            doubt = (
-                "the probe uses random numbers that cannot be held still, as torch's can, so "
-                "records that affect each other may be missed; turn that randomness off in it"
-            )
+    def _is_additive(self, trials: Trials) -> bool:
+        size, gain = trials.clipper.batch_size, 1.0
+        if self._rounds > 1:
+            size = min(size, _SMALL_BATCH)
+            if trials.clipper.can_scale_gradient:
+                gain = LOUD if self._rounds % 2 else trials.quiet_gain()
+        return additivity.is_additive(trials, size, gain) or (
+            trials.discovers_offset() and additivity.is_additive(trials, size, gain)
+        )
+
+    def _search(self, trials: Trials, step: int) -> Iterator[Statement]:
+        """Look for two neighbouring batches that lie too far apart."""
+        randomness, is_padding, doubt = additivity.randomness(trials), False, _NOT_FIXED
+        if randomness is Randomness.BY_PLACE:
+            pair = search.farthest_in_place(trials)
+        elif randomness is not Randomness.NONE:
+            # The one search that can err by chance is made once, on the whole share.
+            level, self._level = self._level, 0.0
+            pair = search.farthest_on_average(trials, level) if level else None
         else:
             pair = search.farthest_beside_others(trials)
             doubt = "records affect each other's gradients, and no search can bound how far"
+            with contextlib.suppress(Exception):
+                is_padding = additivity.padding_matters(trials)
             if not pair.is_too_far:
-                yield Remark(
-                    "coupled_records",
-                    "the clipped sum is not the sum of its records' parts, as when a loss is "
-                    "divided by something that depends on the batch. The farthest pair of batches "
-                    f"that was found is {pair.distance:.2f} times the clipping norm apart, which "
-                    "is within it or within rounding; a farther one may exist.",
-                    warning=True,
-                )
-        yield (
-            _finding(pair, None, step)
-            if pair and pair.is_too_far
-            else Untested("sensitivity", doubt)
+                yield _coupled(pair, is_padding=is_padding)
+        if not (pair and pair.is_too_far):
+            yield Untested("sensitivity", doubt)
+            return
+        cause = _PADDING if is_padding else "it changes the other records' gradients"
+        message = f"{_moves(pair)}, because {cause} ({pair})"
+        yield Finding("sensitivity", step, message, pair.to_dict(), _MEND_PADDING * is_padding)
+
+
+def _try_spoilt_record(trials: Trials) -> Iterator[Statement]:
+    # A loop that refuses such a record is not ruined in silence.
+    with contextlib.suppress(Exception):
+        index = trials.survey.spoilt
+        if index is not None and not np.isfinite(trials.alone(*trials.records([index]))).all():
+            yield Remark(
+                "nan_record",
+                "the data set holds a NaN or an infinity that passes the probe's clipping. Unless "
+                "your loop leaves that record out, it ruins a step and so gives itself away.",
+                warning=True,
+            )
+
+
+def _moves(pair: Pair) -> str:
+    return f"one record moves the clipped sum by {pair.distance:,.2f} times the clipping norm"
+
+
+def _coupled(pair: Pair, *, is_padding: bool) -> Remark:
+    cause = "as when a loss is divided by something that depends on the batch"
+    return Remark(
+        "coupled_records",
+        f"the clipped sum is not the sum of its records' parts, "
+        f"{f'because {_PADDING}' if is_padding else cause}. The farthest pair of batches that was "
+        f"found is {pair.distance:.2f} times the clipping norm apart, which is within it or within "
+        "rounding; a farther one may exist.",
+        warning=True,
+    )
+
+
+def _too_long_alone(pair: Pair, rows: RowCount | None, step: int) -> Finding:
+    """With no other record beside it, the fault is in the clipping unless it fills several rows."""
+    kind, cause = "clipping", "its gradient is not clipped to the norm that the noise is scaled to"
+    if rows and rows.each > 1:
+        kind = "sensitivity"
+        cause = f"its {rows.each} rows, such as augmented copies, are clipped one by one"
+    elif rows and not rows.each and rows.extra > 1:
+        kind = "sensitivity"
+        cause = (
+            f"{rows.extra} rows are clipped for one record and as many for two, as when the layers "
+            "take time steps for the batch"
         )
-
-    def _try_nan(self, trials: Trials, plain: Candidate) -> Iterator[Statement]:
-        spoilt = with_nan(plain.record)
-        record, gain = (plain.record, math.nan) if spoilt is None else (spoilt, 1.0)
-        # A loop that refuses such a record is not ruined in silence.
-        with contextlib.suppress(Exception):
-            if not np.isfinite(trials.alone(record, gain)).all():
-                real = trials.survey.spoilt
-                yield Remark(
-                    "nan_record",
-                    "a made-up record with a NaN passes the clipping, and would ruin a step and so "
-                    "give itself away. "
-                    + ("Keep such records out." if real is None else f"Record {real} holds one."),
-                    warning=real is not None,
-                )
-
-
-def _finding(pair: Pair, rows: tuple[int, int] | None, step: int) -> Finding:
-    message = f"one record moves the clipped sum by {pair.distance:,.2f} times the clipping norm"
-    if rows and rows[0] > 1:
-        message += (
-            f": its {rows[0]} rows, such as augmented copies, are clipped one by one"
-            if rows[1] > rows[0]
-            else f": {rows[0]} rows are clipped for one record and as many for two, as when the "
-            "layers take time steps for the batch"
-        )
-    elif pair.batch:
-        message += ", because it changes the other records' gradients"
-    return Finding("sensitivity", step, f"{message} ({pair})", pair.to_dict())
+    elif rows is None:
+        cause += ", or copies of it are clipped one by one"
+    return Finding(kind, step, f"{_moves(pair)}: {cause} ({pair})", pair.to_dict())

@@ -7,7 +7,7 @@ import numpy as np
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.checks.base import Check, Run
 from fdp_torch.monitor.checks.noise import tolerance
-from fdp_torch.monitor.evidence import Array, ZeroMean
+from fdp_torch.monitor.evidence import Array, ZeroMean, with_rows
 from fdp_torch.monitor.findings import Finding, Remark, Statement, Untested
 from fdp_torch.monitor.record import StepRecord
 
@@ -50,6 +50,7 @@ class NoiseShape(Check):
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
         assert record.noise is not None
         scores = np.zeros(len(record.names))
+        self._powers = with_rows(self._powers, len(scores))
         for place in np.flatnonzero(record.present):
             noise = record.noise[record.coordinates.parts[place]] / record.scale
             scores[place] = _corner_score(noise, 2 * tolerance(record))

@@ -12,7 +12,7 @@ from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.budget import nth_share
 from fdp_torch.monitor.checks.base import Check, Run
 from fdp_torch.monitor.coordinates import SIGN_WIDTH
-from fdp_torch.monitor.evidence import Array, ZeroMean
+from fdp_torch.monitor.evidence import Array, ZeroMean, with_rows
 from fdp_torch.monitor.findings import Finding, Statement
 from fdp_torch.monitor.record import StepRecord
 
@@ -64,7 +64,8 @@ class NoiseReuse(Check):
         if earlier is not None:
             message = f"the noise repeats that of step {earlier}, as after reseeding the generator"
             yield Finding("repeated_noise", record.step, message)
-        products, self._previous = signs[0] * self._previous, signs[0]
+        tensors = len(signs[0])
+        products, self._previous = signs[0] * with_rows(self._previous, tensors)[:tensors], signs[0]
         place = self._successive.observe(_agreement(products))
         if place is not None and not self._shared:
             message = f"the noise on {record.names[place]} repeats from one step to the next"
@@ -72,6 +73,8 @@ class NoiseReuse(Check):
 
     def _sharing(self, signs: Array, names: tuple[str, ...]) -> str | None:
         heads, used = signs[0], np.abs(signs[0])
+        if len(self._pairs[0]) != math.comb(len(heads), 2):
+            self._pairs = np.triu_indices(len(heads), 1)
         z = (heads @ heads.T / np.sqrt(np.maximum(used @ used.T, 1)))[self._pairs]
         pair = self._between.observe(z)
         place = self._within.observe(_agreement(signs[1::2] * signs[2::2]).ravel())

@@ -44,7 +44,7 @@ class BatchSizes(Check):
     covers = spends = ("sampling_rate", "not_poisson")
     needs = ("sizes",)
     least_steps = 6
-    _saved = ("_rate", "_shape", "_held")
+    _saved = ("_rate", "_shape")
 
     def __init__(self, run: Run) -> None:
         self._rate = Evidence(run.budget["sampling_rate"], run.processes, [1] * len(_ODDS), 2)
@@ -76,14 +76,13 @@ class BatchSizes(Check):
         self._held = None
         factors = [_gap_factors(*entry) for entry in zip(held[0], sizes, trials, strict=True)]
         if self._shape.update(np.stack(factors)):
-            place, alternative, _ = self._shape.strongest()
-            too_even = alternative < len(_AT_MOST) * len(_STAKES)
+            too_even = self._shape.strongest()[1] < len(_AT_MOST) * len(_STAKES)
             yield Finding(
                 "not_poisson",
                 record.step,
-                f"batch sizes vary too {'little' if too_even else 'much'} for Poisson sampling "
-                f"(the last two were {held[0][place]} and {sizes[place]}), as with shuffled "
-                "fixed-size batches; the accountant's amplification does not hold for those",
+                f"batch sizes vary too {'little' if too_even else 'much'} for Poisson sampling, as "
+                "with shuffled fixed-size batches; the accountant's amplification does not hold "
+                "for those",
             )
 
 
@@ -95,7 +94,7 @@ class ProcessesAlike(Check):
     needs = ("sizes",)
     least_steps = 6
     needs_processes = True
-    _saved = ("_evidence", "_totals")
+    _saved = ("_evidence",)
 
     def __init__(self, run: Run) -> None:
         self._evidence = Evidence(run.budget["processes_alike"], run.processes - 1, [1, 2])

@@ -64,6 +64,8 @@ class TouchedEntries(Check):
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
         assert record.applied is not None
         previous, self._previous = self._previous, record
+        if previous is not None and previous.coordinates is not record.coordinates:
+            self._in_update, self._until_next = _Masks(), _Masks()
         still = record.applied == 0
         if record.weights is not None:
             still |= record.weights[0] == record.weights[1]

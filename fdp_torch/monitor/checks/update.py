@@ -6,10 +6,10 @@ import numpy as np
 
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.checks.base import Check, Run
-from fdp_torch.monitor.checks.mixes import LEAST_ENTRIES, cosine, exact_leak, fit
 from fdp_torch.monitor.evidence import Array
 from fdp_torch.monitor.findings import Finding, Remark, Statement
-from fdp_torch.monitor.record import StepRecord, is_thorough
+from fdp_torch.monitor.mixes import LEAST_ENTRIES, cosine, exact_leak, fit
+from fdp_torch.monitor.record import StepRecord
 
 _MOST_ENTRIES = 2048
 
@@ -57,7 +57,7 @@ class WeightChange(Check):
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
         previous, self._previous = self._previous, record
         previous = previous if previous and record.follows(previous) else None
-        if not is_thorough(record.step):
+        if not record.is_thorough:
             return
         traces = []
         for place in np.flatnonzero(record.present & (record.coordinates.counts > 0)).tolist():

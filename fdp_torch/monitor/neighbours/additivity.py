@@ -2,6 +2,7 @@
 
 import contextlib
 import enum
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,8 @@ import numpy as np
 from numpy.linalg import norm
 
 from fdp_torch.monitor.evidence import Array
+from fdp_torch.monitor.findings import CannotTestError
+from fdp_torch.monitor.mixes import fit
 from fdp_torch.monitor.neighbours.trials import Trials
 
 
@@ -26,18 +29,45 @@ def is_additive(trials: Trials, size: int, gain: float) -> bool:
         with contextlib.suppress(Exception):
             if np.isfinite(gap := _gap_from_additive(trials, size - len(large), gain, large)):
                 return gap <= 2 * trials.rounding
-    return not _gap_from_additive(trials, size, gain, []) > 2 * trials.rounding
+    # In float16 a loud gradient overflows, and so may an extreme record's or a small batch's.
+    gains = dict.fromkeys([gain, 1.0, 0.01] if trials.clipper.can_scale_gradient else [gain])
+    for has_extremes, factor in itertools.product((True, False), gains):
+        if np.isfinite(gap := _gap_from_additive(trials, size, factor, [], has_extremes)):
+            return gap <= 2 * trials.rounding
+    raise CannotTestError("the probe's clipped sums were zero or not finite")
 
 
-def _gap_from_additive(trials: Trials, size: int, gain: float, extra: list[Any]) -> float:
-    odd = [candidate.index for candidate in trials.survey.extremes]
+def _gap_from_additive(
+    trials: Trials, size: int, gain: float, extra: list[Any], has_extremes: bool = True
+) -> float:
+    odd = [candidate.index for candidate in trials.survey.extremes if has_extremes]
     # Parts of unequal size and mixed order, which any grouping of the rows would show.
     second = (odd + trials.ordinary(size))[: max(2, size // 3)]
     first = (trials.survey.bland * size)[: max(2, size - len(second))]
     joined = trials.records(trials.random.permutation(first + second).tolist())
     batches = joined + extra, trials.records(first), extra + trials.records(second)
-    whole, *parts = (trials.clipper.clipped_sum(batch, gain=gain) for batch in batches)
-    return float(norm(whole - sum(parts)) / (sum(map(norm, parts)) + 1e-300))
+    whole, *parts = (trials.total(batch, gain) for batch in batches)
+    return float(norm(whole - sum(parts)) / sum(map(norm, parts)))
+
+
+def padding_matters(trials: Trials) -> bool:
+    """Whether a longer record turns another's gradient, and one of the same length does not.
+
+    A mean over the batch's tokens depends on lengths too, but only scales the gradients.
+    """
+    sizes = trials.survey.sizes
+    by_size = sorted(sizes, key=sizes.__getitem__)
+    alike = [pair for pair in itertools.pairwise(by_size) if sizes[pair[0]] == sizes[pair[1]]]
+    if not alike or sizes[alike[0][0]] == sizes[by_size[-1]]:
+        return False
+    short, same, long = trials.records([*alike[0], by_size[-1]])
+    own = trials.alone(short)
+
+    def turns(other: Any) -> bool:
+        rest = fit(trials.total([short, other]), [own, trials.alone(other)])[1]
+        return bool(norm(rest) > 4 * trials.rounding * norm(own))
+
+    return turns(long) and not turns(same)
 
 
 def _differ(trials: Trials, sums: Sequence[Array]) -> bool:

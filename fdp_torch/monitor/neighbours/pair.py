@@ -45,7 +45,7 @@ class Pair:
 
     def __str__(self) -> str:
         added = f"record {self.added.index}"
-        added += f" with {self.added.change}" if self.added.change else f", {self.added.what},"
+        added += f" with {self.added.change}" if self.added.change else ""
         if not self.batch:
             return f"{added} alone" + f", its loss times {self.gain:g}" * (self.gain != 1)
         shown = ", ".join(map(str, self.batch[:4])) + f" and {len(self.batch) - 4} more" * (

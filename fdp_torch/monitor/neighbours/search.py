@@ -12,6 +12,7 @@ from numpy.linalg import norm
 from scipy.stats import t as student
 
 from fdp_torch.monitor.evidence import Array
+from fdp_torch.monitor.findings import CannotTestError
 from fdp_torch.monitor.neighbours.pair import Pair, farthest
 from fdp_torch.monitor.neighbours.trials import COARSE_ROUNDING, ROUNDING, Trials
 from fdp_torch.monitor.neighbours.variants import Candidate, changed
@@ -26,7 +27,11 @@ def _alone(trials: Trials, candidate: Candidate, gain: float) -> Pair:
         total = trials.alone(candidate.record, factor, exact=exact)
         return Pair((), candidate, float(norm(total)), gain=factor)
 
-    if (pair := measured(gain, exact=False)).distance <= 1 + CLIPPING_TOLERANCE:
+    pair = measured(gain, exact=False)
+    # In float16 a loud gradient overflows.
+    for factor in (1.0, 0.01) if gain != 1 else ():
+        pair = pair if np.isfinite(pair.distance) else measured(gain := factor, exact=False)
+    if not pair.distance > 1 + CLIPPING_TOLERANCE:
         return pair
     # What needs no help is easier to replay, and a sketch must be confirmed.
     pair = measured(1.0, exact=True)
@@ -95,12 +100,12 @@ def farthest_beside_others(trials: Trials) -> Pair:
                 trials, best, _sum(trials, best, larger=False, exact=True), exact=True
             )
             if abs(again.distance - best.distance) > 0.1 * best.distance:
-                raise ValueError("the same two batches gave two different distances")
+                raise CannotTestError("the same two batches gave two different distances")
             best = again
             if best.is_too_far:
                 break
     if best is None:
-        raise ValueError("no batch with one more record gave a finite sum")
+        raise CannotTestError("no batch with one more record gave a finite sum")
     return best
 
 

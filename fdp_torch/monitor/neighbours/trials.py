@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.linalg import norm
 
 from fdp_torch.monitor.abilities import RecordClipper, Records
 from fdp_torch.monitor.evidence import Array
@@ -15,10 +16,17 @@ ROUNDING = 0.01
 # In half precision, rounding flips ReLUs, and a record's gradient may differ by this share.
 COARSE_ROUNDING = 0.1
 _SCALED_UP = 4
+# A tiny gradient escapes the clipping, and shows how it was scaled.
+_QUIET = 1e-3
 
 
 class Trials:
-    """Each record is fetched once, so that a data set's own augmentation is held still."""
+    """Each record is fetched once, so that a data set's own augmentation stays fixed.
+
+    Attributes:
+        has_offset: whether every batch's sum holds something that is no record's doing, such as
+            the gradient of a GAN's generated rows.
+    """
 
     def __init__(
         self, clipper: RecordClipper, data: Records, survey: Survey, random: np.random.Generator
@@ -26,15 +34,17 @@ class Trials:
         self.clipper, self.survey = clipper, survey
         self._data, self.random = data, random
         self._fetched = {candidate.index: candidate.record for candidate in survey.extremes}
-        self._copies = 1
+        self._copies, self.has_offset = 1, False
+        self._offsets: dict[tuple[float, bool], Array] = {}
 
     @property
     def rounding(self) -> float:
         return COARSE_ROUNDING / 2 if self.clipper.is_coarse else ROUNDING
 
     def records(self, indices: Sequence[int]) -> list[Any]:
-        for index in sorted(set(indices) - self._fetched.keys()):
-            self._fetched[index] = self._data[index]
+        if missing := sorted(set(indices) - self._fetched.keys()):
+            seed = int(self.random.integers(2**31))
+            self._fetched.update(zip(missing, self._data.fetch(missing, seed), strict=True))
         return [self._fetched[index] for index in indices]
 
     def ordinary(self, count: int) -> list[int]:
@@ -43,19 +53,54 @@ class Trials:
 
     def any_record(self) -> Candidate:
         (index,) = self.ordinary(1)
-        return Candidate(index, self.records([index])[0], "an ordinary one")
+        return Candidate(index, self.records([index])[0])
+
+    def total(self, records: Sequence[Any], gain: float = 1.0, *, exact: bool = False) -> Array:
+        """How far these records move the clipped sum of an empty batch."""
+        total = self.clipper.clipped_sum(records, gain=gain, exact=exact)
+        if not self.has_offset:
+            return total
+        if (gain, exact) not in self._offsets:
+            self._offsets[gain, exact] = self._offset(self.survey.bland[0], gain, exact)
+        return total - self._offsets[gain, exact]
+
+    def _offset(self, index: int, gain: float = 1.0, exact: bool = False) -> Array:
+        """The sum of an empty batch, which few models take, from those of two and four copies."""
+        two, four = (
+            self.clipper.clipped_sum(self.records([index]) * copies, gain=gain, exact=exact)
+            for copies in (2, 4)
+        )
+        return 2 * two - four
+
+    def discovers_offset(self) -> bool:
+        """Look for an offset that is the same whatever the records, and say if one is new."""
+        if self.has_offset:
+            return False
+        with contextlib.suppress(Exception):
+            first, second = (self._offset(self.survey.bland[end]) for end in (0, -1))
+            gap = norm(first - second)
+            self.has_offset = bool(norm(first) > 0.05 and gap < 2 * self.rounding * norm(first))
+        return self.has_offset
 
     def alone(self, record: Any, gain: float = 1.0, *, exact: bool = False) -> Array:
-        """The clipped sum of one record."""
-        # A bare squeeze() breaks on one record, and some losses ask for many. Copies add up.
+        """How far one record moves the clipped sum of an empty batch."""
+        # A bare squeeze() breaks on one record, and a scaled loss overflows. Copies add up.
         options = [n for n in (1, 2, self.clipper.batch_size) if n >= self._copies]
         for copies in options[:-1]:
             with contextlib.suppress(ValueError, RuntimeError, IndexError, AssertionError):
-                total = self.clipper.clipped_sum([record] * copies, gain=gain, exact=exact)
-                self._copies = copies
-                return total / copies
-        total = self.clipper.clipped_sum([record] * options[-1], gain=gain, exact=exact)
-        return total / options[-1]
+                if np.isfinite(total := self.total([record] * copies, gain, exact=exact)).all():
+                    self._copies = copies
+                    return total / copies
+        return self.total([record] * options[-1], gain, exact=exact) / options[-1]
+
+    def quiet_gain(self) -> float:
+        """A gain at which an ordinary record is not clipped, and yet does not underflow."""
+        record = self.any_record().record
+        for gain in _QUIET, _QUIET**2, _QUIET**3:
+            if 0 < (length := float(norm(self.alone(record, gain)))) < 0.5:
+                return gain * 0.05 / length if self.clipper.is_coarse else gain
+        # Gradients are normalised, so that no scale can show.
+        return _QUIET
 
     def scaled_up(self) -> list[Candidate]:
         """Several, because one that the model gets right has next to no gradient."""

@@ -18,16 +18,16 @@ _MOST_RECORDS, _MOST_ENTRIES, _FAR = 1024, 2**23, 1.25
 
 @dataclass(frozen=True)
 class Candidate:
-    """The data set's record ``index``, which is ``what``; ``change`` says how it was altered."""
+    """The data set's record ``index``. ``change`` says how it was altered, quoting nothing."""
 
     index: int
     record: Any
-    what: str
     change: str | None = None
+    is_faint: bool = False
 
     @property
     def is_scaled(self) -> bool:
-        return self.what == _FAINTEST or self.change in (SCALED_UP, _SCALED_DOWN)
+        return self.is_faint or self.change in (SCALED_UP, _SCALED_DOWN)
 
 
 def _is_leaf(value: Any) -> bool:
@@ -93,15 +93,18 @@ class Survey:
         outliers: those of them that lie far from the median.
         bland: the other indices, those with the commonest label and the least length first.
         spoilt: a record that is not finite, if there is one.
+        sizes: the number of entries in each surveyed record, by its index.
     """
 
     def __init__(self, data: Records) -> None:
-        count = min(len(data), _MOST_RECORDS, max(16, _MOST_ENTRIES // max(_traits(data[0])[3], 1)))
-        traits = {
-            i: _traits(data[i]) for i in np.linspace(0, len(data) - 1, count).astype(int).tolist()
-        }
+        entries = max(_traits(data.fetch([0])[0])[3], 1)
+        count = min(len(data), _MOST_RECORDS, max(16, _MOST_ENTRIES // entries))
+        indices = np.linspace(0, len(data) - 1, count).astype(int).tolist()
+        records = dict(zip(indices, data.fetch(indices), strict=True))
+        traits = {index: _traits(record) for index, record in records.items()}
         self.spoilt = next((i for i, entry in traits.items() if not np.isfinite(entry[1])), None)
         traits = {i: entry for i, entry in traits.items() if np.isfinite(entry[1])} or traits
+        self.sizes = {index: entry[3] for index, entry in traits.items()}
         labels = Counter(entry[2] for entry in traits.values())
         keys: dict[str, Callable[[int], float]] = {
             "the longest record": lambda i: traits[i][0],
@@ -117,7 +120,10 @@ class Survey:
                 chosen.setdefault(best, what)
                 small, large = sorted(map(abs, (key(best), np.median([*map(key, traits)]))))
                 far.update([best] * bool(large > _FAR * small))
-        self.extremes = [Candidate(index, data[index], what) for index, what in chosen.items()]
+        self.extremes = [
+            Candidate(index, records[index], is_faint=what == _FAINTEST)
+            for index, what in chosen.items()
+        ]
         self.outliers = [candidate for candidate in self.extremes if candidate.index in far]
         self.ordinary = [index for index in traits if index not in chosen] or list(traits)
         self.bland = sorted(self.ordinary, key=lambda i: (-labels[traits[i][2]], traits[i][0]))
@@ -150,16 +156,5 @@ def changed(index: int, record: Any) -> list[Candidate]:
             found[1].flat[found[1].size // 2 if found[1].flat[0] <= 0 else 0].item(),
         )
         same = [token] * len(leaf) if isinstance(leaf, list) else leaf * 0 + token
-        versions[f"every token set to {token}"] = leaf, same
-    return [
-        Candidate(index, _replaced(record, *swap), "a changed record", change)
-        for change, swap in versions.items()
-    ]
-
-
-def with_nan(record: Any) -> Any:
-    """The record with NaN for its input; None where that could abort a device or has no place."""
-    found = _inputs(record, "f")
-    if found is None or torch.cuda.is_initialized():
-        return None
-    return _replaced(record, found[0], _scaled(found[0], float("nan")))
+        versions["every token set to one value"] = leaf, same
+    return [Candidate(index, _replaced(record, *swap), change) for change, swap in versions.items()]

@@ -1,9 +1,7 @@
 """For each need of a check that an Opacus set-up does not meet: why not, and what to do."""
 
-from fdp_torch.adapters.opacus.batches import Batches
 from fdp_torch.adapters.opacus.gradients import Gradients
 from fdp_torch.adapters.opacus.step import Phase, Route, Step
-from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.record import StepRecord
 
 _NO_PROBE = "give attach a probe, which runs your forward pass, loss and backward() on a batch"
@@ -12,22 +10,20 @@ _ROUND_STAGES = (
     "self, or use LoopMonitor"
 )
 _UNREADABLE = "the noise is added outside add_noise, and cannot be read off the update"
-_NO_DRAWS = (
-    "no batch was seen to come from the loader's batch sampler; attach before iterating over "
-    "it, or pass each batch's indices to monitor.note_batch"
-)
 
 
-class Gaps:
+class UnmetNeeds:
     """Collects the reasons, by the name of the need.
 
     Attributes:
         is_noise_unreadable: once a step's noise was, no later one is read: that would select.
+        lost_steps: why some steps' noise could not be put together from the processes' parts.
     """
 
     def __init__(self, gradients: Gradients, *, has_probe: bool, has_accountant: bool) -> None:
         self._gradients = gradients
         self.is_noise_unreadable = False
+        self.lost_steps: str | None = None
         self._lasting: dict[str, str] = {}
         self._latest: dict[str, str] = {}
         if not has_probe:
@@ -42,16 +38,22 @@ class Gaps:
     def reasons(self) -> dict[str, str]:
         return self._latest | self._lasting
 
-    def probe_failed(self, error: str) -> None:
+    def probe_failed(self, error: str) -> str:
         self._lasting["record_clipper"] = f"the probe failed on a batch from the loader ({error})"
         if self._gradients.is_ghost:
             self._lasting["row_clipper"] = self._lasting["record_clipper"]
+        return self._lasting["record_clipper"]
+
+    def no_pass_recorded(self, *, is_so: bool) -> None:
+        self._lasting.pop("model", None)
+        if is_so:
+            self._lasting["model"] = "no module was seen to be called on two records or more"
 
     def rows_refused(self, error: str) -> None:
         self._lasting["row_clipper"] = f"the clipping refused a made-up gradient ({error})"
 
-    def note(self, step: Step, record: StepRecord, abilities: Abilities, batches: Batches) -> None:
-        """Take what the latest step lacked."""
+    def note(self, step: Step, record: StepRecord, others: dict[str, str]) -> None:
+        """Take what the latest step lacked, beside the ``others`` that are known already."""
         latest = self._latest = {}
         if not self._gradients.is_ghost:
             latest["kept_norm"] = self.reasons.get("row_clipper", "no gradient was clipped")
@@ -67,22 +69,11 @@ class Gaps:
             latest["noise"] = _UNREADABLE
         if not record.is_noise_measurable:
             latest["noise"] = "the noise is too small to survive rounding"
-        if batches.obstacle:
-            latest["sizes"] = batches.obstacle
-        if not batches.has_drawn:
-            latest["draws"] = _NO_DRAWS
-        if abilities.model is None:
-            latest["model"] = (
-                "FSDP's forward pass cannot be run aside"
-                if self._gradients.is_sharded
-                else "no module was seen to be called on a batch of three records or more"
-            )
+        latest |= others
 
     def blind_spots(self) -> list[str]:
         """What no check is made for, and this set-up has."""
         optimizer, spots = self._gradients.optimizer, []
-        if not set(map(id, optimizer.params)) <= set(map(id, self._gradients.parameters)):
-            spots.append("Parameters that became trainable after attach.")
         if hasattr(optimizer, "unclipped_num") or hasattr(optimizer, "_adjusted_noise_multiplier"):
             spots.append(
                 "Adaptive clipping's choice of the norm, and the noise on the count behind it. "

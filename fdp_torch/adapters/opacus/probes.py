@@ -1,0 +1,78 @@
+"""What the Opacus adapter can do for the checks, as far as a trial of each means has worked."""
+
+from typing import Any
+
+import numpy as np
+
+from fdp_torch.adapters.model import ModelFinder
+from fdp_torch.adapters.opacus.clippers import OpacusRecords, OpacusRows
+from fdp_torch.adapters.opacus.gradients import Gradients
+from fdp_torch.adapters.opacus.ledger import Ledger
+from fdp_torch.adapters.opacus.step import Step
+from fdp_torch.adapters.opacus.unmet_needs import UnmetNeeds
+from fdp_torch.adapters.probing.probe import Probe, SandboxedRecords
+from fdp_torch.monitor.abilities import Abilities, RowCount
+from fdp_torch.monitor.findings import summarise
+
+
+class Probes:
+    """Offers the data set, the model and the two clippers.
+
+    Attributes:
+        rows: how records become rows; None if the clipping takes its rows in unknown groups.
+        failures: why the user's probe cannot be used, if it cannot.
+    """
+
+    def __init__(
+        self,
+        gradients: Gradients,
+        loader: Any,
+        probe: Probe | None,
+        finder: ModelFinder,
+        ledger: Ledger | None,
+        unmet: UnmetNeeds,
+    ) -> None:
+        self._gradients, self._finder, self._ledger, self._unmet = gradients, finder, ledger, unmet
+        self.data = SandboxedRecords(loader.dataset, gradients.parameters[0].device)
+        self._rows = None if gradients.is_ghost else OpacusRows(gradients)
+        self._records = (
+            OpacusRecords(probe, loader.collate_fn, gradients, finder) if probe else None
+        )
+        self.rows: RowCount | None = RowCount()
+        self.is_calibrated = False
+        self.failures: list[str] = []
+
+    def calibrate(self, step: Step) -> None:
+        """Try each clipper once, and drop one that fails."""
+        self.is_calibrated = True
+        self.data.device = self._gradients.parameters[0].device
+        if self._records is not None:
+            try:
+                physical_rows = max(step.parts or [0]) // step.accumulated
+                self.rows = self._records.calibrate(self.data, physical_rows)
+            except Exception as error:
+                self.failures.append(self._unmet.probe_failed(summarise(error)))
+                self._records = None
+        if self._rows is None:
+            return
+        self._rows.rows_per_record = max(self.rows.each if self.rows else 1, 1)
+        try:
+            sizes = [parameter.numel() for parameter in self._gradients.parameters]
+            self._rows.clip_rows([np.arange(min(size, 1)) for size in sizes], [1.0])
+        except Exception as error:
+            # A subclass may expect rows in groups, in which case rows are not records.
+            self._unmet.rows_refused(summarise(error))
+            self._rows = None
+            self.rows = self.rows if self._records else None
+
+    def abilities(self) -> Abilities:
+        self._unmet.no_pass_recorded(is_so=self._finder.recorded is None)
+        records = self._records if self.is_calibrated else None
+        return Abilities(
+            dataset=self.data,
+            row_clipper=self._rows if self.is_calibrated else None,
+            record_clipper=records,
+            accountant=self._ledger,
+            model=self._finder.recorded,
+            state_after=records.changed_state if records else None,
+        )

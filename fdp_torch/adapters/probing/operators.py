@@ -1,0 +1,114 @@
+"""Standing between the user's code and torch's operators while a sandbox is open."""
+
+import functools
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from fdp_torch.adapters.probing.randomness import FUSED_DROPOUT, call_with_fixed_result
+from fdp_torch.adapters.probing.rollback import Rollback
+from fdp_torch.monitor.findings import CannotTestError
+
+_HALF = (torch.bfloat16, torch.float16)
+
+
+class _Traits(NamedTuple):
+    """``written`` holds the position and the name of each argument that an operator writes to."""
+
+    written: tuple[tuple[int, str], ...]
+    allocates: bool
+    is_random: bool
+    is_collective: bool
+
+
+@functools.cache
+def _traits(operator: Any) -> _Traits:
+    schema = operator._schema
+    written = [
+        (place, argument.name)
+        for place, argument in enumerate(schema.arguments)
+        if argument.alias_info and argument.alias_info.is_write
+    ]
+    return _Traits(
+        written=() if torch.Tag.inplace_view in operator.tags else tuple(written),
+        allocates=not any(result.alias_info for result in schema.returns),
+        is_random=torch.Tag.nondeterministic_seeded in operator.tags
+        or any(argument.name in FUSED_DROPOUT for argument in schema.arguments),
+        is_collective="c10d" in operator.namespace,
+    )
+
+
+def _tensors(value: Any) -> list[Tensor]:
+    values = value if isinstance(value, list | tuple) else [value]
+    return [each for each in values if isinstance(each, Tensor)]
+
+
+def _memory(tensor: Tensor) -> int:
+    return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
+
+
+def _as_if_alone(operator: Any, args: Any) -> Any:
+    """A collective, as a group of one process would answer it."""
+    name = operator.overloadpacket.__name__
+    if name not in ("allreduce_", "barrier"):
+        raise CannotTestError(
+            f"the probe waits for other processes ({name.rstrip('_')}), which a probe never may; "
+            "give one that leaves that call out"
+        )
+    future: Any = torch.futures.Future()
+    future.set_result(_tensors(args[0]))
+    done = torch._C._distributed_c10d._create_work_from_future(future).boxed()
+    return done if name == "barrier" else (args[0], done)
+
+
+class GuardedOperators(TorchDispatchMode):
+    """Has ``rollback`` keep each older tensor and generator just before an operator changes it.
+
+    No collective reaches another process, and with ``fix_randomness`` no result is random.
+
+    Attributes:
+        is_coarse: whether anything was computed in less than float32's precision.
+    """
+
+    def __init__(self, rollback: Rollback, *, fix_randomness: bool) -> None:
+        super().__init__()
+        self._rollback, self._fix_randomness = rollback, fix_randomness
+        self._new_memory: set[int] = set()
+        self._kept: set[Any] = set()
+        self.is_coarse = False
+
+    def has_written_to(self, tensor: Tensor) -> bool:
+        return _memory(tensor) in self._kept
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs, traits = kwargs or {}, _traits(func)
+        if traits.is_collective:
+            return _as_if_alone(func, args)
+        for place, name in traits.written:
+            for tensor in _tensors(args[place] if place < len(args) else kwargs.get(name)):
+                self._keep(tensor)
+        for value in (*args, *kwargs.values()) if traits.is_random else ():
+            if isinstance(value, torch.Generator):
+                self._rollback.keep_generator(value)
+        if traits.is_random and self._fix_randomness:
+            result = call_with_fixed_result(func, args, kwargs)
+        else:
+            result = func(*args, **kwargs)
+        # torch.tensor() arrives here with new memory, and from_numpy() with borrowed memory.
+        is_literal = func is torch.ops.aten.lift_fresh.default
+        if traits.allocates or (is_literal and result.untyped_storage().resizable()):
+            for tensor in _tensors(result):
+                self._new_memory.add(_memory(tensor))
+                self.is_coarse |= tensor.dtype in _HALF
+        return result
+
+    def _keep(self, tensor: Tensor) -> None:
+        if (memory := _memory(tensor)) in self._new_memory:
+            return
+        is_dense = tensor.layout == torch.strided
+        part = (memory, tensor.shape, is_dense and (tensor.storage_offset(), tensor.stride()))
+        if part not in self._kept:
+            self._kept.update((memory, part))
+            self._rollback.keep_values(tensor)

@@ -1,0 +1,104 @@
+"""The one way in which the monitor runs a user's model, loss, clipping or data set."""
+
+import contextlib
+import threading
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fdp_torch.adapters.probing.operators import GuardedOperators
+from fdp_torch.adapters.probing.rollback import Rollback
+from fdp_torch.monitor.findings import CannotTestError
+from fdp_torch.runtime.precision import kernels, rounds_float32
+from fdp_torch.runtime.seeding import forked_generators, seed_global_generators
+
+_thread = threading.local()
+
+
+def in_sandbox() -> bool:
+    """Whether this thread is inside :func:`sandbox`, so that what it does is no training."""
+    return getattr(_thread, "depth", 0) > 0
+
+
+class Sandbox:
+    """What may be done inside :func:`sandbox`. All of it is undone at the end."""
+
+    def __init__(
+        self, rollback: Rollback, operators: GuardedOperators, seed: int, device: torch.device
+    ) -> None:
+        self._rollback, self._operators = rollback, operators
+        self._seed, self._device = seed, device
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether anything was computed in less than float32's precision."""
+        return self._operators.is_coarse
+
+    def has_written_to(self, tensor: Tensor) -> bool:
+        return self._operators.has_written_to(tensor)
+
+    def replace(self, owner: Any, **attributes: Any) -> None:
+        """Give an object other attributes or methods."""
+        self._rollback.keep_attributes(owner)
+        vars(owner).update(attributes)
+
+    def go_back_to(self, earlier: Rollback) -> None:
+        self._rollback.go_back_to(earlier)
+
+    def reseed(self) -> None:
+        """Have every generator give the numbers that it gave at the start."""
+        self._rollback.restore(generators_only=True)
+        seed_global_generators(self._seed, self._device)
+
+
+@contextlib.contextmanager
+def _without_warnings() -> Iterator[None]:
+    """Not by catch_warnings, after which every warning that was shown once is shown again."""
+    filters: Any = warnings.filters
+    filters.insert(0, ignore := ("ignore", None, Warning, None, 0))
+    try:
+        yield
+    finally:
+        filters.remove(ignore)
+
+
+@contextlib.contextmanager
+def sandbox(
+    owned: Iterable[Any],
+    borrowed: Iterable[Any] = (),
+    *,
+    device: torch.device,
+    seed: int = 0,
+    fix_randomness: bool = True,
+) -> Iterator[Sandbox]:
+    """Run code as if alone and by fixed luck, and undo what it did even if it breaks off.
+
+    Compiled code runs as it is written, and TF32 is off, since it rounds by the batch's shape.
+
+    Args:
+        owned: the objects whose state is put back; see :class:`Rollback`.
+        borrowed: the user's functions that are called.
+        fix_randomness: whether torch's random operators give one fixed result. Other generators
+            are seeded, and all are put back.
+    """
+    rollback = Rollback(owned, borrowed)
+    operators = GuardedOperators(rollback, fix_randomness=fix_randomness)
+    with contextlib.ExitStack() as stack:
+        _thread.depth = getattr(_thread, "depth", 0) + 1
+        stack.callback(lambda: setattr(_thread, "depth", _thread.depth - 1))
+        stack.enter_context(forked_generators([device]))
+        stack.callback(rollback.restore)
+        seed_global_generators(seed, device)
+        stack.enter_context(kernels())
+        if rounds_float32():
+            raise CannotTestError("TF32 could not be turned off for the probe")
+        stack.enter_context(_without_warnings())
+        stack.enter_context(torch.compiler.set_stance("force_eager"))
+        if torch.is_inference_mode_enabled():
+            stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(torch.enable_grad())
+        stack.enter_context(operators)
+        yield Sandbox(rollback, operators, seed, device)

@@ -1,0 +1,279 @@
+"""The audit of a watched run: its canaries and their scores, its judge, and its saved state."""
+
+import contextlib
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from fdp_torch.canaries.placement import Canaries
+from fdp_torch.canaries.scoring import Scoreboard, StepScores
+from fdp_torch.errors import InputError, require_format, require_same
+from fdp_torch.monitor.abilities import Abilities
+from fdp_torch.monitor.budget import split_budget
+from fdp_torch.monitor.checks.base import Run
+from fdp_torch.monitor.coordinates import Coordinates
+from fdp_torch.monitor.findings import Finding, Journal, Remark
+from fdp_torch.monitor.judge import Judge
+from fdp_torch.monitor.kinds import NEVER_SEEN
+from fdp_torch.monitor.migration import up_to_date
+from fdp_torch.monitor.one_step import OneStepAudit
+from fdp_torch.monitor.options import Options
+from fdp_torch.monitor.outcome import Outcome, View
+from fdp_torch.monitor.record import StepRecord
+from fdp_torch.monitor.whole_run import WholeRunAudit
+from fdp_torch.sequential.stored import least_pairs, resumed_method
+from fdp_torch.storage.stateful import Stateful
+from fdp_torch.storage.step_scores import StepScoreWriter
+
+_log = logging.getLogger("fdp_torch")
+
+STATE_VERSION = 3
+_UNSCORED = "no step could be scored"
+# A loop that keeps changing what it trains is not probed anew for ever.
+_MOST_SETUPS = 16
+
+
+class RunAudit(Stateful):
+    """Owns the canaries, the judge and the error budget. It knows no DP library.
+
+    An adapter calls :meth:`begin_step`, adds the canaries that it names to the clipped sum, and
+    hands what it then sees to :meth:`examine`.
+
+    Attributes:
+        setup: the step since which the same tensors train, with the model in the same modes.
+    """
+
+    _saved = ("journal", "canaries", "_scoreboard", "_whole_run", "_one_step", "_timeline", "setup")
+
+    def __init__(
+        self, shapes: Sequence[Sequence[int]], options: Options, processes: int = 1
+    ) -> None:
+        sizes = [int(np.prod(shape)) for shape in shapes]
+        self._options = options = options.fitted_to(sum(sizes))
+        self._shapes, self._processes = [list(shape) for shape in shapes], processes
+        settings, count = options.audit_settings(), options.canaries or 0
+        self.journal = Journal()
+        self.canaries = Canaries(sizes, count, options.seed, injected=not options.passive)
+        members, needed = int(self.canaries.member.sum()), least_pairs(settings["method"])
+        if min(members, count - members) < needed:
+            advice = "use" if count < sum(sizes) else "the model needs, in trainable coordinates,"
+            raise InputError(
+                f"too few canaries: the coin made {members} of {count} members, and the test "
+                f"needs {needed} on each side; {advice} {3 * needed} or more"
+            )
+        self._budget = split_budget(
+            settings["significance"], one_step=options.one_step, direct_checks=options.direct_checks
+        )
+        self._scoreboard = Scoreboard(options.score, count)
+        self._whole_run = self._new_whole_run()
+        self._one_step = OneStepAudit(self._budget["one_step"]) if options.one_step else None
+        self._timeline: list[dict[str, float]] = []
+        self._stream = StepScoreWriter(Path(options.stream_to)) if options.stream_to else None
+        self._undelivered: list[StepScores] = []
+        self._setups: set[Any] = set()
+        self.setup = 1
+        self._lay_out(self._shapes)
+        self.judge = self._new_judge()
+
+    def _new_whole_run(self) -> WholeRunAudit:
+        settings, every = self._options.audit_settings(), self._options.look_every
+        return WholeRunAudit(settings, self._budget, every, self.journal)
+
+    def _lay_out(self, shapes: Sequence[Sequence[int]]) -> None:
+        places = self.canaries.coordinates.numpy()
+        self.coordinates = Coordinates(shapes, places, self._options.seed)
+
+    def _new_judge(self) -> Judge:
+        options = self._options
+        run = Run(
+            tensors=len(self._shapes),
+            processes=self._processes,
+            budget=self._budget,
+            delta=options.delta,
+            seed=options.seed,
+        )
+        return Judge(run, self.journal, enabled=options.direct_checks)
+
+    def add_tensors(self, shapes: Sequence[Sequence[int]]) -> None:
+        """Check further tensors too, after the others. They get no canaries."""
+        self._lay_out([*self.coordinates.shapes, *shapes])
+
+    @property
+    def status(self) -> str:
+        """A few words for a progress bar."""
+        if findings := self.journal.findings:
+            return f"VIOLATION at step {findings[0].step}"
+        if self._whole_run.history and not self._scoreboard.steps:
+            return "inconclusive: no step scored"
+        looks = len(self._whole_run.looks)
+        return f"no violation found, {looks} look{'s' * (looks != 1)}"
+
+    def begin_step(
+        self, rate: float, present: NDArray[np.bool_], modes: tuple[bool, ...] = ()
+    ) -> NDArray[np.bool_]:
+        """Which canaries take part in the next step, in which the ``present`` tensors train."""
+        self.journal.step += 1
+        setup = present.tobytes(), modes
+        if setup not in self._setups and len(self._setups) < _MOST_SETUPS:
+            self.setup = self.journal.step if self._setups else self.setup
+            self._setups.add(setup)
+        return self.canaries.sample(rate) & present[self.coordinates.canary_tensor]
+
+    def examine(self, record: StepRecord, abilities: Abilities, *, may_probe: bool = True) -> None:
+        """Run every test on the step that :meth:`begin_step` has begun."""
+        self.judge.examine(record, abilities, probing=None if may_probe else False)
+        if record.skipped_noising:
+            return
+        self._whole_run.record(record.noise_multiplier, record.accounted_rate)
+        if record.noise_multiplier == 0:
+            self.journal.enter(
+                Remark("no_noise", "the noise multiplier is 0, which promises nothing.")
+            )
+        if (scores := _scores(record)) is not None:
+            self._test_scores(scores, record)
+        elif record.noised is not None:
+            message = "the gradient is NaN or infinite; such steps are not scored."
+            self.journal.enter(Remark("not_finite", message))
+
+    def _test_scores(self, scores: StepScores, record: StepRecord) -> None:
+        step, sigma = record.step, record.noise_multiplier
+        entry = {"step": float(step)}
+        if record.noise is not None and self._options.direct_checks:
+            read = self.coordinates.counts @ record.present
+            entry["noise_ratio"] = float(np.sqrt(record.noise @ record.noise / read) / record.scale)
+        if self._one_step is not None and sigma > 0:
+            # A frozen tensor gets neither canaries nor noise, so it gives no pairs.
+            live = torch.from_numpy(record.present[self.coordinates.canary_tensor])
+            sides = scores.residual[live], scores.took_part[live]
+            if self._one_step.observe(*sides, sigma, self.canaries.generator):
+                message = (
+                    f"a single step reveals more than σ = {sigma:.3g} allows "
+                    f"(rejected after {self._one_step.pairs:,} pairs)"
+                )
+                self.journal.enter(Finding("one_step", step, message))
+            entry["one_step_log_wealth"] = self._one_step.evidence.log_wealth
+        # Thinned as the run grows, to some 64 entries for each doubling of its length.
+        if step % (1 << max(0, step.bit_length() - 7)) == 0:
+            self._timeline.append(entry)
+        self._scoreboard.add(scores, noise_multiplier=sigma, rate=record.sample_rate)
+        if self._whole_run.is_due():
+            self._whole_run.look(*self._sides(), "online_looks")
+        if self._stream is not None:
+            fields = map(Tensor.numpy, (scores.released, scores.residual, scores.took_part))
+            with self._streaming():
+                self._stream.write(step, *fields, member=self.canaries.member.numpy())
+        if self._options.on_step is not None:
+            self._undelivered.append(scores)
+
+    @contextlib.contextmanager
+    def _streaming(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self._stream = None
+            self.journal.enter(Remark("stream", f"no more scores are streamed: {error}.", True))
+            _log.warning("no more scores are streamed: %s", error)
+
+    def deliver_scores(self) -> None:
+        """Call the user's ``on_step``. What that raises is the user's own, and is let through."""
+        while self._undelivered and self._options.on_step is not None:
+            self._options.on_step(self._undelivered.pop(0))
+
+    def _sides(self) -> tuple[Tensor, Tensor]:
+        scores, member = self._scoreboard.scores(), self.canaries.member
+        return scores[member], scores[~member]
+
+    def outcome(
+        self,
+        abilities: Abilities,
+        unmet: Mapping[str, str],
+        blind_spots: Sequence[str] = (),
+        doubt: str | None = None,
+    ) -> Outcome:
+        """Take a report's look at the scores so far, and gather everything.
+
+        Args:
+            unmet: for each need of a check that this set-up does not meet, the way to meet it.
+            blind_spots: sentences on what this set-up hides beyond that.
+            doubt: why the adapter could not watch the whole run.
+        """
+        journal = self.journal
+        if not journal.step and doubt is None:
+            raise InputError("the monitor has seen no step yet; train first, then ask for a report")
+        self.judge.conclude(abilities)
+        result = self._whole_run.look(*self._sides(), "reports") if self._scoreboard.steps else None
+        scored = {"whole_run": None if result else _UNSCORED, "one_step": self._one_step_obstacle()}
+        return Outcome(
+            findings=journal.findings,
+            views=(View.of_monitor(self._options.score, result),) if result else (),
+            doubt=doubt or (None if result else f"{_UNSCORED}, so the claim was not tested"),
+            warnings=journal.remarks(warning=True),
+            notes=journal.remarks(warning=False),
+            coverage=self.judge.coverage(unmet, scored),
+            unseen=(*blind_spots, *NEVER_SEEN),
+            steps=journal.step,
+            significance=self._options.significance,
+            budget=dict(self._budget),
+            looks=tuple(self._whole_run.looks),
+            settings=self._options.to_dict(),
+            history=tuple(self._whole_run.history),
+            timeline=tuple(self._timeline),
+            one_step_pairs=self._one_step.pairs if self._one_step else None,
+        )
+
+    def _one_step_obstacle(self) -> str | None:
+        if self._one_step is None:
+            return "the one-step audit is off"
+        return None if self._one_step.pairs else _UNSCORED
+
+    def state_dict(self, set_up: Mapping[str, Any], adapter: Mapping[str, Any]) -> dict[str, Any]:
+        """With the ``set_up`` that a loading monitor must share, and the ``adapter``'s state."""
+        if self._stream is not None:
+            with self._streaming():
+                self._stream.sync()
+        parts = {"budget": dict(self._budget), "adapter": dict(adapter)}
+        return {
+            "format_version": STATE_VERSION,
+            "settings": self._identity(self._options, set_up),
+            "state": self.saved_state() | self.judge.saved_state() | parts,
+        }
+
+    def load_state_dict(self, saved: dict[str, Any], set_up: Mapping[str, Any]) -> dict[str, Any]:
+        """Go on from a saved state, and return the adapter's part of it."""
+        require_format("the monitor's state", saved, STATE_VERSION, ("settings", "state"))
+        options = replace(
+            self._options, method=resumed_method(self._options.method, saved["settings"])
+        )
+        settings, state = up_to_date(saved, self._budget)
+        require_same("the saved monitor", settings, self._identity(options, set_up))
+        self._options, self._budget = options, dict(state["budget"])
+        self._whole_run = self._new_whole_run()
+        self.restore(state)
+        self._lay_out(self.coordinates.shapes)
+        self.judge = self._new_judge()
+        self.judge.restore(state)
+        return state["adapter"]
+
+    def _identity(self, options: Options, set_up: Mapping[str, Any]) -> dict[str, Any]:
+        return options.to_dict() | {"shapes": self._shapes, **set_up}
+
+
+def _scores(record: StepRecord) -> StepScores | None:
+    """The step at the canaries' coordinates; None if it was not seen or is not finite."""
+    if record.released is None or record.clipped is None or not record.is_finite:
+        return None
+    at = record.coordinates.canary_at
+    released = record.released[at] / record.max_grad_norm
+    residual = released - record.clipped[at] / record.max_grad_norm + record.took_part
+    # The noise is additive, so canaries may join a copy of the sum after it.
+    released = released if record.injected else released + record.took_part
+    if not np.isfinite(residual).all():
+        return None
+    return StepScores(record.step, *map(torch.from_numpy, (released, residual, record.took_part)))
