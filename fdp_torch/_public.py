@@ -12,6 +12,7 @@ from fdp_torch.claims import (
     LaplaceDP,
     TableClaim,
 )
+from fdp_torch.claims.promise import Promise
 from fdp_torch.errors import InputError, LevelWarning
 from fdp_torch.outside.planted import Planted, plant
 from fdp_torch.outside.trainer import audit_trainer
@@ -52,6 +53,7 @@ __all__ = [
     "Monitor",
     "OutsideReport",
     "Planted",
+    "Promise",
     "RunReport",
     "TableClaim",
     "__version__",

@@ -158,8 +158,8 @@ class Loop:
         self.criterion = ghost_loss[0] if ghost_loss else self.criterion
         self._step: Callable[[], Any] = lambda: self.optimizer.step()
         self._scaler = torch.amp.GradScaler(self.device.type, 1024.0) if setup.grad_scaler else None
-        if (scaler := self._scaler) is not None:
-            self._step = lambda: (scaler.step(self.optimizer), scaler.update())
+        if self._scaler is not None:
+            self._step = self._scaled_step
         if setup.compiled:
             self._step = torch.compile(self._step, backend="eager")
         if setup.accumulate > 1:
@@ -169,6 +169,11 @@ class Loop:
             *[ExponentialGradClip(self.optimizer, gamma=setup.clip_decay)] * (setup.clip_decay < 1),
         ]
         self._batches = self._endless()
+
+    def _scaled_step(self) -> None:
+        assert self._scaler is not None
+        self._scaler.step(self.optimizer)
+        self._scaler.update()
 
     def _endless(self) -> Iterator[Any]:
         source: Any = contextlib.nullcontext(self.loader)

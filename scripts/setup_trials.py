@@ -1,6 +1,7 @@
 """The Opacus set-ups with a fault planted, and running them in several processes."""
 
 import dataclasses
+import datetime
 import os
 import tempfile
 import warnings
@@ -13,13 +14,18 @@ from torch import distributed, multiprocessing, nn
 
 from scripts.opacus_setups import Loop, Setup, audited
 
+# So long a wait for the other process is taken for a hang.
+_HANG = datetime.timedelta(seconds=60)
+
 
 def _process(rank: int, size: int, folder: str, work: Callable[..., Any], jobs: Any) -> None:
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo0" if os.uname().sysname == "Darwin" else "lo")
     store = Path(folder, "store").as_uri()
-    distributed.init_process_group("gloo", init_method=store, rank=rank, world_size=size)
+    distributed.init_process_group(
+        "gloo", init_method=store, rank=rank, world_size=size, timeout=_HANG
+    )
     torch.save([work(*job) for job in jobs], Path(folder, f"{rank}.pt"))
     distributed.destroy_process_group()
 

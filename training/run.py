@@ -129,7 +129,7 @@ class _Run:
                 outside.save_weights(self._trainer, self._monitor)
                 self._publish(*outside.audit(report), progress)
         if report.inconclusive:
-            raise fdp.InputError("the audit is inconclusive, because no step could be scored")
+            raise fdp.InputError(f"the audit is inconclusive: {report.doubt}")
         return VIOLATION if report.violated else NO_VIOLATION
 
     def _publish(

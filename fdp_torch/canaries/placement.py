@@ -38,6 +38,14 @@ class Canaries(Stateful):
         self.member = torch.from_numpy(random.random(count) < 0.5)
         self.generator = seeded_generator(seed, "participation")
 
+    def spare_coordinates(self, most: int, seed: int) -> NDArray[np.int64]:
+        """Up to so many random coordinates that hold no canary, rising."""
+        taken = self.coordinates.numpy()
+        free = sum(self.sizes) - len(taken)
+        random = np.random.default_rng(derive_seed(seed, "spare"))
+        chosen = np.sort(random.choice(free, min(most, free), replace=False))
+        return chosen + np.searchsorted(taken - np.arange(len(taken)), chosen, side="right")
+
     def sample(self, rate: float) -> NDArray[np.bool_]:
         """Which canaries [count] take part in this step."""
         draws = torch.rand(

@@ -4,17 +4,19 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 from torch.utils.data import TensorDataset
 
+from fdp_torch.canaries.witness_arrays import WitnessArrays
 from fdp_torch.errors import InputError
 from fdp_torch.runtime.seeding import seeded_generator
 
 # Far above any clipping norm in use. Odd rows are twice as steep, which shows only if unclipped.
 _STEEPNESS = 1000.0
-_PILOTS, _IDLE = 256, 192
+_PILOTS, _IDLE = 256, 704
 # Adam scales each weight by its own gradients, which hides less of a pull that is spread out.
 COLUMNS = 6
 
@@ -97,14 +99,20 @@ class Witness(nn.Module):
             [..., 1] and the loss's slope at its logits [..., 2]. Copies of the model have none.
     """
 
-    def __init__(self, rows: int) -> None:
+    def __init__(self, rows: int, records: Tensor | None = None) -> None:
         super().__init__()
+        self._records = [] if records is None else records.tolist()
         # A plain embedding, because every engine knows how to clip one.
         self.table = nn.Embedding.from_pretrained(torch.zeros(rows, COLUMNS), freeze=False)
         self.listener: PassListener | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"listener": None}
+
+    def as_arrays(self) -> WitnessArrays:
+        """This model and its data set for a trainer in NumPy or JAX."""
+        steepness = _STEEPNESS * (1 + np.arange(len(self.table.weight)) % 2)
+        return WitnessArrays(self, np.array(self._records, dtype=np.int32), steepness)
 
     def forward(self, rows: Tensor) -> Tensor:
         if rows.shape[-1:] != (1,):

@@ -7,41 +7,48 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from fdp_torch.canaries.witness import COLUMNS, WitnessRows, is_whole, pull
+from fdp_torch.canaries.witness import COLUMNS, WitnessRows, is_whole
+from fdp_torch.mechanism.predictor import NoisePredictor
 from fdp_torch.storage.spool import Spool
 
-# Momentum and Adam carry earlier updates into this one.
-_LAGS = 3
+Array = NDArray[np.float64]
+
 _WIDEST_MOVE = 10.0
 
 
 class WitnessSteps:
-    """Listens to a witness. A step ends when the weights have changed.
+    """Listens to a witness. A step ends when noise has reached the rows that no record owns.
 
     A row's *move* in a step is its pull, less what earlier steps predict, in units of the noise.
-    Under DP-SGD it is normal with variance 1, around 1/σ if the record was drawn and else 0.
+    Under DP-SGD it is normal with variance 1, around 1/σ if the record was drawn and else 0. Each
+    half of a row's columns has a move of its own, and the two add up to √2 times the row's.
 
     Attributes:
         sizes: the number of distinct records in each step.
+        step_moves: the sum of their moves, in each step.
         draws: in how many steps each row [rows] was drawn.
-        drawn_moves: the sum of each row's moves [rows] over those steps.
-        repeats: how often a record came up again within a step.
+        drawn_halves: the sums [rows, 2] of each row's half moves over those steps.
+        half_products: the sum, over all draws, of the product of the two half moves.
+        repeats: how often a record came up again within a step, but for local training.
         foreseen_steps: the steps whose noise followed from that of earlier ones.
+        noise_entries: how many entries of pure noise the moves were scaled by.
     """
 
     def __init__(self, rows: WitnessRows) -> None:
-        self.rows = rows
-        self._weights = torch.zeros(len(rows), COLUMNS, dtype=torch.float64, device="cpu")
-        self._updates: list[Tensor] = []
+        self.rows, self._fit = rows, (len(rows) - rows.idle.start) * COLUMNS
+        self._weights = np.zeros((len(rows), COLUMNS))
+        self._predictor = NoisePredictor(self._fit, self._fit + 2 * len(rows))
         # How often each row has come up in the open step; None until its first pass.
-        self._batch: Tensor | None = None
+        self._batch: NDArray[np.int64] | None = None
+        self._trains_locally = False
         # The promise comes only when the training has ended, so the steps wait until then.
-        fields = [("moves", "f4", len(rows)), ("drawn", "?", len(rows)), ("was_heard", "?")]
+        fields = [("halves", "f4", (len(rows), 2)), ("drawn", "?", len(rows)), ("was_heard", "?")]
         self._steps = Spool(np.dtype(fields))
         self.sizes: list[int] = []
-        self.draws = self._weights.new_zeros(len(rows))
-        self.drawn_moves = self._weights.new_zeros(len(rows))
-        self.repeats = self.foreseen_steps = 0
+        self.step_moves: list[float] = []
+        self.draws, self.drawn_halves = np.zeros(len(rows)), np.zeros((len(rows), 2))
+        self.half_products = 0.0
+        self.repeats = self.foreseen_steps = self.noise_entries = 0
 
     def hear(self, weights: Tensor, rows: Tensor, slopes: Tensor) -> None:
         """Take a pass, as the listener of a :class:`~fdp_torch.canaries.witness.Witness`."""
@@ -50,48 +57,53 @@ class WitnessSteps:
         self.see(weights)
         # Padding that the loss leaves out has no slope.
         used = rows.cpu().flatten()[slopes.cpu().reshape(-1, 2).ne(0).any(dim=1)]
-        counts = torch.bincount(used, minlength=len(self.rows))
+        counts = np.bincount(used.numpy(), minlength=len(self.rows))
         self._batch = counts if self._batch is None else self._batch + counts
 
-    def see(self, weights: Tensor) -> None:
-        """Take the table's weights, and end the open step if they have changed."""
-        weights = weights.detach().to("cpu", torch.float64, copy=True)
-        if torch.equal(weights, self._weights) or not weights.isfinite().all():
+    def see(self, weights: Tensor, *, is_final: bool = False) -> None:
+        """Take the table's weights, and end the open step if they have been released."""
+        values = weights.detach().to("cpu", torch.float64, copy=True).numpy()
+        update = values - self._weights
+        if not update.any() or not np.isfinite(update).all():
             return
-        update = weights - self._weights
-        moves = self._moves(update)
-        self._weights, self._updates = weights, [update, *self._updates[: _LAGS - 1]]
-        drawn = False if self._batch is None else self._batch.numpy() > 0
-        self._steps.append(moves.numpy(), drawn, self._batch is not None)
+        if self._is_local(update) and not (is_final and self._batch is not None):
+            self._trains_locally = True
+            return
+        halves, self._weights = self._half_moves(update), values
+        drawn = np.zeros(len(halves), dtype=np.bool_) if self._batch is None else self._batch > 0
+        self._steps.append(halves, drawn, self._batch is not None)
         if self._batch is not None:
-            self._count(self._batch, moves)
+            self.sizes.append(int(drawn.sum()))
+            self.step_moves.append(float(halves[drawn].sum()) / 2**0.5)
+            self.repeats += 0 if self._trains_locally else int(self._batch.sum()) - self.sizes[-1]
+            self.draws += drawn
+            self.drawn_halves[drawn] += halves[drawn]
+            self.half_products += float(halves[drawn].prod(axis=1).sum())
+            self.noise_entries += self._fit
         self._batch = None
 
-    def _moves(self, update: Tensor) -> Tensor:
-        """Undo momentum and weight decay, as far as the idle rows show them to be linear."""
-        idle = self.rows.idle
-        past = torch.stack([self._weights, *self._updates], dim=-1)
-        fit = torch.linalg.pinv(past[idle].flatten(0, 1), rtol=1e-5) @ update[idle].flatten()
-        fresh = update - past @ fit
-        noise, whole = (part[idle].square().mean().sqrt() for part in (fresh, update))
-        self.foreseen_steps += bool(noise < 1e-3 * whole)
+    def _is_local(self, update: Array) -> bool:
+        """Whether the idle rows have at most decayed, as in a client's steps, which nobody sees."""
+        change, before = update[self.rows.idle].ravel(), self._weights[self.rows.idle].ravel()
+        length = np.linalg.norm(change) * np.linalg.norm(before)
+        return not change.any() or bool(length and -(change @ before) > (1 - 1e-3) * length)
+
+    def _half_moves(self, update: Array) -> Array:
+        """Without momentum, weight decay, and whatever else the idle rows show to be linear."""
+        idle = update[self.rows.idle].ravel()
+        halves = update.reshape(len(update), 2, -1).sum(axis=2) / (COLUMNS / 2) ** 0.5
+        fresh, variance = self._predictor.whiten(np.r_[idle, halves.ravel()])
+        self.foreseen_steps += bool(variance < 1e-6 * np.mean(idle**2))
         # The floor keeps the moves finite where there is no noise.
-        return pull(fresh) / noise.maximum(1e-9 * update.abs().max())
+        return fresh[self._fit :].reshape(-1, 2) / max(variance**0.5, 1e-9 * np.abs(update).max())
 
-    def _count(self, batch: Tensor, moves: Tensor) -> None:
-        drawn = batch > 0
-        self.sizes.append(int(drawn.sum()))
-        self.repeats += int(batch.sum()) - self.sizes[-1]
-        self.draws += drawn
-        self.drawn_moves += moves * drawn
-
-    def heard_steps(self) -> Iterator[tuple[NDArray[np.float64], NDArray[np.bool_]]]:
-        """The moves [rows] and who was drawn [rows], for each step whose passes were heard."""
-        return ((s["moves"].astype(np.float64), s["drawn"]) for s in self._steps if s["was_heard"])
+    def heard_steps(self) -> Iterator[tuple[Array, NDArray[np.bool_]]]:
+        """The half moves [rows, 2] and who was drawn [rows], for each step that had a pass."""
+        return ((s["halves"].astype(np.float64), s["drawn"]) for s in self._steps if s["was_heard"])
 
     def mean_move(self, rows: slice = slice(None)) -> float:
         """The mean move of these rows when they were drawn: 1/σ under DP-SGD."""
-        return float(self.drawn_moves[rows].sum() / self.draws[rows].sum().clamp(min=1))
+        return float(self.drawn_halves[rows].sum() / 2**0.5 / max(self.draws[rows].sum(), 1))
 
     def steepness_ratio(self) -> float:
         """The mean move of the steep rows over that of the others: 1 if both are clipped."""
@@ -104,9 +116,10 @@ class WitnessSteps:
         """
         pilots = self.rows.pilots
         shift = min(max(self.mean_move(pilots), 0.05), _WIDEST_MOVE)
-        rate = np.clip(float(self.draws[pilots].mean()) / len(self.sizes), 1e-6, 1 - 1e-6)
+        rate = np.clip(self.draws[pilots].mean() / len(self.sizes), 1e-6, 1 - 1e-6)
         total = np.zeros(len(self.rows.member))
         for step in self._steps:
-            moves = step["moves"][self.rows.canaries].clip(-_WIDEST_MOVE, _WIDEST_MOVE)
-            total += np.logaddexp(shift * moves - shift**2 / 2 + np.log(rate), np.log1p(-rate))
+            moves = step["halves"][self.rows.canaries].sum(axis=1, dtype=np.float64) / 2**0.5
+            ratios = shift * moves.clip(-_WIDEST_MOVE, _WIDEST_MOVE) - shift**2 / 2
+            total += np.logaddexp(ratios + np.log(rate), np.log1p(-rate))
         return torch.from_numpy(total)

@@ -2,15 +2,15 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
 
-from fdp_torch.claims.base import MAX_LOG_ODDS, Claim, Lines
+from fdp_torch.claims.base import Claim, Lines
+from fdp_torch.claims.loss import lines_of_loss
 from fdp_torch.errors import InputError, require_count, require_number
 
 History = tuple[tuple[float, float, int], ...]
@@ -38,6 +38,25 @@ def rounded_phases(history: History, most: int = _MAX_PHASES) -> Counter[tuple[f
             phases[worst] = sum(exact[member] for member in members)
         width *= 1.25
     return phases
+
+
+def composed_loss(
+    history: History, step: Callable[[float, float, float], Any], most_cells: int = 40_000
+) -> Any:
+    """The loss of ``step(σ, rate, cell)`` over a history; None if that promises nothing."""
+    if min(sigma for sigma, _, _ in history) < LEAST_NOISE:
+        return None
+    phases = rounded_phases(history)
+    # A cell's error adds up over steps, so cells must be fine next to one step's loss;
+    # and few enough to span the widest loss.
+    typical = min(rate / sigma for sigma, rate in phases)
+    widest = max(20 / sigma + 1 / sigma**2 for sigma, _ in phases)
+    total, cell = None, max(typical / 40, widest / most_cells)
+    for (sigma, rate), steps in phases.items():
+        loss = step(sigma, rate, cell)
+        loss = loss.self_compose(steps) if steps > 1 else loss
+        total = loss if total is None else total.compose(loss)
+    return total
 
 
 @dataclass(frozen=True, init=False)
@@ -79,31 +98,17 @@ class AccountantClaim(Claim):
         """The composed privacy loss distribution; None if the history promises nothing."""
         from dp_accounting.pld.privacy_loss_distribution import from_gaussian_mechanism
 
-        if min(sigma for sigma, _, _ in self.history) < LEAST_NOISE:
-            return None
-        phases = rounded_phases(self.history)
-        # A cell's error adds up over steps, so cells must be fine next to one step's loss;
-        # and few enough to span the widest loss.
-        typical = min(rate / sigma for sigma, rate in phases)
-        widest = max(20 / sigma + 1 / sigma**2 for sigma, _ in phases)
-        cell = max(typical / 40, widest / 40_000)
-        total = None
-        for (sigma, rate), steps in phases.items():
-            loss = from_gaussian_mechanism(
+        def step(sigma: float, rate: float, cell: float) -> Any:
+            return from_gaussian_mechanism(
                 sigma, sampling_prob=rate, value_discretization_interval=cell
             )
-            loss = loss.self_compose(steps) if steps > 1 else loss
-            total = loss if total is None else total.compose(loss)
-        return total
+
+        return composed_loss(self.history, step)
 
     def _supporting_lines(self) -> Lines:
         if self._loss is None:
             return Lines(np.empty(0), np.empty(0))
-        top = min(max(self.epsilon_at(1e-9), 1e-6), MAX_LOG_ODDS)
-        epsilon = top * np.linspace(0, 1, 513) ** 1.5
-        delta = np.clip(self._loss.get_delta_for_epsilon(epsilon), 0, 1)
-        risk = (1 - delta) * expit(-epsilon)
-        return Lines(expit(np.r_[-epsilon, epsilon]), np.r_[risk, risk])
+        return lines_of_loss(self._loss)
 
     def epsilon_at(self, delta: float) -> float:
         require_number("delta", delta, 0, 1)

@@ -80,6 +80,6 @@ def run(job: Job) -> int:
         )
     print(as_text(document))
     print(f"Files: report.html, report.json and curve.png in {job.directory}")
-    if document.get("doubt"):
+    if claim is not None and document.get("doubt"):
         raise InputError("the audit is inconclusive, for the reason above")
     return VIOLATION if result.violated else NO_VIOLATION

@@ -6,6 +6,7 @@ import os
 import sys
 from typing import Any
 
+import numpy as np
 import torch
 
 from fdp_torch.claims import (
@@ -17,6 +18,8 @@ from fdp_torch.claims import (
     LaplaceDP,
     TableClaim,
 )
+from fdp_torch.claims.base import Lines
+from fdp_torch.claims.loss import LossClaim
 from fdp_torch.errors import InputError
 from fdp_torch.sequential.apt import Apt
 from fdp_torch.sequential.betting import Betting
@@ -66,6 +69,8 @@ def make_claim(options: dict[str, Any]) -> Claim | None:
             return ApproxDP(options["epsilon"], options["delta"])
         case "table":
             return TableClaim(options["alpha"], options["beta"])
+        case "privacy_loss":
+            return LossClaim(lines=Lines(np.array(options["weight"]), np.array(options["risk"])))
         case "function":
             function = import_object(options["target"], "claim.target")
             return FunctionClaim(function, name=options["target"])

@@ -60,29 +60,40 @@ class Coordinates:
         edges: where each tensor begins in the sample, and the sample's length.
         canary_at: the canaries' places in the sample.
         canary_tensor: the tensor that each lies in.
+        spare_at: the places of the ``spare`` entries, which are read at every step too.
         sign_at: the places [5, tensors, SIGN_WIDTH] of :func:`sign_positions`, or -1.
     """
 
-    def __init__(self, shapes: Sequence[Sequence[int]], canaries: Indices, seed: int) -> None:
+    def __init__(
+        self,
+        shapes: Sequence[Sequence[int]],
+        canaries: Indices,
+        seed: int,
+        spare: Indices | None = None,
+    ) -> None:
         self.shapes = [tuple(shape) for shape in shapes]
         self.sizes = [math.prod(shape) for shape in shapes]
         self._seed, self._quota = seed, _quota(self.sizes)
         starts = np.r_[0, np.cumsum(self.sizes)]
         self.canary_tensor = np.searchsorted(starts, canaries, side="right") - 1
         self._fixed: list[Indices | None] = []
-        edges, canary_at, sign_at = [0], [], []
+        edges, canary_at, spare_at, sign_at = [0], [], [], []
+        spare = canaries[:0] if spare is None else spare
         for tensor, (shape, size) in enumerate(zip(self.shapes, self.sizes, strict=True)):
             own = canaries[self.canary_tensor == tensor] - starts[tensor]
             signs = sign_positions(shape)
-            fixed = np.union1d(own, signs[signs >= 0])
+            more = spare[(spare >= starts[tensor]) & (spare < starts[tensor + 1])] - starts[tensor]
+            fixed = np.union1d(np.r_[own, more], signs[signs >= 0])
             whole = size <= len(fixed) + self._quota
             self._fixed.append(None if whole else fixed)
             order = np.arange(size) if whole else fixed
             canary_at.append(edges[-1] + np.searchsorted(order, own))
+            spare_at.append(edges[-1] + np.searchsorted(order, more))
             sign_at.append(np.where(signs >= 0, edges[-1] + np.searchsorted(order, signs), -1))
             edges.append(edges[-1] + (size if whole else len(fixed) + self._quota))
         self.edges, self.counts = np.array(edges), np.diff(edges)
         self.canary_at, self.sign_at = np.concatenate(canary_at), np.stack(sign_at, axis=1)
+        self.spare_at = np.concatenate(spare_at)
         self.parts = [slice(*ends) for ends in itertools.pairwise(edges)]
         self._drawn: tuple[int, list[Indices | None]] = (-1, [])
 

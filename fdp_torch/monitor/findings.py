@@ -20,6 +20,7 @@ class Finding:
     Attributes:
         replay: for a finding on neighbouring batches, the two batches and their distance.
         remedy: how such a bug is usually mended.
+        reach: how many times the clipping norm a record was seen to move a sum, where measured.
     """
 
     check: str
@@ -27,10 +28,15 @@ class Finding:
     message: str
     replay: dict[str, Any] | None = field(default=None, hash=False)
     remedy: str = field(default="", compare=False, repr=False)
+    reach: float | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         if not self.remedy and self.check in KINDS:
             object.__setattr__(self, "remedy", KINDS[self.check].remedy)
+
+
+class Departure(Finding):
+    """A way in which a run is not textbook DP-SGD. It is a finding if the promise rests on that."""
 
 
 @dataclass(frozen=True)
@@ -74,9 +80,11 @@ class Journal(Stateful):
     Attributes:
         step: the logical steps so far.
         explained: kinds whose check fired, each with the earlier finding that accounts for it.
+        holds_departures: whether the promise may do without the textbook.
+        departures: those that are held back, each with its step and message.
     """
 
-    _saved = ("step", "_findings", "notes", "warnings", "untested", "explained")
+    _saved = ("step", "_findings", "notes", "warnings", "untested", "explained", "departures")
 
     def __init__(self, *, is_live: bool = True) -> None:
         """A finding is logged at once only while the run ``is_live``."""
@@ -86,6 +94,8 @@ class Journal(Stateful):
         self.warnings: dict[str, str] = {}
         self.untested: dict[str, str] = {}
         self.explained: dict[str, str] = {}
+        self.departures: dict[str, tuple[int, str]] = {}
+        self.holds_departures = False
 
     @property
     def findings(self) -> tuple[Finding, ...]:
@@ -98,18 +108,38 @@ class Journal(Stateful):
     def has_found(self, check: str) -> bool:
         return check in self._findings
 
+    def has_heard_of(self, check: str) -> bool:
+        """Whether its check has fired, as a finding or not."""
+        return self.has_found(check) or check in self.explained or check in self.departures
+
+    def blame_departures(self, *kinds: str) -> None:
+        """Make findings of these departures, or of all."""
+        for kind in [kind for kind in self.departures if kind in kinds or not kinds]:
+            self.enter(Finding(kind, *self.departures.pop(kind)))
+
+    def restate(self, remark: Remark) -> None:
+        """Enter a remark in the place of an earlier one of its kind."""
+        self.notes.pop(remark.kind, None)
+        self.warnings.pop(remark.kind, None)
+        self.enter(remark)
+
     def enter(self, statement: Statement) -> None:
         match statement:
+            case Departure(check, step, message) if self.holds_departures:
+                if not self.has_heard_of(check):
+                    self.departures[check] = step, message
             case Remark(kind, message, warning):
                 entries = self.warnings if warning else self.notes
                 entries.setdefault(kind, f"At step {self.step}: {message}")
             case Untested(kind, reason):
                 self.untested.setdefault(kind, reason)
-            case Finding(check, step, message, replay, remedy) if check not in self._findings:
+            case Finding(check, step, message, replay, remedy, reach) if (
+                check not in self._findings
+            ):
                 if causes := [name for name in KINDS[check].symptom_of if self.has_found(name)]:
                     self.explained.setdefault(check, causes[0])
                     return
                 own_remedy = "" if remedy == KINDS[check].remedy else remedy
-                self._findings[check] = step, message, replay, own_remedy
+                self._findings[check] = step, message, replay, own_remedy, reach
                 if self._is_live:
                     _log.warning("privacy violation at step %d: %s", step, message)

@@ -1,7 +1,7 @@
 """The judge: step records go in, from any adapter or a witness, and findings come out."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.checks import CHECKS
 from fdp_torch.monitor.checks.base import Check, Run
-from fdp_torch.monitor.coverage import Coverage, derive_coverage, obstacle
+from fdp_torch.monitor.coverage import Coverage, Failure, derive_coverage, obstacle
 from fdp_torch.monitor.findings import Journal, Remark, Statement, summarise
 from fdp_torch.monitor.record import StepRecord
 
@@ -43,17 +43,17 @@ class Judge:
             offered = (getattr(record, n, getattr(abilities, n, None)) for n in check.needs)
             is_asked = probing is None or probing == check.probes
             if is_asked and all(value is not None and value is not False for value in offered):
-                self._hear(check, check.examine(record, abilities))
+                self._hear(check, check.examine, record, abilities)
                 self._steps_seen[name] += 1
 
     def conclude(self, abilities: Abilities) -> None:
         for check in self._checks.values():
-            self._hear(check, check.conclude(self._journal.step, abilities))
+            self._hear(check, check.conclude, self._journal.step, abilities)
 
-    def _hear(self, check: Check, statements: Iterator[Statement]) -> None:
+    def _hear(self, check: Check, ask: Callable[..., Iterator[Statement]], *arguments: Any) -> None:
         try:
             with np.errstate(all="ignore"):
-                for statement in statements:
+                for statement in ask(*arguments):
                     self._journal.enter(statement)
         except Exception as error:
             # Checks run the user's code on made-up input. The training must not pay for it.
@@ -76,7 +76,9 @@ class Judge:
         for check in self._relevant:
             reason = obstacle(check, self._steps_seen[check.name], unmet)
             if check.name in self._checks:
-                reason = self.failures.get(check.name, reason)
+                reason = (
+                    Failure(self.failures[check.name]) if check.name in self.failures else reason
+                )
             elif not (self._enabled and unmet.keys() & set(check.needs)):
                 reason = _NO_SHARE if self._enabled else _OFF
             for kind in check.covers:

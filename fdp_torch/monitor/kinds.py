@@ -1,6 +1,6 @@
 """The kinds of fault: their names, how they are usually mended, and which explains which."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,7 @@ class Kind:
 
 _NOT_NOISE = ("no_noise", "noise_depends_on_data", "repeated_noise", "shared_noise")
 _UNBOUNDED = ("clipping", "clipping_not_per_record", "sensitivity", "carried_gradient")
+NOT_POISSON = ("not_poisson", "replayed_batches", "unequal_rates")
 _WRONG_BATCHES = ("not_poisson", "sampling_rate", "repeated_record", "replayed_batches")
 
 KINDS = {
@@ -29,6 +30,12 @@ KINDS = {
         "Whole-run scores",
         "Mend the other findings first. If there are none, the claim is stronger than σ, the "
         "sampling rate and the steps give.",
+    ),
+    "promise": Kind(
+        "The promise, by arithmetic",
+        "Calibrate the noise for the steps, the batches and the unit that the run really has, or "
+        "promise the ε that it has.",
+        by_chance=True,
     ),
     "one_step": Kind(
         "Single steps",
@@ -183,6 +190,8 @@ KINDS = {
         "(GDP) one only approximates.",
     ),
 }
+# Any other finding says more of why the promise is broken.
+KINDS["promise"] = replace(KINDS["promise"], symptom_of=tuple(KINDS))
 
 NEVER_SEEN = (
     "A learning rate, clipping norm, stopping rule or choice of checkpoint that follows the raw "
@@ -190,5 +199,6 @@ NEVER_SEEN = (
     "Settings that depend on the data set's size, such as Opacus's sampling rate and divisor: "
     "they are safe only if that size is public.",
     "What happens outside the steps: statistics or vocabularies taken from the data, one "
-    "person's several records, tuning, logged losses, and a noise seed that others know.",
+    "person's several records unless the promise names their owners, tuning, logged losses, and "
+    "a noise seed that others know.",
 )

@@ -14,6 +14,7 @@ _CHECKS_OF_VERSION_1 = (
     "sampling_rate",
     "not_poisson",
 )
+_NEW_IN_VERSION_3 = {"passive": False, "neighbours": "add_remove", "owners": None}
 
 
 def up_to_date(saved: dict[str, Any], budget: dict[str, float]) -> tuple[Any, dict[str, Any]]:
@@ -22,7 +23,7 @@ def up_to_date(saved: dict[str, Any], budget: dict[str, float]) -> tuple[Any, di
     if saved["format_version"] == 1:
         state = _from_version_1(state, budget)
     if saved["format_version"] <= 2:
-        settings, state = {**settings, "passive": False}, _from_version_2(state)
+        settings, state = {**settings, **_NEW_IN_VERSION_3}, _from_version_2(state)
     return settings, state
 
 

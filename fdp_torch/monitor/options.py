@@ -6,7 +6,8 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from fdp_torch.canaries.scoring import Score, StepScores
-from fdp_torch.claims import Claim
+from fdp_torch.claims.forms import is_accountant
+from fdp_torch.claims.promise import Promise, as_claim, describe_unit
 from fdp_torch.sequential.method import Method
 from fdp_torch.sequential.stored import checked_settings
 
@@ -18,7 +19,7 @@ class Options:
     """See :func:`fdp_torch.attach`."""
 
     canaries: int | None
-    claim: Claim | None
+    claim: Promise
     method: Method | None
     significance: float
     delta: float
@@ -34,7 +35,9 @@ class Options:
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "Options":
         """Pick the options out of a call's arguments."""
-        return cls(**{option.name: arguments[option.name] for option in fields(cls)})
+        given = {option.name: arguments[option.name] for option in fields(cls)}
+        given["claim"] = Promise(given["claim"])
+        return cls(**given)
 
     def fitted_to(self, coordinates: int) -> "Options":
         """With the default number of canaries, for a model of so many trainable coordinates."""
@@ -43,13 +46,15 @@ class Options:
         return replace(self, canaries=min(_CANARIES, max(coordinates, 1)))
 
     def audit_settings(self) -> dict[str, Any]:
-        return checked_settings(self.claim, self.method, self.significance, self.delta, self.seed)
+        return checked_settings(None, self.method, self.significance, self.delta, self.seed)
 
     def to_dict(self) -> dict[str, Any]:
         """What a restored monitor must share with the saved one, as plain values."""
         settings = self.audit_settings()
+        claim = None if is_accountant(self.claim.claim) else as_claim(self.claim, self.delta)
         return settings | {
-            "claim": self.claim.to_dict() if self.claim else {"kind": "accountant"},
+            "claim": claim.to_dict() if claim else {"kind": "accountant"},
+            **describe_unit(self.claim),
             "method": settings["method"].to_dict(),
             "canaries": self.canaries and int(self.canaries),
             "score": self.score,

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from fdp_torch.claims.promise import Promise
+from fdp_torch.monitor.arithmetic import AsRun
 from fdp_torch.monitor.coverage import Coverage, untested_sentences
 from fdp_torch.monitor.findings import Finding
 from fdp_torch.sequential.notes import Note
@@ -58,6 +60,8 @@ class Outcome:
         steps: the steps that were seen.
         budget: a monitor's split of the significance over its parts.
         looks: a monitor's looks at the whole-run scores, each with its step, share and outcome.
+        promise: whom the claim was for, and against what change; None for a record, added or not.
+        as_run: :attr:`epsilon_as_run` with its ``delta``, its ``basis`` and the ``run`` in words.
         settings: a monitor's options; empty for an audit from outside.
     """
 
@@ -72,6 +76,8 @@ class Outcome:
     steps: int = 0
     budget: dict[str, float] = field(default_factory=dict)
     looks: tuple[dict[str, Any], ...] = ()
+    promise: Promise | None = None
+    as_run: AsRun | None = None
     settings: dict[str, Any] = field(default_factory=dict)
     history: tuple[tuple[float, float, int], ...] = ()
     timeline: tuple[dict[str, float], ...] = ()
@@ -86,6 +92,11 @@ class Outcome:
     def inconclusive(self) -> bool:
         """Whether nothing was found, but there is a :attr:`doubt`."""
         return not self.violated and self.doubt is not None
+
+    @property
+    def epsilon_as_run(self) -> float | None:
+        """The ε that can be shown for the run as it was measured; None if nothing can."""
+        return self.as_run.epsilon if self.as_run else None
 
     @property
     def not_tested(self) -> tuple[str, ...]:

@@ -27,6 +27,7 @@ class Draws:
 
     Attributes:
         records: the size of the data set.
+        by_user: whether the indices stand for users, each of whom is clipped as one.
         batches: every batch drawn, as indices into the data set. A loader may be ahead.
         used: those that this update consists of; empty if its rows match none.
         skipped: those that were passed over between two that were used.
@@ -46,6 +47,7 @@ class Draws:
     straddles: bool = False
     elsewhere: Indices | None = None
     population: int | None = None
+    by_user: bool = False
     is_undrawn: bool = False
     rows_per_record: int = 1
     carries_rows: bool = False
@@ -72,27 +74,33 @@ class Sizes:
     )
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Moves:
-    """How far a step moved the weights of single records, in standard deviations of its noise.
-
-    Under DP-SGD a move has the mean 1/σ if the record was drawn, and else 0.
+@dataclass(frozen=True, kw_only=True)
+class OverallMoves:
+    """What the moves of a whole run say of their cause.
 
     Attributes:
-        values: the moves [records] of the records with the steepest gradients.
-        drawn: which of them were in the step.
-        excess: over the whole run, a drawn record's mean move as a multiple of 1/σ.
-        steepness: over the whole run, that of these records over that of ones half as steep.
+        excess: a drawn record's mean move as a multiple of 1/σ.
+        steepness: that of the steepest records over that of ones half as steep.
         repeats: how often a drawn record came up again within its step, on average.
         is_noise_stale: whether most steps' noise followed from that of earlier ones.
     """
 
-    values: Array
-    drawn: NDArray[np.bool_]
     excess: float
     steepness: float
     repeats: float
     is_noise_stale: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Moves:
+    """How far a step moved the steepest records' weights, in standard deviations of its noise.
+
+    Under DP-SGD the ``values`` [records] have the mean 1/σ where ``drawn``, and else 0.
+    """
+
+    values: Array
+    drawn: NDArray[np.bool_]
+    overall: OverallMoves
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -122,6 +130,9 @@ class StepRecord:
         some_rows_spoilt: whether the sum is not finite through some records' fault, and not all.
         scaler_skipped: whether a loss scaler has skipped a step since the update before.
         replicas: how many processes sample these same records and merge their noised gradients.
+        tensor_norms: where each tensor is clipped on its own, its norm [tensors] in units of C.
+        levelling: the factors [tensors] that turn noise which is set by tensor into even noise.
+        fresh_noise: where noise is correlated over steps, some places and its unpredicted part.
         moves: what a witness saw of single records.
         accounted_steps: how many of the updates so far the accountant has recorded.
     """
@@ -153,6 +164,9 @@ class StepRecord:
     draws: Draws | None = None
     scaler_skipped: bool = False
     replicas: int | None = None
+    tensor_norms: Array | None = None
+    levelling: Array | None = None
+    fresh_noise: tuple[Indices, Array] | None = None
     moves: Moves | None = None
     accounted_steps: int | None = None
 

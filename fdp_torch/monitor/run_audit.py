@@ -16,16 +16,20 @@ from fdp_torch.canaries.placement import Canaries
 from fdp_torch.canaries.scoring import Scoreboard, StepScores
 from fdp_torch.errors import InputError, require_format, require_same
 from fdp_torch.monitor.abilities import Abilities
+from fdp_torch.monitor.arithmetic import promises_nothing
 from fdp_torch.monitor.budget import split_budget
 from fdp_torch.monitor.checks.base import Run
 from fdp_torch.monitor.coordinates import Coordinates
-from fdp_torch.monitor.findings import Finding, Journal, Remark
+from fdp_torch.monitor.coverage import failed_to_run, held_to_the_promise
+from fdp_torch.monitor.findings import Departure, Journal, Remark
 from fdp_torch.monitor.judge import Judge
 from fdp_torch.monitor.kinds import NEVER_SEEN
+from fdp_torch.monitor.measuring import SPARE_COORDINATES, RunMeasurer
 from fdp_torch.monitor.migration import up_to_date
 from fdp_torch.monitor.one_step import OneStepAudit
 from fdp_torch.monitor.options import Options
 from fdp_torch.monitor.outcome import Outcome, View
+from fdp_torch.monitor.promise_audit import PromiseAudit
 from fdp_torch.monitor.record import StepRecord
 from fdp_torch.monitor.whole_run import WholeRunAudit
 from fdp_torch.sequential.stored import least_pairs, resumed_method
@@ -53,8 +57,21 @@ class RunAudit(Stateful):
     _saved = ("journal", "canaries", "_scoreboard", "_whole_run", "_one_step", "_timeline", "setup")
 
     def __init__(
-        self, shapes: Sequence[Sequence[int]], options: Options, processes: int = 1
+        self,
+        shapes: Sequence[Sequence[int]],
+        options: Options,
+        processes: int = 1,
+        *,
+        has_accountant: bool = False,
+        records: int = 0,
     ) -> None:
+        """What an attached accountant states is promised too, and that rests on the textbook."""
+        promise = options.claim
+        if promise.owners is not None and records != len(promise.owners):
+            raise InputError(
+                f"owners has {len(promise.owners):,} ids, but the data set {records:,} records"
+            )
+        self._units = records if promise.owners is None else int(promise.owners.max()) + 1
         sizes = [int(np.prod(shape)) for shape in shapes]
         self._options = options = options.fitted_to(sum(sizes))
         self._shapes, self._processes = [list(shape) for shape in shapes], processes
@@ -72,7 +89,9 @@ class RunAudit(Stateful):
             settings["significance"], one_step=options.one_step, direct_checks=options.direct_checks
         )
         self._scoreboard = Scoreboard(options.score, count)
-        self._whole_run = self._new_whole_run()
+        self.journal.holds_departures = promise.claim is not None and not has_accountant
+        self._has_followers = self.journal.holds_departures or promise.neighbours == "replace"
+        self._has_followers |= promise.owners is not None
         self._one_step = OneStepAudit(self._budget["one_step"]) if options.one_step else None
         self._timeline: list[dict[str, float]] = []
         self._stream = StepScoreWriter(Path(options.stream_to)) if options.stream_to else None
@@ -80,17 +99,15 @@ class RunAudit(Stateful):
         self._setups: set[Any] = set()
         self.setup = 1
         self._lay_out(self._shapes)
-        self.judge = self._new_judge()
-
-    def _new_whole_run(self) -> WholeRunAudit:
-        settings, every = self._options.audit_settings(), self._options.look_every
-        return WholeRunAudit(settings, self._budget, every, self.journal)
+        self._assemble()
 
     def _lay_out(self, shapes: Sequence[Sequence[int]]) -> None:
-        places = self.canaries.coordinates.numpy()
-        self.coordinates = Coordinates(shapes, places, self._options.seed)
+        seed, most = self._options.seed, SPARE_COORDINATES * self._has_followers
+        spare = self.canaries.spare_coordinates(most, seed)
+        self.coordinates = Coordinates(shapes, self.canaries.coordinates.numpy(), seed, spare)
 
-    def _new_judge(self) -> Judge:
+    def _assemble(self) -> None:
+        """Make the parts that follow from the options and the budget."""
         options = self._options
         run = Run(
             tensors=len(self._shapes),
@@ -99,7 +116,16 @@ class RunAudit(Stateful):
             delta=options.delta,
             seed=options.seed,
         )
-        return Judge(run, self.journal, enabled=options.direct_checks)
+        self.judge = Judge(run, self.journal, enabled=options.direct_checks)
+        spare = len(self.coordinates.spare_at)
+        followed = (spare + len(self.coordinates.canary_at)) * self._has_followers
+        self._measurer = RunMeasurer(options.claim, options.seed, followed, spare)
+        settings, journal = options.audit_settings(), self.journal
+        self._whole_run = WholeRunAudit(settings, self._budget, options.look_every, journal)
+        level = self._budget.get("promise")
+        self._promise = PromiseAudit(
+            options.claim, options.delta, level, self._measurer, self._whole_run, journal
+        )
 
     def add_tensors(self, shapes: Sequence[Sequence[int]]) -> None:
         """Check further tensors too, after the others. They get no canaries."""
@@ -128,6 +154,8 @@ class RunAudit(Stateful):
 
     def examine(self, record: StepRecord, abilities: Abilities, *, may_probe: bool = True) -> None:
         """Run every test on the step that :meth:`begin_step` has begun."""
+        if not record.skipped_noising:
+            record = self._measurer.observe(record, trust_sizes=self._options.direct_checks)
         self.judge.examine(record, abilities, probing=None if may_probe else False)
         if record.skipped_noising:
             return
@@ -148,7 +176,7 @@ class RunAudit(Stateful):
         if record.noise is not None and self._options.direct_checks:
             read = self.coordinates.counts @ record.present
             entry["noise_ratio"] = float(np.sqrt(record.noise @ record.noise / read) / record.scale)
-        if self._one_step is not None and sigma > 0:
+        if self._one_step is not None and sigma > 0 and not self._measurer.is_correlated:
             # A frozen tensor gets neither canaries nor noise, so it gives no pairs.
             live = torch.from_numpy(record.present[self.coordinates.canary_tensor])
             sides = scores.residual[live], scores.took_part[live]
@@ -157,14 +185,15 @@ class RunAudit(Stateful):
                     f"a single step reveals more than σ = {sigma:.3g} allows "
                     f"(rejected after {self._one_step.pairs:,} pairs)"
                 )
-                self.journal.enter(Finding("one_step", step, message))
+                self.journal.enter(Departure("one_step", step, message))
             entry["one_step_log_wealth"] = self._one_step.evidence.log_wealth
         # Thinned as the run grows, to some 64 entries for each doubling of its length.
         if step % (1 << max(0, step.bit_length() - 7)) == 0:
             self._timeline.append(entry)
         self._scoreboard.add(scores, noise_multiplier=sigma, rate=record.sample_rate)
+        self._promise.weigh_departures(record)
         if self._whole_run.is_due():
-            self._whole_run.look(*self._sides(), "online_looks")
+            self._promise.look("online_looks", self._sides())
         if self._stream is not None:
             fields = map(Tensor.numpy, (scores.released, scores.residual, scores.took_part))
             with self._streaming():
@@ -208,21 +237,40 @@ class RunAudit(Stateful):
         if not journal.step and doubt is None:
             raise InputError("the monitor has seen no step yet; train first, then ask for a report")
         self.judge.conclude(abilities)
-        result = self._whole_run.look(*self._sides(), "reports") if self._scoreboard.steps else None
-        scored = {"whole_run": None if result else _UNSCORED, "one_step": self._one_step_obstacle()}
+        promise, is_scored = self._promise, self._scoreboard.steps > 0
+        if not self._measurer.is_correlated:
+            journal.blame_departures("noise_scale", "one_step")
+        if is_scored:
+            promise.look("reports", self._sides())
+        promise.remark_on_delta(self._units)
+        result, unsettled = promise.result, promise.unsettled if is_scored else _UNSCORED
+        scored = {"whole_run": None if result else unsettled or _UNSCORED, "promise": unsettled}
+        coverage = self.judge.coverage(unmet, scored | {"one_step": self._one_step_obstacle()})
+        if self._measurer.is_correlated:
+            coverage = held_to_the_promise(coverage, "noise_scale", "one_step", "repeated_noise")
+        doubts = (
+            doubt,
+            promises_nothing(promise.claim, self._options.delta) if promise.claim else None,
+            None if is_scored else f"{_UNSCORED}, so the claim was not tested",
+            failed_to_run(coverage),
+            unsettled,
+        )
+        score = "followers" if promise.used_followers else self._options.score
         return Outcome(
             findings=journal.findings,
-            views=(View.of_monitor(self._options.score, result),) if result else (),
-            doubt=doubt or (None if result else f"{_UNSCORED}, so the claim was not tested"),
+            views=(View.of_monitor(score, result),) if result else (),
+            doubt=next(filter(None, doubts), None),
+            promise=self._options.claim,
+            as_run=promise.as_run,
             warnings=journal.remarks(warning=True),
             notes=journal.remarks(warning=False),
-            coverage=self.judge.coverage(unmet, scored),
+            coverage=coverage,
             unseen=(*blind_spots, *NEVER_SEEN),
             steps=journal.step,
             significance=self._options.significance,
             budget=dict(self._budget),
             looks=tuple(self._whole_run.looks),
-            settings=self._options.to_dict(),
+            settings=self._options.to_dict() | {"score": score},
             history=tuple(self._whole_run.history),
             timeline=tuple(self._timeline),
             one_step_pairs=self._one_step.pairs if self._one_step else None,
@@ -239,6 +287,7 @@ class RunAudit(Stateful):
             with self._streaming():
                 self._stream.sync()
         parts = {"budget": dict(self._budget), "adapter": dict(adapter)}
+        parts["measurer"] = self._measurer.state(self.journal)
         return {
             "format_version": STATE_VERSION,
             "settings": self._identity(self._options, set_up),
@@ -254,10 +303,11 @@ class RunAudit(Stateful):
         settings, state = up_to_date(saved, self._budget)
         require_same("the saved monitor", settings, self._identity(options, set_up))
         self._options, self._budget = options, dict(state["budget"])
-        self._whole_run = self._new_whole_run()
-        self.restore(state)
+        self.canaries.restore(state["canaries"])
         self._lay_out(self.coordinates.shapes)
-        self.judge = self._new_judge()
+        self._assemble()
+        self.restore(state)
+        self._measurer.restore(state.get("measurer", {}))
         self.judge.restore(state)
         return state["adapter"]
 
@@ -272,6 +322,10 @@ def _scores(record: StepRecord) -> StepScores | None:
     at = record.coordinates.canary_at
     released = record.released[at] / record.max_grad_norm
     residual = released - record.clipped[at] / record.max_grad_norm + record.took_part
+    if record.levelling is not None and record.noise is not None:
+        # A record that uses every tensor's norm is as exposed as a canary under this noise.
+        change = record.noise[at] * (record.levelling[record.coordinates.canary_tensor] - 1)
+        released, residual = (x + change / record.max_grad_norm for x in (released, residual))
     # The noise is additive, so canaries may join a copy of the sum after it.
     released = released if record.injected else released + record.took_part
     if not np.isfinite(residual).all():

@@ -1,12 +1,10 @@
 """Looks at the whole-run scores, each paid for from the error budget."""
 
-from functools import lru_cache
 from typing import Any
 
 from torch import Tensor
 
-from fdp_torch.claims import AccountantClaim
-from fdp_torch.claims.sketch import SketchedClaim
+from fdp_torch.claims import Claim
 from fdp_torch.errors import require_count
 from fdp_torch.monitor.budget import nth_share
 from fdp_torch.monitor.findings import Finding, Journal, Remark
@@ -17,7 +15,6 @@ from fdp_torch.sequential.stored import audit_checked
 from fdp_torch.storage.stateful import Stateful
 
 _FIRST_LOOK = 10
-accountant_claim = lru_cache(maxsize=16)(AccountantClaim)
 
 
 class WholeRunAudit(Stateful):
@@ -28,7 +25,7 @@ class WholeRunAudit(Stateful):
         looks: one record a look.
     """
 
-    _saved = ("history", "looks")
+    _saved = ("history", "looks", "_passed_over")
 
     def __init__(
         self,
@@ -41,6 +38,7 @@ class WholeRunAudit(Stateful):
         self._every = None if look_every is None else require_count("look_every", look_every)
         self.history: list[tuple[float, float, int]] = []
         self.looks: list[dict[str, Any]] = []
+        self._passed_over: list[tuple[str, int]] = []
 
     def record(self, sigma: float, rate: float) -> None:
         repeats = (
@@ -52,18 +50,23 @@ class WholeRunAudit(Stateful):
         """Whether an online look falls on this step: by default 10, 20, 40 and so on."""
         if self._journal.has_found("whole_run"):
             return False
-        taken = sum(look["kind"] == "online_looks" for look in self.looks)
+        taken = self.looks_before("online_looks")
         due = self._every * (taken + 1) if self._every else _FIRST_LOOK * 2**taken
         return self._journal.step >= due
 
-    def look(self, in_scores: Tensor, out_scores: Tensor, kind: str) -> AuditResult:
+    def looks_before(self, kind: str) -> int:
+        """How many looks of this kind fell on earlier steps, with or without scores."""
+        all_looks = {*self._passed_over, *((look["kind"], look["step"]) for look in self.looks)}
+        return sum(own == kind and step < self._journal.step for own, step in all_looks)
+
+    def pass_over(self, kind: str) -> None:
+        """Note a look for which there were no scores."""
+        self._passed_over.append((kind, self._journal.step))
+
+    def look(self, in_scores: Tensor, out_scores: Tensor, claim: Claim, kind: str) -> AuditResult:
         """Test the scores on the share ``kind``. Repeating a look at one step costs nothing."""
         step = self._journal.step
-        earlier = [look for look in self.looks if look["kind"] == kind and look["step"] < step]
-        level = self._budget[kind] * nth_share(len(earlier) + 1)
-        # The sketch is a little weaker than the accountant's curve, and far quicker to make.
-        curve = accountant_claim if kind == "reports" else SketchedClaim
-        claim = self._settings["claim"] or curve(tuple(self.history))
+        level = self._budget[kind] * nth_share(self.looks_before(kind) + 1)
         settings: dict[str, Any] = self._settings | {"claim": claim, "significance": level}
         if not holds_small_levels(settings["method"], claim):
             # The choice rests on the claim and not on the scores, so it costs no significance.

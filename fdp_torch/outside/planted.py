@@ -88,8 +88,8 @@ class Planted:
         Args:
             model: a module, a function from a batch of inputs to logits or probabilities, or those
                 outputs for all of :attr:`inputs`.
-            claim: a claim, an Opacus accountant, or rows of (noise multiplier, sampling rate,
-                steps). Without one, the report holds the bounds alone.
+            claim: an (ε, δ) pair, an accountant, or anything else that a Promise takes.
+                Without one, the report holds the bounds alone, and is inconclusive.
             reference: a model that never saw the canaries, in any of the same forms. What it
                 predicts of the scores is taken out of them.
 

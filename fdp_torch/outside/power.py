@@ -4,6 +4,7 @@ import math
 
 from scipy.stats import mannwhitneyu, norm
 
+from fdp_torch.claims import ApproxDP, GaussianDP
 from fdp_torch.sequential.result import AuditResult
 
 # Standard errors beyond the rejection threshold that give about 90% power, with learning paid for.
@@ -37,6 +38,16 @@ def lack_of_power(result: AuditResult) -> str | None:
             f"the claim (μ ≈ {claimed:.3g}) promises so little that {pairs:,} pairs of canaries "
             "cannot refute it; use more noise, fewer steps or more canaries"
         )
+    claim = result.claim
+    if isinstance(claim, ApproxDP) and 0 < claim.delta < 1:
+        # Such a pair binds Gaussian noise only at error rates near δ, which no canaries reach.
+        allowed = GaussianDP.through(epsilon=claim.epsilon, delta=claim.delta).mu
+        if detectable > 2 * allowed:
+            return (
+                f"{pairs:,} pairs of canaries cannot refute {claim}: Gaussian noise breaks it from "
+                f"μ = {allowed:.2g} on, and only a μ above {detectable:.2g} would show; claim the "
+                "whole curve, as an accountant or its rows do"
+            )
     if detectable > 2 * claimed:
         return (
             f"the run is too short or too private for {pairs:,} pairs of canaries: it claims "

@@ -4,8 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from fdp_torch.claims import AccountantClaim, Claim
-from fdp_torch.errors import InputError
+from fdp_torch.claims.promise import Promise, as_claim
 from fdp_torch.monitor.outcome import SEES, Sees, View
 from fdp_torch.outside.power import lack_of_power, left_a_trace
 from fdp_torch.report.run_report import RunReport
@@ -14,6 +13,7 @@ from fdp_torch.sequential.stored import audit
 
 # Fewer could leave a side of the fair coin too small for any of the tests.
 LEAST_CANARIES = 200
+_NO_CLAIM = "no claim was tested, so there are only the bounds; give claim=, such as (ε, δ)"
 
 
 def audit_members(scores: Tensor, member: Tensor, settings: dict[str, Any]) -> AuditResult:
@@ -21,26 +21,11 @@ def audit_members(scores: Tensor, member: Tensor, settings: dict[str, Any]) -> A
     return audit(scores[member], scores[~member], **settings)
 
 
-def as_claim(promise: Any) -> Claim:
-    """The claim of a Claim, an Opacus accountant or engine, or (σ, rate, steps) rows."""
-    if isinstance(promise, Claim):
-        return promise
-    accountant = getattr(promise, "accountant", promise)
-    rows = getattr(accountant, "history", accountant)
-    if not isinstance(rows, list | tuple):
-        raise InputError(
-            "the promise must be an Opacus accountant, a claim such as GaussianDP(mu=1.0), or rows "
-            f"of (noise multiplier, sampling rate, steps), not {type(promise).__name__}"
-        )
-    is_one_row = len(rows) == 3 and not isinstance(rows[0], list | tuple)
-    return AccountantClaim([rows] if is_one_row else rows)
-
-
 def judge_model(
     sees: Sees, scores: Tensor, member: Tensor, claim: Any, settings: dict[str, Any]
 ) -> RunReport:
     """Test ``claim``, if there is one, on the scores [canaries] of a model's weights or outputs."""
-    promise = None if claim is None else as_claim(claim)
+    promise = as_claim(claim, settings["delta"])
     view = View(sees, "approximate", audit_members(scores, member, settings | {"claim": promise}))
     doubt = lack_of_power(view.result)
     if doubt is None and not (view.result.violated or left_a_trace(view.result)):
@@ -55,7 +40,8 @@ def judge_model(
     return RunReport(
         findings=tuple(view.findings()),
         views=(view,),
-        doubt=doubt if promise else None,
+        doubt=doubt if promise else _NO_CLAIM,
+        promise=Promise(claim),
         notes=(f"{doubt.capitalize()}.",) if doubt and not promise else (),
         unseen=(unseen,),
         significance=view.result.significance,

@@ -43,7 +43,7 @@ def audit_weights(
         initial: a copy of the module before training, or of its trained tensors in the order of
             the optimizer's parameters.
         final: the same after training.
-        claim: a claim, an Opacus accountant, or rows of (noise multiplier, sampling rate, steps).
+        claim: an (ε, δ) pair, an accountant, or anything else that a Promise takes.
 
     The other arguments are those of :func:`~fdp_torch.audit`.
     """

@@ -10,11 +10,12 @@ import numpy as np
 from fdp_torch.canaries.witness_steps import WitnessSteps
 from fdp_torch.claims.accountant import History
 from fdp_torch.monitor.coordinates import Coordinates
-from fdp_torch.monitor.record import Draws, Moves, Sizes, StepRecord
+from fdp_torch.monitor.coverage import IN_THE_PROMISE
+from fdp_torch.monitor.record import Draws, Moves, OverallMoves, Sizes, StepRecord
 
 _SEVERAL_UPDATES = "an accounted step holds several updates, so no rate is stated for each"
 _PADDED = "many records that go through the model move no weight, as padding does not"
-_NO_PAIRS = "it takes noise, and records both in and out of each batch"
+
 _DUPLICATES = (
     "records come up again within one step; the data holds duplicates, or copies of a record are "
     "clipped one by one"
@@ -24,13 +25,18 @@ _DUPLICATES = (
 class WitnessRecords:
     """Lays the accountant's (σ, rate, steps) along the updates that were seen.
 
+    Without a ``history``, the batches are held to Poisson sampling at their own mean rate.
+
     Attributes:
+        overall: what the moves say of their cause.
         unmet: for each need of a check that these records do not meet, why not.
     """
 
-    def __init__(self, seen: WitnessSteps, history: History) -> None:
-        self._seen, self._history = seen, history
+    def __init__(self, seen: WitnessSteps, history: History | None) -> None:
         self._records, updates = int(seen.rows.trained.sum()), len(seen.sizes)
+        self._is_stated = history is not None
+        history = history or ((1.0, max(sum(seen.sizes), 1) / updates / self._records, updates),)
+        self._seen, self._history = seen, history
         self._accounted = sum(steps for _, _, steps in history)
         expected = self._records * sum(rate * steps for _, rate, steps in history)
         draws = sum(seen.sizes)
@@ -50,13 +56,22 @@ class WitnessRecords:
         elif is_padded and not self._has_lost_steps:
             self.unmet = dict.fromkeys(("sizes", "draws"), _PADDED)
         if not min(sigma for sigma, _, _ in history) or min(seen.sizes) == self._records:
-            self.unmet["moves"] = _NO_PAIRS
+            self.unmet["moves"] = IN_THE_PROMISE
+        if not self._is_stated:
+            self.unmet |= dict.fromkeys(("moves", "accounted_steps"), IN_THE_PROMISE)
+        steepness = seen.steepness_ratio() if seen.mean_move() * max(draws, 1) ** 0.5 > 20 else 1.0
+        self.overall = OverallMoves(
+            excess=self._excess,
+            steepness=steepness,
+            repeats=seen.repeats / max(draws, 1),
+            is_noise_stale=seen.foreseen_steps > updates / 2,
+        )
 
     @property
     def doubt(self) -> str | None:
         """Records that move far less than σ allows are no worst case, so their audit is weak."""
         sigma = min(sigma for sigma, _, _ in self._history)
-        if self._excess + 3 * self._error > 1 / 3 or sigma == 0:
+        if self._excess + 3 * self._error > 1 / 3 or sigma == 0 or not self._is_stated:
             return None
         return (
             f"a step moves a record only {max(self._excess, 0):.0%} as far as σ = {sigma:.3g} "
@@ -78,18 +93,12 @@ class WitnessRecords:
         # Clipping a whole batch favours the steep rows over the others, so they are the worst case.
         steep = trained & (np.arange(len(trained)) % 2 == 1)
         nothing = Coordinates([(1,)], np.zeros(0, dtype=np.int64), 0)
-        overall: dict[str, Any] = {
-            "excess": self._excess,
-            "steepness": seen.steepness_ratio(),
-            "repeats": seen.repeats / max(sum(seen.sizes), 1),
-            "is_noise_stale": seen.foreseen_steps > updates / 2,
-        }
         cause = {"if_too_large": ("repeated_record", _DUPLICATES)} if seen.repeats else {}
         steps = zip(seen.heard_steps(), self._as_accounted(), strict=False)
-        for step, ((moves, drawn), (sigma, rate)) in enumerate(steps, 1):
+        for step, ((halves, drawn), (sigma, rate)) in enumerate(steps, 1):
             batch = np.flatnonzero(drawn[trained])
             offered: dict[str, Any] = {
-                "moves": Moves(values=moves[steep], drawn=drawn[steep], **overall),
+                "moves": Moves(halves[steep].sum(axis=1) / 2**0.5, drawn[steep], self.overall),
                 "draws": Draws(records=self._records, batches=(batch,), used=(batch,)),
                 "sizes": Sizes(records=(len(batch),), trials=(self._records,), rate=rate, **cause),
             }

@@ -10,6 +10,7 @@ import numpy as np
 
 from fdp_torch.bounds import empirical_curve
 from fdp_torch.errors import InputError
+from fdp_torch.monitor.coverage import untested_topics
 from fdp_torch.monitor.outcome import Outcome, View
 from fdp_torch.report import attackers, bounds_text, wording
 from fdp_torch.sequential.notes import kind_of
@@ -132,6 +133,11 @@ def _describe_outcome(report: Outcome) -> dict[str, Any]:
         "notes": list(report.notes),
         "not_tested": list(report.not_tested),
         "run": _describe_run(report) if report.settings else None,
+        "taken_on_trust": untested_topics(report.coverage) if report.settings else [],
+        "neighbours": report.promise.neighbours if report.promise else "add_remove",
+        "unit": "user" if report.promise and report.promise.owners is not None else "record",
+        "epsilon_as_run": report.epsilon_as_run,
+        "as_run": report.as_run and dataclasses.asdict(report.as_run),
     }
 
 

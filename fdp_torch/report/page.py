@@ -28,6 +28,7 @@ def as_html(report: dict[str, Any]) -> str:
     return environment.get_template("page.html").render(
         report,
         pictures=pictures,
+        as_run_sentence=wording.as_run_sentence(report),
         evidence_sentence=wording.evidence_sentence(report),
         whole_run_lead=wording.whole_run_lead(report),
         dp_sgd_sentence=report["bounds"] and bounds_text.dp_sgd_sentence(report),

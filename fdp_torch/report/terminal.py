@@ -4,7 +4,13 @@ from typing import Any
 
 from fdp_torch.report.attackers import independence_sentence, side_by_side, table_lines
 from fdp_torch.report.bounds_text import bound_lines
-from fdp_torch.report.wording import at_step, evidence_sentence, percent, whole_run_lead
+from fdp_torch.report.wording import (
+    as_run_sentence,
+    at_step,
+    evidence_sentence,
+    percent,
+    whole_run_lead,
+)
 
 
 def as_text(report: dict[str, Any]) -> str:
@@ -15,6 +21,8 @@ def as_text(report: dict[str, Any]) -> str:
             lines.append(f"Also{at_step(report, finding)}: {finding['message']}.")
         if finding.get("remedy"):
             lines.append(f"  To mend it: {finding['remedy']}")
+    if as_run := as_run_sentence(report):
+        lines.append(as_run)
     if evidence := evidence_sentence(report):
         lines.append(f"{whole_run_lead(report) if report['views'] else 'Evidence'}: {evidence}")
     if report["bounds"]:

@@ -3,11 +3,13 @@
 import math
 from typing import Any
 
+from fdp_torch.claims.promise import change_in_words
 from fdp_torch.monitor.kinds import KINDS
 
 METHODS = {"apt": "APT", "betting": "the betting test", "combined": "APT and the betting test"}
 
 _NO_PROOF = "That is no proof of privacy."
+_USUAL_UNIT = ("add_remove", "record")
 _ACTIVE = (
     "Canaries change the model, and their scores reveal noise. This run is for auditing, not for "
     "release."
@@ -53,7 +55,26 @@ def verdict_sentence(report: dict[str, Any]) -> str:
         return f"Violation found: {claim} was rejected after {pairs}{by}."
     if report["verdict"] == "inconclusive":
         return f"Inconclusive: {claim} needs more than {pairs} for a test. {_NO_PROOF}"
-    return f"No violation found: {claim} was not rejected in {pairs}. {_NO_PROOF}"
+    if (report.get("neighbours", "add_remove"), report.get("unit", "record")) != _USUAL_UNIT:
+        claim += f", for {change_in_words(report['neighbours'], report['unit'] == 'user')},"
+    trusted = report.get("taken_on_trust")
+    but = f", but these were not tested: {'; '.join(trusted)}" if trusted else ""
+    return f"No violation found: {claim} was not rejected in {pairs}{but}. {_NO_PROOF}"
+
+
+def as_run_sentence(report: dict[str, Any]) -> str | None:
+    """How private the run is, as far as it was measured."""
+    if not (found := report.get("as_run")):
+        return None
+    epsilon = f"{found['epsilon']:.3g}".replace("inf", "∞")
+    sign, how = {
+        "proved": ("≤", "proved for"),
+        "measured": ("≈", "measured on"),
+        "lower bound": ("≥", "a lower bound for"),
+    }[found["basis"]]
+    if found["epsilon"] == math.inf and found["basis"] == "lower bound":
+        return f"As run, no ε holds: {found['run']}."
+    return f"As run, ε {sign} {epsilon} at δ = {found['delta']:g}: {how} {found['run']}."
 
 
 def whole_run_lead(report: dict[str, Any]) -> str:
@@ -105,9 +126,9 @@ def assumptions(report: dict[str, Any]) -> list[str]:
         )
     if report["run"]:
         sentences += [
-            "The direct checks take correct noise to be Gaussian, and correct sampling Poisson. "
-            "A kind of fault has passed if its check ran and found nothing; a slight one may need "
-            "more steps.",
+            "The run is taken to be a Gaussian mechanism, and a random sampler's draws to be "
+            "secret. A kind of fault has passed if its check ran and found nothing; a slight one "
+            "may need more steps.",
             _PASSIVE if report["run"]["passive"] else _ACTIVE,
         ]
     else:

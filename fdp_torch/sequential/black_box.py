@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 
-from fdp_torch.claims import Claim
 from fdp_torch.errors import InputError, require_count
 from fdp_torch.sequential.apt import Apt
 from fdp_torch.sequential.kde import KdeClassifier
@@ -39,7 +38,7 @@ def audit_mechanism(
     in_data: Any,
     out_data: Any,
     *,
-    claim: Claim | None = None,
+    claim: Any = None,
     method: Method | None = None,
     significance: float = 0.05,
     delta: float = 1e-5,

@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
-from fdp_torch.claims import Claim
 from fdp_torch.claims.envelope import Envelope
 from fdp_torch.errors import InputError, require_number
 from fdp_torch.runtime.seeding import seeded_generator
@@ -50,7 +50,7 @@ def _effect(envelope: Envelope, mu: float) -> float:
 
 
 def plan(
-    claim: Claim,
+    claim: Any,
     *,
     true_mu: float,
     method: Method | None = None,
@@ -67,7 +67,8 @@ def plan(
     """
     if claim is None:
         raise InputError("a plan needs a claim, such as GaussianDP(mu=1.0)")
-    method = checked_settings(claim, method, significance, 0, seed)["method"]
+    settings = checked_settings(claim, method, significance, 1e-5, seed)
+    claim, method = settings["claim"], settings["method"]
     mu = require_number("true_mu", true_mu)
     require_number("power", power, 0.01, 0.99)
     envelope = Envelope([claim], torch.device("cpu"))

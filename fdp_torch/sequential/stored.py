@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from fdp_torch.claims import Claim
+from fdp_torch.claims.promise import as_claim
 from fdp_torch.errors import InputError, LevelWarning, require_count, require_number
 from fdp_torch.sequential.apt import Apt
 from fdp_torch.sequential.betting import Betting
@@ -21,15 +22,13 @@ from fdp_torch.sequential.scores import as_sides, on_cpu, shuffled_pairs
 
 
 def checked_settings(
-    claim: Claim | None, method: Method | None, significance: float, delta: float, seed: int
+    claim: Any, method: Method | None, significance: float, delta: float, seed: int
 ) -> dict[str, Any]:
     """The settings that every audit shares, checked, with the default method filled in."""
-    if claim is not None and not isinstance(claim, Claim):
-        raise InputError(f"claim must be a claim such as GaussianDP(mu=1.0), not {claim!r}")
     if method is not None and not isinstance(method, Combined | Apt | Betting):
         raise InputError(f"method must be Combined(), Apt() or Betting(), not {method!r}")
     return {
-        "claim": claim,
+        "claim": as_claim(claim, require_number("delta", delta, 0, 1)),
         "method": method or Combined(),
         "significance": require_number("significance", significance, 0, 1, strict=True),
         "delta": require_number("delta", delta, 0, 1),
@@ -87,7 +86,7 @@ def audit(
     in_scores: Any,
     out_scores: Any,
     *,
-    claim: Claim | None = None,
+    claim: Any = None,
     method: Method | None = None,
     significance: float = 0.05,
     delta: float = 1e-5,
@@ -101,7 +100,8 @@ def audit(
     Args:
         in_scores: a tensor, array or list [n], on any device. The audit runs on the CPU.
         out_scores: likewise [m].
-        claim: the curve to test. Without one, the result holds the bounds alone.
+        claim: an (ε, δ) pair, a claim, or anything else that :class:`Promise` takes. Without one,
+            the result holds the bounds alone.
         method: :class:`Combined` (the default), :class:`Apt` or :class:`Betting`.
         significance: γ, the chance of rejecting a true claim.
         delta: the δ of the bounds on ε.
@@ -120,5 +120,5 @@ def audit(
             f"too few scores: the test needs at least {needed} a side, but there are "
             f"{len(inside)} in-scores and {len(outside)} out-scores"
         )
-    warn_of_level(settings["method"], claim)
+    warn_of_level(settings["method"], settings["claim"])
     return audit_checked(inside, outside, settings)

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fdp_torch.claims import Claim
 from fdp_torch.errors import InputError, require_format, require_same
 from fdp_torch.sequential.combined import Combined
 from fdp_torch.sequential.engine import Engine
@@ -42,7 +41,7 @@ class Auditor:
     def __init__(
         self,
         *,
-        claim: Claim | None = None,
+        claim: Any = None,
         method: Method | None = None,
         significance: float = 0.05,
         delta: float = 1e-5,
@@ -50,7 +49,7 @@ class Auditor:
     ) -> None:
         self._settings = checked_settings(claim, method, significance, delta, seed)
         self._named_method = method
-        warn_of_level(self._settings["method"], claim)
+        warn_of_level(self._settings["method"], self._settings["claim"])
         self._engine: Engine | None = None
         self._pieces: list[Tensor] = []
 

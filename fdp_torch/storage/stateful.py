@@ -13,7 +13,7 @@ class Stateful:
     _saved: tuple[str, ...] = ()
 
     def saved_state(self) -> dict[str, Any]:
-        return {name.lstrip("_"): _pack(getattr(self, name)) for name in self._saved}
+        return {name.lstrip("_"): pack(getattr(self, name)) for name in self._saved}
 
     def restore(self, state: dict[str, Any]) -> None:
         """Take what ``state`` holds. A part that is newer than the state keeps its start."""
@@ -33,7 +33,7 @@ class Stateful:
                 setattr(self, name, copy.deepcopy(saved))
 
 
-def _pack(value: Any) -> Any:
+def pack(value: Any) -> Any:
     if isinstance(value, Stateful):
         return value.saved_state()
     if isinstance(value, torch.Generator):

@@ -144,7 +144,8 @@ def momentum_before_noise(faulty: bool) -> Training:
     """A share of each clipped sum is kept for the next. The twin keeps the noised one."""
     training = Training()
     optimizer = training.optimizer
-    clip, kept = optimizer.clip_and_accumulate, {}
+    clip = optimizer.clip_and_accumulate
+    kept: dict[Tensor, Tensor] = {}
 
     def clip_with_momentum() -> None:
         clip()

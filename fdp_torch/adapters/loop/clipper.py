@@ -25,7 +25,7 @@ class FunctionRecords:
     def __init__(
         self, function: Callable[[list[Any]], Any], layout: Layout, batch_size: int
     ) -> None:
-        self._function, self._layout, self.batch_size = function, layout, batch_size
+        self.function, self._layout, self.batch_size = function, layout, batch_size
         self.unit, self.device = 1.0, torch.device("cpu")
         self._is_divided: bool | None = None
 
@@ -50,11 +50,11 @@ class FunctionRecords:
         exact: bool = False,
         after: Sequence[Any] = (),
     ) -> Array:
-        with sandbox([], [self._function], device=self.device, seed=seed) as box:
+        with sandbox([], [self.function], device=self.device, seed=seed) as box:
             if after:
-                self._function(list(after))
+                self.function(list(after))
                 box.reseed()
-            leaves = self._layout.match(listed(self._function(list(records))))[1]
+            leaves = self._layout.match(listed(self.function(list(records))))[1]
             # On an accelerator, JAX multiplies float32 matrices in less precision.
             elsewhere = any(
                 getattr(x.device, "platform", "cpu") != "cpu" for x in leaves if hasattr(x, "at")

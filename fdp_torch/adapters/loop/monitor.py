@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,14 +14,15 @@ from fdp_torch.adapters.guard import Guard
 from fdp_torch.adapters.loop.arrays import ArrayReader, as_tensor, precision
 from fdp_torch.adapters.loop.clipper import FunctionRecords
 from fdp_torch.adapters.loop.trees import Layout, listed, replaced
+from fdp_torch.adapters.loop.users import Users, by_users, draws_whole_users
 from fdp_torch.adapters.loop.wiring import Wiring
 from fdp_torch.adapters.probing.probe import SandboxedRecords
 from fdp_torch.adapters.reader import length
 from fdp_torch.adapters.sampler_tap import checked_indices
 from fdp_torch.canaries.scoring import Score, StepScores
-from fdp_torch.claims import Claim
 from fdp_torch.errors import InputError, require_count, require_number
 from fdp_torch.monitor.abilities import Abilities
+from fdp_torch.monitor.coordinates import Indices
 from fdp_torch.monitor.options import Options
 from fdp_torch.monitor.record import Draws, Sizes, StepRecord, is_thorough
 from fdp_torch.monitor.run_audit import RunAudit
@@ -68,7 +69,7 @@ class LoopMonitor(WatchedRun):
         dataset: Any = None,
         clipped_sum: Callable[[list[Any]], Any] | None = None,
         canaries: int | None = None,
-        claim: Claim | None = None,
+        claim: Any = None,
         method: Method | None = None,
         significance: float = 0.05,
         delta: float = 1e-5,
@@ -82,9 +83,16 @@ class LoopMonitor(WatchedRun):
         passive: bool = False,
     ) -> None:
         self._layout = Layout(parameters)
-        super().__init__(RunAudit(self._layout.shapes, Options.among(locals())))
+        options = Options.among(locals())
+        self._owners = options.claim.owners
+        if records is None and dataset is None and self._owners is not None:
+            records = len(self._owners)
         self._rate = require_number("sample_rate", sample_rate, 1e-12, 1)
-        data = _checked_dataset(dataset, records)
+        self._data = data = _checked_dataset(dataset, records)
+        super().__init__(
+            RunAudit(self._layout.shapes, options, records=0 if data is None else len(data))
+        )
+        self._is_by_user: bool | None = None if self._owners is not None else False
         self._dataset = None if data is None else SandboxedRecords(data, torch.device("cpu"))
         self._unmet, self._clipper, self._guard = dict(_UNMET), None, Guard(self._audit.journal)
         if clipped_sum is not None:
@@ -98,11 +106,13 @@ class LoopMonitor(WatchedRun):
         self._begun: StepRecord | None = None
 
     def add_canaries(
-        self, clipped_sum: Any, *, max_grad_norm: float, divided_by: float | None = None
+        self, clipped_sum: Any, *, max_grad_norm: Any, divided_by: float | None = None
     ) -> Any:
         """Add this step's canaries to the sum of clipped gradients, before its noise.
 
         Args:
+            max_grad_norm: C; or each tensor's own norm, in a tree or a list like the parameters.
+                The stated σ then refers to their root sum of squares.
             divided_by: what the sum has already been divided by, if anything.
 
         Returns:
@@ -111,6 +121,10 @@ class LoopMonitor(WatchedRun):
         """
         if self._begun is not None:
             raise InputError("call observe() with the released gradient before the next step")
+        norms = None
+        if isinstance(max_grad_norm, Mapping | list | tuple):
+            norms = np.array(self._layout.numbers(max_grad_norm))
+            max_grad_norm = float(np.linalg.norm(norms))
         limit = require_number("max_grad_norm", max_grad_norm, strict=True)
         scale = 1.0 if divided_by is None else require_number("divided_by", divided_by, strict=True)
         tree = listed(clipped_sum)
@@ -138,6 +152,7 @@ class LoopMonitor(WatchedRun):
             present=present,
             took_part=took_part,
             injected=injected,
+            tensor_norms=None if norms is None else norms / limit,
             precision=max(map(precision, leaves)),
             clipped=self._reader.sample(results, step) * scale,
             measured_sum=None if norm is None else (norm, 0),
@@ -209,9 +224,13 @@ class LoopMonitor(WatchedRun):
         if indices is not None:
             if self._dataset is None:
                 raise InputError("indices needs the data set's size; give LoopMonitor records=")
-            drawn = checked_indices(indices, len(self._dataset))
-            fields["draws"] = Draws(records=len(self._dataset), batches=(drawn,), used=(drawn,))
-            size = len(drawn)
+            drawn = self._as_clipped(checked_indices(indices, len(self._data)))
+            size, units = len(drawn), len(self._dataset)
+            if self._is_by_user is None:
+                return {"rows": 0}
+            fields["draws"] = Draws(
+                records=units, batches=(drawn,), used=(drawn,), by_user=self._is_by_user
+            )
         if size is not None:
             fields["rows"] = size = require_count("batch_size", size, 0)
             if self._dataset is not None:
@@ -219,6 +238,19 @@ class LoopMonitor(WatchedRun):
                     records=(size,), trials=(len(self._dataset),), rate=self._rate
                 )
         return fields
+
+    def _as_clipped(self, drawn: Indices) -> Indices:
+        """A loop that draws whole users is taken to clip each as one, which the checks test."""
+        if self._owners is None:
+            return drawn
+        if self._is_by_user is None and len(drawn):
+            self._is_by_user = draws_whole_users(drawn, self._owners, self._rate)
+            if self._is_by_user and self._dataset is not None:
+                users = Users(self._data, self._owners)
+                self._dataset = SandboxedRecords(users, self._dataset.device)
+                if self._clipper is not None:
+                    self._clipper.function = by_users(self._clipper.function)
+        return np.unique(self._owners[drawn]) if self._is_by_user else drawn
 
     def report(self) -> RunReport:
         """Audit the scores so far and gather all findings. Ask once, at the end."""

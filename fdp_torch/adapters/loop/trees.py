@@ -6,8 +6,9 @@ from collections.abc import Iterator, Mapping, MutableMapping, Sequence
 from typing import Any
 
 import numpy as np
+from torch.utils._pytree import tree_map
 
-from fdp_torch.errors import InputError
+from fdp_torch.errors import InputError, require_number
 
 Path = tuple[str, ...]
 
@@ -80,6 +81,14 @@ class Layout:
             f"tensor {number} {shape}" if all(map(str.isdigit, path)) else ".".join(path)
             for number, (path, shape) in enumerate(zip(self._paths, self.shapes, strict=True))
         )
+
+    def numbers(self, tree: Any) -> list[float]:
+        """One number for each parameter, from a tree of their form or a list in their order."""
+        found = dict(flatten(tree_map(np.asarray, tree)))
+        paths = self._paths if found.keys() == set(self._paths) else list(found)
+        if len(paths) != len(self._paths) or any(found[path].ndim for path in paths):
+            raise InputError("max_grad_norm must be one number, or one for each parameter")
+        return [require_number("max_grad_norm", found[path].item()) for path in paths]
 
     def match(self, tree: Any) -> tuple[Sequence[Path], list[Any]]:
         """The keys and arrays of ``tree``, in the parameters' order."""

@@ -7,7 +7,8 @@ from typing import Any
 from fdp_torch.adapters.opacus.monitor import Monitor
 from fdp_torch.adapters.opacus.setups import auditable_loader, auditable_optimizer
 from fdp_torch.canaries.scoring import Score, StepScores
-from fdp_torch.claims import Claim
+from fdp_torch.claims.forms import is_accountant, is_opacus_accountant, unwrapped
+from fdp_torch.claims.promise import Promise
 from fdp_torch.monitor.options import Options
 from fdp_torch.sequential.method import Method
 
@@ -19,7 +20,7 @@ def attach(
     accountant: Any = None,
     probe: Callable[[Any], Any] | None = None,
     canaries: int | None = None,
-    claim: Claim | None = None,
+    claim: Any = None,
     method: Method | None = None,
     significance: float = 0.05,
     delta: float = 1e-5,
@@ -45,7 +46,8 @@ def attach(
             neighbouring batches test how far one record can move the clipped sum.
         canaries: how many in all: by default 2,000, or one a coordinate of a smaller model.
             A fair coin makes each a member or not.
-        claim: the claim for the whole run; by default the accountant's curve so far.
+        claim: the promise for the whole run, as an (ε, δ) pair, a :class:`Promise` or anything
+            that it takes. By default it is the accountant's curve so far.
         method: the test of the whole-run scores, :class:`Combined` by default.
         significance: the chance of any false alarm in the whole run.
         delta: the δ of the bounds on ε.
@@ -59,6 +61,11 @@ def attach(
         passive: only watch. The canaries are counted beside the gradient and not added to it, and
             the training is bit for bit what it is without the monitor.
     """
+    claim, accountant = Promise(claim), unwrapped(accountant)
+    if is_accountant(accountant) and not is_opacus_accountant(accountant):
+        # Its history need not mean Poisson-sampled Gaussian steps, so only its ε is taken.
+        source = accountant if claim.claim is None else claim.claim
+        claim = Promise(source, neighbours=claim.neighbours, owners=claim.owners)
     options = Options.among(locals())
     optimizer = auditable_optimizer(optimizer)
     return Monitor(optimizer, auditable_loader(data_loader), accountant, probe, options)

@@ -16,7 +16,7 @@ from fdp_torch.adapters.probing.local_model import run_alone
 from fdp_torch.adapters.probing.probe import Probe
 from fdp_torch.adapters.probing.sandbox import Sandbox, sandbox
 from fdp_torch.adapters.probing.sketch import as_vector
-from fdp_torch.adapters.reader import length
+from fdp_torch.adapters.reader import as_array, length
 from fdp_torch.monitor.abilities import Records, RowCount, State
 from fdp_torch.monitor.coordinates import Indices
 from fdp_torch.monitor.evidence import Array
@@ -67,6 +67,20 @@ class OpacusRows:
             found.append(total[places[id(parameter)]])
             total[places[id(parameter)]] = 0
         return as_vector([torch.cat(found), *sums], exact=False)
+
+    def tensor_norms(self) -> Array | None:
+        """Each tensor's own norm in units of C, if what it keeps does not depend on the others."""
+        parameters = self._gradients.optimizer.params
+
+        def kept(chosen: Sequence[Tensor]) -> Array:
+            ids = set(map(id, chosen))
+            spots = {id(p): slice(int(id(p) in ids)) for p in parameters}
+            return as_array(torch.stack([part.norm() for part in self._clipped(spots, [[1e3]])]))
+
+        together = kept(parameters)
+        if len(parameters) < 2 or not np.allclose(kept(parameters[::2])[::2], together[::2], 0.02):
+            return None
+        return together if np.allclose(kept(parameters[1::2])[1::2], together[1::2], 0.02) else None
 
     def clip_spread_row(self, size: float) -> float:
         parameters = self._gradients.optimizer.params

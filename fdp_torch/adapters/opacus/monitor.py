@@ -21,6 +21,7 @@ from fdp_torch.adapters.opacus.unmet_needs import UnmetNeeds
 from fdp_torch.adapters.other_optimizers import OtherOptimizers
 from fdp_torch.adapters.probing.probe import Probe
 from fdp_torch.adapters.sampler_tap import checked_indices
+from fdp_torch.claims.forms import is_accountant, is_opacus_accountant
 from fdp_torch.errors import InputError, require_count
 from fdp_torch.monitor.findings import Finding
 from fdp_torch.monitor.options import Options
@@ -52,10 +53,19 @@ class Monitor(WatchedRun):
             seed=peers.first_seed(require_count("seed", options.seed, 0)),
             stream_to=None if peers.rank else options.stream_to,
         )
-        audit = RunAudit([p.shape for p in gradients.parameters], options, peers.count)
+        is_known = accountant is not None and (
+            is_opacus_accountant(accountant) or not is_accountant(accountant)
+        )
+        audit = RunAudit(
+            [p.shape for p in gradients.parameters],
+            options,
+            peers.count,
+            has_accountant=is_known,
+            records=len(loader.dataset),
+        )
         super().__init__(audit)
         self._set_up = {"processes": peers.count, "accountant": accountant is not None}
-        ledger = None if accountant is None else Ledger(accountant, audit.journal)
+        ledger = Ledger(accountant, audit.journal) if is_known else None
         guard, finder, batches = (
             Guard(audit.journal),
             ModelFinder(optimizer.params),

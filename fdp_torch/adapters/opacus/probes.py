@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from fdp_torch.adapters.model import ModelFinder
 from fdp_torch.adapters.opacus.clippers import OpacusRecords, OpacusRows
 from fdp_torch.adapters.opacus.gradients import Gradients
@@ -12,6 +10,7 @@ from fdp_torch.adapters.opacus.step import Step
 from fdp_torch.adapters.opacus.unmet_needs import UnmetNeeds
 from fdp_torch.adapters.probing.probe import Probe, SandboxedRecords
 from fdp_torch.monitor.abilities import Abilities, RowCount
+from fdp_torch.monitor.evidence import Array
 from fdp_torch.monitor.findings import summarise
 
 
@@ -20,6 +19,7 @@ class Probes:
 
     Attributes:
         rows: how records become rows; None if the clipping takes its rows in unknown groups.
+        tensor_norms: each tensor's own clipping norm in units of C, if each has one.
         failures: why the user's probe cannot be used, if it cannot.
     """
 
@@ -40,6 +40,7 @@ class Probes:
         )
         self.rows: RowCount | None = RowCount()
         self.is_calibrated = False
+        self.tensor_norms: Array | None = None
         self.failures: list[str] = []
 
     def calibrate(self, step: Step) -> None:
@@ -57,8 +58,7 @@ class Probes:
             return
         self._rows.rows_per_record = max(self.rows.each if self.rows else 1, 1)
         try:
-            sizes = [parameter.numel() for parameter in self._gradients.parameters]
-            self._rows.clip_rows([np.arange(min(size, 1)) for size in sizes], [1.0])
+            self.tensor_norms = self._rows.tensor_norms()
         except Exception as error:
             # A subclass may expect rows in groups, in which case rows are not records.
             self._unmet.rows_refused(summarise(error))

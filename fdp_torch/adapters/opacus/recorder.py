@@ -19,7 +19,7 @@ from fdp_torch.adapters.opacus.step import Route, Step
 from fdp_torch.adapters.opacus.unmet_needs import UnmetNeeds
 from fdp_torch.monitor.abilities import Records
 from fdp_torch.monitor.evidence import Array
-from fdp_torch.monitor.record import Draws, StepRecord, is_thorough
+from fdp_torch.monitor.record import Draws, StepRecord
 from fdp_torch.monitor.run_audit import RunAudit
 
 Summary = dict[str, Any]
@@ -66,7 +66,7 @@ class Recorder:
         summary |= {"data": self._digest, "size": len(self._data), "share": self._batches.own_share}
         if not is_parallel:
             return summary | {"layout": [number]}
-        if self._draws is not None and is_thorough(number):
+        if self._draws is not None:
             summary["used"] = [index for batch in self._draws.used for index in batch.tolist()]
         canaries = zlib.crc32(
             audit.canaries.coordinates.numpy().tobytes() + step.took_part.tobytes()

@@ -136,6 +136,9 @@ class StepTiming:
         audit = self.audit
         with self._working():
             record = self.recorder.record(step, reader.fetch(), summaries, obstacle)
+            norms = self.probes.tensor_norms
+            if norms is not None and len(norms) == len(record.names):
+                record = dataclasses.replace(record, tensor_norms=norms)
             self._waiting = step, record
             # Some users step the accountant by hand after the update.
             if self.ledger is None or self.ledger.accounted >= record.step:
@@ -161,7 +164,7 @@ class StepTiming:
     def _share_findings(self) -> None:
         """Some checks see one process alone, and all must stop at the same step."""
         journal = self.audit.journal
-        found = [[f.check, f.step, f.message, None, f.remedy] for f in journal.findings]
+        found = [[f.check, f.step, f.message, None, f.remedy, f.reach] for f in journal.findings]
         troubles = [*self.audit.judge.failures.values(), *self.probes.failures, self.guard.failure]
         own = {"findings": found, "trouble": next(filter(None, troubles), None)}
         for rank, message in enumerate(self.peers.gather(own)):

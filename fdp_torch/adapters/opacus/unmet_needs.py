@@ -2,14 +2,15 @@
 
 from fdp_torch.adapters.opacus.gradients import Gradients
 from fdp_torch.adapters.opacus.step import Phase, Route, Step
+from fdp_torch.monitor.coverage import Failure
 from fdp_torch.monitor.record import StepRecord
 
 _NO_PROBE = "give attach a probe, which runs your forward pass, loss and backward() on a batch"
-_ROUND_STAGES = (
+_ROUND_STAGES = Failure(
     "the optimizer's step goes round its own clip_and_accumulate and add_noise; call them on "
     "self, or use LoopMonitor"
 )
-_UNREADABLE = "the noise is added outside add_noise, and cannot be read off the update"
+_UNREADABLE = Failure("the noise is added outside add_noise, and cannot be read off the update")
 
 
 class UnmetNeeds:
@@ -39,7 +40,9 @@ class UnmetNeeds:
         return self._latest | self._lasting
 
     def probe_failed(self, error: str) -> str:
-        self._lasting["record_clipper"] = f"the probe failed on a batch from the loader ({error})"
+        self._lasting["record_clipper"] = Failure(
+            f"the probe failed on a batch from the loader ({error})"
+        )
         if self._gradients.is_ghost:
             self._lasting["row_clipper"] = self._lasting["record_clipper"]
         return self._lasting["record_clipper"]
@@ -50,7 +53,7 @@ class UnmetNeeds:
             self._lasting["model"] = "no module was seen to be called on two records or more"
 
     def rows_refused(self, error: str) -> None:
-        self._lasting["row_clipper"] = f"the clipping refused a made-up gradient ({error})"
+        self._lasting["row_clipper"] = Failure(f"the clipping refused a made-up gradient ({error})")
 
     def note(self, step: Step, record: StepRecord, others: dict[str, str]) -> None:
         """Take what the latest step lacked, beside the ``others`` that are known already."""
@@ -68,7 +71,7 @@ class UnmetNeeds:
         if self.is_noise_unreadable:
             latest["noise"] = _UNREADABLE
         if not record.is_noise_measurable:
-            latest["noise"] = "the noise is too small to survive rounding"
+            latest["noise"] = Failure("the noise is too small to survive rounding")
         latest |= others
 
     def blind_spots(self) -> list[str]:

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Iterator, Sequence
 
+from fdp_torch.mechanism.measured import accountant_claim
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.checks.base import Check, Run
 from fdp_torch.monitor.findings import Finding, Statement, Untested
 from fdp_torch.monitor.record import StepRecord
-from fdp_torch.monitor.whole_run import accountant_claim
 
 _FIRST_QUESTION = 10
 # Beyond this ε nothing is promised, and some accountants need gigabytes to say so.

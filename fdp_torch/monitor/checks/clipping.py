@@ -1,5 +1,6 @@
 """The clipping stage: oversized canaries that pass through it, and what it leaves of real rows."""
 
+import math
 from collections import deque
 from collections.abc import Iterator
 
@@ -74,6 +75,7 @@ class OversizedRows(Check):
                 "whole"
                 if size == _SIZES[0] and moved > 0.98 * size
                 else f"a gradient keeps {moved:.2f} times the norm that the noise is scaled to",
+                reach=math.inf if size == _SIZES[0] and moved > 0.98 * size else moved,
             )
         elif (moved := max(moved, float(norm(added)))) > limit:
             yield Finding(
@@ -81,6 +83,7 @@ class OversizedRows(Check):
                 step,
                 "records are not clipped one by one, as when clipping follows averaging: one "
                 f"record moves the sum by {moved:.2f} times the clipping norm",
+                reach=moved,
             )
         elif size == _SIZES[-1]:
             kept = clipper.clip_spread_row(size)
@@ -89,7 +92,7 @@ class OversizedRows(Check):
                     f"a gradient of many tiny entries keeps {kept:.2f} times the norm that the "
                     "noise is scaled to, as when its squares underflow in half precision"
                 )
-                yield Finding("clipping", step, message)
+                yield Finding("clipping", step, message, reach=kept)
 
 
 class RowsOfRecords(Check):
@@ -109,6 +112,7 @@ class RowsOfRecords(Check):
                 "clipping norm",
                 remedy="Average a record's rows before clipping. Let the number of other rows, "
                 "such as a GAN's generated ones, be fixed and not follow the batch's size.",
+                reach=float(rows),
             )
         if record.draws.carries_rows:
             message = "each update holds the per-record gradients of the batch before it as well"
@@ -127,7 +131,7 @@ class KeptNorm(Check):
         kept, cause = record.kept_norm
         if kept > 1 + CLIPPING_TOLERANCE:
             message = f"a gradient keeps {kept:.2f} times the norm that the noise is scaled to"
-            yield Finding("clipping", record.step, f"{message}: {cause}")
+            yield Finding("clipping", record.step, f"{message}: {cause}", reach=kept)
 
 
 class WanderingNorm(Check):

@@ -8,7 +8,7 @@ from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.checks.base import Check, Run
 from fdp_torch.monitor.coordinates import Indices
 from fdp_torch.monitor.evidence import Array, Evidence
-from fdp_torch.monitor.findings import Finding, Remark, Statement
+from fdp_torch.monitor.findings import Departure, Finding, Remark, Statement
 from fdp_torch.monitor.record import Draws, StepRecord
 
 ODDS = np.array([1.1, 1.3, 2.0, 5.0, 30.0])
@@ -84,7 +84,7 @@ class RecordRates(Check):
             f"at a rate of {drawn / members:.3g}, where {record.accounted_rate:.3g} is accounted"
         )
         if group == _NEGLECTED:
-            return Finding(
+            return Departure(
                 "not_poisson",
                 record.step,
                 "batches vary too little for Poisson sampling: records that have not had their "
@@ -97,7 +97,7 @@ class RecordRates(Check):
             else f"some records, such as number {self._counts.argmax()}, are drawn"
         )
         cause = "as with a weighted or a reseeded sampler"
-        return Finding("unequal_rates", record.step, f"{who} {rates}, {cause}")
+        return Departure("unequal_rates", record.step, f"{who} {rates}, {cause}")
 
 
 class Replicas(Check):
@@ -132,7 +132,7 @@ class RepeatedRecords(Check):
         assert draws is not None
         # Every record equally often is a way to make augmented copies, which may be averaged.
         if any(len(set(np.unique(b, return_counts=True)[1])) > 1 for b in draws.batches):
-            yield Finding(
+            yield Departure(
                 "not_poisson",
                 step,
                 "the sampler draws with replacement, so a record can count twice in one batch; "
@@ -140,7 +140,7 @@ class RepeatedRecords(Check):
             )
         elif any(len(np.unique(batch)) < len(batch) for batch in draws.used):
             message = "each record of a batch is in it twice or more, and is clipped each time"
-            yield Finding("repeated_record", step, message)
+            yield Finding("repeated_record", step, message, reach=1.0)
         if draws.straddles:
             yield Finding(
                 "repeated_record",

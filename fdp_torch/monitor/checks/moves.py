@@ -9,7 +9,7 @@ from fdp_torch.monitor.checks.base import Check, Run
 from fdp_torch.monitor.findings import Finding, Statement
 from fdp_torch.monitor.kinds import KINDS
 from fdp_torch.monitor.one_step import OneStepAudit
-from fdp_torch.monitor.record import Moves, StepRecord
+from fdp_torch.monitor.record import OverallMoves, StepRecord
 from fdp_torch.runtime.seeding import seeded_generator
 
 
@@ -30,10 +30,13 @@ class RecordMoves(Check):
         assert moves is not None
         sides = torch.from_numpy(sigma * moves.values), torch.from_numpy(moves.drawn)
         if self._audit.observe(*sides, sigma, self._generator):
-            yield _cause(moves, record.step)
+            cause = cause_of(moves.overall, record.step)
+            assert cause is not None
+            yield cause
 
 
-def _cause(moves: Moves, step: int) -> Finding:
+def cause_of(moves: OverallMoves, step: int, *, is_stated: bool = True) -> Finding | None:
+    """Why records move too far. Unless σ ``is_stated``, only what needs no σ can be named."""
     effect = "one step reveals more of a record than the accounted σ allows"
     if moves.steepness > 1.5:
         message = (
@@ -47,6 +50,8 @@ def _cause(moves: Moves, step: int) -> Finding:
     if moves.excess > 1e4:
         message = "the weights of records outside the batch get next to no noise"
         return Finding("no_noise", step, message)
+    if not is_stated:
+        return None
     if moves.excess <= 1:
         return Finding("one_step", step, f"{effect}, though the noise is as large as it says")
     # A few repeats, as from sampling with replacement, do not explain a long move.

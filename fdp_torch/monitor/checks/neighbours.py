@@ -137,7 +137,9 @@ class NeighbouringBatches(Check):
             return
         cause = _PADDING if is_padding else "it changes the other records' gradients"
         message = f"{_moves(pair)}, because {cause} ({pair})"
-        yield Finding("sensitivity", step, message, pair.to_dict(), _MEND_PADDING * is_padding)
+        yield Finding(
+            "sensitivity", step, message, pair.to_dict(), _MEND_PADDING * is_padding, pair.distance
+        )
 
 
 def _try_spoilt_record(trials: Trials) -> Iterator[Statement]:
@@ -183,4 +185,5 @@ def _too_long_alone(pair: Pair, rows: RowCount | None, step: int) -> Finding:
         )
     elif rows is None:
         cause += ", or copies of it are clipped one by one"
-    return Finding(kind, step, f"{_moves(pair)}: {cause} ({pair})", pair.to_dict())
+    reach = max(pair.distance, rows.each if rows else 1)
+    return Finding(kind, step, f"{_moves(pair)}: {cause} ({pair})", pair.to_dict(), reach=reach)

@@ -12,7 +12,7 @@ from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.checks.base import Check, Run
 from fdp_torch.monitor.coordinates import Indices
 from fdp_torch.monitor.evidence import Evidence
-from fdp_torch.monitor.findings import Finding, Remark, Statement, Untested
+from fdp_torch.monitor.findings import Departure, Remark, Statement, Untested
 from fdp_torch.monitor.record import Draws, StepRecord
 
 _STAKES = np.array([0.5, 0.95])
@@ -85,14 +85,14 @@ class ReplayedBatches(Check):
             return
         if draws is not None and any([self._is_copy(batch, draws) for batch in draws.used]):  # noqa: C419
             message = "the sampler drew the very batch that it drew before, as after reseeding"
-            yield Finding("replayed_batches", record.step, message)
+            yield Departure("replayed_batches", record.step, message)
         if sizes.trials != self._trials:
             self._trials, self._forecasts = sizes.trials, [_SizeForecast() for _ in sizes.trials]
         entries = zip(self._forecasts, sizes.records, sizes.trials, strict=True)
         odds = np.array([forecast.odds(size, trials) for forecast, size, trials in entries])
         factors = np.log(1 - _STAKES + _STAKES * odds[:, :, None]).reshape(len(odds), -1)
         if self._evidence.update(factors):
-            yield Finding(
+            yield Departure(
                 "replayed_batches",
                 record.step,
                 "the updates repeat the sizes of earlier ones, as when batches are kept and used "

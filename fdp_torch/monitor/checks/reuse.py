@@ -13,7 +13,7 @@ from fdp_torch.monitor.budget import nth_share
 from fdp_torch.monitor.checks.base import Check, Run
 from fdp_torch.monitor.coordinates import SIGN_WIDTH
 from fdp_torch.monitor.evidence import Array, ZeroMean, with_rows
-from fdp_torch.monitor.findings import Finding, Statement
+from fdp_torch.monitor.findings import Departure, Finding, Statement
 from fdp_torch.monitor.record import StepRecord
 
 # So many of the first steps are remembered, and as many of the latest.
@@ -60,16 +60,19 @@ class NoiseReuse(Check):
         if message := self._sharing(signs, record.names):
             self._shared = True
             yield Finding("shared_noise", record.step, message)
-        earlier = self._earlier_copy(signs[0], record.step)
-        if earlier is not None:
+        earlier, agreement = self._earlier_copy(signs[0], record.step)
+        if earlier is not None and agreement >= _COPY:
             message = f"the noise repeats that of step {earlier}, as after reseeding the generator"
-            yield Finding("repeated_noise", record.step, message)
+            yield Finding("repeated_noise", record.step, message, reach=math.inf)
+        elif earlier is not None:
+            message = f"the noise is correlated with that of step {earlier}"
+            yield Departure("repeated_noise", record.step, message)
         tensors = len(signs[0])
         products, self._previous = signs[0] * with_rows(self._previous, tensors)[:tensors], signs[0]
         place = self._successive.observe(_agreement(products))
         if place is not None and not self._shared:
-            message = f"the noise on {record.names[place]} repeats from one step to the next"
-            yield Finding("repeated_noise", record.step, message)
+            message = f"the noise on {record.names[place]} carries over from one step to the next"
+            yield Departure("repeated_noise", record.step, message)
 
     def _sharing(self, signs: Array, names: tuple[str, ...]) -> str | None:
         heads, used = signs[0], np.abs(signs[0])
@@ -85,7 +88,8 @@ class NoiseReuse(Check):
             None if place is None else f"entries of {names[place % len(names)]} share their noise"
         )
 
-    def _earlier_copy(self, heads: Array, step: int) -> int | None:
+    def _earlier_copy(self, heads: Array, step: int) -> tuple[int | None, float]:
+        """The earlier step whose signs agree by more than chance, and by what share they do."""
         sketch = np.zeros(self._sketches.shape[1], dtype=np.float32)
         taken = heads.T[heads.T != 0][: len(sketch)]
         sketch[: len(taken)] = taken
@@ -101,7 +105,7 @@ class NoiseReuse(Check):
             due = due and agreed.max() >= _COPY * len(taken) and self._is_copy(heads, earlier, step)
         slot = step - 1 if step <= _REMEMBERED else _REMEMBERED + (step - 1) % _REMEMBERED
         self._sketches[slot], self._steps[slot] = sketch, step
-        return earlier if due else None
+        return earlier if due else None, float(agreed.max()) / max(len(taken), 1)
 
     def _is_copy(self, heads: Array, earlier: int, step: int) -> bool:
         if earlier == step - 1:

@@ -9,7 +9,7 @@ from scipy.special import gammaln
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.checks.base import Check, Run
 from fdp_torch.monitor.evidence import Array, Evidence
-from fdp_torch.monitor.findings import Finding, Statement
+from fdp_torch.monitor.findings import Departure, Finding, Statement
 from fdp_torch.monitor.record import StepRecord
 
 _ODDS = np.array([1.02, 1.05, 1.1, 1.2, 1.5, 2.0, 4.0])
@@ -64,7 +64,7 @@ class BatchSizes(Check):
         factor = size[:, None] * np.log(_ODDS) - tried[:, None] * np.log1p(rate * (_ODDS - 1))
         if self._rate.update(factor, np.column_stack([size, tried * rate])):
             (seen, expected), (kind, cause) = self._rate.strongest()[2], record.sizes.if_too_large
-            yield Finding(
+            yield Departure(
                 kind,
                 record.step,
                 f"batches are {seen / expected:.2f} times as large as the accounted sampling rate "
@@ -77,7 +77,7 @@ class BatchSizes(Check):
         factors = [_gap_factors(*entry) for entry in zip(held[0], sizes, trials, strict=True)]
         if self._shape.update(np.stack(factors)):
             too_even = self._shape.strongest()[1] < len(_AT_MOST) * len(_STAKES)
-            yield Finding(
+            yield Departure(
                 "not_poisson",
                 record.step,
                 f"batch sizes vary too {'little' if too_even else 'much'} for Poisson sampling, as "

@@ -1,0 +1,150 @@
+"""Reading a claim in the forms in which people hold one."""
+
+import math
+import sys
+import warnings
+from numbers import Real
+from typing import Any
+
+from fdp_torch.claims.accountant import AccountantClaim
+from fdp_torch.claims.base import Claim
+from fdp_torch.claims.families import ApproxDP, GaussianDP
+from fdp_torch.claims.loss import LossClaim
+from fdp_torch.errors import InputError
+
+RELATIONS = {
+    "add_remove": "ADD_OR_REMOVE_ONE",
+    "replace": "REPLACE_ONE",
+    "zero_out": "REPLACE_SPECIAL",
+}
+_EMPTY = "the accountant has recorded no step, so it promises no curve"
+
+
+def _is_instance(value: Any, module: str, name: str) -> bool:
+    """Without importing the module: nobody holds its objects who has not imported it."""
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
+def is_accountant(value: Any) -> bool:
+    """Whether ``value`` can state an ε, and may go on recording steps."""
+    return callable(getattr(value, "get_epsilon", None))
+
+
+def is_opacus_accountant(value: Any) -> bool:
+    """Whether it is one of Opacus's own, whose history stands for Poisson-sampled Gaussians."""
+    author = getattr(getattr(type(value), "get_epsilon", None), "__module__", "")
+    return author.startswith("opacus.") and isinstance(getattr(value, "history", None), list)
+
+
+def unwrapped(value: Any) -> Any:
+    """The accountant of an engine, and anything else as it is."""
+    return getattr(value, "accountant", value)
+
+
+def needs_delta(value: Any) -> bool:
+    """Whether ``value`` may state only an ε for a given δ, so that it is read when it is used."""
+    return is_accountant(unwrapped(value)) or _is_instance(value, "dp_accounting", "DpEvent")
+
+
+def read_claim(value: Any, delta: float, neighbours: str = "add_remove") -> Claim:
+    """The curve that ``value`` promises.
+
+    Args:
+        delta: at which to ask an accountant that gives no curve.
+        neighbours: the adjacency at which a ``DpEvent`` is accounted.
+    """
+    value = unwrapped(value)
+    if isinstance(value, Claim):
+        return value
+    if is_opacus_accountant(value):
+        return AccountantClaim(value.history)
+    if _is_instance(value, "dp_accounting", "DpEvent"):
+        return _of_event(value, delta, neighbours)
+    if _is_instance(
+        value, "dp_accounting.pld.privacy_loss_distribution", "PrivacyLossDistribution"
+    ):
+        return LossClaim(value)
+    if _is_instance(value, "dp_accounting.pld", "PLDAccountant"):
+        return _of_pld_accountant(value, delta)
+    if is_accountant(value):
+        return _of_stated_epsilon(value, delta)
+    if isinstance(value, list | tuple):
+        return _of_numbers(value)
+    hint = "; for Poisson-sampled Gaussian steps, give its .history" * hasattr(value, "history")
+    raise InputError(
+        "claim must be an (ε, δ) pair, a claim such as GaussianDP(mu=1.0), an accountant, rows of "
+        f"(noise multiplier, sampling rate, steps), or dp-accounting's DpEvent or PLD, not "
+        f"{type(value).__name__}{hint}"
+    )
+
+
+def _of_numbers(values: Any) -> Claim:
+    if len(values) == 2 and not any(isinstance(value, list | tuple) for value in values):
+        epsilon, delta = values
+        are_numbers = all(isinstance(value, Real) for value in values)
+        if are_numbers and 0 < epsilon < 0.01 < 1 <= delta:
+            raise InputError(f"a pair is (ε, δ), in that order; did you mean ({delta}, {epsilon})?")
+        return ApproxDP(epsilon, delta)
+    is_one_row = len(values) == 3 and not isinstance(values[0], list | tuple)
+    return AccountantClaim([values] if is_one_row else values)
+
+
+def _of_stated_epsilon(accountant: Any, delta: float) -> Claim:
+    """What its steps are is not known, so it is held to the one point that it states."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            epsilon = float(accountant.get_epsilon(delta))
+    except Exception as error:
+        raise InputError(
+            f"{type(accountant).__name__}.get_epsilon({delta:g}) failed with "
+            f"{type(error).__name__}; give the (ε, δ) that it promises as a pair"
+        ) from error
+    return ApproxDP(epsilon, delta) if math.isfinite(epsilon) else ApproxDP(0, 1)
+
+
+def _of_pld_accountant(accountant: Any, delta: float) -> Claim:
+    if _is_instance(accountant.ledger, "dp_accounting", "NoOpDpEvent"):
+        raise InputError(_EMPTY)
+    # It does not give its distribution away in any other way.
+    loss = getattr(accountant, "_pld", None)
+    if loss is None or math.isinf(accountant.get_epsilon(0.5)):
+        return _of_stated_epsilon(accountant, delta)
+    return LossClaim(loss)
+
+
+def _rows(event: Any, times: int = 1) -> list[tuple[float, float, int]] | None:
+    """An event that consists of Gaussian steps, Poisson-sampled or not."""
+    match type(event).__name__:
+        case "GaussianDpEvent":
+            return [(event.noise_multiplier, 1.0, times)]
+        case "PoissonSampledDpEvent" if type(event.event).__name__ == "GaussianDpEvent":
+            return [(event.event.noise_multiplier, event.sampling_probability, times)]
+        case "SelfComposedDpEvent":
+            return _rows(event.event, times * event.count) if event.count else []
+        case "ComposedDpEvent":
+            parts = [_rows(part, times) for part in event.events]
+            return None if None in parts else [row for part in parts for row in part or ()]
+        case "NoOpDpEvent":
+            return []
+    return None
+
+
+def _of_event(event: Any, delta: float, neighbours: str) -> Claim:
+    import dp_accounting
+
+    if (rows := _rows(event)) == []:
+        raise InputError(_EMPTY)
+    if rows and neighbours != "replace":
+        return AccountantClaim(rows)
+    if isinstance(event, dp_accounting.ZCDpEvent) and not event.xi:
+        # Of Gaussian mechanisms, which are all that a run is held to, this says the same.
+        return GaussianDP(math.sqrt(2 * event.rho))
+    relation = dp_accounting.NeighboringRelation[RELATIONS[neighbours]]
+    for kind in dp_accounting.pld.PLDAccountant, dp_accounting.rdp.RdpAccountant:
+        if (accountant := kind(neighboring_relation=relation)).supports(event):
+            return read_claim(accountant.compose(event), delta)
+    raise InputError(
+        f'dp-accounting cannot account this {type(event).__name__} for "{neighbours}" neighbours; '
+        "name others with fdp.Promise(event, neighbours=...), or give its (ε, δ) as a pair"
+    )

@@ -1,0 +1,192 @@
+"""Holding a promise to the run as it was measured, by arithmetic."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from fdp_torch.claims import Claim, GaussianDP
+from fdp_torch.claims.accountant import History
+from fdp_torch.claims.promise import promised_delta
+from fdp_torch.mechanism.measured import MeasuredRun, accountant_claim, gaussian_epsilon
+from fdp_torch.monitor.findings import Finding, Journal, Remark, Statement
+
+Basis = Literal["proved", "measured", "lower bound"]
+
+# Accountants differ by this much through their rounding.
+_TOLERANCE, _LEAST_DIFFERENCE = 0.01, 0.005
+# A measurement that leaves the noise this uncertain settles nothing.
+_COARSE = 1.3
+_MOST_EPSILON, _USUAL_DELTA, _RDP_SLACK = 100.0, 1e-5, 1.35
+# Faults whose effect the measured run holds. Any other leaves no ε to be shown.
+_MEASURED_FAULTS = {
+    "whole_run",
+    "one_step",
+    "promise",
+    "noise_scale",
+    "sampling_rate",
+    "not_poisson",
+    "replayed_batches",
+    "unequal_rates",
+    "accounting",
+    "stated_epsilon",
+}
+
+
+@dataclass(frozen=True)
+class AsRun:
+    """The ε at ``delta`` that can be shown for a run, how firmly, and that run in words."""
+
+    epsilon: float
+    delta: float
+    basis: Basis
+    run: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Measurement:
+    """A run with the errors of its measurement.
+
+    Attributes:
+        noise_slack: the factor by which the noise may be larger.
+        rate_slack: the factor by which the sampling rate may be lower.
+        is_partial: whether part of the run was not seen, so that it may reveal more.
+    """
+
+    run: MeasuredRun
+    noise_slack: float = 1.0
+    rate_slack: float = 1.0
+    is_partial: bool = False
+
+    @property
+    def is_fine(self) -> bool:
+        """Whether it is whole and precise enough to show that a promise holds."""
+        return not self.is_partial and self.noise_slack <= _COARSE
+
+    def kindest(self) -> MeasuredRun:
+        """The most private run that the measurement allows."""
+        return self.run.with_more_noise(self.noise_slack, 1 / self.rate_slack)
+
+    def as_run(self, journal: Journal | None, delta: float, neighbours: str) -> AsRun | None:
+        """With the faults that were found, as far as their effect has been measured."""
+        measured = _MEASURED_FAULTS | ({"repeated_noise"} if self.run.exposure else set())
+        findings = journal.findings if journal else ()
+        reaches = [found.reach for found in findings if found.check not in measured]
+        if math.inf in reaches or any(found.check == "no_noise" for found in findings):
+            return AsRun(math.inf, delta, "lower bound", "some of the sum is released unprotected")
+        if None in reaches:
+            return None
+        run = replace(self.run, reach=self.run.reach * max(filter(None, [1.0, *reaches])))
+        basis: Basis = "proved" if self.noise_slack == self.rate_slack == 1 else "measured"
+        if run.sampler.kind in ("bins", "new_bins"):
+            basis = "measured"
+        if reaches or self.is_partial:
+            basis = "lower bound"
+        return AsRun(run.epsilon(delta, neighbours), delta, basis, str(run))
+
+
+def promises_nothing(claim: Claim, delta: float) -> str | None:
+    """The doubt about a claim that any run would keep."""
+    delta = promised_delta(claim, delta)
+    epsilon = claim.epsilon_at(delta)
+    if not delta or (epsilon <= _MOST_EPSILON and delta < 1):
+        return None
+    size = f"{epsilon:,.0f}" if epsilon < math.inf and delta < 1 else "infinite"
+    return f"the claim promises so little that any run would keep it: its ε is {size}"
+
+
+def large_delta(claim: Claim | None, delta: float, units: int) -> Iterator[Statement]:
+    if 1 > (delta := promised_delta(claim, delta) if claim else delta) >= 1 / units:
+        yield Remark(
+            "large_delta",
+            f"δ = {delta:g} is at least 1/n for these {units:,} records or users. Publishing "
+            f"{delta * units:.0f} of them in full would keep such a promise; choose δ well below "
+            f"{1 / units:.2g}.",
+            warning=True,
+        )
+
+
+def _is_central_limit(claim: Claim, run: MeasuredRun, neighbours: str) -> bool:
+    """Whether the claim is the μ of Bu et al.'s limit theorem for this run, or a weaker one."""
+    is_plain = run.sampler.kind == "poisson" and run.sampler.group == 1 and run.exposure is None
+    if not (isinstance(claim, GaussianDP) and is_plain and neighbours != "replace"):
+        return False
+    growths = (min((run.reach / max(sigma, 1e-9)) ** 2, 100) for sigma, _, _ in run.history)
+    terms = zip(run.history, growths, strict=True)
+    limit = math.sqrt(sum(rate**2 * n * math.expm1(growth) for (_, rate, n), growth in terms))
+    return claim.mu * (1 + _TOLERANCE) >= limit
+
+
+def _limit(claim: Claim, delta: float) -> float:
+    return claim.epsilon_at(delta) * (1 + _TOLERANCE) + _LEAST_DIFFERENCE
+
+
+def takes_no_credit(claim: Claim, neighbours: str, seen: Measurement, delta: float) -> bool:
+    """Whether an attacker may be told when a record takes part, since its secrecy buys nothing."""
+    if not seen.run.sampler.is_secret:
+        return True
+    delta = promised_delta(claim, delta) or _USUAL_DELTA
+    mu = seen.kindest().unamplified_mu(neighbours)
+    return gaussian_epsilon(mu, delta) <= _limit(claim, delta)
+
+
+def hold_to_promise(
+    claim: Claim,
+    neighbours: str,
+    seen: Measurement,
+    delta: float,
+    journal: Journal,
+    textbook: History,
+    cause: Finding | None = None,
+) -> str | None:
+    """Enter what the arithmetic shows. Returns why it settles nothing, if it does not.
+
+    Args:
+        textbook: the run's (σ, rate, steps), as one who takes it for DP-SGD would account them.
+        cause: what to name first if the promise is broken.
+    """
+    delta = promised_delta(claim, delta)
+    if not delta and not math.isfinite(claim.epsilon_at(0)):
+        return "an ε needs a δ above 0"
+    promised, limit, kindest = claim.epsilon_at(delta), _limit(claim, delta), seen.kindest()
+    if kindest.epsilon(delta, neighbours) <= limit:
+        if journal.departures or seen.run.exposure:
+            message = (
+                f"this is not textbook DP-SGD, and the promise does not need it to be: {seen.run}."
+            )
+            journal.restate(Remark("mechanism", message))
+        if seen.is_fine:
+            return None
+        return (
+            "not every step's records were seen"
+            if seen.is_partial
+            else "the noise was measured too roughly"
+        )
+    journal.notes.pop("mechanism", None)
+    epsilon = seen.run.epsilon(delta, neighbours)
+    figures = f"ε = {epsilon:.3g} at δ = {delta:g}, where {promised:.3g} is promised"
+    figures = figures.replace("inf", "∞")
+    if _is_central_limit(claim, kindest, neighbours):
+        message = f"{claim} holds only by the central-limit approximation: the run has {figures}."
+        journal.restate(Remark("central_limit", message, warning=epsilon > 1.1 * promised))
+        return None
+    if kindest.least_epsilon(delta, neighbours) <= limit:
+        return f"for {seen.run}, the best known bound is {figures}, but a better one may exist"
+    if cause is not None:
+        journal.enter(cause)
+    remedy = "" if delta else "No Gaussian noise gives δ = 0. State the δ of your promise too."
+    if (
+        journal.departures
+        and delta
+        and (plain := accountant_claim(textbook).epsilon_at(delta)) <= limit
+    ):
+        # Accountants are loose by less than this, so such a promise was worked out for DP-SGD.
+        if promised < _RDP_SLACK * plain:
+            journal.blame_departures()
+        remedy = (
+            "If the promise was worked out for Poisson batches and independent noise, use those, "
+            "or account for what the run does. Otherwise add noise, or take fewer steps."
+        )
+    message = f"the run ({seen.run}) has {figures}"
+    journal.enter(Finding("promise", journal.step, message, remedy=remedy))
+    return None
