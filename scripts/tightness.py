@@ -1,5 +1,6 @@
 """How close ``mu_lower`` comes to the truth on real training: ``python -m scripts.tightness``."""
 
+import argparse
 import statistics
 
 import torch
@@ -15,10 +16,13 @@ OVERRIDES = "method=betting", "audit.canaries=20000", "privacy.noise_multiplier=
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--passive", action="store_true", help="with a monitor that only watches")
+    passive, world = parser.parse_args().passive, World(torch.device("cpu"))
     data, shares = load_data("digits", None), []
     for seed in range(SEEDS):
         config = training_config(*OVERRIDES, f"seed={seed}")
-        trainer, monitor = audited_trainer(config, data, World(torch.device("cpu")))
+        trainer, monitor = audited_trainer(config, data, world, passive=passive)
         for _ in range(trainer.steps):
             trainer.take_step()
         report = monitor.report()

@@ -87,9 +87,12 @@ def _plain(value):
 
 def outcome(directory):
     """All that a run has arrived at, bit for bit: weights, generators, scores and verdict."""
-    stored = files(directory)
+    stored, saved = files(directory), checkpoint(directory)
+    # These remember who was drawn, which a checkpoint leaves out.
+    for check in "record_rates", "replayed_batches", "sampling":
+        saved["monitor"]["state"]["checks"].pop(check, None)
     return {
-        "checkpoint": _plain(checkpoint(directory)),
+        "checkpoint": _plain(saved),
         "report": report(directory) | {"command": None},
         "scores": stored["scores.npz"],
         "steps": stored.get("step_scores.bin"),

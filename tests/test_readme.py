@@ -57,7 +57,7 @@ def test_the_readme_tests_a_trainer():
     names = readme_names(train=manual_trainer()["train"])
     exec(python_blocks(PAGES[0])[1], names)
     names["test_training_is_private"]()
-    with pytest.raises(AssertionError, match="only for Poisson sampling"):
+    with pytest.raises(AssertionError, match="too little for Poisson sampling"):
         manual_trainer("poisson_sampling=False,")["test_training_is_private"]()
 
 

@@ -101,6 +101,14 @@ class WitnessSteps:
         """The half moves [rows, 2] and who was drawn [rows], for each step that had a pass."""
         return ((s["halves"].astype(np.float64), s["drawn"]) for s in self._steps if s["was_heard"])
 
+    def in_use(self) -> NDArray[np.bool_]:
+        """The data set's rows, less a part that was held out and so never had a chance."""
+        trained = self.rows.trained.numpy()
+        drawn = trained & (self.draws > 0)
+        turns = self.draws[drawn].sum() / max(drawn.sum(), 1)
+        by_chance = 2 * trained.sum() * np.exp(-turns) + 20
+        return drawn if turns >= 2.5 and (trained & ~drawn).sum() > by_chance else trained
+
     def mean_move(self, rows: slice = slice(None)) -> float:
         """The mean move of these rows when they were drawn: 1/σ under DP-SGD."""
         return float(self.drawn_halves[rows].sum() / 2**0.5 / max(self.draws[rows].sum(), 1))

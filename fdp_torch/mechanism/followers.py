@@ -63,7 +63,7 @@ class Followers(Stateful):
         # Each follower's pᵀΣ⁻¹n, pᵀΣ⁻¹p and pᵀp.
         self._noise, self._energy, self._times = np.zeros((3, count))
         self._blind = np.zeros(len(sign))
-        # One follower from each bin, and their products with each other and with each canary.
+        # One follower from each bin, and their products with each other and with all the noise.
         self._bins: list[int] = []
         self._gram, self._by_bin = np.zeros((0, 0)), np.zeros((0, len(sign)))
 
@@ -87,7 +87,7 @@ class Followers(Stateful):
         if self._sign.min() < 0:
             self._blind -= self._by_coins(-seen, 1 / deviation, rate)
         self._gram += np.outer(signal[self._bins], signal[self._bins])
-        self._by_bin += np.outer(signal[self._bins], seen)
+        self._by_bin += np.outer(signal[self._bins], fresh_noise)
         self.steps += 1
         return np.asarray(fresh[: self._fit + self._count], dtype=np.float64)
 
@@ -117,15 +117,21 @@ class Followers(Stateful):
     def informed_scores(self) -> Array:
         """The log-likelihood ratios of an attacker who knows when each canary would take part."""
         middle = (self._sign.max() + self._sign.min()) / 2
-        return self._noise + (self._sign - middle) * self._energy
+        noise, energy, of_bins = self._noise, self._energy, np.diag(self._gram)
+        if of_bins.max(initial=0) > energy.mean():
+            # Every canary can then be given the pattern of the most exposed bin.
+            noise, energy = self._by_bin[of_bins.argmax()], of_bins.max()
+        return noise + (self._sign - middle) * energy
 
     def blind_scores(self, *, has_bins: bool) -> Array:
         """Those of one who does not, mixed over the bins or over each step's coin."""
         if not (has_bins and self._bins):
             return self._blind.copy()
         half = np.diag(self._gram)[:, None] / 2
-        ratio = logsumexp(self._by_bin - half, axis=0)
-        return ratio - logsumexp(-self._by_bin - half, axis=0) if self._sign.min() < 0 else ratio
+        own = np.random.default_rng(0).integers(len(half), size=self._count)
+        seen = self._by_bin + self._sign * self._gram[:, own]
+        ratio = logsumexp(seen - half, axis=0)
+        return ratio - logsumexp(-seen - half, axis=0) if self._sign.min() < 0 else ratio
 
     def exposure(self, level: float) -> Exposure | None:
         """None if no follower has taken part. The slack is too small with a chance of ``level``."""

@@ -104,10 +104,10 @@ class MeasuredRun:
 
     def least_epsilon(self, delta: float, neighbours: str) -> float:
         """Where a sampler's secrecy may count for more than is known, Poisson's stands in."""
-        epsilon = min(
-            self.epsilon(delta, neighbours),
-            gaussian_epsilon(self.unamplified_mu(neighbours), delta),
-        )
+        epsilon = self.epsilon(delta, neighbours)
+        if self.sampler.rate is None:
+            # The draws were not seen, so the records may have taken turns.
+            epsilon = min(epsilon, gaussian_epsilon(self.unamplified_mu(neighbours), delta))
         if not self.sampler.is_secret or self.amplified_epsilon(delta, neighbours) is not None:
             return epsilon
         history = self._single_steps(self.history)

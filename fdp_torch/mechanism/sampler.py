@@ -18,6 +18,7 @@ SamplerKind = Literal[
     "truncated",
     "fixed_size",
     "cyclic_poisson",
+    "spaced",
     "bins",
     "new_bins",
     "fixed_order",
@@ -30,6 +31,7 @@ IN_WORDS = {
     "truncated": "truncated Poisson batches",
     "fixed_size": "random batches of a fixed size",
     "cyclic_poisson": "cyclic Poisson batches",
+    "spaced": "random batches with a pause after each draw",
     "bins": "balls-in-bins batches",
     "new_bins": "balls-in-bins batches, drawn anew for each epoch",
     "fixed_order": "batches in a fixed order",
@@ -40,6 +42,7 @@ IN_WORDS = {
 # Poisson sampling is taken for something else with less than this chance.
 _NEGLIGIBLE = 1e-9
 _LEAST_GAPS, _MOST_SIZES = 30, 4096
+_BY_RECORD = ("_exposure", "_counts", "_last", "_gaps", "_period", "_spacing", "_forgotten_steps")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,21 +83,23 @@ def followed_units(group_sizes: NDArray[Any], count: int, seed: int) -> Indices:
 class Participation(Stateful):
     """Follows each record's draws and each unit's exposure: its μ² before any amplification.
 
-    The values by record are private. :meth:`saved_state` leaves them out unless asked.
+    The values by record are private. :meth:`saved_state` leaves them out unless asked, and what
+    follows from them then starts afresh.
     """
 
-    _saved = ("steps", "_draws", "_gaps", "_period", "_longest", "_sizes", "_is_whole_groups")
+    _saved = ("steps", "_draws", "_sizes", "_is_whole_groups")
 
     def __init__(self, records: int, owners: Indices | None = None) -> None:
         self._records, self._owners = records, owners
         self.group_sizes = np.ones(records, np.int32) if owners is None else np.bincount(owners)
         self._exposure = np.zeros(len(self.group_sizes), dtype=np.float32)
         self._counts, self._last = np.zeros((2, records), dtype=np.int32)
-        self.steps = self._draws = self._gaps = self._period = self._longest = 0
+        self.steps = self._draws = self._gaps = self._period = 0
+        # The shortest and the longest wait between two draws of a record.
+        self._spacing = [2**31 - 1, 0]
         self._sizes: dict[int, int] = {}
         self._is_whole_groups = owners is not None
-        # The least and the most exposure in steps whose values by record were not kept.
-        self._earlier, self._earlier_steps = [0.0, 0.0], 0
+        self._forgotten_steps = 0
 
     def observe(self, batch: Indices, sigma: float) -> tuple[Indices, Indices]:
         """Take a step's records. Returns the units in it, and how many records each has there."""
@@ -103,7 +108,8 @@ class Participation(Stateful):
         gaps = self.steps - self._last[drawn][self._last[drawn] > 0]
         self._gaps, self._draws = self._gaps + len(gaps), self._draws + len(batch)
         self._period = int(np.gcd.reduce(gaps, initial=self._period))
-        self._longest = int(gaps.max(initial=self._longest))
+        shortest, longest = self._spacing
+        self._spacing = [int(gaps.min(initial=shortest)), int(gaps.max(initial=longest))]
         self._last[drawn] = self.steps
         self._counts[drawn] += 1
         if len(batch) in self._sizes or len(self._sizes) < _MOST_SIZES:
@@ -119,10 +125,9 @@ class Participation(Stateful):
         """Whether every record so far has come back only after whole cycles."""
         return self._period != 1
 
-    def worst_mu(self) -> tuple[float, float]:
-        """Bounds on the largest μ of any unit. They are equal unless the run was resumed."""
-        least, most = (float(self._exposure.max()) + earlier for earlier in self._earlier)
-        return math.sqrt(max(least, self._earlier[1])), math.sqrt(most)
+    def worst_mu(self) -> float | None:
+        """The largest μ of any unit; None if the values by record have been lost."""
+        return None if self._forgotten_steps else math.sqrt(self._exposure.max())
 
     def sampler(self, *, is_poisson_refuted: bool) -> Sampler:
         """The kind that the draws show. Where none does, it is Poisson unless that is refuted."""
@@ -151,39 +156,38 @@ class Participation(Stateful):
         chance = min(1.0, 2 * binom.pmf(usual, self._records, min(usual / self._records, 1)))
         is_even = 2 * alike > self.steps and self._is_rare(alike, chance, 1e-4)
         if self._period > 1 and self._gaps >= _LEAST_GAPS:
-            if self._longest > self._period or rate * self._period < 0.8:
+            if self._spacing[1] > self._period or rate * self._period < 0.8:
                 return "cyclic_poisson", self._period
             return "fixed_order" if is_even else "bins", self._period
         # In epochs, no record gets far ahead of the others, as some would by their own coins.
-        steps, most = self.steps - self._earlier_steps, int(self._counts.max())
+        steps, most = self.steps - self._forgotten_steps, int(self._counts.max())
         by_coins = binom.logcdf(most, steps, rate) * self._records / self.group_sizes.max()
-        if most <= steps * rate + 1.5 and by_coins < math.log(_NEGLIGIBLE):
+        if steps and most <= steps * rate + 1.5 and by_coins < math.log(_NEGLIGIBLE):
             period = max(1, round(1 / rate))
             return "shuffled" if is_even else "new_bins" if self._gaps else "bins", period
+        skipped = self._gaps * (self._spacing[0] - 1) / self.group_sizes.max()
+        if skipped * math.log1p(-rate) < math.log(_NEGLIGIBLE):
+            return "spaced", 1
         cap, smallest = max(sizes), min(sizes)
         if is_even and cap - smallest <= 1:
             return "fixed_size", 1
         # Without a cap, the largest size is one of the rarest.
         at_cap = max(binom.pmf(cap, self._records, rate), 1 / self.steps)
-        return "truncated" if self._is_rare(sizes[cap], at_cap, 1e-6) else "poisson", 1
+        as_largest = self.steps * at_cap * binom.cdf(cap, self._records, rate) ** self.steps
+        is_capped = self._is_rare(sizes[cap], at_cap, 1e-6 / min(max(as_largest, 1e-3), 1))
+        return "truncated" if is_capped else "poisson", 1
 
     def _is_rare(self, count: int, chance: float, level: float) -> bool:
         """Whether a size came up too often for that ``chance``, given that it came up once."""
         return count > 1 and bool(binom.sf(count - 2, self.steps - 1, chance) < level)
 
     def saved_state(self, *, by_record: bool = False) -> dict[str, Any]:
-        state = super().saved_state()
-        if by_record:
-            arrays = {name: getattr(self, f"_{name}") for name in ("exposure", "counts", "last")}
-            earlier = {"earlier": list(self._earlier), "earlier_steps": self._earlier_steps}
-            return state | {name: pack(array) for name, array in arrays.items()} | earlier
-        ends = float(self._exposure.min()), float(self._exposure.max())
-        earlier_ends = [before + now for before, now in zip(self._earlier, ends, strict=True)]
-        return state | {"earlier": earlier_ends, "earlier_steps": self.steps}
+        kept = {name: pack(getattr(self, name)) for name in _BY_RECORD} if by_record else {}
+        return super().saved_state() | kept
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
-        self._earlier, self._earlier_steps = list(state["earlier"]), state["earlier_steps"]
-        for name in ("exposure", "counts", "last"):
-            array = getattr(self, f"_{name}")
-            array[:] = state[name].cpu().numpy() if name in state else 0
+        self._forgotten_steps = self.steps
+        for name in state.keys() & _BY_RECORD:
+            value = state[name]
+            setattr(self, name, value.cpu().numpy().copy() if hasattr(value, "cpu") else value)

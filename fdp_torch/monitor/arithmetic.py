@@ -5,10 +5,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Literal
 
+import numpy as np
+from scipy.special import ndtr, ndtri
+
 from fdp_torch.claims import Claim, GaussianDP
 from fdp_torch.claims.accountant import History
 from fdp_torch.claims.promise import promised_delta
-from fdp_torch.mechanism.measured import MeasuredRun, accountant_claim, gaussian_epsilon
+from fdp_torch.mechanism.measured import MeasuredRun, accountant_claim
 from fdp_torch.monitor.findings import Finding, Journal, Remark, Statement
 
 Basis = Literal["proved", "measured", "lower bound"]
@@ -17,7 +20,8 @@ Basis = Literal["proved", "measured", "lower bound"]
 _TOLERANCE, _LEAST_DIFFERENCE = 0.01, 0.005
 # A measurement that leaves the noise this uncertain settles nothing.
 _COARSE = 1.3
-_MOST_EPSILON, _USUAL_DELTA, _RDP_SLACK = 100.0, 1e-5, 1.35
+_MOST_EPSILON, _RDP_SLACK, _FIT_TOLERANCE = 100.0, 1.35, 1.015
+_ALPHAS = np.geomspace(1e-6, 0.9, 64)
 # Faults whose effect the measured run holds. Any other leaves no ε to be shown.
 _MEASURED_FAULTS = {
     "whole_run",
@@ -121,13 +125,15 @@ def _limit(claim: Claim, delta: float) -> float:
     return claim.epsilon_at(delta) * (1 + _TOLERANCE) + _LEAST_DIFFERENCE
 
 
-def takes_no_credit(claim: Claim, neighbours: str, seen: Measurement, delta: float) -> bool:
+def takes_no_credit(claim: Claim, neighbours: str, run: MeasuredRun) -> bool:
     """Whether an attacker may be told when a record takes part, since its secrecy buys nothing."""
-    if not seen.run.sampler.is_secret:
+    if not run.sampler.is_secret:
         return True
-    delta = promised_delta(claim, delta) or _USUAL_DELTA
-    mu = seen.kindest().unamplified_mu(neighbours)
-    return gaussian_epsilon(mu, delta) <= _limit(claim, delta)
+    if run.worst_mu is None and run.exposure is None:
+        return False
+    # All along the curve: secrecy helps far more in its middle than at a small δ.
+    mu = run.unamplified_mu(neighbours) / (_FIT_TOLERANCE if run.exposure else 1.001)
+    return bool(np.all(claim(_ALPHAS) <= ndtr(-ndtri(_ALPHAS) - mu) + 1e-9))
 
 
 def hold_to_promise(
@@ -156,6 +162,15 @@ def hold_to_promise(
             )
             journal.restate(Remark("mechanism", message))
         if seen.is_fine:
+            if (
+                seen.noise_slack > 1 + _TOLERANCE
+                and seen.run.epsilon(delta, neighbours) > promised / 2
+            ):
+                message = (
+                    f"the noise was measured to within {seen.noise_slack - 1:.0%}. A smaller "
+                    "shortfall would have passed; more canaries measure it more finely."
+                )
+                journal.restate(Remark("precision", message))
             return None
         return (
             "not every step's records were seen"
@@ -175,11 +190,8 @@ def hold_to_promise(
     if cause is not None:
         journal.enter(cause)
     remedy = "" if delta else "No Gaussian noise gives δ = 0. State the δ of your promise too."
-    if (
-        journal.departures
-        and delta
-        and (plain := accountant_claim(textbook).epsilon_at(delta)) <= limit
-    ):
+    may_be_textbook = journal.departures and textbook and delta
+    if may_be_textbook and (plain := accountant_claim(textbook).epsilon_at(delta)) <= limit:
         # Accountants are loose by less than this, so such a promise was worked out for DP-SGD.
         if promised < _RDP_SLACK * plain:
             journal.blame_departures()

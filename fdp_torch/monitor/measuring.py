@@ -135,12 +135,11 @@ class RunMeasurer(Stateful):
         factor, rate_slack = self._rate_factor(sampler, journal, level / 2)
         history = tuple((s * scale, min(1.0, q * factor), steps) for s, q, steps in history)
         run, steps = MeasuredRun(history=history, sampler=sampler), sum(row[2] for row in history)
-        is_partial = sampler.kind != "poisson"
-        if self._knows_draws and self._participation is not None and self._steps >= steps:
-            least, most = self._participation.worst_mu()
-            run = dataclasses.replace(run, worst_mu=most / scale)
-            is_partial &= self._participation.steps < steps
-            noise_slack *= most / least if least and sampler.kind != "poisson" else 1
+        is_partial = sampler.kind not in ("poisson", "full")
+        if is_partial and self._knows_draws and self._participation and self._steps >= steps:
+            worst = self._participation.worst_mu()
+            run = dataclasses.replace(run, worst_mu=worst and worst / max(scale, 1e-9))
+            is_partial = worst is None or self._participation.steps < steps
         if self.is_correlated and self.followers is not None:
             is_known = self._knows_draws or all(rate >= 1 for _, rate, _ in history)
             if not is_known or (exposure := self.followers.exposure(level / 2)) is None:
@@ -182,11 +181,8 @@ class RunMeasurer(Stateful):
             scores, member = self.followers.informed_scores(), self.member
         else:
             # Followers of one unit share its luck, so only one of each is independent.
-            count = self.units or len(self.member)
-            scores, member = (
-                self.followers.blind_scores(has_bins=has_bins)[:count],
-                self.member[:count],
-            )
+            own = slice(None if has_bins else self.units or None)
+            scores, member = self.followers.blind_scores(has_bins=has_bins)[own], self.member[own]
         return scores[member], scores[~member]
 
     def state(self, journal: Journal) -> dict[str, Any]:
@@ -195,11 +191,8 @@ class RunMeasurer(Stateful):
         is_needed = self.followers is not None and (self._steps < _EARLY_STEPS or not is_textbook)
         state = self.saved_state()
         if self._participation is not None:
-            by_record = is_needed and not is_textbook
-            state |= {
-                "layout": self._layout,
-                "draws": self._participation.saved_state(by_record=by_record),
-            }
+            draws = self._participation.saved_state(by_record=is_needed or not is_textbook)
+            state |= {"layout": self._layout, "draws": draws}
         if is_needed and self.followers is not None:
             state["followers"] = self.followers.saved_state()
         return state

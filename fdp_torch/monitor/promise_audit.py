@@ -130,7 +130,7 @@ class PromiseAudit:
         is_plain &= sampler.kind in ("poisson", "full") and sampler.group == 1
         if is_plain and seen.run.exposure is None:
             return coins
-        informed = takes_no_credit(claim, promise.neighbours, seen, self._delta)
+        informed = takes_no_credit(claim, promise.neighbours, seen.run)
         sides = self._measurer.follower_scores(informed=informed, has_bins=sampler.kind == "bins")
         if sides is None or min(map(len, sides)) < _LEAST_A_SIDE:
             return coins if seen.run.exposure is None else None

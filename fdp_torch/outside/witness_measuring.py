@@ -45,13 +45,14 @@ class WitnessMeasurer:
     """
 
     def __init__(self, seen: WitnessSteps, owners: NDArray[np.int64] | None) -> None:
-        self._seen, self._trained = seen, np.flatnonzero(seen.rows.trained.numpy())
+        in_use, given = seen.in_use(), seen.rows.trained.numpy()
+        self._seen, self._trained = seen, np.flatnonzero(in_use)
+        owners = None if owners is None else owners[in_use[given]]
         self._participation = Participation(len(self._trained), owners)
         rows, lags = np.arange(seen.rows.pilots.stop), min(len(seen.sizes), _LAGS)
-        # A canary that is left out is scored as if it were drawn when some member is.
-        self._pattern_of = np.where(
-            np.isin(rows, self._trained), rows, np.resize(self._trained, len(rows))
-        )
+        # A canary that is left out is scored as if it were drawn when some other, a member, is.
+        members = np.resize(np.flatnonzero(given[seen.rows.canaries]), len(rows))
+        self._pattern_of = np.where(given[: len(rows)], rows, members)
         self._fold, self._lags = rows // 2 % 2, lags
         grams, products = np.zeros((2, lags, lags)), np.zeros((2, lags))
         folds = [self._trained[self._fold[self._trained] == fold] for fold in (0, 1)]
@@ -119,7 +120,7 @@ class WitnessMeasurer:
             sampler = Sampler(rate=min(1.0, rate * max(self._seen.mean_move(), 1e-9) / move))
             run = MeasuredRun(history=((1 / move, sampler.rate or 1.0, steps),), sampler=sampler)
             return Measurement(run=run, noise_slack=slack, rate_slack=rate_slack, is_partial=True)
-        worst = self._participation.worst_mu()[1] * move
+        worst = (self._participation.worst_mu() or 0.0) * move
         history = (
             self._phases(move, rate) if sampler.kind == "poisson" else ((1 / move, rate, steps),)
         )

@@ -33,7 +33,8 @@ class WitnessRecords:
     """
 
     def __init__(self, seen: WitnessSteps, history: History | None) -> None:
-        self._records, updates = int(seen.rows.trained.sum()), len(seen.sizes)
+        self._trained = seen.rows.trained.numpy() if history else seen.in_use()
+        self._records, updates = int(self._trained.sum()), len(seen.sizes)
         self._is_stated = history is not None
         history = history or ((1.0, max(sum(seen.sizes), 1) / updates / self._records, updates),)
         self._seen, self._history = seen, history
@@ -89,7 +90,7 @@ class WitnessRecords:
 
     def __iter__(self) -> Iterator[StepRecord]:
         seen, updates = self._seen, len(self._seen.sizes)
-        trained = seen.rows.trained.numpy()
+        trained = self._trained
         # Clipping a whole batch favours the steep rows over the others, so they are the worst case.
         steep = trained & (np.arange(len(trained)) % 2 == 1)
         nothing = Coordinates([(1,)], np.zeros(0, dtype=np.int64), 0)

@@ -1,6 +1,5 @@
 """The verdict on a trainer, from the witness's final weights and the steps that it saw."""
 
-import dataclasses
 from typing import Any
 
 import torch
@@ -95,7 +94,7 @@ class WitnessAudit:
             is_informed = (
                 measured.run.sampler.kind not in ("poisson", "full") or measurer.is_correlated
             )
-            is_informed &= takes_no_credit(claim, self._promise.neighbours, measured, delta)
+            is_informed &= takes_no_credit(claim, self._promise.neighbours, measured.run)
             scores["steps"] = (
                 torch.from_numpy(measurer.informed_scores()) if is_informed else seen.scores()
             )
@@ -135,7 +134,7 @@ class WitnessAudit:
 
     def _hold(self, measured: Measurement, records: WitnessRecords) -> str | None:
         journal, neighbours = self._journal, self._promise.neighbours
-        textbook = dataclasses.replace(measured.run, exposure=None).history
+        textbook = () if measured.run.exposure else measured.run.history
         cause = cause_of(records.overall, journal.step, is_stated=False)
         reason = hold_to_promise(
             self._claim, neighbours, measured, self._settings["delta"], journal, textbook, cause

@@ -66,15 +66,16 @@ def as_run_sentence(report: dict[str, Any]) -> str | None:
     """How private the run is, as far as it was measured."""
     if not (found := report.get("as_run")):
         return None
-    epsilon = f"{found['epsilon']:.3g}".replace("inf", "∞")
     sign, how = {
         "proved": ("≤", "proved for"),
         "measured": ("≈", "measured on"),
         "lower bound": ("≥", "a lower bound for"),
     }[found["basis"]]
-    if found["epsilon"] == math.inf and found["basis"] == "lower bound":
-        return f"As run, no ε holds: {found['run']}."
-    return f"As run, ε {sign} {epsilon} at δ = {found['delta']:g}: {how} {found['run']}."
+    if found["epsilon"] == math.inf:
+        return f"As run, no ε can be shown: {found['run']}."
+    return (
+        f"As run, ε {sign} {found['epsilon']:.3g} at δ = {found['delta']:g}: {how} {found['run']}."
+    )
 
 
 def whole_run_lead(report: dict[str, Any]) -> str:

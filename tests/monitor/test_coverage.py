@@ -45,7 +45,7 @@ def untested(steps=10, setup=Setup(), **options):  # noqa: B008
         ({"steps": 8}, {"unequal_rates", "skipped_step"}, "at least 10 steps"),
         (
             {"direct_checks": False},
-            set(KINDS) - {"whole_run", "one_step", "processes_alike"},
+            set(KINDS) - {"whole_run", "promise", "one_step", "processes_alike"},
             "are off",
         ),
     ],
@@ -64,7 +64,8 @@ def test_a_check_that_raises_is_not_tested(monkeypatch):
 
 
 def test_every_kind_has_a_check_and_a_row_in_the_manual():
-    assert {kind for check in CHECKS for kind in check.covers} == set(KINDS) - {"whole_run"}
+    covered = {kind for check in CHECKS for kind in check.covers}
+    assert covered == set(KINDS) - {"whole_run", "promise"}
     manual = (LIBRARY.parent / "docs" / "checks.md").read_text("utf-8")
     assert not [kind for kind in KINDS if f"| `{kind}` |" not in manual]
 

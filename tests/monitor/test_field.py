@@ -17,7 +17,7 @@ from scripts.field.trials import BUGS, CORRECT, audited, steps_to_catch
 from tests.stand_in import TensorFloat32
 
 # The whole-run looks have tests of their own, and take most of a short run's time.
-NO_LOOKS = {"look_every": 1000, "claim": fdp.GaussianDP(3), "method": fdp.Apt()}
+NO_LOOKS = {"look_every": 1000, "method": fdp.Apt()}
 MEASUREMENTS = (Path(__file__).parents[2] / "docs" / "measurements.md").read_text("utf-8")
 
 
@@ -142,7 +142,7 @@ def test_only_a_nan_in_the_real_data_is_warned_of(has_nan):
 def test_without_a_probe_generated_rows_are_told_from_records_by_the_sampler(faulty):
     report = report_of(sensitivity.generated_rows, faulty, steps=12, probe=None)
     assert [finding.check for finding in report.findings] == ["sensitivity"] * faulty
-    assert status(report, "sampling_rate") == "passed"
+    assert status(report, "sampling_rate") == ("not_tested" if faulty else "passed")
 
 
 def test_without_a_probe_a_grad_scaler_that_skips_is_named_in_a_warning():

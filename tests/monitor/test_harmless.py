@@ -9,6 +9,7 @@ from torch.utils._pytree import tree_leaves
 
 import fdp_torch as fdp
 from fdp_torch.adapters.reader import TensorReader
+from fdp_torch.runtime.seeding import seed_global_generators
 from scripts.field import sensitivity, updates
 from scripts.field.training import Training
 from scripts.opacus_setups import Loop, Setup
@@ -18,6 +19,7 @@ from scripts.passive import ending
 def test_a_fault_of_the_monitors_own_makes_the_audit_inconclusive_and_no_more(monkeypatch):
     endings = []
     for is_watched in False, True:
+        seed_global_generators(0, torch.device("cpu"))
         loop = Loop(Setup(), 0)
         monitor = loop.attach(passive=True) if is_watched else None
         loop.train(2)

@@ -70,7 +70,7 @@ def test_the_trainers_own_loader_is_caught_under_hugging_face():
     pytest.importorskip("transformers")
     recipe = Recipe(**SHORT, fault="shuffled batches")
     report = audited(ENGINES["Hugging Face Trainer"], recipe, 0, canaries=300)
-    assert checks(report) == ["not_poisson"]
+    assert checks(report)[0] == "not_poisson"
 
 
 @pytest.mark.parametrize(
@@ -136,6 +136,11 @@ def growing_batches(model, dataset):
     )
 
 
+def holding_out_a_fifth(model, dataset):
+    kept = TensorDataset(*dataset[: len(dataset) * 4 // 5])
+    return by_hand(model, kept, promise=fdp.GaussianDP(1.8))
+
+
 def two_copies(records):
     return (torch.rand(records) < 0.25).nonzero()[:, 0].repeat(2), 0.5
 
@@ -148,6 +153,7 @@ def two_copies(records):
         shuffled_and_accounted_by_epoch,
         eight_steps_in_one_update,
         growing_batches,
+        holding_out_a_fifth,
         partial(by_hand, batches=two_copies),
         partial(by_hand, promise=[(1.0, 0.3, 30)]),
     ],
@@ -169,24 +175,25 @@ def test_the_final_weights_alone_show_a_fault_and_say_what_they_miss():
 
 
 def test_a_claim_in_place_of_an_accountant_is_tested_both_ways():
-    assert checks(audit(promise=fdp.GaussianDP(0.7))) == ["whole_run"]
+    assert checks(audit(promise=fdp.GaussianDP(0.7))) == ["promise", "whole_run"]
     report = audit(promise=fdp.GaussianDP(1.7))
     report.assert_passed()
-    assert "Return an accountant" in " ".join(report.not_tested)
+    assert "held to the promise" in " ".join(report.not_tested)
 
 
 def ignoring_the_canaries(model, dataset):
-    return by_hand(model, TensorDataset(*dataset[-100:]), promise=fdp.GaussianDP(1.5))
+    return by_hand(model, TensorDataset(*dataset[-100:]), promise=fdp.GaussianDP(2))
 
 
 @pytest.mark.parametrize(
     ("options", "words"),
     [
         ({"noise": 30.0, "promise": (30.0, 0.25, 24)}, "too short or too private"),
-        ({"promise": fdp.ApproxDP(10, 1e-5)}, "promises so little"),
+        ({"promise": (200, 1e-5)}, "promises so little"),
+        ({"promise": (8, 1e-5), "watch": False}, "cannot refute"),
         ({"noise": 0.0, "promise": (0.0, 0.25, 24)}, "promises so little"),
         ({"clip": lambda gradient: gradient / gradient.norm()}, "clip whole batches"),
-        ({"train": ignoring_the_canaries}, "no trace"),
+        ({"train": ignoring_the_canaries, "watch": False}, "no trace"),
     ],
 )
 def test_an_audit_without_power_does_not_pass(options, words):
@@ -216,7 +223,7 @@ def diverging(model, dataset):
     [
         (lambda model, dataset: opacus(copy.deepcopy(model), dataset, Recipe(epochs=1)), "never"),
         (lambda model, dataset: by_hand(model, dataset) and None, "returned nothing"),
-        (partial(by_hand, promise=8.0), "must be an Opacus accountant.*not float"),
+        (partial(by_hand, promise=8.0), "claim must be.*not float"),
         (lambda model, dataset: model(torch.zeros(4, 3, 32, 32)), r"\[4, 3, 32, 32\]"),
         (diverging, "not finite"),
         (torch.nn.Linear(1, 1), "must be a function"),

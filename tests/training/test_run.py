@@ -92,7 +92,7 @@ def test_a_target_epsilon_is_met():
 
 
 def test_no_noise_promises_nothing():
-    assert "promises nothing" in train("privacy.noise_multiplier=0")
+    assert "Inconclusive" in train("privacy.noise_multiplier=0", status=2)
     assert report("run")["details"]["accountant_epsilon"] is None
     audit("run=run claim=accountant method=betting")
 

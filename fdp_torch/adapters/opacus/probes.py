@@ -66,7 +66,7 @@ class Probes:
             self.rows = self.rows if self._records else None
 
     def abilities(self) -> Abilities:
-        self._unmet.no_pass_recorded(is_so=self._finder.recorded is None)
+        self._unmet.no_pass_recorded(is_so=self.is_calibrated and self._finder.recorded is None)
         records = self._records if self.is_calibrated else None
         return Abilities(
             dataset=self.data,

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.multiprocessing.reductions import StorageWeakRef
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from fdp_torch.adapters.probing.randomness import FUSED_DROPOUT, call_with_fixed_result
@@ -45,8 +46,10 @@ def _tensors(value: Any) -> list[Tensor]:
     return [each for each in values if isinstance(each, Tensor)]
 
 
-def _memory(tensor: Tensor) -> int:
-    return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
+def _memory(tensor: Tensor) -> Any:
+    """A weak reference frees the values, but keeps a later storage from taking the address."""
+    is_dense = tensor.layout == torch.strided
+    return StorageWeakRef(tensor.untyped_storage()) if is_dense else id(tensor)
 
 
 def _as_if_alone(operator: Any, args: Any) -> Any:
@@ -75,7 +78,7 @@ class GuardedOperators(TorchDispatchMode):
     def __init__(self, rollback: Rollback, *, fix_randomness: bool) -> None:
         super().__init__()
         self._rollback, self._fix_randomness = rollback, fix_randomness
-        self._new_memory: set[int] = set()
+        self._new_memory: set[Any] = set()
         self._kept: set[Any] = set()
         self.is_coarse = False
 

@@ -36,6 +36,19 @@ def random_spots(record: StepRecord, seed: int) -> tuple[list[Indices], float]:
     return spots, max(sum(map(len, spots)), 1) ** -0.5
 
 
+def _clipped_apart(step: int, rows: int) -> Finding:
+    return Finding(
+        "sensitivity",
+        step,
+        f"each record that is drawn adds {rows} rows that are clipped one by one, such as "
+        f"augmented copies or generated rows, so it can move the sum by {rows} times the "
+        "clipping norm",
+        remedy="Average a record's rows before clipping. Let the number of other rows, such as a "
+        "GAN's generated ones, be fixed and not follow the batch's size.",
+        reach=float(rows),
+    )
+
+
 class OversizedRows(Check):
     """No canary may move the clipped sum by more than C, alone or beside another.
 
@@ -67,7 +80,13 @@ class OversizedRows(Check):
         empty = clipper.clip_rows(spots, [0.0]) if norm(alone) > limit else 0.0
         moved, added = float(norm(alone - empty)), both - alone
         # Where the sums of single records add up, the fault is in the norm and not in averaging.
-        if moved > limit and norm(added + empty - clipper.clip_rows(spots, [opposed])) < moved / 2:
+        adds_up = (
+            moved > limit and norm(added + empty - clipper.clip_rows(spots, [opposed])) < moved / 2
+        )
+        rows = probe.rows.each if probe and probe.rows else 1
+        if adds_up and moved <= rows * limit:
+            yield _clipped_apart(step, rows)
+        elif adds_up:
             yield Finding(
                 "clipping",
                 step,
@@ -104,16 +123,7 @@ class RowsOfRecords(Check):
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
         assert record.draws is not None
         if (rows := record.draws.rows_per_record) > 1:
-            yield Finding(
-                "sensitivity",
-                record.step,
-                f"each record that is drawn adds {rows} rows that are clipped one by one, such as "
-                f"augmented copies or generated rows, so it can move the sum by {rows} times the "
-                "clipping norm",
-                remedy="Average a record's rows before clipping. Let the number of other rows, "
-                "such as a GAN's generated ones, be fixed and not follow the batch's size.",
-                reach=float(rows),
-            )
+            yield _clipped_apart(record.step, rows)
         if record.draws.carries_rows:
             message = "each update holds the per-record gradients of the batch before it as well"
             yield Finding("carried_gradient", record.step, message)

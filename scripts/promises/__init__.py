@@ -1,0 +1,1 @@
+"""Runs of many Gaussian mechanisms against their promises."""

@@ -1,0 +1,76 @@
+import io
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import fdp_torch as fdp
+from scripts.promises.margins import gaussian_epsilon
+from scripts.promises.mechanisms import MECHANISMS, MU, SHAPES, Mechanism
+
+BANDED = Mechanism("banded", "fixed order", steps=32)
+
+
+@pytest.mark.parametrize("number", range(len(MECHANISMS)), ids=map(str, MECHANISMS))
+def test_a_mechanism_passes_and_is_caught_with_less_noise(number):
+    mechanism = MECHANISMS[number]
+    report = mechanism.watched(number).report()
+    report.assert_passed()
+    if mechanism.amplified_at is None:
+        assert 0.8 * MU < report.mu_lower < MU
+        assert report.epsilon_as_run == pytest.approx(gaussian_epsilon(MU), rel=0.05)
+    # The loop states its true σ, so that only the promise is wrong.
+    findings = mechanism.watched(number, noise=0.9, stated=0.9).report().findings
+    assert {finding.check for finding in findings} & {"promise", "whole_run"}
+
+
+def test_an_attacker_is_not_told_a_pattern_whose_secrecy_the_promise_needs():
+    # Halfway, the run keeps the promised ε without secrecy, but not the middle of its curve.
+    mechanism = Mechanism("banded", "cyclic Poisson", amplified_at=1.35)
+    monitor = mechanism.monitor(0, look_every=4)
+    replace(mechanism, steps=32).train(monitor, 0)
+    assert not monitor.report().violated
+
+
+@pytest.mark.parametrize("mechanism", [BANDED, Mechanism("independent", "shuffled", steps=32)])
+def test_a_resumed_run_ends_as_an_unbroken_one(mechanism):
+    whole, resumed = mechanism.monitor(0), mechanism.monitor(0)
+    for step, draw in enumerate(mechanism.draws(0)):
+        mechanism.step(whole, draw)
+        mechanism.step(resumed, draw)
+        if step in (0, 20):
+            torch.save(resumed.state_dict(), stream := io.BytesIO())
+            resumed = mechanism.monitor(0)
+            resumed.load_state_dict(torch.load(io.BytesIO(stream.getvalue()), weights_only=True))
+    ours, theirs = resumed.report(), whole.report()
+    ours.assert_passed()
+    assert ours.mu_lower == pytest.approx(theirs.mu_lower, abs=0.02)
+    assert ours.epsilon_as_run == pytest.approx(theirs.epsilon_as_run, rel=0.01)
+
+
+def test_correlated_noise_without_indices_is_inconclusive():
+    monitor = BANDED.monitor(0)
+    for _, noise in BANDED.draws(0):
+        total = monitor.add_canaries({k: np.zeros(n) for k, n in SHAPES.items()}, max_grad_norm=1)
+        monitor.observe({k: total[k] + noise[k] for k in total}, noise_multiplier=BANDED.sigma)
+    report = monitor.report()
+    assert report.inconclusive
+    assert "give observe the indices" in report.doubt
+
+
+def test_correlated_noise_breaks_the_textbook_accounting():
+    monitor = fdp.LoopMonitor({k: np.zeros(n) for k, n in SHAPES.items()}, sample_rate=1 / 16)
+    for _, noise in Mechanism("λ-CGD", "Poisson", amplified_at=1.0).draws(0):
+        total = monitor.add_canaries({k: np.zeros(n) for k, n in SHAPES.items()}, max_grad_norm=1)
+        monitor.observe({k: total[k] + noise[k] for k in total}, noise_multiplier=1.0)
+    assert "repeated_noise" in [finding.check for finding in monitor.findings]
+
+
+@pytest.mark.parametrize("change", [{"neighbours": "replace"}, {"unit": "user"}])
+def test_a_records_promise_does_not_cover_more(change):
+    mechanism = Mechanism("independent", "Poisson", amplified_at=1.0, steps=32)
+    wider = replace(mechanism, **change)
+    monitor = wider.monitor(0, claim=(mechanism.claim.get_epsilon_for_delta(1e-5), 1e-5))
+    wider.train(monitor, 0)
+    assert monitor.report().findings[0].check == "promise"

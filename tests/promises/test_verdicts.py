@@ -1,0 +1,86 @@
+import json
+
+import numpy as np
+import pytest
+import torch
+
+import fdp_torch as fdp
+from scripts.field.training import Training
+from scripts.promises import margins
+from scripts.promises.margins import RATE, STEPS, gaussian_epsilon, poisson_epsilon
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+def checks(report):
+    return [finding.check for finding in report.findings]
+
+
+def audited(training, steps=STEPS, **options):
+    return training.audit(steps, **{"probe": None, "look_every": 1000} | options).report()
+
+
+@pytest.mark.parametrize("sigma", margins.SIGMAS)
+def test_a_true_promise_passes_and_one_that_is_5_percent_short_is_caught(sigma):
+    margins.attached(sigma, poisson_epsilon(sigma), 0).assert_passed()
+    assert checks(margins.attached(sigma, 0.95 * poisson_epsilon(sigma), 0)) == ["promise"]
+
+
+@pytest.mark.parametrize("fault", margins.FAULTS)
+def test_the_epsilon_as_run_is_the_true_one(fault):
+    build, true = margins.FAULTS[fault]
+    report = margins.whole_run(build, 0)
+    assert report.violated == (fault != "none")
+    assert report.epsilon_as_run == pytest.approx(true(), rel=0.05)
+    assert report.as_run.basis in str(report)
+
+
+@pytest.mark.parametrize("is_amplified", [True, False])
+def test_shuffling_is_a_finding_only_if_the_promise_rests_on_poisson_batches(is_amplified):
+    epsilon = poisson_epsilon(1.0) if is_amplified else gaussian_epsilon((STEPS * RATE) ** 0.5)
+    training = Training(poisson_sampling=False, loading={"shuffle": True})
+    report = audited(training, claim=(epsilon, 1e-5), accountant=None)
+    assert checks(report)[:1] == ["not_poisson"] * is_amplified
+    assert not report.inconclusive
+
+
+def test_a_central_limit_claim_gets_a_note():
+    mu = RATE * (STEPS * np.expm1(1 / 2**2)) ** 0.5
+    report = audited(Training(noise_multiplier=2.0), claim=fdp.GaussianDP(mu))
+    assert not report.violated
+    assert "central_limit" in [note.kind for note in (*report.notes, *report.warnings)]
+    assert audited(Training(noise_multiplier=2.0), claim=fdp.GaussianDP(0.9 * mu)).violated
+
+
+@pytest.mark.parametrize(("delta", "is_remarked"), [(1 / 512, True), (1e-3, False)])
+def test_a_delta_of_one_over_n_is_remarked_on(delta, is_remarked):
+    report = audited(Training(), 3, claim=(8, delta))
+    assert ("large_delta" in [warning.kind for warning in report.warnings]) == is_remarked
+
+
+@pytest.mark.parametrize("options", [{"noise_multiplier": 0.0}, {"noise_multiplier": 0.05}])
+def test_a_run_that_promises_nothing_is_inconclusive(options):
+    report = audited(Training(**options), 8)
+    with pytest.raises(AssertionError, match="any run would keep it"):
+        report.assert_passed()
+
+
+def test_what_was_not_tested_is_in_the_verdict(tmp_path):
+    fdp.write_report(audited(Training()), tmp_path)
+    document = json.loads((tmp_path / "report.json").read_text())
+    assert document["taken_on_trust"] == ["whether records affect each other"]
+    assert document["taken_on_trust"][0] in document["summary"]
+    assert document["epsilon_as_run"] == pytest.approx(poisson_epsilon(1.0), rel=0.01)
+
+
+def test_a_users_records_under_opacus_are_a_group():
+    owners, promised = np.arange(512) // 4, poisson_epsilon(2.0)
+    promise = fdp.Promise((promised, 1e-5), owners=owners)
+    report = audited(Training(noise_multiplier=2.0), claim=promise)
+    assert checks(report) == ["promise"]
+    assert "4 records a user" in report.findings[0].message
+    wide = fdp.Promise((report.epsilon_as_run, 1e-5), owners=owners)
+    audited(Training(noise_multiplier=2.0), claim=wide).assert_passed()
