@@ -74,7 +74,7 @@ hydra:
         fault=noise_50|noise_90|noise_over_batch|no_clipping|loose_clipping|clip_after_averaging|
               shared_stream|reseeded|copies_clipped_apart|shuffled_batches|oversampling|hook_overwritten
 
-      Exit status: 0 no violation found, 3 violation, 2 bad input or nothing could be scored.
+      Exit status: 0 no violation found, 3 violation, 2 bad input or an inconclusive audit.
 
       Options and their values (change one with key=value):
       $CONFIG

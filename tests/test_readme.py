@@ -19,7 +19,7 @@ def python_blocks(page):
 
 def manual_trainer(extra=""):
     """The example of docs/trainers.md, with further arguments of make_private."""
-    (example,) = python_blocks(ROOT / "docs" / "trainers.md")
+    example = python_blocks(ROOT / "docs" / "trainers.md")[0]
     names = {}
     exec(example.replace("max_grad_norm=1.0,", f"max_grad_norm=1.0, {extra}"), names)
     return names

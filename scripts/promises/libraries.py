@@ -247,8 +247,10 @@ def main() -> None:
             right, wrong = ([audit(s, seed) for seed in range(arguments.runs)] for s in (1.0, 0.8))
             epsilons = [np.median([r.epsilon_as_run or np.nan for r in x]) for x in (right, wrong)]
             passed = sum(not (report.violated or report.inconclusive) for report in right)
+            claim = right[0].views[0].result.claim
+            assert claim is not None
             print(
-                f"| {library} | `{name}` | {right[0].whole_run.claim.epsilon_at(DELTA):.2f} "
+                f"| {library} | `{name}` | {claim.epsilon_at(DELTA):.2f} "
                 f"| {passed} | {epsilons[0]:.2f} | {sum(report.violated for report in wrong)} "
                 f"| {epsilons[1]:.2f} |",
                 flush=True,

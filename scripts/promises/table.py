@@ -30,7 +30,7 @@ def row(number: int, runs: int) -> str:
     faulty = (mechanism.watched(seed, noise=0.9, stated=(1, 0.9)[seed % 2]) for seed in seeds)
     caught = sum(monitor.violated or monitor.report().violated for monitor in faulty)
     mu = true_mu(mechanism)
-    share = statistics.median(report.whole_run.mu_lower for report in correct) / mu
+    share = statistics.median(report.mu_lower for report in correct) / mu
     alarms = sum(report.violated for report in correct)
     doubts = sum(report.inconclusive for report in correct)
     return (

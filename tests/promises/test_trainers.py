@@ -15,9 +15,11 @@ def clipped_sum(gradients):
     return np.tensordot(1 / np.maximum(norms, 1), gradients, 1)
 
 
-def audited(
-    mechanism, claim, noise=1.0, clip=lambda witness, w, r: clipped_sum(witness.gradients(w, r))
-):
+def clip_each(witness, weights, records):
+    return clipped_sum(witness.gradients(weights, records))
+
+
+def audited(mechanism, claim, noise=1.0, clip=clip_each):
     def train(model, dataset):
         witness, random = model.as_arrays(), np.random.default_rng(0)
         weights, matrix = witness.weights, noising_matrix(mechanism.noise, mechanism.steps)
@@ -60,7 +62,7 @@ def test_a_third_of_the_noise_does_not_pass_against_a_pair():
 
 def test_a_few_records_that_move_further_are_found():
     def clip(witness, weights, records):
-        total = clipped_sum(witness.gradients(weights, records))
+        total = clip_each(witness, weights, records)
         total[witness.records[::50]] *= 4
         return total
 

@@ -3,11 +3,13 @@ import json
 import numpy as np
 import pytest
 import torch
+from dp_accounting.pld import privacy_loss_distribution as losses
 
 import fdp_torch as fdp
 from scripts.field.training import Training
 from scripts.promises import margins
 from scripts.promises.margins import RATE, STEPS, gaussian_epsilon, poisson_epsilon
+from tests.commands import audit
 
 
 @pytest.fixture(autouse=True)
@@ -74,6 +76,14 @@ def test_what_was_not_tested_is_in_the_verdict(tmp_path):
     assert document["taken_on_trust"] == ["whether records affect each other"]
     assert document["taken_on_trust"][0] in document["summary"]
     assert document["epsilon_as_run"] == pytest.approx(poisson_epsilon(1.0), rel=0.01)
+
+
+def test_a_stored_run_is_audited_again_against_its_loss_distribution(tmp_path):
+    step = losses.from_gaussian_mechanism(1, sampling_prob=RATE, value_discretization_interval=0.01)
+    fdp.write_report(audited(Training(), claim=step.self_compose(STEPS)), tmp_path / "run")
+    assert "privacy loss distribution was not rejected" in audit(
+        f"run={tmp_path / 'run'}", into=tmp_path / "again"
+    )
 
 
 def test_a_users_records_under_opacus_are_a_group():
