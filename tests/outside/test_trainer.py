@@ -93,6 +93,11 @@ def test_other_causes_are_named(options, check, words):
     assert words in first.message
 
 
+def test_clipping_has_not_passed_where_it_may_be_the_cause():
+    statuses = {entry.check: entry.status for entry in audit(noise=0.5).coverage}
+    assert (statuses["noise_scale"], statuses["clipping"]) == ("failed", "not_tested")
+
+
 def padded(records):
     """A Poisson batch, filled to a fixed size with records that the loss leaves out."""
     drawn = torch.rand(records) < 0.25

@@ -6,7 +6,7 @@ import torch
 
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.checks.base import Check, Run
-from fdp_torch.monitor.findings import Finding, Statement
+from fdp_torch.monitor.findings import Finding, Statement, Untested
 from fdp_torch.monitor.kinds import KINDS
 from fdp_torch.monitor.one_step import OneStepAudit
 from fdp_torch.monitor.record import OverallMoves, StepRecord
@@ -33,6 +33,9 @@ class RecordMoves(Check):
             cause = cause_of(moves.overall, record.step)
             assert cause is not None
             yield cause
+            for kind in self.covers:
+                if kind != cause.check:
+                    yield Untested(kind, "records move too far, which hides it; mend that first")
 
 
 def cause_of(moves: OverallMoves, step: int, *, is_stated: bool = True) -> Finding | None:
