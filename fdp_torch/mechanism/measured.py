@@ -86,6 +86,12 @@ class MeasuredRun:
     def steps(self) -> int:
         return sum(steps for _, _, steps in self.history)
 
+    @property
+    def may_yet_show_its_sampler(self) -> bool:
+        """Draws can refute Poisson sampling some time before they show what it is instead."""
+        turns = self.steps * (self.sampler.rate or 1)
+        return self.sampler.kind == "irregular" and (self.steps < 64 or turns < 2)
+
     def unamplified_mu(self, neighbours: str) -> float:
         """If the draws were not seen, that of records which take even turns."""
         mu = self.exposure.worst_mu if self.exposure else self.worst_mu

@@ -94,6 +94,9 @@ class PromiseAudit:
             return
         share = nth_share(self._whole_run.looks_before(kind) + 1) / 2
         seen = self._measurer.measurement(history, journal, (self._level or _NEGLIGIBLE) * share)
+        if not (is_report or journal.findings) and seen and seen.run.may_yet_show_its_sampler:
+            self._whole_run.pass_over(kind)
+            return
         is_own = promise.claim is None and self._measurer.followers is None
         # A departure that is to blame goes before the scores that it has caused.
         first = bool(journal.departures)

@@ -49,6 +49,12 @@ def test_a_resumed_run_ends_as_an_unbroken_one(mechanism):
     assert ours.epsilon_as_run == pytest.approx(theirs.epsilon_as_run, rel=0.01)
 
 
+def test_a_sampler_is_not_accused_before_it_has_shown_its_kind():
+    # With this seed, Poisson sampling is refuted by step 10, and the cap shows only later.
+    mechanism = next(each for each in MECHANISMS if each.sampler == "truncated Poisson")
+    mechanism.watched(316).report().assert_passed()
+
+
 def test_correlated_noise_without_indices_is_inconclusive():
     monitor = BANDED.monitor(0)
     for _, noise in BANDED.draws(0):
