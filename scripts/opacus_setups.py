@@ -221,7 +221,7 @@ def audited(
         if state is not None:
             monitor.load_state_dict(state)
         loop.train(min(steps - monitor.steps, setup.round_steps or steps))
-        if monitor.steps >= steps:
+        if monitor.steps >= steps or not setup.round_steps:
             return monitor
         state = monitor.state_dict()
         monitor.detach()

@@ -74,11 +74,15 @@ class DrawMatcher:
             self._compare(fresh, rows)
         parts = None if rows is None else records_in(rows, self.count)
         straddles = parts is not None and self._boundaries.straddles(fresh, parts)
+        # Rows left over from the first update are no larger batch; two more updates will tell.
+        may_carry = self._matched == len(fresh) == 1 and self._last_rows > 0
+        may_carry = may_carry and sum(rows or [-1]) == self._last_rows + fresh[0].rows
         is_repeat, self._last_rows = self._last_rows == sum(rows or [-2]), sum(rows or [-1])
         if parts is not None and (span := self._find(sum(parts))) is not None:
             return self._take(span, straddles=straddles)
         # Once the rows have mostly followed the draws, they count where no draw explains them.
-        records = sum(parts) if parts is not None and self._matched > self._unmatched else None
+        follows = self._matched > self._unmatched and not may_carry
+        records = sum(parts) if parts is not None and follows else None
         if not fresh and records is not None and (is_repeat or not self._pending):
             return Match(records=records, straddles=straddles, is_undrawn=True)
         self._unmatched += 1

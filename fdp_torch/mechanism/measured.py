@@ -182,7 +182,7 @@ class MeasuredRun:
         parts = [f"{self.steps:,} step{'s' * (self.steps != 1)}", IN_WORDS[self.sampler.kind]]
         if self.sampler.kind in ("poisson", "truncated", "fixed_size"):
             parts[1] += f" at a rate of {max(rate for _, rate, _ in self.history):.3g}"
-        if self.sampler.rate is None and self.sampler.kind == "poisson":
+        if not self.sampler.draws and self.sampler.kind == "poisson":
             parts[1] = f"batches that are taken to be {parts[1].replace(' batches', '')}"
         parts.append("noise that is correlated over steps" if self.exposure else noise)
         parts += [f"up to {self.sampler.group:,} records a user"] * (self.sampler.group > 1)

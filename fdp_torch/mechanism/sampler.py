@@ -51,7 +51,7 @@ class Sampler:
 
     Attributes:
         rate: the share of the records that were in an average batch; None if that was not seen.
-        draws: how many draws that rests on.
+        draws: how many draws were seen.
         period: the steps in a cycle or an epoch.
         cap: the largest batch, and ``records`` the size of the data set.
         group: the most records that one unit owns.
@@ -87,14 +87,14 @@ class Participation(Stateful):
     follows from them then starts afresh.
     """
 
-    _saved = ("steps", "_draws", "_sizes", "_is_whole_groups")
+    _saved = ("steps", "draws", "_sizes", "_is_whole_groups")
 
     def __init__(self, records: int, owners: Indices | None = None) -> None:
         self._records, self._owners = records, owners
         self.group_sizes = np.ones(records, np.int32) if owners is None else np.bincount(owners)
         self._exposure = np.zeros(len(self.group_sizes), dtype=np.float32)
         self._counts, self._last = np.zeros((2, records), dtype=np.int32)
-        self.steps = self._draws = self._gaps = self._period = 0
+        self.steps = self.draws = self._gaps = self._period = 0
         # The shortest and the longest wait between two draws of a record.
         self._spacing = [2**31 - 1, 0]
         self._sizes: dict[int, int] = {}
@@ -106,7 +106,7 @@ class Participation(Stateful):
         self.steps += 1
         drawn = np.unique(batch)
         gaps = self.steps - self._last[drawn][self._last[drawn] > 0]
-        self._gaps, self._draws = self._gaps + len(gaps), self._draws + len(batch)
+        self._gaps, self.draws = self._gaps + len(gaps), self.draws + len(batch)
         self._period = int(np.gcd.reduce(gaps, initial=self._period))
         shortest, longest = self._spacing
         self._spacing = [int(gaps.min(initial=shortest)), int(gaps.max(initial=longest))]
@@ -131,7 +131,7 @@ class Participation(Stateful):
 
     def sampler(self, *, is_poisson_refuted: bool) -> Sampler:
         """The kind that the draws show. Where none does, it is Poisson unless that is refuted."""
-        rate = self._draws / (self._records * self.steps)
+        rate = self.draws / (self._records * self.steps)
         kind, period = self._kind(rate)
         is_grouped = self._is_whole_groups and self.group_sizes.max() > 1
         if kind == "poisson" and is_poisson_refuted and not is_grouped:
@@ -139,7 +139,7 @@ class Participation(Stateful):
         return Sampler(
             kind=kind,
             rate=min(rate, 1.0),
-            draws=self._draws // (int(self.group_sizes.max()) if is_grouped else 1),
+            draws=self.draws // (int(self.group_sizes.max()) if is_grouped else 1),
             period=period,
             cap=max(self._sizes),
             records=self._records,

@@ -122,7 +122,8 @@ class RunMeasurer(Stateful):
             return self._participation.sampler(is_poisson_refuted=is_refuted)
         owners = self._promise.owners
         group = 1 if owners is None else int(np.bincount(owners).max())
-        return Sampler(kind="irregular" if is_refuted else "poisson", group=group)
+        draws = self._participation.draws if self._participation else 0
+        return Sampler(kind="irregular" if is_refuted else "poisson", draws=draws, group=group)
 
     @property
     def _knows_draws(self) -> bool:
