@@ -34,7 +34,9 @@ def test_correct_runs_rarely_raise_an_alarm():
 @pytest.mark.parametrize("name", LOCAL)
 def test_half_the_noise_and_missing_clipping_are_named_within_three_steps(name):
     assert findings_with_half_the_noise(SETUPS[name], 0)[0] == "noise_scale"
-    assert findings_without_clipping(SETUPS[name], 0) == ["clipping"]
+    # Unclipped gradients of a scaled loss also make float16 overflow in the next step.
+    overflow = ["ruined_step"] * SETUPS[name].grad_scaler
+    assert findings_without_clipping(SETUPS[name], 0) in (["clipping"], ["clipping", *overflow])
 
 
 @pytest.mark.parametrize(
