@@ -36,7 +36,7 @@ class RunMeasurer(Stateful):
         units: how many records or users there are, once a draw has shown it.
     """
 
-    _saved = ("_noise", "_drawn", "_expected", "_tolerance", "_steps")
+    _saved = ("_noise", "_norms", "_drawn", "_expected", "_tolerance", "_steps")
 
     def __init__(self, promise: Promise, seed: int, coordinates: int, spare: int) -> None:
         """Of so many ``coordinates`` that can be followed, the first ``spare`` hold no canary."""

@@ -80,3 +80,10 @@ def test_a_records_promise_does_not_cover_more(change):
     monitor = wider.monitor(0, claim=(mechanism.claim.get_epsilon_for_delta(1e-5), 1e-5))
     wider.train(monitor, 0)
     assert monitor.report().findings[0].check == "promise"
+
+
+def test_a_finished_run_keeps_its_tensors_norms():
+    mechanism = Mechanism("per tensor", "shuffled")
+    restored = mechanism.monitor(0)
+    restored.load_state_dict(mechanism.watched(0).state_dict())
+    restored.report().assert_passed()
