@@ -2,16 +2,19 @@
 
 import contextlib
 import functools
+import os
 from unittest import mock
 
 import torch
 from torch.utils import backend_registration
 from torch.utils._pytree import tree_map_only
 
+from .card import card
 from .generators import Generator, MatchingGenerators, default_generator
 from .tensors import aten, run_on_host
 
 _NAME = "standin"
+_rest_of_process = contextlib.ExitStack()
 # An operator on a device tensor reaches that tensor's class. These make the first ones.
 _FACTORIES = (
     aten.empty.memory_format,
@@ -56,6 +59,12 @@ class _Module(backend_registration._DummyBackendModule):
     def is_available(self):
         return self.available
 
+    def is_initialized(self):
+        return card.process == os.getpid()
+
+    def _is_in_bad_fork(self):
+        return card.is_in_bad_fork()
+
     def get_amp_supported_dtype(self):
         return [torch.bfloat16, torch.float16]
 
@@ -63,6 +72,7 @@ class _Module(backend_registration._DummyBackendModule):
         default_generator.manual_seed(seed)
 
     def get_rng_state(self, device=None):
+        card.begin()
         return default_generator.get_state()
 
     def set_rng_state(self, state, device=None):
@@ -89,7 +99,8 @@ def register():
     """Make the device known. This cannot be undone, and it hides CUDA from autograd."""
     backend_registration._setup_privateuseone_for_python_backend(_NAME, _Module())
     kernels = torch.library.Library("aten", "IMPL")
-    for operator in _FACTORIES:
+    # Taken apart, one_hot would let a class pass that CUDA refuses.
+    for operator in (*_FACTORIES, aten.one_hot.default):
         kernels.impl(operator, functools.partial(_make, operator), "PrivateUse1")
     for operator in _LOWERED + _RAISED:
         kernels.impl(operator, functools.partial(_autocast, operator), "AutocastPrivateUse1")
@@ -101,8 +112,13 @@ def register():
 
 @contextlib.contextmanager
 def plugged_in(*, float64=True):
-    """Yields the stand-in device. Without ``float64`` it refuses that type, as MPS does."""
+    """Yields the stand-in device. Without ``float64`` it refuses that type, as MPS does.
+
+    The outermost use starts with a device that has not begun, as a new process would.
+    """
     register()
+    if not _Module.available:
+        card.reset()
     # torch.tensor(…, device=…) must fill a CPU tensor and move it.
     lifted_on_cpu = torch._C._only_lift_cpu_tensors()
     torch._C._set_only_lift_cpu_tensors(True)
@@ -116,3 +132,8 @@ def plugged_in(*, float64=True):
             yield torch.device(_NAME, 0 if float64 else 1)
     finally:
         torch._C._set_only_lift_cpu_tensors(lifted_on_cpu)
+
+
+def plug_in():
+    """Returns the stand-in device, which stays for the rest of this process. For scripts."""
+    return _rest_of_process.enter_context(plugged_in())

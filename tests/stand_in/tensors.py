@@ -5,6 +5,8 @@ import copy
 import torch
 from torch import Tensor
 
+from .atomics import in_any_order
+from .card import card
 from .generators import drawing_on_device
 
 aten = torch.ops.aten
@@ -73,7 +75,18 @@ class DeviceTensor(Tensor):
 
 def run_on_host(operator, args, kwargs):
     """Check the devices of an operator's arguments, and run its CPU kernel."""
-    on_device, on_cpu = {}, []
+    if not operator.is_view:
+        card.begin()
+    on_device = {}
+    try:
+        return _run(operator, args, kwargs, on_device)
+    finally:
+        # Its inner functions form a cycle, which would hold these tensors' memory.
+        on_device.clear()
+
+
+def _run(operator, args, kwargs, on_device):
+    on_cpu = []
 
     def unwrap(value):
         if type(value) is DeviceTensor:
@@ -114,8 +127,8 @@ def run_on_host(operator, args, kwargs):
     host_kwargs.pop("non_blocking", None)
     if torch.Tag.nondeterministic_seeded in operator.tags:
         with drawing_on_device():
-            return wrap(operator(*host_args, **host_kwargs))
-    return wrap(operator(*host_args, **host_kwargs))
+            return wrap(card.run(operator, host_args, host_kwargs))
+    return wrap(card.run(operator, in_any_order(operator, host_args), host_kwargs))
 
 
 def _may_stay_on_cpu(operator, args, on_cpu):

@@ -1,11 +1,12 @@
 import copy
+import multiprocessing
 
 import pytest
 import torch
 from torch.nn import functional
 
 from fdp_torch.training.augment import augment
-from tests.stand_in import TensorFloat32, Traffic
+from tests.stand_in import TensorFloat32, Traffic, card, memory, plugged_in
 
 MISTAKES = {
     "sum": lambda x: x + torch.ones(3),
@@ -89,3 +90,92 @@ def test_tf32_rounds_where_the_switches_allow_it(request):
         request.addfinalizer(lambda: torch.set_float32_matmul_precision("highest"))
         torch.set_float32_matmul_precision("high")
         assert (values @ one).flatten().tolist() == rounded
+
+
+@pytest.fixture
+def simulated():
+    if torch.cuda.is_available():
+        pytest.skip("the stand-in cannot share a process with CUDA")
+    with plugged_in() as device:
+        yield device
+
+
+ASSERTIONS = {
+    "embedding": lambda table, index: functional.embedding(index, table),
+    "offsets": lambda table, index: functional.embedding_bag(index * 0, table, index - index[0]),
+    "indexing": lambda table, index: table[index],
+    "gather": lambda table, index: table.gather(0, index[None]),
+    "label": lambda table, index: functional.cross_entropy(table[:2], index),
+    "one-hot": lambda table, index: functional.one_hot(index, 3),
+    "probability": lambda table, index: functional.binary_cross_entropy(table * 9, table),
+}
+
+
+@pytest.mark.parametrize("mistake", ASSERTIONS)
+def test_a_value_out_of_range_ends_all_work(mistake, simulated):
+    table = torch.ones(3, 3, device=simulated)
+    with pytest.raises(RuntimeError, match="device-side assert"):
+        ASSERTIONS[mistake](table, torch.tensor([1, 7], device=simulated))
+    for work in table.sum, table.cpu, lambda: torch.ones(1, device=simulated):
+        with pytest.raises(RuntimeError, match="device-side assert"):
+            work()
+    assert torch.ones(2).sum() == 2
+
+
+def test_a_mistake_that_the_host_sees_ends_nothing(simulated):
+    table = torch.ones(3, 3, device=simulated)
+    for mistake in lambda: table[7], lambda: table.sum(dim=4), lambda: table @ table[:2]:
+        with pytest.raises((IndexError, RuntimeError)):
+            mistake()
+    assert table.sum().item() == 9
+    assert card.failed_assertion is None
+
+
+def test_memory_ends_at_the_limit(simulated):
+    with memory(limit=10_000) as used:
+        first = torch.ones(1_000, device=simulated)
+        second = first.add_(1).view(10, 100) * 2
+        with pytest.raises(torch.OutOfMemoryError):
+            first * 3
+        del second
+        assert (first * 3).cpu().sum() == 6_000
+    assert (used.peak, used.held, used.refusals) == (8_000, 4_000, 1)
+
+
+SUMS = {
+    "index_add": lambda total, index, terms: total.index_add(0, index, terms),
+    "scatter_add": lambda total, index, terms: total.scatter_add(0, index, terms),
+}
+
+
+@pytest.mark.parametrize("name", SUMS)
+def test_atomic_sums_vary_unless_deterministic_kernels_are_asked_for(name, simulated, request):
+    torch.manual_seed(0)
+    given = torch.zeros(8), torch.randint(8, (4_000,)), torch.randn(4_000)
+
+    def total():
+        torch.manual_seed(0)
+        return SUMS[name](*(each.to(simulated) for each in given)).cpu()
+
+    assert not torch.equal(total(), total())
+    torch.testing.assert_close(total(), SUMS[name](*given), atol=1e-3, rtol=0)
+    request.addfinalizer(lambda: torch.use_deterministic_algorithms(False))
+    torch.use_deterministic_algorithms(True)
+    assert torch.equal(total(), total())
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_process_can_use_it_only_if_it_had_not_begun(simulated):
+    def status_of_a_child():
+        child = multiprocessing.get_context("fork").Process(
+            target=lambda: torch.ones(1, device=simulated)
+        )
+        child.start()
+        child.join()
+        return child.exitcode
+
+    assert status_of_a_child() == 0
+    assert not torch.get_device_module(simulated).is_initialized()
+    torch.get_device_module(simulated).get_rng_state()
+    assert torch.get_device_module(simulated).is_initialized()
+    assert status_of_a_child() == 1
