@@ -4,6 +4,7 @@ from importlib.resources import files
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -69,6 +70,7 @@ def test_everyday_forms_of_one_side(tmp_path, content):
         "score,member\n0.5,1\n-1.25,0\n3.0625,1\n",
         "Is Member;Loss\nTRUE;0,5\nFALSE;-1,25\nTRUE;3,0625\n",
         "0.5\tin\n-1.25\tOut\n3.0625\tIN\n",
+        "1 0.5\t1\n2 -1.25\t0\n3 3.0625\t1\n",
         "0,5 in\n-1,25 out\n3,0625 in\n",
         "1.0 0.5\n0.0 -1.25\n1.0 3.0625\n",
         "# score member\n0.5 1\n-1.25 0\n3.0625 1\n",
@@ -82,6 +84,18 @@ def test_everyday_forms_of_one_side(tmp_path, content):
 )
 def test_everyday_forms_of_both_sides(tmp_path, text):
     data = read_both(tmp_path, text)
+    assert (data.in_scores.tolist(), data.out_scores.tolist()) == ([0.5, 3.0625], [-1.25])
+
+
+@pytest.mark.parametrize("delimiter", "\t,;|")
+@pytest.mark.parametrize("header", [True, False])
+@pytest.mark.parametrize(
+    "name", ["image {}", "run 3 part 12 row {}", "Lee, 4, 5, {}", "ids [101, 7, 8, 9, {}]"]
+)
+def test_names_may_hold_spaces_and_numbers(tmp_path, delimiter, header, name):
+    names = [name.format(row) for row in range(3)]
+    table = pd.DataFrame({"full name": names, "score": SCORES, "member": [1, 0, 1]})
+    data = read_both(tmp_path, table.to_csv(sep=delimiter, header=header, index=False))
     assert (data.in_scores.tolist(), data.out_scores.tolist()) == ([0.5, 3.0625], [-1.25])
 
 

@@ -12,6 +12,7 @@ NO_DELIMITER = "\x1f"
 EXCEL_HINT = re.compile(r'"?sep=(.)"?[\s,;]*', re.IGNORECASE)
 
 _DECIMAL_COMMA = re.compile(r"[-+−–]?\d[\d\xa0\u202f]*(,\d+)?([eE][-+]?\d+)?|.*\d\.\d{3},\d+")
+_ONE_NUMBER = re.compile(r'"?[-+−–]?(\d*[.,]?\d+|\d{1,3}([.,]\d{3})+[.,]\d+)([eE][-+]?\d+)?"?')
 # No whole number is written as -0 or 05.
 _NOT_TWO_INTEGERS = re.compile(r"^[-−]0,|,0\d|,\d+[eE]|^[^,]*$")
 
@@ -39,13 +40,24 @@ def find_delimiter(source: Source, lines: dict[int, str]) -> str:
         return hint[1]
     # Titles are at the top, so the lower half speaks for the data.
     with_digits = [text[:2_000] for text in texts if re.search(r"\d", text)]
-    sample = with_digits[len(with_digits) // 2 :]
-    # The first of equals wins, and commas and spaces come last because cells may hold them.
-    best = max(DELIMITERS.values(), key=lambda delimiter: _numbers_found(sample, delimiter))
-    numbers, _ = _numbers_found(sample, best)
-    if not numbers or (best == "," and _commas_are_in_numbers(source, lines)):
+    best = _likeliest(with_digits[len(with_digits) // 2 :], texts[0])
+    if best == "," and _commas_are_in_numbers(source, lines):
         return NO_DELIMITER
     return best
+
+
+def _likeliest(sample: list[str], first_line: str) -> str:
+    """The delimiter that finds the most numbers, apart from those in a name such as "record 7"."""
+    usable = [each for each in DELIMITERS.values() if _numbers_found(sample, each)[0]]
+    words = [word for line in sample for word in line.split() if not _ONE_NUMBER.fullmatch(word)]
+    # Unlike commas and spaces, these are rare in a name. A tab after a comma is only padding.
+    rare = [each for each in usable if each == "\t" or (each in ";|" and each in first_line)]
+    if rare and not all(word.endswith((",", ";")) for word in words):
+        return rare[0]
+    if usable[1:] and usable[-1] == " " and re.search("[,;|]", "".join(words)):
+        usable.pop()
+    # The first of equals wins, and commas and spaces come last because cells may hold them.
+    return max(usable, key=lambda each: _numbers_found(sample, each), default=NO_DELIMITER)
 
 
 def _numbers_found(sample: list[str], delimiter: str) -> tuple[int, int]:
