@@ -126,8 +126,28 @@ def test_jobs_that_start_at_once_download_cifar10_once(
     served_cifar10.assert_called_once()
 
 
+@pytest.mark.parametrize("name", ["data_batch_5", "test_batch", "batches.meta"])
+@pytest.mark.parametrize("fault", ["missing", "damaged"])
+def test_a_harmed_cifar10_file_is_fetched_again(name, fault, cifar_folder, served_cifar10, capsys):
+    (cifar_folder.parent / CIFAR10.filename).write_bytes(b"a damaged archive")
+    (cifar_folder / name).unlink()
+    if fault == "damaged":
+        (cifar_folder / name).write_bytes(b"half")
+    with pytest.raises(InputError, match=f"{name} is {fault}.*turned off"):
+        load_data("cifar10", cifar_folder, download=False)
+    assert_holds_the_pixels(load_data("cifar10", cifar_folder))
+    assert f"{name} is {fault}" in capsys.readouterr().err
+
+
+def test_a_download_that_arrives_damaged_is_not_unpacked(served_cifar10, tmp_path, monkeypatch):
+    monkeypatch.setattr(CIFAR10, "tgz_md5", "0" * 32)
+    with pytest.raises(InputError, match=r"tar\.gz failed.*corrupted"):
+        load_data("cifar10", tmp_path / "new")
+    assert not (tmp_path / "new" / CIFAR10.base_folder).exists()
+
+
 def test_cifar10_offline(tmp_path):
-    with pytest.raises(InputError, match=r"no route.*unpack cifar-10-python\.tar\.gz"):
+    with pytest.raises(InputError, match=r"no route.*unpack .*cifar-10-python\.tar\.gz"):
         load_data("cifar10", tmp_path)
 
 
