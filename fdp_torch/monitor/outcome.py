@@ -69,6 +69,8 @@ class Outcome:
         looks: a monitor's looks at the whole-run scores, each with its step, share and outcome.
         promise: whom the claim was for, and against what change; None for a record, added or not.
         as_run: `epsilon_as_run` with its ``delta``, its ``basis`` and the ``run`` in words.
+        seeded_noise: whether the noise was seen to follow a fixed seed. That is a condition on
+            the ε, and changes neither the verdict nor the basis.
         settings: a monitor's options; empty for an audit from outside.
     """
 
@@ -86,6 +88,7 @@ class Outcome:
     looks: tuple[dict[str, Any], ...] = ()
     promise: Promise | None = None
     as_run: AsRun | None = None
+    seeded_noise: bool = False
     settings: dict[str, Any] = field(default_factory=dict)
     history: tuple[tuple[float, float, int], ...] = ()
     timeline: tuple[dict[str, float], ...] = ()

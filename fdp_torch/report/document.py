@@ -144,6 +144,7 @@ def _describe_outcome(report: Outcome) -> dict[str, Any]:
         "unit": "user" if report.promise and report.promise.owners is not None else "record",
         "epsilon_as_run": report.epsilon_as_run,
         "as_run": report.as_run and dataclasses.asdict(report.as_run),
+        "seeded_noise": report.seeded_noise,
     }
 
 

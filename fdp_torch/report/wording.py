@@ -8,6 +8,7 @@ from fdp_torch.monitor.kinds import KINDS
 METHODS = {"apt": "APT", "betting": "the betting test", "combined": "APT and the betting test"}
 
 _NO_PROOF = "That is no proof of privacy."
+_SEEDED = "The noise follows a fixed seed, so ε holds only against those who cannot guess it."
 _ACTIVE = (
     "Canaries change the model, and their scores reveal noise. This run is for auditing, not for "
     "release."
@@ -88,7 +89,10 @@ def as_run_sentence(report: dict[str, Any], run: str | None = None) -> str | Non
     if found["epsilon"] == math.inf:
         return f"As run, no ε can be shown: {found['run']}."
     amount = f"ε {sign} {found['epsilon']:.3g} at δ = {found['delta']:g}"
-    return f"As run, {amount}: {how} {run or found['run']}."
+    sentence = f"As run, {amount}: {how} {run or found['run']}."
+    if report.get("seeded_noise"):
+        return f"{sentence} {_SEEDED}"
+    return sentence
 
 
 def whole_run_lead(report: dict[str, Any]) -> str:
@@ -149,4 +153,6 @@ def assumptions(report: dict[str, Any]) -> list[str]:
         ]
     else:
         sentences.append("The claim, method and seed were chosen before any result was seen.")
+    if report.get("seeded_noise"):
+        sentences.append(_SEEDED)
     return sentences

@@ -47,6 +47,18 @@ def test_a_clean_run_answers_three_questions_in_few_plain_lines(clean):
     assert noted.details().count("A long note.") == 100
 
 
+def test_a_fixed_seed_is_a_condition_beside_epsilon_and_no_verdict(clean, tmp_path):
+    secret, seeded = (dataclasses.replace(clean, seeded_noise=each) for each in (False, True))
+    assert "fixed seed" not in str(secret) + secret.details()
+    (line,) = (line for line in str(seeded).splitlines() if "fixed seed" in line)
+    assert line.startswith("As run, ε ≤")
+    document = fdp.write_report(seeded, tmp_path)
+    assert (document["verdict"], document["as_run"]["basis"]) == ("no_violation", "proved")
+    assert document["seeded_noise"]
+    for name in "report.html", "report.txt":
+        assert "fixed seed" in (tmp_path / name).read_text("utf-8")
+
+
 def test_a_finding_is_named_and_points_to_its_entry(shuffled):
     assert "[not_poisson]" in str(shuffled)
     assert str(shuffled).splitlines()[-2].endswith("See docs/findings.md#not_poisson.")
