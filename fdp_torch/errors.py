@@ -1,4 +1,4 @@
-"""Our error and our warning, and the argument checks that raise the error."""
+"""Our error, our warning and our exit statuses, and the argument checks that raise the error."""
 
 import math
 import os
@@ -6,6 +6,11 @@ from collections.abc import Iterable, Mapping
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
+
+NO_VIOLATION = 0
+# Also of an audit that is inconclusive.
+BAD_INPUT = 2
+VIOLATION = 3
 
 
 class InputError(ValueError):

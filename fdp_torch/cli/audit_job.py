@@ -1,32 +1,24 @@
 """The work of ``fdp-audit``: test a claim on stored scores."""
 
 import dataclasses
-import json
 from pathlib import Path
 from typing import Any
 
 from fdp_torch.cli.inputs import Scores, load_scores, sources
 from fdp_torch.cli.options import make_claim, make_device, make_method
-from fdp_torch.cli.runner import NO_VIOLATION, VIOLATION, Job
+from fdp_torch.cli.runner import Job
 from fdp_torch.errors import InputError
 from fdp_torch.monitor.outcome import View
 from fdp_torch.outside.stored_run import STORED, audit_stored_model, audits_beside
-from fdp_torch.report.files import write_report
+from fdp_torch.report.files import deliver, stored_report
 from fdp_torch.report.run_report import RunReport
-from fdp_torch.report.terminal import as_text
 from fdp_torch.sequential.result import AuditResult
 from fdp_torch.sequential.stored import audit
-from fdp_torch.storage.atomic import exclusive_directory
 
 
 def _holds_training_run(directory: Path) -> bool:
     """Whether fdp-train, or ``write_report`` on a monitor's report, has written there."""
-    try:
-        return (directory / "run.json").exists() or bool(
-            json.loads((directory / "report.json").read_bytes())["run"]
-        )
-    except (OSError, ValueError, KeyError, TypeError):
-        return False
+    return (directory / "run.json").exists() or bool(stored_report(directory).get("run"))
 
 
 def _audit(
@@ -74,12 +66,7 @@ def run(job: Job) -> int:
     settings = {key: config[key] for key in ("significance", "delta", "seed")}
     result, beside = _audit(config, scores, settings | {"claim": claim, "method": method})
     details = sources(config) | ({"sees": config["sees"]} if config["run"] is not None else {})
-    with exclusive_directory(job.directory):
-        document = write_report(
-            result, job.directory, command=job.command, details=details, beside=beside
-        )
-    print(as_text(document))
-    print(f"The full report is in {job.directory / 'report.html'}")
-    if claim is not None and document.get("doubt"):
+    delivery = deliver(result, job.directory, command=job.command, details=details, beside=beside)
+    if claim is not None and delivery.document.get("doubt"):
         raise InputError("the audit is inconclusive, for the reason above")
-    return VIOLATION if result.violated else NO_VIOLATION
+    return delivery.status

@@ -21,9 +21,9 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from fdp_torch.cli.arguments import checked, explain, help_text, quote_paths, unquoted
-from fdp_torch.errors import InputError, LevelWarning
+from fdp_torch.errors import BAD_INPUT, NO_VIOLATION, VIOLATION, InputError, LevelWarning
+from fdp_torch.runtime.console import show
 
-NO_VIOLATION, BAD_INPUT, VIOLATION = 0, 2, 3
 _STATUS_FILE = ".exit_status"
 # Filled as jobs end, since Hydra drops what they return.
 _statuses: list[int] = []
@@ -76,13 +76,13 @@ class SweepStatus(Callback):
             if unseen and message:
                 _fail(f"job {path.parent.name}: {message}")
             elif unseen and _statuses[-1] == VIOLATION:
-                print(f"Job {path.parent.name} found a violation.")
+                show(f"Job {path.parent.name} found a violation.")
         logs = f", and the jobs' output in {sweep / '.submitit'}" if unseen else ""
-        print(f"The sweep has ended. Its files are in {sweep}{logs}")
+        show(f"The sweep has ended. Its files are in {sweep}{logs}")
 
 
 def _fail(message: str) -> int:
-    print(f"error: {message}", file=sys.stderr)
+    show(f"error: {message}", sys.stderr)
     return BAD_INPUT
 
 
@@ -118,7 +118,7 @@ def _run_job(name: str, work: Callable[[Job], int], config: DictConfig) -> None:
 def run_command(name: str, work: Callable[[Job], int]) -> NoReturn:
     """Run ``fdp-<name>`` with conf/<name>.yaml, and exit with the status that ``work`` returns.
 
-    A sweep runs all its jobs, then exits 2 if any had bad input, else 3 if any found a violation.
+    A sweep runs all its jobs, then exits 3 if any found a violation, else 2 if any had bad input.
     ``work`` must be a module-level function, because launchers pickle it.
     """
 
@@ -134,7 +134,7 @@ def run_command(name: str, work: Callable[[Job], int]) -> NoReturn:
     try:
         sys.argv[1:] = quote_paths(checked(sys.argv[1:]))
         if (text := help_text(name, sys.argv[1:])) is not None:
-            print(text)
+            show(text)
             sys.exit(0)
         hydra.main(config_path="pkg://fdp_torch.conf", config_name=name, version_base="1.3")(task)()
     except InputError as error:
@@ -146,7 +146,7 @@ def run_command(name: str, work: Callable[[Job], int]) -> NoReturn:
             raise
         sys.exit(_fail(f"cannot use {error.filename}: {error.strerror}"))
     except KeyboardInterrupt:
-        print("interrupted", file=sys.stderr)
+        show("interrupted", sys.stderr)
         sys.exit(130)
     except RuntimeError as error:
         if 'Could not detect "srun"' in str(error):
@@ -155,4 +155,4 @@ def run_command(name: str, work: Callable[[Job], int]) -> NoReturn:
             raise
         # A job was refused, killed or timed out. The text says which, and where its log is.
         sys.exit(f"error: {error}")
-    sys.exit(BAD_INPUT if BAD_INPUT in _statuses else max(_statuses, default=NO_VIOLATION))
+    sys.exit(max(_statuses, default=NO_VIOLATION))

@@ -1,17 +1,95 @@
-"""Writing a report's files."""
+"""Delivering a report: its verdict on the terminal, and its files in a folder."""
 
+import json
+import logging
 import os
+import re
+import sys
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
+from fdp_torch.errors import BAD_INPUT, NO_VIOLATION, VIOLATION, InputError
 from fdp_torch.monitor.outcome import Outcome, View
 from fdp_torch.report.details import as_details
 from fdp_torch.report.document import describe
+from fdp_torch.report.terminal import as_text
+from fdp_torch.runtime.console import show
 from fdp_torch.sequential.result import AuditResult
-from fdp_torch.storage import run_scores
-from fdp_torch.storage.atomic import make_directory, write_atomically, write_json
-from fdp_torch.storage.run_scores import RunScores, write_run_scores
+from fdp_torch.storage.atomic import write_atomically, write_json
+from fdp_torch.storage.result_folder import first_bytes, save_result
+from fdp_torch.storage.run_scores import RunScores, read_run_scores, write_run_scores
+
+_log = logging.getLogger("fdp_torch")
+_FILES = ("scores.npz", "curve.png", "report.html", "report.txt", "report.json")
+# How the files of every release begin.
+_SIGNATURES = {
+    "report.html": rb'<!doctype html>.*<meta name="generator" content="fdp-torch ',
+    "report.txt": rb"Promised: ",
+    "report.json": rb'\{\s*"format_version": \d+,\s*"verdict": ',
+}
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """What became of a report.
+
+    Attributes:
+        document: the content of report.json.
+        folder: where its files are; None if none were written.
+        failure: why they could not be written.
+    """
+
+    document: dict[str, Any]
+    folder: Path | None = None
+    failure: str | None = None
+
+    @property
+    def status(self) -> int:
+        """A command's exit status. A violation counts, whatever else went wrong."""
+        if self.document["verdict"] == "violation":
+            return VIOLATION
+        if self.failure or self.document["verdict"] == "inconclusive":
+            return BAD_INPUT
+        return NO_VIOLATION
+
+
+def deliver(
+    result: AuditResult | Outcome,
+    directory: str | os.PathLike[str] | None,
+    *,
+    command: str | None = None,
+    details: Mapping[str, Any] | None = None,
+    beside: Sequence[Outcome | View] = (),
+    scores: bool | None = None,
+    stream: TextIO | None = None,
+    owns_folder: bool = False,
+) -> Delivery:
+    """Print the verdict and save the files, each even if the other fails. Neither failure raises.
+
+    The first six arguments are those of `write_report`.
+
+    Args:
+        directory: None only prints.
+        stream: where to print; by default stdout.
+        owns_folder: the caller has claimed the folder, so a file there that has the name of one of
+            ours is ours, even if it is damaged beyond recognition.
+    """
+    document = _document(result, command, details, beside)
+    show(as_text(document), stream)
+    if directory is None:
+        return Delivery(document)
+    try:
+        folder = _save(result, document, Path(directory), scores, owns_folder=owns_folder)
+    except Exception as error:  # After a callback, the user's script has yet to save its model.
+        cause = str(error) if isinstance(error, InputError) else repr(error)
+        failure = f"the report was not saved: {cause}"
+        show(f"error: {failure}", sys.stderr)
+        return Delivery(document, failure=failure)
+    show(f"The full report is in {folder / 'report.html'}", stream)
+    return Delivery(document, folder)
 
 
 def write_report(
@@ -23,9 +101,11 @@ def write_report(
     beside: Sequence[Outcome | View] = (),
     scores: bool | None = None,
 ) -> dict[str, Any]:
-    """Write report.html, report.txt, report.json and curve.png, replacing earlier ones.
+    """Write report.html, report.txt, report.json and curve.png: all of them, or on an error none.
 
     A run also gets scores.npz, so that ``fdp-audit run=DIRECTORY`` can test other claims.
+    Nothing is overwritten. An earlier report moves to ``earlier_results/N``, and if a file of your
+    own has one of these names, the report goes to the subfolder ``fdp_results``.
 
     Args:
         command: the line that repeats the audit.
@@ -38,29 +118,83 @@ def write_report(
     Returns:
         The content of report.json.
     """
-    from fdp_torch.report import figures, page
+    document = _document(result, command, details, beside)
+    folder = _save(result, document, Path(directory), scores, owns_folder=False)
+    if folder != Path(directory):
+        _log.warning(
+            "the report is in %s, since other files in %s have its names", folder, directory
+        )
+    return document
 
-    folder = Path(directory)
+
+def _document(
+    result: AuditResult | Outcome,
+    command: str | None,
+    details: Mapping[str, Any] | None,
+    beside: Sequence[Outcome | View],
+) -> dict[str, Any]:
     listed = {
         str(key): value if isinstance(value, int | float | None) else str(value)
         for key, value in (details or {}).items()
     }
-    report: dict[str, Any] = describe(result, beside) | {"command": command, "details": listed}
-    make_directory(folder)
+    return describe(result, beside) | {"command": command, "details": listed}
+
+
+def _save(
+    result: AuditResult | Outcome,
+    document: dict[str, Any],
+    folder: Path,
+    scores: bool | None,
+    *,
+    owns_folder: bool,
+) -> Path:
+    def is_ours(path: Path) -> bool:
+        return owns_folder or _belongs_to_a_report(path)
+
+    return save_result(folder, _FILES, partial(_write_files, result, document, scores), is_ours)
+
+
+def _write_files(
+    result: AuditResult | Outcome, document: dict[str, Any], scores: bool | None, folder: Path
+) -> None:
+    # Imported here, so that importing the library does not wait for matplotlib.
+    from fdp_torch.report import figures, page
+
+    run = document["run"]
     if scores is None:
-        scores = not (report["run"] and report["run"]["passive"])
-    if report["run"] and not scores:
-        # An earlier report's scores would pass for this one's.
-        (folder / run_scores.FILE_NAME).unlink(missing_ok=True)
-    elif report["run"] and isinstance(result, Outcome) and result.whole_run:
-        about = {key: report[key] for key in ("claim", "findings")}
-        about |= {"history": report["run"]["accounted"], "score": report["run"]["score"]}
-        sides = result.whole_run.in_scores, result.whole_run.out_scores
-        write_run_scores(folder, RunScores(sides[0].numpy(), sides[1].numpy(), about))
-    if "plots" in report:
-        write_atomically(folder / "curve.png", figures.render(figures.draw_curves, report, "png"))
-    write_atomically(folder / "report.html", page.as_html(report))
-    write_atomically(folder / "report.txt", as_details(report) + "\n")
-    # Last, so that its presence means that the rest is there.
-    write_json(folder / "report.json", report)
-    return report
+        scores = not (run and run["passive"])
+    if scores and run and isinstance(result, Outcome) and result.whole_run:
+        about = {key: document[key] for key in ("claim", "findings")}
+        about |= {"history": run["accounted"], "score": run["score"]}
+        audited = result.whole_run
+        write_run_scores(
+            folder, RunScores(audited.in_scores.numpy(), audited.out_scores.numpy(), about)
+        )
+    if "plots" in document:
+        write_atomically(folder / "curve.png", figures.render(figures.draw_curves, document, "png"))
+    write_atomically(folder / "report.html", page.as_html(document))
+    write_atomically(folder / "report.txt", as_details(document) + "\n")
+    write_json(folder / "report.json", document)
+
+
+def stored_report(folder: Path) -> dict[str, Any]:
+    """The content of the folder's report.json; empty if that is missing, damaged or not ours."""
+    path = folder / "report.json"
+    try:
+        return json.loads(path.read_bytes()) if _belongs_to_a_report(path) else {}
+    except (OSError, ValueError):
+        return {}
+
+
+def _belongs_to_a_report(path: Path) -> bool:
+    if path.name in _SIGNATURES:
+        return re.match(_SIGNATURES[path.name], first_bytes(path), re.DOTALL) is not None
+    report = stored_report(path.parent)
+    if path.name == "curve.png":
+        return "plots" in report
+    try:
+        read_run_scores(path.parent)
+    except InputError:
+        return False
+    # Beside an audit of scores, they are its input.
+    return bool(report.get("run"))

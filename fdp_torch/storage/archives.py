@@ -15,7 +15,8 @@ from fdp_torch.storage.atomic import replacing
 def write_archive(
     path: Path, version: int, about: Mapping[str, Any], arrays: Mapping[str, Any]
 ) -> None:
-    with replacing(path) as file:
+    """For the owner alone: scores reveal noise, and weights and canaries who is a member."""
+    with replacing(path, private=True) as file:
         np.savez(file, **arrays, about=json.dumps({"format_version": version, **about}))
 
 

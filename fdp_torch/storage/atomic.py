@@ -4,6 +4,7 @@ import contextlib
 import json
 import math
 import os
+import secrets
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -13,11 +14,21 @@ from filelock import Timeout
 from fdp_torch.errors import InputError, require_format
 from fdp_torch.storage.locks import locked, require_still_held
 
+# Where the files of a result wait until all of them are written.
+STAGING = ".fdp-staging"
+_PARTIAL = ".fdp-{}.partial"
+
 
 def cannot_write(path: Path, error: OSError) -> InputError:
+    shown = path.parent.with_name(path.name) if path.parent.name == STAGING else path
     return InputError(
-        f"cannot write {path}: {error.strerror or error}. What was saved before is unchanged."
+        f"cannot write {shown}: {error.strerror or error}. What was saved before is unchanged."
     )
+
+
+def owner_only(path: str, flags: int) -> int:
+    """An ``opener`` for `open`. A file that it creates can be read by its owner alone."""
+    return os.open(path, flags, 0o600)
 
 
 def make_directory(path: Path) -> None:
@@ -28,27 +39,39 @@ def make_directory(path: Path) -> None:
 
 
 @contextlib.contextmanager
-def replacing(path: Path, called: Path | None = None) -> Iterator[BinaryIO]:
-    """A file that replaces ``path`` in one step. An error names it as ``called``, if given."""
+def replacing(
+    path: Path, called: Path | None = None, *, private: bool = False
+) -> Iterator[BinaryIO]:
+    """A file that replaces ``path`` in one step.
+
+    Args:
+        called: the name for an error to use.
+        private: only the owner can read the file, from its first byte on.
+    """
     require_still_held(path)
-    # A fixed name, so that the next write clears what a killed process left.
-    partial = path.with_name(f".{path.name}.partial")
+    # From the system, since two processes may have seeded Python's generator alike.
+    partial = path.with_name(_PARTIAL.format(secrets.token_hex(8)))
     try:
-        with partial.open("wb") as file:
+        with open(partial, "xb", opener=owner_only if private else None) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, path)
     except OSError as error:
+        raise cannot_write(called or path, error) from None
+    finally:
         with contextlib.suppress(OSError):
             partial.unlink()
-        raise cannot_write(called or path, error) from None
 
 
 def write_atomically(
-    path: Path, content: bytes | memoryview | str, called: Path | None = None
+    path: Path,
+    content: bytes | memoryview | str,
+    called: Path | None = None,
+    *,
+    private: bool = False,
 ) -> None:
-    with replacing(path, called) as file:
+    with replacing(path, called, private=private) as file:
         file.write(content.encode(errors="replace") if isinstance(content, str) else content)
 
 
@@ -84,6 +107,9 @@ def exclusive_directory(path: Path) -> Iterator[Path]:
         try:
             path.mkdir(parents=True, exist_ok=True)
             stack.enter_context(locked(path))
+            # What a killed run was writing may be as large as a checkpoint.
+            for leftover in path.glob(_PARTIAL.format("*")):
+                leftover.unlink(missing_ok=True)
         except Timeout:
             raise InputError(
                 f"another run is using {path}; wait, or choose another output_dir"

@@ -183,7 +183,7 @@ def test_the_report_may_go_beside_the_scores():
     before = files(".")
     audit("scores=scores.npz", into=".")
     assert files(".").items() > before.items()
-    assert "cannot use in.csv as output_dir" in audit(FILES, into="in.csv", status=2)
+    assert "cannot write in.csv" in audit(FILES, into="in.csv", status=2)
 
 
 @pytest.mark.parametrize(("mu", "status"), [(1.0, 3), (1.5, 0)])
