@@ -15,6 +15,7 @@ from fdp_torch.errors import BAD_INPUT, NO_VIOLATION, VIOLATION, InputError
 from fdp_torch.monitor.outcome import Outcome, View
 from fdp_torch.report.details import as_details
 from fdp_torch.report.document import describe
+from fdp_torch.report.masking import mask_secrets
 from fdp_torch.report.terminal import as_text
 from fdp_torch.runtime.console import show
 from fdp_torch.sequential.result import AuditResult
@@ -134,10 +135,11 @@ def _document(
     beside: Sequence[Outcome | View],
 ) -> dict[str, Any]:
     listed = {
-        str(key): value if isinstance(value, int | float | None) else str(value)
+        str(key): value if isinstance(value, int | float | None) else mask_secrets(str(value))
         for key, value in (details or {}).items()
     }
-    return describe(result, beside) | {"command": command, "details": listed}
+    masked = command and mask_secrets(command)
+    return describe(result, beside) | {"command": masked, "details": listed}
 
 
 def _save(

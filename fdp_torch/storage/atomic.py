@@ -83,9 +83,10 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def write_json(path: Path, content: dict[str, Any]) -> None:
+def write_json(path: Path, content: dict[str, Any], *, private: bool = False) -> None:
     """Write strict JSON, in which an infinite number becomes null."""
-    write_atomically(path, json.dumps(_finite(content), indent=2, ensure_ascii=False) + "\n")
+    text = json.dumps(_finite(content), indent=2, ensure_ascii=False) + "\n"
+    write_atomically(path, text, private=private)
 
 
 def read_json(path: Path, version: int, keys: tuple[str, ...] = ()) -> dict[str, Any]:

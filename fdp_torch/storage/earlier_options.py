@@ -13,6 +13,7 @@ EARLIER_VALUES: dict[str, Any] = {
     "records.canaries": 0,
     "records.kind": None,
     "sees": "steps",
+    "seed": 0,
 }
 
 

@@ -8,6 +8,7 @@ import pytest
 
 import fdp_torch as fdp
 from fdp_torch.report import figures, wording
+from fdp_torch.report.document import FORMAT_VERSION
 from tests.commands import files, report, train
 
 NOISE = np.random.default_rng(0).normal(size=(2, 200))
@@ -38,7 +39,8 @@ def test_an_audits_files_are_complete_and_the_same_each_time(tmp_path):
     result = fdp.audit(IN, OUT, claim=fdp.GaussianDP(1.5), seed=2)
     fdp.write_report(result, tmp_path)
     first, found, page = files(tmp_path), report(tmp_path), Page(tmp_path)
-    expected = {"format_version": 1, "verdict": "no_violation", "samples_used": 200, "seed": 2}
+    expected = {"verdict": "no_violation", "samples_used": 200, "seed": 2}
+    expected |= {"format_version": FORMAT_VERSION}
     expected |= {"mu_lower": result.mu_lower, "significance": 0.05, "evidence": result.evidence}
     assert {key: found[key] for key in expected} == expected
     assert (found["claim"]["mu"], found["method"]["name"]) == (1.5, "combined")
@@ -89,6 +91,14 @@ def test_users_text_stays_text(tmp_path, undrawn):
     assert page.text.count(HOSTILE) == 6
     assert not page.tags & {"script", "i"}
     assert all(link.startswith("data:") for link in page.links)
+
+
+def test_no_file_holds_a_token(tmp_path, undrawn):
+    result = fdp.audit(IN, OUT, claim=fdp.GaussianDP(1.5), method=fdp.Betting())
+    details = {"data": "postgresql://me:made-up-b@db/records"}
+    fdp.write_report(result, tmp_path, command="fit.py --token made-up-a --lr 3", details=details)
+    assert report(tmp_path)["command"].endswith("--lr 3")
+    assert not [name for name, content in files(tmp_path).items() if b"made-up" in content]
 
 
 def test_infinite_values_become_null(tmp_path, undrawn):
