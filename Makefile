@@ -6,15 +6,19 @@ PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 .PHONY: demo test test-slow lint docs reproduce bench faults
 
-.venv/.installed: pyproject.toml
+.venv/.base: pyproject.toml
 	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --editable .
+	touch $@
+
+.venv/.installed: .venv/.base
 	$(BIN)/python -m pip install --editable ".[dev]"
 	touch $@
 
 # Starts afresh each time; the same command would otherwise resume the finished run.
-demo: .venv/.installed
+demo: .venv/.base
 	rm -rf outputs/demo
-	$(BIN)/fdp-train experiment=demo device=$(DEVICE) output_dir=outputs/demo
+	$(BIN)/fdp-train experiment=demo seed=0 device=$(DEVICE) output_dir=outputs/demo
 
 test: .venv/.installed
 	$(PYTEST) -m "not slow"
