@@ -9,9 +9,9 @@ import numpy as np
 from fdp_torch.bounds.clopper_pearson import held_out_bound, implied_epsilon, implied_mu
 from fdp_torch.bounds.guesses import equal_sides, fair_coin_p_value, tally_guesses
 from fdp_torch.bounds.one_run import mahloujifar_mu, steinke_epsilon
+from fdp_torch.bounds.shuffling import seed_from_ranks
 from fdp_torch.bounds.thresholds import Floats, sorted_sides
 from fdp_torch.errors import require_number
-from fdp_torch.runtime.seeding import derive_seed
 
 _RANDOM_MEMBERSHIP = (
     "Assumes that membership was drawn at random; the scores may depend on each other."
@@ -53,7 +53,7 @@ def fixed_sample_bounds(
     significance = require_number("significance", significance, 0, 1, strict=True)
     delta = require_number("delta", delta, 0, 1)
     members, others = sorted_sides(in_scores, out_scores)
-    random = np.random.default_rng(derive_seed(seed, "fixed-sample bounds"))
+    random = np.random.default_rng(seed_from_ranks(seed, "fixed-sample bounds", members, others))
 
     held_out = partial(held_out_bound, members, others, significance=significance, random=random)
     epsilon, mu = _one_run_bounds(members, others, significance, delta, random)

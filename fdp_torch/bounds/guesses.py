@@ -18,19 +18,41 @@ def tally_guesses(members: Floats, others: Floats, random: np.random.Generator) 
     the lowest, or on both ends, and reads either high or low scores as "in".
     """
     canaries = len(members) + len(others)
-    # Ties fall in random order. Any fixed order would tell the attack which side a score is from.
-    shuffle = random.permutation(canaries)
-    ranking = shuffle[np.argsort(np.concatenate([members, others])[shuffle])]
-    members_below = np.concatenate([[0], np.cumsum(ranking < len(members))])
+    drawn, expected = _members_below(members, others, random)
+
+    def right_guesses(below: Floats, end: int) -> Floats:
+        """On the top, the bottom and both, if high scores mean "in"; then if low ones do."""
+        high = len(members) - below[canaries - end]
+        low = end - below[end]
+        right = np.array([high, low, high + low])
+        return np.concatenate([right, np.array([end, end, 2 * end]) - right])
 
     tallies = []
     for end in _ladder(canaries // 2):
-        low = end - int(members_below[end])
-        high = len(members) - int(members_below[canaries - end])
-        for guesses, correct in ((end, high), (end, low), (2 * end, high + low)):
-            tallies.append(Tally(canaries, guesses, correct))
-            tallies.append(Tally(canaries, guesses, guesses - correct))
+        # The theorems hold for ties that fall at random, and so for any lower count. The cap keeps
+        # one lucky draw from being repeated in every audit of nearly constant scores.
+        counts = np.minimum(right_guesses(drawn, end), np.ceil(right_guesses(expected, end)))
+        for guesses, correct in zip((end, end, 2 * end) * 2, counts, strict=True):
+            tallies.append(Tally(canaries, guesses, int(correct)))
     return tallies
+
+
+def _members_below(
+    members: Floats, others: Floats, random: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """How many of the k lowest scores are members', for each k from 0.
+
+    Returns:
+        The counts with ties in a random order, and their means over all such orders.
+    """
+    scores = np.concatenate([members, others])
+    # Any fixed order of ties would tell the attack which side a score is from.
+    shuffle = random.permutation(len(scores))
+    ranking = shuffle[np.argsort(scores[shuffle])]
+    drawn = np.concatenate([[0.0], np.cumsum(ranking < len(members))])
+    ranked = scores[ranking]
+    between_groups = np.flatnonzero(np.concatenate([[True], ranked[1:] != ranked[:-1], [True]]))
+    return drawn, np.interp(np.arange(len(drawn)), between_groups, drawn[between_groups])
 
 
 def _ladder(top: int) -> list[int]:

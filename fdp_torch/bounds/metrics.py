@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from fdp_torch.bounds.shuffling import seed_from_ranks
 from fdp_torch.bounds.thresholds import Floats, candidate_thresholds, error_rates, sorted_sides
 from fdp_torch.errors import require_count
-from fdp_torch.runtime.seeding import derive_seed
 
 _FALSE_POSITIVE_RATES = (0.001, 0.01, 0.1)
 _FOLDS = 5
@@ -42,11 +42,11 @@ def attack_metrics(in_scores: Floats, out_scores: Floats, *, seed: int) -> Attac
     (True, 1.0, 1.0)
     """
     members, others = sorted_sides(in_scores, out_scores)
-    random = np.random.default_rng(derive_seed(seed, "attack metrics"))
     margin = -special.ndtri(_FLIP_LEVEL) * _auc_noise(members, others)
     lower_is_member = bool(_auc(members, others) < 0.5 - margin)
     if lower_is_member:
         members, others = -members[::-1], -others[::-1]
+    random = np.random.default_rng(seed_from_ranks(seed, "attack metrics", members, others))
     return AttackMetrics(
         auc=_auc(members, others),
         best_accuracy=_cross_fitted_accuracy(members, others, random),

@@ -16,6 +16,13 @@ from fdp_torch.sequential.stored import checked_settings, least_pairs
 from fdp_torch.sequential.streaming import Auditor
 
 
+class _AuditorOfOwnDraws(Auditor):
+    """We make each call ourselves, so outputs that repeat or drift are the mechanism's own leak."""
+
+    def _find_dependence(self) -> None:
+        return None
+
+
 def for_black_box(method: Method) -> Method:
     """Outputs may have any shape, so APT alone takes the KDE classifier unless it names one."""
     if isinstance(method, Apt) and method.classifier is None:
@@ -59,7 +66,8 @@ def audit_mechanism(
     settings = checked_settings(claim, method, significance, delta, seed)
     settings["method"] = for_black_box(settings["method"])
     require_count("max_pairs", max_pairs, least_pairs(settings["method"]))
-    auditor, drawn = Auditor(**settings), 0
+    auditor = _AuditorOfOwnDraws(**settings)
+    drawn = 0
     while drawn < max_pairs and not auditor.violated:
         # An update costs more than most calls, so it waits for a pair that could end the audit.
         due, pieces = min(auditor._earliest_rejection(), max_pairs), []

@@ -29,6 +29,7 @@ class AuditResult:
         rejected_by: the test that rejected it, "apt" or "betting"; None if neither did.
         evidence: the statistics of each test at its last look.
         notes: what was done to the scores.
+        dependence: why a stream's pairs were not tested, if they are plainly no independent draws.
         trace: ``pairs`` and the statistics [looks] of the test that rejected, or else the main one.
     """
 
@@ -42,6 +43,7 @@ class AuditResult:
     evidence: dict[str, float]
     rejected_by: str | None = None
     notes: tuple[str, ...] = ()
+    dependence: str | None = None
     in_scores: Tensor = field(repr=False)
     out_scores: Tensor = field(repr=False)
     _pairs: tuple[Tensor, Tensor] = field(repr=False)
@@ -54,11 +56,13 @@ class AuditResult:
 
     @property
     def inconclusive(self) -> bool:
-        """Whether there was a claim, but too few pairs for even one look at it."""
+        """Whether there was a claim, but not even one look at it."""
         return self.claim is not None and not self.evidence
 
     @property
     def stop_reason(self) -> str:
+        if self.dependence is not None:
+            return self.dependence
         if self.claim is None:
             return "there was no claim to test"
         return "the claim was rejected" if self.violated else "the samples ran out"

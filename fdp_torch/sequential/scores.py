@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fdp_torch.bounds.shuffling import seed_from_ranks
 from fdp_torch.errors import InputError
-from fdp_torch.runtime.seeding import seeded_generator
 from fdp_torch.sequential.rows import sort_rows
 
 
@@ -57,11 +57,13 @@ def shuffled_pairs(in_scores: Tensor, out_scores: Tensor, seed: int) -> tuple[Te
     Stored scores are often sorted or grouped by layer, which would invalidate a sequential test.
     Sorting first makes the result depend on the values and the seed alone.
     """
-    generator = seeded_generator(seed, "shuffle")
+    inside = sort_rows(in_scores)
+    outside = sort_rows(out_scores)
+    own_seed = seed_from_ranks(seed, "shuffle", inside.numpy(), outside.numpy())
+    random = np.random.default_rng(own_seed)
     pairs = min(len(in_scores), len(out_scores))
 
     def shuffled(side: Tensor) -> Tensor:
-        order = torch.randperm(len(side), generator=generator, device="cpu")
-        return sort_rows(side)[order[:pairs]]
+        return torch.from_numpy(random.permutation(side.numpy())[:pairs])
 
-    return shuffled(in_scores), shuffled(out_scores)
+    return shuffled(inside), shuffled(outside)

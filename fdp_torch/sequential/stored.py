@@ -1,10 +1,12 @@
 """The audit of scores that are all at hand."""
 
+import dataclasses
 import inspect
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from fdp_torch.claims import Claim
@@ -14,6 +16,7 @@ from fdp_torch.sequential.apt import Apt
 from fdp_torch.sequential.betting import Betting
 from fdp_torch.sequential.caveats import level_warnings
 from fdp_torch.sequential.combined import Combined
+from fdp_torch.sequential.dependence import without_copies
 from fdp_torch.sequential.method import EDITION, Method
 from fdp_torch.sequential.notes import Note
 from fdp_torch.sequential.outcome import outcome, single_engine
@@ -97,7 +100,8 @@ def audit(
     """Test a claim on scores from the worlds with and without the record.
 
     The scores may come in any order and in unequal numbers, and either high or low ones may mean
-    "member". They are assumed to be independent draws.
+    "member". They are assumed to be independent draws, but scores that are plainly listed several
+    times over count once.
 
     Args:
         in_scores: a tensor, array or list [n], on any device. The audit runs on the CPU.
@@ -115,12 +119,20 @@ def audit(
     True
     """
     settings = checked_settings(claim, method, significance, delta, seed)
-    inside, outside = as_sides(in_scores, out_scores)
+    given = as_sides(in_scores, out_scores)
+    inside, outside = map(torch.from_numpy, without_copies(given[0].numpy(), given[1].numpy()))
+    counted = f"{len(inside):,} in-scores and {len(outside):,} out-scores"
+    has_copies = len(inside) + len(outside) < sum(map(len, given))
+    if has_copies:
+        counted += f", once the copies among {len(given[0]):,} and {len(given[1]):,} are left out"
     needed = least_pairs(settings["method"])
     if min(len(inside), len(outside)) < needed:
         raise InputError(
-            f"too few scores: the test needs at least {needed} a side, but there are "
-            f"{len(inside)} in-scores and {len(outside)} out-scores"
+            f"too few scores: the test needs at least {needed} a side, but there are {counted}"
         )
     warn_of_level(settings["method"], settings["claim"])
-    return audit_checked(inside, outside, settings)
+    result = audit_checked(inside, outside, settings)
+    if has_copies:
+        note = f"Scores are listed several times over. There are {counted}."
+        return dataclasses.replace(result, notes=(note, *result.notes))
+    return result

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from fdp_torch.errors import InputError, require_format, require_same
 from fdp_torch.sequential.combined import Combined
+from fdp_torch.sequential.dependence import dependence_in_stream
 from fdp_torch.sequential.engine import Engine
 from fdp_torch.sequential.method import EDITION, Method
 from fdp_torch.sequential.outcome import outcome, single_engine
@@ -16,6 +17,9 @@ from fdp_torch.sequential.scores import as_sides
 from fdp_torch.sequential.stored import checked_settings, resumed_method, warn_of_level
 
 STATE_VERSION = 2
+_STATE_KEYS = {1: ("settings", "pairs"), 2: ("settings", "pairs", "edition")}
+# After a rejection, the pairs are checked for dependence whenever they have grown by this factor.
+_RECHECK_GROWTH = 1.1
 
 
 def _as_stored(settings: dict[str, Any]) -> dict[str, Any]:
@@ -26,9 +30,9 @@ def _as_stored(settings: dict[str, Any]) -> dict[str, Any]:
 class Auditor:
     """A sequential audit that is fed pairs as they come, and may be asked at any time.
 
-    The pairs are taken in the order given, so they must be independent draws: not sorted, and not
-    grouped. How they are cut into calls makes no difference. The arguments are those of
-    `audit`.
+    The pairs are taken in the order given, so they must be independent draws. A stream that is
+    plainly sorted, or repeats its scores, is inconclusive. How the pairs are cut into calls makes
+    no difference. The arguments are those of `audit`.
 
     >>> import numpy, fdp_torch as fdp
     >>> random, auditor = numpy.random.default_rng(0), fdp.Auditor(claim=fdp.GaussianDP(mu=0.5))
@@ -52,10 +56,16 @@ class Auditor:
         warn_of_level(self._settings["method"], self._settings["claim"])
         self._engine: Engine | None = None
         self._pieces: list[Tensor] = []
+        self._count = self._checked_count = 0
+        self._dependence: str | None = None
 
     @property
     def violated(self) -> bool:
-        """Whether the claim has been rejected. Once true, it stays true."""
+        """Whether the claim has been rejected. For independent draws, it then stays true."""
+        return self._has_rejected and self._dependence is None
+
+    @property
+    def _has_rejected(self) -> bool:
         return self._engine is not None and self._engine.done
 
     def update(self, in_scores: Any, out_scores: Any) -> bool:
@@ -72,14 +82,21 @@ class Auditor:
         if len(inside) == 0:
             return self.violated
         piece = torch.stack([inside, outside])
-        if not self.violated:
+        if not self._has_rejected:
             # If the classifier fails or the user interrupts, the half-fed engine is not kept.
             engine, self._engine = self._current_engine(), None
             if engine is not None:
                 engine.feed(piece[:1], piece[1:])
             self._engine = engine
         self._pieces.append(piece)
+        self._count += len(inside)
+        if self._has_rejected and self._count >= _RECHECK_GROWTH * self._checked_count:
+            self._dependence = self._find_dependence()
+            self._checked_count = self._count
         return self.violated
+
+    def _find_dependence(self) -> str | None:
+        return dependence_in_stream(*self._pairs().numpy())
 
     def _current_engine(self) -> Engine | None:
         """The engine after the pairs so far, replayed if need be; None without a claim."""
@@ -100,9 +117,23 @@ class Auditor:
     def result(self) -> AuditResult:
         """The verdict and bounds on the pairs so far. Asking often costs no significance."""
         inside, outside = self._pairs()
+        engine = self._current_engine()
+        dependence = self._find_dependence()
+        if self._has_rejected:
+            self._dependence = dependence
+        notes = []
+        if dependence is not None:
+            notes.append(
+                f"No pair was tested, since {dependence}. fdp.audit takes scores in any order, "
+                "and counts each once."
+            )
+            engine = None
+            inside, outside = inside[:0], outside[:0]
         return AuditResult(
             **self._settings,
-            **outcome(self._current_engine(), (inside, outside), self._settings),
+            **outcome(engine, (inside, outside), self._settings),
+            notes=tuple(notes),
+            dependence=dependence,
             in_scores=inside,
             out_scores=outside,
             _pairs=(inside, outside),
@@ -119,7 +150,9 @@ class Auditor:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on from a saved state. This auditor must have the settings of the saved one."""
-        require_format("the auditor's state", state, STATE_VERSION, ("settings", "pairs"))
+        require_format("the auditor's state", state, STATE_VERSION)
+        keys = _STATE_KEYS.get(state["format_version"], _STATE_KEYS[STATE_VERSION])
+        require_format("the auditor's state", state, STATE_VERSION, keys)
         method = resumed_method(self._named_method, state["settings"])
         settings: dict[str, Any] = self._settings | {"method": method or Combined()}
         require_same("the saved auditor", state["settings"], _as_stored(settings))
@@ -130,5 +163,7 @@ class Auditor:
         if settings["method"] != self._settings["method"]:
             warn_of_level(settings["method"], settings["claim"])
         self._settings, self._engine, self._pieces = settings, None, []
+        self._count = self._checked_count = 0
+        self._dependence = None
         self._edition = state.get("edition", 1)
         self.update(*pairs)
