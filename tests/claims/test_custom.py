@@ -68,6 +68,67 @@ def test_an_asymmetric_claim_has_alpha_on_the_out_side(method):
     assert fdp.audit(outside, inside, claim=COIN, method=method).violated
 
 
+ROUNDINGS = {
+    "2 decimals": (lambda values: values.round(2), 5e-3),
+    "3 decimals": (lambda values: values.round(3), 5e-4),
+    "6 decimals": (lambda values: values.round(6), 5e-7),
+    "3 digits": (lambda values: [float(f"{value:.3g}") for value in values], 5e-4),
+    "7 digits": (lambda values: [float(f"{value:.7g}") for value in values], 3e-7),
+    "float32": (lambda values: values.astype(np.float32), 3e-7),
+    "float32 as text": (lambda values: [float(str(x)) for x in values.astype(np.float32)], 3e-7),
+}
+GRIDS = {
+    "even": np.linspace(0, 1, 201),
+    "fine": np.linspace(0, 1, 3000),
+    "logarithmic": np.r_[0, np.logspace(-9, 0, 300)],
+}
+
+
+@pytest.mark.parametrize("rounding", ROUNDINGS)
+@pytest.mark.parametrize("grid", GRIDS)
+@pytest.mark.parametrize("curve", [ApproxDP(2, 1e-4), GaussianDP(1.5), LaplaceDP(0.7)], ids=str)
+def test_a_rounded_table_claims_no_more_than_the_exact_one_and_hardly_less(curve, grid, rounding):
+    saved, error = ROUNDINGS[rounding]
+    alpha = GRIDS[grid]
+    beta = curve(alpha)
+    for claim in (TableClaim(alpha, saved(beta)), TableClaim(saved(alpha), saved(beta))):
+        assert np.all(claim(alpha) <= beta + 1e-12)
+        weight, risk = claim._lines
+        exact = np.min(np.outer(weight, alpha) + np.outer(1 - weight, beta), axis=1)
+        assert np.all(risk <= exact)
+        assert np.all(claim(alpha) >= np.interp(alpha + 2 * error, alpha, beta) - 2 * error - 1e-9)
+        stored = claim.to_dict()
+        assert np.array_equal(TableClaim(stored["alpha"], stored["beta"])._lines, claim._lines)
+
+
+@pytest.mark.parametrize("rounding", ["6 decimals", "7 digits", "float32"])
+def test_a_rounded_table_keeps_its_epsilon(rounding):
+    alpha = GRIDS["even"]
+    claim = TableClaim(alpha, ROUNDINGS[rounding][0](ApproxDP(1, 1e-5)(alpha)))
+    assert 1 <= claim.epsilon_at(1e-5) < 1.001
+
+
+def test_a_corner_that_was_rounded_up_does_not_understate_epsilon():
+    corner = round(1 / (1 + math.exp(7.9)), 4)
+    assert 7.9 <= TableClaim([0, corner, 1], [1, corner, 0]).epsilon_at(0) < 8
+
+
+@pytest.mark.parametrize(("shift", "violated"), [(1.0, False), (1.5, True)])
+def test_a_rounded_table_is_rejected_only_if_it_is_false(shift, violated):
+    alpha = GRIDS["fine"]
+    claim = TableClaim(alpha.round(3), GaussianDP(1)(alpha).round(3))
+    inside, outside = np.random.default_rng(0).normal([[shift], [0]], size=(2, 3000))
+    assert fdp.audit(inside, outside, claim=claim).violated == violated
+
+
+def test_a_flaw_beyond_the_rounding_is_refused():
+    alpha = GRIDS["even"]
+    beta = ApproxDP(1)(alpha).round(6)
+    beta[150] += 2e-5
+    with pytest.raises(InputError, match=r"0\.75 it is not convex"):
+        TableClaim(alpha, beta)
+
+
 @pytest.mark.parametrize(
     ("alpha", "beta", "flaw"),
     [

@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 
 from fdp_torch import AccountantClaim, ApproxDP, FunctionClaim, GaussianDP, LaplaceDP, TableClaim
 from fdp_torch.claims.envelope import Envelope
+from fdp_torch.claims.rounding import rounding_error
 
 ALPHA = np.r_[np.linspace(0, 1, 21), 1e-9, 1e-4]
 CLAIMS = [
@@ -62,7 +63,9 @@ def test_lines_of_a_table_give_the_bayes_risk_of_its_distributions(atoms):
     claim = TableClaim(alpha, np.r_[1, 1 - inside.cumsum() / inside.sum()])
     weight = claim._lines.weight[:, None]
     exact = np.minimum(weight * outside / outside.sum(), (1 - weight) * inside / inside.sum())
-    assert_safe_and_tight(claim, exact.sum(axis=1), 1e-9)
+    # A rate such as 0.125 cannot be told from one that was rounded.
+    rounding = rounding_error(np.array(claim.to_dict()["beta"]), least_decimals=2).max()
+    assert_safe_and_tight(claim, exact.sum(axis=1), 1e-9 + rounding)
 
 
 @given(st.floats(1, 30))
