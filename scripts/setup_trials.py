@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import torch
 from torch import distributed, multiprocessing, nn
@@ -37,7 +38,9 @@ def call(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def in_processes(size: int, work: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> list[Any]:
     """Run every job in each of ``size`` gloo processes; the results are [process][job]."""
-    with tempfile.TemporaryDirectory() as folder:
+    # FSDP would move the model to a GPU if it saw one.
+    no_gpu = mock.patch.dict(os.environ, CUDA_VISIBLE_DEVICES="")
+    with no_gpu, tempfile.TemporaryDirectory() as folder:
         multiprocessing.spawn(_process, (size, folder, work, jobs), nprocs=size)
         return [torch.load(Path(folder, f"{rank}.pt"), weights_only=True) for rank in range(size)]
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, distributed, nn
+from torch import Tensor, nn
 from torch.utils.data import TensorDataset
 
 import fdp_torch as fdp
@@ -38,11 +38,8 @@ def _plant(config: dict[str, Any], data: Data, world: World, saved: Path) -> fdp
                 scale=2.0,
                 seed=config["seed"],
             )
-    if world.size > 1:
-        # Another machine may round in another way, and all must train on the same records.
-        shared = planted.inputs.to(world.device).contiguous()
-        distributed.broadcast(shared, src=0)
-        planted.inputs.copy_(shared)
+    # Another machine may round in another way, and all must train on the same records.
+    planted.inputs.copy_(world.from_first(planted.inputs))
     return planted
 
 

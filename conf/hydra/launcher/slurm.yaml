@@ -13,3 +13,5 @@ mem_gb: 16
 gpus_per_node: null  # set 1 to give each job a GPU
 array_parallelism: 64  # jobs that may run at once
 max_num_timeout: 3  # how often a job that ran out of time is queued again
+additional_parameters:  # further options of sbatch
+  requeue: true  # Slurm itself queues a preempted job again, also where it sends no SIGUSR2

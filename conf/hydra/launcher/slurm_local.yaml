@@ -5,4 +5,4 @@ defaults:
   - _self_
 
 timeout_min: 10080  # a week; the launcher's own limit of an hour would cut training short
-gpus_per_node: null  # set 1, or the jobs see no GPU
+gpus_per_node: ${local_gpus:}  # the jobs share GPU 0, unless CUDA_VISIBLE_DEVICES leaves it out
