@@ -1,7 +1,6 @@
 """Data in any of its usual forms, as columns that can be read and replaced."""
 
 import copy
-import re
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -11,8 +10,9 @@ import torch
 from torch.utils.data import Dataset, IterableDataset
 
 from fdp_torch.errors import InputError
+from fdp_torch.records import vocabulary
+from fdp_torch.records.vocabulary import Vocabulary
 
-_MOST_WORDS = 200_000
 Change = Callable[[Any], Any]
 
 
@@ -122,18 +122,5 @@ def columns_of(data: Any) -> list[Any]:
     return found
 
 
-def words_in(columns: list[Any]) -> frozenset[str]:
-    """The data's strings and their words, in lower case."""
-    words: set[str] = set()
-    waiting = list(columns)
-    while waiting and len(words) < _MOST_WORDS:
-        value = waiting.pop()
-        if isinstance(value, str):
-            words.update(
-                [value.lower(), *value.lower().split(), *re.findall(r"\w+", value.lower())]
-            )
-        elif isinstance(value, Mapping | list | tuple):
-            waiting += value.values() if isinstance(value, Mapping) else value
-        elif getattr(getattr(value, "dtype", None), "kind", "f") in "OSUV":
-            waiting += np.asarray(value).ravel().tolist()
-    return frozenset(words)
+def words_in(columns: list[Any]) -> Vocabulary:
+    return Vocabulary(vocabulary.words_in(columns))

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from fdp_torch.monitor.findings import CannotTestError
+from fdp_torch.records.vocabulary import in_full, shown
 from fdp_torch.watch.tasks import Ending
 from fdp_torch.watch.twins.changes import Boldness
 from fdp_torch.watch.twins.luck import GENERATORS
@@ -60,6 +61,23 @@ class Comparison:
     prints_them: bool = False
     covers_set_up: bool = False
 
+    def for_report(self) -> "Comparison":
+        """With names that quote no record."""
+
+        def renamed(found: Differences) -> Differences:
+            return {shown(name): difference for name, difference in found.items()}
+
+        not_compared = list(dict.fromkeys(map(shown, self.first.not_compared)))
+        return dataclasses.replace(
+            self,
+            first=dataclasses.replace(self.first, not_compared=not_compared),
+            in_training=renamed(self.in_training),
+            fitted=renamed(self.fitted),
+            unsure=renamed(self.unsure),
+            unstable=renamed(self.unstable),
+            declared=renamed(self.declared),
+        )
+
 
 class NoStepError(CannotTestError):
     """A further run came to no private step, and says in its message why not."""
@@ -67,6 +85,7 @@ class NoStepError(CannotTestError):
 
 def _is_declared(name: str, patterns: Sequence[str]) -> bool:
     """A pattern stands for a value and all its parts, with or without ``result.`` before it."""
+    name = in_full(name)
     bare = re.sub(r"^the (shape|parts) of ", "", name)
     forms = name, bare, bare.removeprefix("result."), bare.removeprefix("the ")
     return any(
@@ -162,6 +181,9 @@ class Twins:
         return {} if self._task.is_function else {"moments": 1}
 
     def compare(self) -> Comparison:
+        return self._compare().for_report()
+
+    def _compare(self) -> Comparison:
         self._ending = self._first_run()
         first = self._first = self._ending.results[0]
         self.setups = first.setups

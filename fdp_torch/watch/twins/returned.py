@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from fdp_torch.records.vocabulary import Vocabulary
 from fdp_torch.watch.twins.trace import Value, of_numbers, of_plain
 
 # These hold a process's workings or its luck, and nothing that was learnt.
@@ -56,14 +57,16 @@ def _is_frame(value: Any) -> bool:
 class Reader:
     """Reads a value through its containers, attributes and closures.
 
-    A container whose keys may be the data's own ``words`` is one value, so that no name quotes it.
+    A dict whose keys are words of the data is one value. Of other keys and of attributes, the
+    ``vocabulary`` marks those that a report must not show.
 
     Attributes:
         unreadable: the names of parts that show nothing of what they hold.
     """
 
-    def __init__(self, skipped: Collection[int] = (), words: Collection[str] = ()) -> None:
-        self._words, self._seen = words, dict.fromkeys(skipped)
+    def __init__(self, skipped: Collection[int] = (), vocabulary: Vocabulary | None = None) -> None:
+        self._vocabulary = vocabulary or Vocabulary()
+        self._seen = dict.fromkeys(skipped)
         self.unreadable: list[str] = []
 
     def digest(self, value: Any) -> int:
@@ -131,12 +134,17 @@ class Reader:
 
     def _keyed(self, items: list[tuple[Any, Any]]) -> tuple[Parts, bool]:
         def is_name(key: Any) -> bool:
-            return isinstance(key, str) and key.lower() not in self._words and len(key) < 100
+            is_short_text = isinstance(key, str) and len(key) < 100
+            return is_short_text and key.lower() not in self._vocabulary.of_data
 
         are_tensors = all(isinstance(part, torch.Tensor) for _, part in items)
         if (are_tensors or len(items) <= _MOST_NAMED) and all(is_name(key) for key, _ in items):
-            return [(f".{key}", part) for key, part in items], True
+            return [(f".{self._vocabulary.key(key)}", part) for key, part in items], True
         return [("", each) for item in items for each in item], False
+
+    def _attributes(self, owner: Any, table: Mapping[str, Any]) -> Parts:
+        names = (self._vocabulary.attribute(owner, str(key)) for key in table)
+        return [(f".{name}", part) for name, part in zip(names, table.values(), strict=True)]
 
     def _of_instance(self, value: Any) -> tuple[Parts, bool]:
         if type(value).__module__.partition(".")[0] in ("tqdm", "fdp_torch", "weakref"):
@@ -155,8 +163,8 @@ class Reader:
             own = {key: part for key, part in vars(value).items() if "hook" not in key}
             for table in "_parameters", "_buffers", "_modules":
                 own |= own.pop(table)
-            return [(f".{key}", part) for key, part in own.items()], True
-        named = [(f".{key}", part) for key, part in getattr(value, "__dict__", {}).items()]
+            return self._attributes(value, own), True
+        named = self._attributes(value, getattr(value, "__dict__", {}))
         if named and all(kind.__flags__ & _HEAP_TYPE for kind in type(value).__mro__[:-1]):
             return named, True
         # What pickle would keep of it, which also reaches into compiled types.
