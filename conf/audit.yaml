@@ -13,7 +13,7 @@ labels: null  # ... a file that says who is a member: 1/0, 1/-1 or true/false
 run: null  # the output_dir of a finished training run
 
 sees: steps  # with run: what the attacker sees; steps, weights (the final ones) or outputs
-delta: 1.0e-5  # the delta of the bounds on epsilon
+delta: 1.0e-5  # of the bounds on epsilon, and of a claim.epsilon without claim.delta
 output_dir: outputs/audit-${arguments_digest:}  # where the report goes
 
 hydra:
@@ -32,7 +32,8 @@ hydra:
         claim=auto|gdp|approx_dp|laplace|table|function|accountant|none
         method=combined|apt|betting   classifier=auto|gaussian|kde
 
-      Exit status: 0 no violation found, 3 violation, 2 bad input or an inconclusive audit of a model.
+      Exit status: 0 no violation found, 3 violation, 2 bad input or an inconclusive audit.
+      Without a claim an audit is inconclusive; claim=none asks for the bounds alone, and exits 0.
 
       Options and their values (change one with key=value):
       $CONFIG

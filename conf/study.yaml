@@ -3,7 +3,7 @@ defaults:
   - common
   - mechanism: gaussian
   - claim: auto
-  - method: apt
+  - method: combined
   - read: default
   - _self_
 
@@ -33,11 +33,12 @@ hydra:
         fdp-study mechanism=toy_dpsgd claim=toy_dpsgd claim.steps=7
         fdp-study mechanism=nondp_laplace mechanism.epsilon=0.1
         fdp-study mechanism=resample in_scores=IN.csv out_scores=OUT.csv claim.mu=1.1
-        fdp-study mechanism=function mechanism.target=my_module.release claim.epsilon=1
+        fdp-study mechanism=function mechanism.target=my_module.release claim.epsilon=1 claim.delta=0
         fdp-study -m hydra/launcher=slurm trials=100000 shards=20 'shard=range(20)' output_dir=big
         fdp-study merge=big
 
-      Without a claim, a mechanism is held to its own. classifier=auto means kde.
+      Without a claim, a mechanism is held to its own. The paper's settings are method=apt
+      and, for stored scores, mechanism.replace=true.
       Launchers for -m: processes (extra "joblib"), slurm and slurm_local (extra "slurm").
       Exit status: 0 when the study has run, whatever it found; 2 for bad input.
 

@@ -1,5 +1,6 @@
 """Our error, our warning and our exit statuses, and the argument checks that raise the error."""
 
+import contextlib
 import math
 import os
 from collections.abc import Iterable, Mapping
@@ -26,9 +27,11 @@ def require_number(
 ) -> float:
     """Return ``value`` if it is finite and in [low, high], or in (low, high) when ``strict``."""
     if isinstance(value, Real) and not isinstance(value, bool):
-        number = float(value)
-        if math.isfinite(number) and (low < number < high if strict else low <= number <= high):
-            return number
+        # A whole number may be too large for a float.
+        with contextlib.suppress(OverflowError):
+            number = float(value)
+            if math.isfinite(number) and (low < number < high if strict else low <= number <= high):
+                return number
     if math.isinf(high):
         wanted = f"above {low:g}" if strict else f"of {low:g} or more"
     else:

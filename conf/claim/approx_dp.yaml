@@ -1,4 +1,4 @@
 # (epsilon, delta)-DP.
 kind: approx_dp
 epsilon: ???  # smaller is more private
-delta: 0.0  # 0 is pure DP
+delta: null  # null takes the command's own delta, and 0 is pure DP

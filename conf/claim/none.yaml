@@ -1,2 +1,2 @@
-# No claim: report the bounds alone. For fdp-audit.
+# No claim: report the bounds alone, and exit with 0. For fdp-audit.
 kind: none

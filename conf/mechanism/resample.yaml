@@ -1,3 +1,3 @@
 # Stored scores, from in_scores= and out_scores=, from scores= or from run=.
 name: resample
-replace: true  # false gives each trial a permutation, and ends it when the scores run out
+replace: false  # a trial uses each score once; true draws with replacement, as the paper does

@@ -7,7 +7,7 @@ from typing import Any
 from fdp_torch.cli.inputs import Scores, load_scores, sources
 from fdp_torch.cli.options import make_claim, make_device, make_method
 from fdp_torch.cli.runner import Job
-from fdp_torch.errors import InputError
+from fdp_torch.errors import NO_VIOLATION, InputError
 from fdp_torch.monitor.outcome import View
 from fdp_torch.outside.stored_run import STORED, audit_stored_model, audits_beside
 from fdp_torch.report.files import deliver, stored_report
@@ -43,7 +43,7 @@ def _audit(
 
 def run(job: Job) -> int:
     config = job.config
-    claim = make_claim(config["claim"])
+    claim = make_claim(config["claim"], config["delta"])
     # Only checked: a single audit runs on the CPU.
     make_device(config["device"])
     method = make_method(config["method"], config["classifier"])
@@ -67,6 +67,14 @@ def run(job: Job) -> int:
     result, beside = _audit(config, scores, settings | {"claim": claim, "method": method})
     details = sources(config) | ({"sees": config["sees"]} if config["run"] is not None else {})
     delivery = deliver(result, job.directory, command=job.command, details=details, beside=beside)
-    if claim is not None and delivery.document.get("doubt"):
+    if delivery.failure or delivery.document["verdict"] == "violation":
+        return delivery.status
+    if config["claim"]["kind"] == "none":
+        return NO_VIOLATION
+    if claim is None:
+        raise InputError(
+            "no claim was tested; add claim.mu=… or claim.epsilon=…, or claim=none for the bounds"
+        )
+    if delivery.document["verdict"] == "inconclusive":
         raise InputError("the audit is inconclusive, for the reason above")
-    return delivery.status
+    return NO_VIOLATION

@@ -29,6 +29,8 @@ from fdp_torch.sequential.kde import KdeClassifier
 from fdp_torch.sequential.method import Method
 
 _METHODS: dict[str, Any] = {"combined": Combined, "apt": Apt, "betting": Betting}
+# No machine holds more, and far larger counts overflow in a tensor.
+_MOST_PAIRS = 10**12
 
 
 def import_object(path: Any, option: str) -> Any:
@@ -48,8 +50,12 @@ class _ClaimOptions(dict[str, Any]):
         raise InputError(f"the claim lacks claim.{key}; choose its kind with claim=KIND")
 
 
-def make_claim(options: dict[str, Any]) -> Claim | None:
-    """The claim of a ``claim`` group or of ``Claim.to_dict``; None if the caller must supply it."""
+def make_claim(options: dict[str, Any], delta: float | None = None) -> Claim | None:
+    """The claim of a ``claim`` group or of ``Claim.to_dict``; None if the caller must supply it.
+
+    Args:
+        delta: the command's own δ, if it has one. An ε that states no δ takes it.
+    """
     options = _ClaimOptions(options)
     kind = options["kind"]
     if kind == "auto":
@@ -66,7 +72,11 @@ def make_claim(options: dict[str, Any]) -> Claim | None:
         case "laplace":
             return LaplaceDP(options["mu"])
         case "approx_dp":
-            return ApproxDP(options["epsilon"], options["delta"])
+            if options["delta"] is not None:
+                delta = options["delta"]
+            if delta is None:
+                raise InputError("claim.epsilon needs claim.delta, such as 1e-5, or 0 for pure DP")
+            return ApproxDP(options["epsilon"], delta)
         case "table":
             return TableClaim(options["alpha"], options["beta"])
         case "privacy_loss":
@@ -90,6 +100,9 @@ def make_method(options: dict[str, Any], classifier: Any) -> Method:
             "choose method=apt or method=betting, or both with method=combined; "
             "--help then lists its options"
         )
+    for key in "burn_in", "look_every":
+        if isinstance(settings.get(key), int) and settings[key] > _MOST_PAIRS:
+            raise InputError(f"method.{key} must be at most {_MOST_PAIRS:,}")
     known = {"kde": KdeClassifier, "gaussian": GaussianClassifier}
     if classifier != "auto":
         if not isinstance(classifier, str) or not (

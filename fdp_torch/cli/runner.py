@@ -8,7 +8,7 @@ import shlex
 import sys
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -23,6 +23,7 @@ from omegaconf.errors import OmegaConfBaseException
 from fdp_torch.cli.arguments import checked, explain, help_text, quote_paths, unquoted
 from fdp_torch.errors import BAD_INPUT, NO_VIOLATION, VIOLATION, InputError, LevelWarning
 from fdp_torch.runtime.console import show
+from fdp_torch.storage.earlier_options import with_values
 
 _STATUS_FILE = ".exit_status"
 # Filled as jobs end, since Hydra drops what they return.
@@ -56,6 +57,12 @@ class Job:
     sweep_directory: Path | None
     command: str
     typed: frozenset[str] = frozenset()
+
+    def with_options(self, values: dict[str, Any]) -> "Job":
+        """This job with these options, by their dotted names, set and added to its command."""
+        added = [f"{name}={'null' if value is None else value}" for name, value in values.items()]
+        command = " ".join([self.command, *map(shlex.quote, added)])
+        return replace(self, config=with_values(self.config, values), command=command)
 
 
 class SweepStatus(Callback):

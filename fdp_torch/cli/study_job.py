@@ -1,19 +1,24 @@
 """The work of ``fdp-study``: repeat an audit many times, whole or in shards."""
 
+import contextlib
 import shlex
 from pathlib import Path
 
 from tqdm import tqdm
 
-from fdp_torch.cli.runner import NO_VIOLATION, Job
+from fdp_torch.cli.runner import Job
+from fdp_torch.cli.study_merge import how_they_differ, merge_folder, merge_study
 from fdp_torch.cli.study_options import make_study
-from fdp_torch.errors import InputError
-from fdp_torch.report.study_files import FILES, write_study
-from fdp_torch.report.study_text import study_table
+from fdp_torch.errors import NO_VIOLATION, InputError
+from fdp_torch.report.masking import mask_secrets
+from fdp_torch.report.study_files import deliver_study
+from fdp_torch.runtime.console import show
 from fdp_torch.storage.atomic import exclusive_directory
+from fdp_torch.storage.earlier_options import earlier_defaults
 from fdp_torch.studies.result import StudyResult
-from fdp_torch.studies.shards import Sharding
+from fdp_torch.studies.shards import Sharding, in_todays_terms, same_study
 from fdp_torch.studies.study import Study
+from fdp_torch.version import __version__
 
 
 def _run_trials(study: Study, trials: range, label: str | None = None) -> StudyResult:
@@ -21,86 +26,80 @@ def _run_trials(study: Study, trials: range, label: str | None = None) -> StudyR
         return study.run(trials, progress=bar.update)
 
 
-def _report(result: StudyResult, directory: Path, command: str) -> None:
-    # Printed first, so that a full disk does not take the result with it.
-    print(study_table(result), flush=True)
-    write_study(result, directory, command)
-    print(f"Wrote {', '.join(FILES)} to {directory}")
-
-
 def _run_shard(study: Study, sharding: Sharding, shard: int, command: str) -> None:
     trials = sharding.trials(shard, study.trials)
     name = f"Shard {shard} of {sharding.count}"
-    sharding.prepare()
-    if sharding.load(shard) is not None:
-        print(f"{name} was finished before.")
-        return
-    sharding.save(shard, _run_trials(study, trials, name), command)
-    print(f"{name} is finished: {sharding.path(shard)}")
+    with sharding.claimed(shard):
+        if sharding.load(shard) is not None:
+            show(f"{name} was finished before.")
+            return
+        if sharding.path(shard).exists():
+            show(f"{sharding.path(shard)} is damaged, so that shard is run again.")
+        sharding.save(shard, _run_trials(study, trials, name), command)
+    show(f"{name} is finished: {sharding.path(shard)}")
 
 
-def _incomplete(sharding: Sharding, missing: list[int]) -> str:
-    shards = ",".join(map(str, missing))
-    text = f"missing or damaged: shard {shards.replace(',', ', ')} of {sharding.count}"
-    if not (finished := sharding.finished()):
-        return f"{text} of the study {sharding.digest}"
-    sweep = ["--multirun"] * (len(missing) > 1)
-    rest = shlex.join([f"output_dir={sharding.directory}", f"shard={shards}", *sweep])
-    return f"{text}. To finish, run: {finished[0][1]} {rest}"
+def _as_it_began(job: Job, home: Path) -> tuple[Job, Study, list[str]]:
+    """The job, its study and notes. Shards of an earlier release bring that release's defaults."""
+    for sharding in Sharding.found_in(home):
+        stored = sharding.begun_with
+        if sharding.count != job.config["shards"] or stored is None:
+            continue
+        if (release := stored["versions"]["fdp_torch"]) == __version__:
+            continue
+        earlier = job.with_options(earlier_defaults(job.config, stored, job.typed))
+        # Those defaults may not suit this command, which is then another study.
+        with contextlib.suppress(InputError):
+            study, notes = make_study(earlier.config, keep_copies=True)
+            if same_study(stored, study.settings):
+                note = f"fdp-torch {release} began this study, which goes on with its settings."
+                return earlier, study, [*notes, note]
+    return job, *make_study(job.config)
 
 
-def _write_merged(sharding: Sharding, directory: Path) -> None:
-    results, commands = zip(*sharding.finished(), strict=True)
-    with exclusive_directory(directory):
-        _report(StudyResult.joined(results), directory, commands[0])
-
-
-def _merge(source: Path, target: Path) -> None:
-    """Merge every complete study, then name what the others lack."""
-    shardings = Sharding.found_in(source)
-    if not shardings:
-        raise InputError(f"no shards in {source}; merge= takes the output_dir of a sharded study")
-    if len(shardings) > 1:
-        print(f"{source} holds shards of {len(shardings)} studies with different settings.")
-    problems = []
-    for sharding in shardings:
-        if missing := sharding.missing():
-            problems.append(_incomplete(sharding, missing))
-        elif len(shardings) > 1:
-            print()
-            _write_merged(sharding, target / sharding.digest)
-        else:
-            _write_merged(sharding, target)
-    if problems:
-        raise InputError("\n       ".join(problems))
+def _begun_on_another_machine(study: Study, home: Path) -> list[str]:
+    """A note if shards are there of a study that differs in the device or in PyTorch alone."""
+    machine = {key: study.settings[key] for key in ("device", "versions")}
+    alike = [
+        in_todays_terms(sharding.begun_with, study.settings)
+        for sharding in Sharding.found_in(home)
+        if sharding.begun_with and same_study(sharding.begun_with | machine, study.settings)
+    ]
+    if differing := how_they_differ([study.settings, *alike]):
+        return [
+            f"Shards in {home} differ from this one in {'; '.join(differing)}. Those draw other "
+            "numbers from the same seed, so they are a separate study."
+        ]
+    return []
 
 
 def run(job: Job) -> int:
-    config = job.config
-    if config["merge"] is not None:
+    if job.config["merge"] is not None:
         if others := sorted(job.typed - {"merge", "output_dir"}):
             raise InputError(f"merge= reads the settings from the shards; leave out {others[0]}=")
-        source = Path(str(config["merge"]))
-        _merge(source, job.directory if "output_dir" in job.typed else source)
+        source = Path(str(job.config["merge"]))
+        merge_folder(source, job.directory if "output_dir" in job.typed else source)
         return NO_VIOLATION
 
-    study, notes = make_study(config)
-    for note in notes:
-        print(f"Note: {note}")
     # A sweep numbers its folders anew each time, so its shards share one above them.
     home = job.sweep_directory or job.directory
-    sharding = Sharding.of(study.settings, home, config["shards"])
-    command = shlex.join(word for word in shlex.split(job.command) if not word.startswith("shard="))
-    if config["shard"] is not None:
-        _run_shard(study, sharding, config["shard"], command)
-        if all(sharding.path(shard).exists() for shard in range(sharding.count)):
-            print(f"All shards are there. Merge them: fdp-study {shlex.quote(f'merge={home}')}")
-    elif sharding.count > 1:
-        for shard in range(sharding.count):
-            _run_shard(study, sharding, shard, command)
-        _write_merged(sharding, job.directory)
-    else:
-        with exclusive_directory(job.directory):
-            _report(_run_trials(study, range(study.trials)), job.directory, command)
+    job, study, notes = _as_it_began(job, home)
+    sharding = Sharding.of(study.settings, home, job.config["shards"])
+    for note in notes + _begun_on_another_machine(study, home):
+        show(f"Note: {note}")
+    words = (word for word in shlex.split(job.command) if not word.startswith("shard="))
+    command = mask_secrets(shlex.join(words))
+    if job.config["shard"] is not None:
+        _run_shard(study, sharding, job.config["shard"], command)
+        if len(sharding.present()) == sharding.count:
+            show(f"All shards are there. Merge them: fdp-study {shlex.quote(f'merge={home}')}")
+        return NO_VIOLATION
+    with exclusive_directory(job.directory):
+        if sharding.count == 1:
+            deliver_study(_run_trials(study, range(study.trials)), job.directory, command)
+        else:
+            for shard in range(sharding.count):
+                _run_shard(study, sharding, shard, command)
+            merge_study([sharding], job.directory)
     # A study that finds violations has done its job.
     return NO_VIOLATION

@@ -7,6 +7,7 @@ from fdp_torch.claims import Claim, GaussianDP, LaplaceDP
 from fdp_torch.cli.inputs import load_scores, sources
 from fdp_torch.cli.options import import_object, make_claim, make_device, make_method
 from fdp_torch.errors import InputError
+from fdp_torch.sequential.dependence import without_copies
 from fdp_torch.studies import mechanisms
 from fdp_torch.studies.resample import Resample
 from fdp_torch.studies.sampling import Mechanism
@@ -28,14 +29,23 @@ _BENCHMARKS: tuple[type[Mechanism], ...] = (
 _LISTABLE = ("mu", "epsilon", "delta", "steps")
 
 
-def _mechanism(config: dict[str, Any]) -> tuple[Mechanism, list[str]]:
+def _resample(config: dict[str, Any], *, keep_copies: bool) -> tuple[Mechanism, list[str]]:
+    scores = load_scores(config)
+    notes = list(scores.notes)
+    sides = scores.in_scores, scores.out_scores
+    if not keep_copies:
+        sides = without_copies(*sides)
+    if copies := len(scores.in_scores) + len(scores.out_scores) - sum(map(len, sides)):
+        notes.append(f"Scores are listed several times over, so {copies:,} copies are left out.")
+    own = scores.accountant if config["claim"]["kind"] == "accountant" else scores.claim
+    return Resample(*sides, replace=config["mechanism"]["replace"], claim=own), notes
+
+
+def _mechanism(config: dict[str, Any], *, keep_copies: bool) -> tuple[Mechanism, list[str]]:
     options = dict(config["mechanism"])
     name = options.pop("name")
     if name == "resample":
-        scores = load_scores(config)
-        own = scores.accountant if config["claim"]["kind"] == "accountant" else scores.claim
-        source = Resample(scores.in_scores, scores.out_scores, claim=own, **options)
-        return source, list(scores.notes)
+        return _resample(config, keep_copies=keep_copies)
     if given := list(sources(config)):
         raise InputError(f"{given[0]}= goes with mechanism=resample, not mechanism={name}")
     if name == "function":
@@ -65,13 +75,17 @@ def _claims(options: dict[str, Any], mechanism: Mechanism) -> list[Claim]:
     return claims
 
 
-def make_study(config: dict[str, Any]) -> tuple[Study, list[str]]:
-    """The study, and notes on how its scores were read."""
+def make_study(config: dict[str, Any], *, keep_copies: bool = False) -> tuple[Study, list[str]]:
+    """The study, and notes on how its scores were read.
+
+    Args:
+        keep_copies: count every listed score, as the shards of an earlier release did.
+    """
     if config["claim"]["kind"] == "none":
         raise InputError("a study needs a claim; leave out claim=none")
     if config["claim"]["kind"] == "accountant" and config["run"] is None:
         raise InputError("claim=accountant goes with mechanism=resample and run=FOLDER")
-    mechanism, notes = _mechanism(config)
+    mechanism, notes = _mechanism(config, keep_copies=keep_copies)
     study = Study(
         mechanism,
         _claims(config["claim"], mechanism),

@@ -2,15 +2,24 @@
 
 import csv
 import io
+import re
 from pathlib import Path
 from typing import Any
 
 from fdp_torch.report.study_figures import claims_figure, power_figure, save_figure
+from fdp_torch.report.study_text import study_table
+from fdp_torch.runtime.console import show
 from fdp_torch.storage.atomic import write_atomically, write_json
+from fdp_torch.storage.result_folder import first_bytes, save_result
 from fdp_torch.studies.result import StudyResult
 
 FORMAT_VERSION = 1
-FILES = ("summary.json", "trials.csv", "power.png", "claims.png")
+_FILES = ("claims.png", "power.png", "trials.csv", "summary.json")
+# How the files of every release begin.
+_SIGNATURES = {
+    "summary.json": rb'\{\s*"format_version": \d+,\s*"rejection_rate": ',
+    "trials.csv": rb"trial,claim,violated,samples_used,",
+}
 
 
 def summary(result: StudyResult, command: str | None = None) -> dict[str, Any]:
@@ -46,10 +55,22 @@ def trials_csv(result: StudyResult) -> str:
     return text.getvalue()
 
 
-def write_study(result: StudyResult, directory: Path, command: str | None = None) -> None:
-    """Write `FILES` into an existing folder. The numbers go first, as they cost the most."""
-    summary_path, trials_path, power_path, claims_path = (directory / name for name in FILES)
-    write_atomically(trials_path, trials_csv(result))
-    write_json(summary_path, summary(result, command))
-    save_figure(power_figure(result), power_path)
-    save_figure(claims_figure(result), claims_path)
+def deliver_study(result: StudyResult, directory: Path, command: str) -> None:
+    """Print the table and save the files, each even if the other fails. Only saving raises."""
+
+    def write(folder: Path) -> None:
+        write_atomically(folder / "trials.csv", trials_csv(result))
+        write_json(folder / "summary.json", summary(result, command))
+        save_figure(power_figure(result), folder / "power.png")
+        save_figure(claims_figure(result), folder / "claims.png")
+
+    show(study_table(result))
+    folder = save_result(directory, _FILES, write, _belongs_to_a_study)
+    show(f"Wrote {', '.join(reversed(_FILES))} to {folder}")
+
+
+def _belongs_to_a_study(path: Path) -> bool:
+    if path.name in _SIGNATURES:
+        return re.match(_SIGNATURES[path.name], first_bytes(path)) is not None
+    # A study always has both pictures.
+    return any(_belongs_to_a_study(path.with_name(name)) for name in _SIGNATURES)

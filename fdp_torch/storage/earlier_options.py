@@ -13,6 +13,8 @@ EARLIER_VALUES: dict[str, Any] = {
     "records.canaries": 0,
     "records.kind": None,
     "sees": "steps",
+    "claim.delta": 0.0,
+    "mechanism.replace": True,
     "seed": 0,
 }
 

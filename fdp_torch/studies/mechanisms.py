@@ -14,6 +14,8 @@ from fdp_torch.studies.sampling import Pairs, Simulated, laplace, normal, unifor
 # The records and their sum in the paper's Table 1: D' = (0, 1) and D = (0).
 _DATABASES = (2, 1.0), (1, 0.0)
 _LEAST_COUNT = 1e-12
+# With a smaller ε or δ, the scale of the noise overflows.
+_LEAST_BUDGET = 1e-300
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,7 +57,7 @@ class _Pure(Simulated):
     epsilon: float
 
     def __post_init__(self) -> None:
-        epsilon = require_number("mechanism.epsilon", self.epsilon, strict=True)
+        epsilon = require_number("mechanism.epsilon", self.epsilon, _LEAST_BUDGET, strict=True)
         object.__setattr__(self, "epsilon", epsilon)
 
     def own_claim(self) -> Claim:
@@ -70,7 +72,7 @@ class _Approximate(_Pure):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_number("mechanism.delta", self.delta, 0, 1, strict=True)
+        require_number("mechanism.delta", self.delta, _LEAST_BUDGET, 1, strict=True)
 
     def own_claim(self) -> Claim:
         return ApproxDP(self.epsilon, self.delta)

@@ -15,7 +15,7 @@ from fdp_torch.studies.sampling import Pairs, Simulated, Stream
 
 
 class Resample(Simulated):
-    """Each trial draws from the two sides: with replacement, or as a permutation of its own.
+    """Each trial draws from the two sides: a permutation of its own, or with replacement.
 
     That measures how much audits of these scores vary. It is no new evidence about their source.
     """
@@ -23,7 +23,7 @@ class Resample(Simulated):
     name = "resample"
 
     def __init__(
-        self, in_scores: Any, out_scores: Any, *, replace: bool = True, claim: Claim | None = None
+        self, in_scores: Any, out_scores: Any, *, replace: bool = False, claim: Claim | None = None
     ) -> None:
         if not isinstance(replace, bool):
             raise InputError(f"mechanism.replace must be true or false, not {replace!r}")

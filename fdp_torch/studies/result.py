@@ -82,7 +82,9 @@ class StudyResult:
         if self.settings["mechanism"]["name"] != "function":
             return False
         rows = np.concatenate([self.samples_used, *self.evidence.values()], axis=1)
-        kinds = np.unique(rows.round(9), axis=0, return_inverse=True)[1].ravel().tolist()
+        # APT has no evidence of a trial that ended before its burn-in, and no NaN equals another.
+        rows = np.nan_to_num(rows.round(9))
+        kinds = np.unique(rows, axis=0, return_inverse=True)[1].ravel().tolist()
         # Discrete outputs repeat single outcomes by chance, but not a run of different ones.
         runs = [tuple(kinds[at : at + 8]) for at in range(len(kinds) - 7)]
         varied = [run for run in runs if len(set(run)) == 8]

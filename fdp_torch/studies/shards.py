@@ -1,9 +1,10 @@
 """A study in parts: one file a shard, named after the settings that it was run with."""
 
+import contextlib
 import hashlib
 import json
 import re
-from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,12 +12,13 @@ from typing import Any
 import numpy as np
 
 from fdp_torch.errors import InputError, require_count, require_format
-from fdp_torch.storage.atomic import make_directory, write_atomically
+from fdp_torch.storage.atomic import cannot_write, make_directory, write_atomically
 from fdp_torch.storage.earlier_options import completed, with_values
+from fdp_torch.storage.locks import locked
 from fdp_torch.studies.result import StudyResult
 from fdp_torch.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FOLDER = "shards"
 _NAME = re.compile(r"([0-9a-f]{12})-(\d+)-of-([1-9]\d*)\.json")
 
@@ -25,19 +27,37 @@ def settings_digest(settings: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:12]
 
 
-def _digests(directory: Path) -> dict[str, set[int]]:
-    """The digest of each study with shards here, and into how many it was cut."""
-    counts = defaultdict(set)
-    for path in sorted((directory / _FOLDER).glob("*.json")):
-        if name := _NAME.fullmatch(path.name):
-            counts[name[1]].add(int(name[3]))
-    return counts
+def in_todays_terms(stored: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
+    """Stored settings with our version and the settings added since, to compare with these."""
+    return with_values(completed(stored, settings), {"versions.fdp_torch": __version__})
 
 
-def _same_study(stored: dict[str, Any], settings: dict[str, Any]) -> bool:
-    """Whether they differ in nothing but our version and the settings that it has added."""
-    upgraded = with_values(completed(stored, settings), {"versions.fdp_torch": __version__})
-    return settings_digest(upgraded) == settings_digest(settings)
+def same_study(stored: dict[str, Any], settings: dict[str, Any]) -> bool:
+    return settings_digest(in_todays_terms(stored, settings)) == settings_digest(settings)
+
+
+def _checksum(content: dict[str, Any]) -> str:
+    """Of the values and not the bytes, so that a file may be formatted anew."""
+    values = {key: content[key] for key in content.keys() - {"checksum", "format_version"}}
+    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()
+
+
+def _is_whole(path: Path, stored: dict[str, Any]) -> bool:
+    version = stored["format_version"]
+    if stored.get("checksum") == _checksum(stored):
+        return version == FORMAT_VERSION
+    if version > FORMAT_VERSION:
+        require_format(str(path), stored, FORMAT_VERSION)
+    # Version 1 has no checksum.
+    return version == 1 and "checksum" not in stored
+
+
+@dataclass(frozen=True)
+class Shard:
+    """Some finished trials, and the ``command`` that repeats their study."""
+
+    result: StudyResult
+    command: str
 
 
 @dataclass(frozen=True)
@@ -58,23 +78,28 @@ class Sharding:
         """The study's shards. Those that an earlier release began keep their digest."""
         if require_count("shards", count) > settings["trials"]:
             raise InputError(f"shards={count} is more than trials={settings['trials']}")
-        for digest in _digests(directory):
-            begun = cls(directory, digest, count)
-            first = next(filter(None, map(begun.load, range(count))), None)
-            if first is not None and _same_study(first[0].settings, settings):
-                return cls(directory, digest, count, first[0].settings)
+        for begun in cls.found_in(directory):
+            if begun.count == count and begun.begun_with and same_study(begun.begun_with, settings):
+                return begun
         return cls(directory, settings_digest(settings), count)
 
     @classmethod
     def found_in(cls, directory: Path) -> list["Sharding"]:
-        """Each study with shards here. Of one that was cut in several ways, the most complete."""
+        """Each study with shards here, once for each way in which it was cut."""
+        names = (_NAME.fullmatch(path.name) for path in (directory / _FOLDER).glob("*.json"))
+        cuts = sorted({(name[1], int(name[3])) for name in names if name})
         return [
-            min(
-                (cls(directory, digest, count) for count in sorted(counts)),
-                key=lambda sharding: len(sharding.missing()) / sharding.count,
-            )
-            for digest, counts in _digests(directory).items()
+            cls(directory, digest, count, cls(directory, digest, count)._stored_settings())
+            for digest, count in cuts
         ]
+
+    def _stored_settings(self) -> dict[str, Any] | None:
+        for number in self.present():
+            # A file that cannot be read holds up its own study alone.
+            with contextlib.suppress(InputError):
+                if shard := self.load(number):
+                    return shard.result.settings
+        return None
 
     def trials(self, shard: int, total: int) -> range:
         """The trials of a shard, counted from 0, in a study of ``total``."""
@@ -87,12 +112,26 @@ class Sharding:
     def path(self, shard: int) -> Path:
         return self.directory / _FOLDER / f"{self.digest}-{shard}-of-{self.count}.json"
 
-    def prepare(self) -> None:
-        """Make the folder, so that a bad one is found before the work and not after it."""
-        make_directory(self.directory / _FOLDER)
+    def present(self) -> list[int]:
+        """The shards that have a file, whole or not."""
+        paths = (self.directory / _FOLDER).glob(f"{self.digest}-*-of-{self.count}.json")
+        numbers = {int(name[2]) for path in paths if (name := _NAME.fullmatch(path.name))}
+        return sorted(number for number in numbers if number < self.count)
+
+    @contextlib.contextmanager
+    def claimed(self, shard: int) -> Iterator[None]:
+        """Keep other processes from running this shard, and wait for one that does."""
+        path = self.path(shard)
+        make_directory(path.parent)
+        with contextlib.ExitStack() as stack:
+            try:
+                stack.enter_context(locked(path.parent, name=f".{path.stem}", wait=True))
+            except OSError as error:
+                raise cannot_write(path, error) from None
+            yield
 
     def save(self, shard: int, result: StudyResult, command: str) -> None:
-        """``command`` repeats the study, for the message that names missing shards."""
+        """Write a `claimed` shard. ``command`` is for the message that names missing ones."""
         content = {
             "format_version": FORMAT_VERSION,
             "shard": shard,
@@ -107,15 +146,16 @@ class Sharding:
                 for name, values in result.evidence.items()
             },
         }
-        write_atomically(self.path(shard), json.dumps(content, ensure_ascii=False) + "\n")
+        content["checksum"] = _checksum(content)
+        write_atomically(self.path(shard), json.dumps(content) + "\n")
 
-    def load(self, shard: int) -> tuple[StudyResult, str] | None:
-        """A shard's result and command; None unless the file is whole and is this very shard."""
+    def load(self, shard: int) -> Shard | None:
+        """None unless the file is there, is whole and is this very shard."""
         path = self.path(shard)
         try:
             stored = json.loads(path.read_bytes())
-            if stored["format_version"] > FORMAT_VERSION:
-                require_format(str(path), stored, FORMAT_VERSION)
+            if not _is_whole(path, stored):
+                return None
             settings = stored["settings"]
             found = settings_digest(settings), stored["shard"], stored["shards"]
             if found != (self.digest, shard, self.count):
@@ -131,18 +171,14 @@ class Sharding:
                 },
                 tuple(stored["warnings"]),
             )
-            return result, str(stored["command"])
+            return Shard(result, str(stored["command"]))
         except InputError:
             raise
-        except (FileNotFoundError, ValueError, TypeError, KeyError, AttributeError):
+        except (FileNotFoundError, ValueError, TypeError, KeyError, AttributeError, OverflowError):
             return None
         except OSError as error:
             raise InputError(f"cannot read {path}: {error.strerror}") from None
 
-    def missing(self) -> list[int]:
-        """The shards that are absent or damaged."""
-        return [shard for shard in range(self.count) if self.load(shard) is None]
-
-    def finished(self) -> list[tuple[StudyResult, str]]:
-        """What `load` gives for the others, in order."""
-        return [stored for shard in range(self.count) if (stored := self.load(shard))]
+    def finished(self) -> dict[int, Shard]:
+        """The whole shards by their numbers, in order."""
+        return {number: shard for number in self.present() if (shard := self.load(number))}

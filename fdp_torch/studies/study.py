@@ -9,9 +9,11 @@ import torch
 
 from fdp_torch.claims import Claim
 from fdp_torch.errors import InputError, require_count, require_number
+from fdp_torch.runtime.memory import require_memory
 from fdp_torch.sequential.apt import Apt
 from fdp_torch.sequential.black_box import for_black_box
 from fdp_torch.sequential.caveats import level_warnings
+from fdp_torch.sequential.combined import Combined
 from fdp_torch.sequential.engine import Engine
 from fdp_torch.sequential.method import Method
 from fdp_torch.sequential.stored import least_pairs
@@ -25,6 +27,10 @@ _PAIRS_AFTER_BURN_IN = 10_000
 _CPU_BATCH, _ACCELERATOR_BATCH = 2_600_000, 2**24
 # However short an audit is, each fit scans about this many thresholds.
 _LEAST_COST = 2000
+# The memory that a trial takes for a pair, and further for each claim; and that an outcome takes.
+_PAIR_BYTES = 64
+_PAIR_BYTES_A_CLAIM = 8
+_OUTCOME_BYTES = 200
 
 
 @dataclass(frozen=True)
@@ -33,13 +39,13 @@ class Study:
 
     Args:
         claims: by default the mechanism's own.
-        method: APT takes the KDE classifier unless it names one.
+        method: APT alone takes the KDE classifier unless it names one.
         max_pairs: where an audit that has not rejected ends; by default the burn-in and 10,000.
     """
 
     mechanism: Mechanism
     claims: Sequence[Claim] = ()
-    method: Method = field(default_factory=Apt, kw_only=True)
+    method: Method = field(default_factory=Combined, kw_only=True)
     trials: int = field(default=1000, kw_only=True)
     max_pairs: int | None = field(default=None, kw_only=True)
     significance: float = field(default=0.05, kw_only=True)
@@ -66,6 +72,10 @@ class Study:
                 f"too few scores: without replacement a trial of {needed:,} pairs needs as many "
                 f"a side, but there are {most:,}"
             )
+        claims = len(self.claims)
+        require_memory(f"{self.trials:,} trials", self.trials * claims * _OUTCOME_BYTES)
+        pair_bytes = _PAIR_BYTES + claims * _PAIR_BYTES_A_CLAIM
+        require_memory(f"{self.length:,} pairs in a trial", self.length * pair_bytes, self.device)
 
     @property
     def length(self) -> int:

@@ -96,7 +96,9 @@ def wide_resnet(in_scores: object, out_scores: object, name: str = "WideResNet")
         1.4: (0.012,),
     }
     rows = _over_mu(GaussianDP, figures)
-    return Experiment(name, Resample(in_scores, out_scores), rows, Apt(burn_in=100), trials=250)
+    # The paper draws with replacement, and runs APT alone.
+    source = Resample(in_scores, out_scores, replace=True)
+    return Experiment(name, source, rows, Apt(burn_in=100), trials=250)
 
 
 # Six of the 30 values of ε in the sweep, and the rejection rate and mean pairs of its 400 trials.

@@ -88,9 +88,19 @@ def test_every_kind_of_claim_both_ways(claim, false, true):
     assert "no proof of privacy" in audit(f"{FILES} {claim}{true}")
 
 
-@pytest.mark.parametrize("line", ["", "claim=none classifier=my_audit:Learner"])
-def test_without_a_claim_there_are_only_bounds(line):
-    assert audit(f"{FILES} {line}").splitlines()[1].startswith("No claim was tested.")
+@pytest.mark.parametrize("group", ["", "claim=approx_dp"])
+def test_an_epsilon_takes_the_commands_delta_unless_it_has_its_own(group):
+    audit(f"{FILES} {group} claim.epsilon=0.5 delta=0.75")
+    assert report("audit")["claim"]["delta"] == 0.75
+    audit(f"{FILES} {group} claim.epsilon=0.5 delta=0.75 claim.delta=0", status=3)
+    assert report("audit")["claim"]["delta"] == 0
+
+
+@pytest.mark.parametrize(
+    ("line", "status"), [("", 2), ("claim=none classifier=my_audit:Learner", 0)]
+)
+def test_without_a_claim_there_are_only_bounds(line, status):
+    assert "no claim was tested." in audit(f"{FILES} {line}", status=status).splitlines()[1].lower()
     assert report("audit")["claim"] is None
     assert 1 < report("audit")["mu_lower"] < 2
 
@@ -153,6 +163,8 @@ def test_the_repeat_command_keeps_lists_and_reading_options():
         (f"{FILES} method.name=betting", "choose method=apt or method=betting"),
         (f"{FILES} classifier=svm", "classifier must be"),
         (f"{FILES} classifier=my_audit.Needy", "must need no arguments"),
+        (f"{FILES} method.look_every={10**30}", "method.look_every must be at most"),
+        pytest.param(f"{FILES} claim.mu={10**400}", "mu must be a finite", id="beyond floats"),
         (f"{FILES} significance=5", "significance must be"),
         (f"{FILES} device=gpu", "device must be"),
         (f"{FILES} device=cuda:99", "no such CUDA device"),
@@ -181,7 +193,7 @@ def test_a_runs_function_is_never_imported_unasked():
 def test_the_report_may_go_beside_the_scores():
     np.savez("scores.npz", in_scores=IN, out_scores=OUT)
     before = files(".")
-    audit("scores=scores.npz", into=".")
+    audit("scores=scores.npz claim=none", into=".")
     assert files(".").items() > before.items()
     assert "cannot write in.csv" in audit(FILES, into="in.csv", status=2)
 
@@ -205,4 +217,5 @@ def test_scores_and_labels_are_not_taken_for_the_two_sides():
     assert hint in printed
     audit(f"{hint} claim.mu=1", status=3)
     assert report("audit")["mu_lower"] == fdp.audit(IN, OUT).mu_lower
-    audit("'in_scores=all scores.npy' 'out_scores=who, exactly.npy' read.allow_two_valued=true")
+    sides = "'in_scores=all scores.npy' 'out_scores=who, exactly.npy'"
+    audit(f"{sides} read.allow_two_valued=true claim=none")

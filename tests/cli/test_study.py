@@ -1,20 +1,32 @@
+import contextlib
 import csv
+import dataclasses
+import io
 import json
 import re
 import shlex
+import shutil
 import subprocess
 import sys
+import threading
+import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
+import torch
 from hydra import compose, initialize_config_module
 
 from fdp_torch.cli.study import main
+from fdp_torch.report import study_files
+from fdp_torch.storage.atomic import exclusive_directory
 from fdp_torch.storage.run_scores import RunScores, write_run_scores
+from fdp_torch.studies.shards import Sharding
 from fdp_torch.studies.study import Study
 
-SMALL = "trials=12 max_pairs=200 claim.mu=0.4"
+# On the CPU, since submitit hides a GPU from the jobs of slurm_local.
+SMALL = "trials=12 max_pairs=200 claim.mu=0.4 device=cpu"
 RELEASE = """
 def release(data, rng):
     return sum(data) + rng.laplace(scale={scale})
@@ -86,7 +98,10 @@ def test_a_list_of_claims_is_one_study_on_the_same_pairs(study):
         ("mechanism.mu=2", {"kind": "gdp", "mu": 2}),
         ("mechanism=laplace claim.mu=0.8", {"kind": "laplace", "mu": 0.8}),
         ("mechanism=laplace claim=gdp claim.mu=0.8", {"kind": "gdp", "mu": 0.8}),
-        ("mechanism=laplace claim.epsilon=0.8", {"kind": "approx_dp", "epsilon": 0.8}),
+        (
+            "mechanism=laplace claim.epsilon=0.8 claim.delta=0",
+            {"kind": "approx_dp", "epsilon": 0.8},
+        ),
         ("claim=laplace claim.mu=2 method=betting", {"kind": "laplace", "mu": 2}),
         ("mechanism=toy_dpsgd", {"kind": "toy_dpsgd", "steps": 10}),
         ("mechanism=toy_dpsgd claim=toy_dpsgd claim.steps=[7,5]", {"steps": 7}),
@@ -109,7 +124,10 @@ def test_the_claim_that_a_command_means(study, line, claim):
 
 
 def test_warnings_are_printed_and_stored(study):
-    assert "Warning: APT can exceed" in study("mechanism.mu=5 trials=2 max_pairs=60 output_dir=o")
+    line = "mechanism.mu=5 trials=2 max_pairs=60 output_dir=o"
+    assert "Warning" not in study(line)
+    assert summary()["method"]["name"] == "combined"
+    assert "Warning: APT can exceed" in study(f"{line} method=apt")
     assert len(summary()["warnings"]) == 1
     assert summary()["method"]["classifier"] == "kde"
 
@@ -122,7 +140,7 @@ def test_score_files_and_runs_are_resampled(study):
     Path("run").mkdir()
     about = {"claim": {"kind": "gdp", "mu": 4}, "history": [[1.0, 1.0, 1]], "findings": []}
     write_run_scores(Path("run"), RunScores(np.loadtxt("in.csv"), np.loadtxt("out.csv"), about))
-    line = "mechanism=resample mechanism.replace=false run=run trials=9 output_dir=o"
+    line = "mechanism=resample run=run trials=9 output_dir=o"
     study(line)
     assert (summary()["rejection_rate"], summary()["mean_samples"]) == (0, 400)
     study(f"{line} claim=accountant")
@@ -130,7 +148,8 @@ def test_score_files_and_runs_are_resampled(study):
 
 
 def test_editing_a_users_function_outdates_its_shards(study):
-    line = "mechanism=function mechanism.target=mine.release claim.epsilon=1 trials=6 max_pairs=200"
+    line = "mechanism=function mechanism.target=mine.release trials=6 max_pairs=200"
+    line += " claim.epsilon=1 claim.delta=0"
     for scale, rate in ((0.1, 1), (10.5, 0)):
         Path("mine.py").write_text(RELEASE.format(scale=scale))
         assert "before" not in study(f"{line} shards=2 output_dir=o")
@@ -144,12 +163,19 @@ def test_editing_a_users_function_outdates_its_shards(study):
         ("mechanism=normal", "choose from count"),
         ("trials=0", "trials must be"),
         ("trails=5", "did you mean trials"),
-        ("max_pairs=20", "max_pairs must be a whole number of 50"),
+        ("max_pairs=20 method=apt", "max_pairs must be a whole number of 50"),
         ("claim.mu=[]", "a list of them"),
         ("claim.mu=[1,-1]", "mu must be"),
         ("claim.mu=0.5,0.8", "a list as"),
         ("claim.steps=5", "goes with claim=toy_dpsgd"),
         ("claim.delta=0.1", "goes with claim.epsilon"),
+        ("claim.epsilon=1", "needs claim.delta"),
+        ("claim=approx_dp claim.epsilon=[1,2]", "needs claim.delta"),
+        (f"trials={10**14}", "trials need"),
+        (f"max_pairs={10**13}", "pairs in a trial need"),
+        (f"method.burn_in={10**12}", "pairs in a trial need"),
+        ("mechanism=count mechanism.epsilon=1e-310", "mechanism.epsilon must be"),
+        ("mechanism=dp_gaussian mechanism.delta=1e-310", "mechanism.delta must be"),
         ("claim=accountant", "run=FOLDER"),
         ("in_scores=in.csv out_scores=out.csv", "goes with mechanism=resample"),
         ("mechanism=resample in_scores=in.csv out_scores=out.csv", "add claim.mu"),
@@ -193,6 +219,160 @@ def test_shards_of_other_settings_are_kept_apart(study):
     study("merge=o output_dir=merged", status=2)
     (merged,) = Path("merged").iterdir()
     assert summary(merged)["seed"] == 1
+
+
+def test_a_damaged_shard_is_named_and_run_again_alone(study):
+    line = f"{SMALL} shards=3 output_dir=o"
+    study(line)
+    before = trials()
+    (path,) = Path("o/shards").glob("*-1-of-3.json")
+    content = json.loads(path.read_bytes())
+    content["samples_used"][0][0] += 1
+    path.write_text(json.dumps(content))
+    printed = study("merge=o", status=2)
+    assert f"{path} is damaged" in printed
+    assert "lacks" not in printed
+    printed = study(line)
+    assert f"{path} is damaged" in printed
+    assert (printed.count("finished before"), trials()) == (2, before)
+
+
+def test_a_file_that_cannot_be_used_holds_up_no_other_study(study):
+    study(f"{SMALL} shards=2 shard=0 output_dir=o")
+    Path("o/shards", f"{'0' * 12}-0-of-{10**15}.json").write_text("{")
+    Path("o/shards", f"{'1' * 12}-0-of-2.json").write_text('{"format_version": 99}')
+    study(f"{SMALL} shards=2 shard=1 output_dir=o")
+    printed = study("merge=o output_dir=merged", status=2)
+    assert "is damaged" in printed
+    assert "upgrade" in printed
+    (merged,) = Path("merged").iterdir()
+    assert len(trials(merged)) == 12
+
+
+def test_shards_from_two_kinds_of_device_are_named_as_such(study):
+    line = f"{SMALL} shards=2 output_dir=o"
+    study(f"{line} shard=0")
+    (on_cpu,) = Sharding.found_in(Path("o"))
+    shard = on_cpu.load(0)
+    on_cpu.path(0).unlink()
+    result = dataclasses.replace(shard.result, settings=shard.result.settings | {"device": "cuda"})
+    Sharding.of(result.settings, Path("o"), 2).save(0, result, shard.command)
+    assert "differ from this one in device (cpu, cuda)" in study(f"{line} shard=1")
+    printed = study("merge=o", status=2)
+    assert "2 studies, which differ in device (cpu, cuda)." in printed
+    assert re.search("on cuda lacks shard 1 of 2.* device=cuda ", printed)
+    assert re.search("on cpu lacks shard 0 of 2.* device=cpu ", printed)
+    assert "damaged" not in printed
+
+
+def test_a_second_study_is_kept_out_of_a_folder_in_use(study):
+    with exclusive_directory(Path("o")):
+        assert "another run is using" in study(f"{SMALL} shards=2 output_dir=o", status=2)
+    assert not list(Path("o").glob("shards/*.json"))
+
+
+def test_a_shard_that_another_process_is_running_is_not_run_twice(study, monkeypatch):
+    study(f"{SMALL} shards=2 shard=0 output_dir=o")
+    (sharding,) = Sharding.found_in(Path("o"))
+    sharding.path(0).rename("finished")
+    started = threading.Event()
+
+    def other_process():
+        with sharding.claimed(0):
+            started.set()
+            time.sleep(1)
+            Path("finished").rename(sharding.path(0))
+
+    monkeypatch.setattr(Study, "run", None)
+    other = threading.Thread(target=other_process)
+    other.start()
+    started.wait()
+    assert "finished before" in study(f"{SMALL} shards=2 shard=0 output_dir=o")
+    other.join()
+
+
+@pytest.mark.parametrize("shards", [1, 2])
+def test_a_study_is_saved_if_it_cannot_be_printed(study, shards):
+    closed = io.StringIO()
+    closed.close()
+    with contextlib.redirect_stdout(closed):
+        study(f"{SMALL} shards={shards} output_dir=o")
+    assert len(trials()) == 12
+
+
+def test_a_study_is_printed_if_it_cannot_be_saved_and_the_earlier_one_stays(study, monkeypatch):
+    study(f"{SMALL} output_dir=o")
+    before = trials()
+    monkeypatch.setattr(study_files, "write_json", mock.Mock(side_effect=OSError(28, "Disk full")))
+    printed = study(f"{SMALL} seed=1 output_dir=o", status=2)
+    assert "seed 1" in printed
+    assert "Disk full" in printed
+    assert (trials(), summary()["seed"]) == (before, 0)
+
+
+def test_a_study_overwrites_neither_an_earlier_one_nor_a_users_file(study):
+    study(f"{SMALL} output_dir=o", figures=True)
+    study(f"{SMALL} output_dir=o seed=1")
+    assert (summary()["seed"], summary("o/earlier_results/1")["seed"]) == (1, 0)
+    assert [path.parent.name for path in Path("o").rglob("*.png")] == ["1", "1"]
+    Path("summary.json").write_text("mine")
+    study(f"{SMALL} output_dir=.")
+    assert Path("summary.json").read_text() == "mine"
+    assert len(trials("fdp_results")) == 12
+
+
+def test_no_file_of_a_study_holds_a_token(study):
+    shutil.copy("in.csv", "hf_" + "a1" * 17)
+    sides = f"in_scores=hf_{'a1' * 17} out_scores=out.csv"
+    study(f"mechanism=resample {sides} {SMALL} shards=2 output_dir=o")
+    texts = [path.read_text("utf-8") for path in Path("o").rglob("*.json")]
+    assert ["in_scores=***" in text and "a1a1" not in text for text in texts] == [True] * 3
+
+
+def test_stored_scores_that_are_listed_several_times_count_once(study):
+    line = "mechanism=resample in_scores=in.csv out_scores=out.csv claim.mu=2 trials=5"
+    study(f"{line} output_dir=once")
+    for name in "in.csv", "out.csv":
+        Path(name).write_text(Path(name).read_text() * 3)
+    assert "1,600 copies are left out" in study(f"{line} output_dir=thrice")
+    assert trials("thrice") == trials("once")
+
+
+def test_a_released_study_goes_on_with_its_own_test(study, monkeypatch):
+    example = Path(__file__).parents[1] / "studies" / "format_1"
+    shutil.copytree(example / "shards", "o/shards")
+    study("merge=o")
+    assert trials() == trials(example)
+    next(Path("o/shards").glob("*-1-of-2.json")).unlink()
+    advice = study("merge=o", status=2).partition("run: fdp-study")[2]
+    monkeypatch.setattr(torch, "__version__", summary()["versions"]["torch"])
+    assert "fdp-torch 0.1.0 began this study" in study(advice)
+    study("merge=o")
+    assert [row["samples_used"] for row in trials()] == [
+        row["samples_used"] for row in trials(example)
+    ]
+
+
+def test_an_earlier_study_keeps_its_draws_its_copies_and_its_delta(study, monkeypatch):
+    for name in "in.csv", "out.csv":
+        Path(name).write_text(Path(name).read_text() * 2)
+    line = "mechanism=resample in_scores=in.csv out_scores=out.csv claim.epsilon=1 trials=4"
+    line += " max_pairs=900 shards=2 output_dir=o"
+    with monkeypatch.context() as earlier:
+        earlier.setattr("fdp_torch.studies.study.__version__", "0.1.0")
+        earlier.setattr("fdp_torch.cli.study_options.without_copies", lambda *sides: sides)
+        study(f"{line} method=apt mechanism.replace=true claim.delta=0 shard=0")
+    assert "Shard 0 of 2 was finished before" in study(line)
+    found = summary()
+    assert (found["method"]["name"], found["claims"][0]["delta"]) == ("apt", 0)
+    assert (found["mechanism"]["replace"], found["mechanism"]["in_scores"]) == (True, 800)
+    assert "needs claim.delta" in study(f"{line} method=combined", status=2)
+
+
+def test_a_study_of_this_release_lends_no_defaults(study):
+    study(f"{SMALL} shards=2 shard=0 method=apt output_dir=o")
+    assert "before" not in study(f"{SMALL} shards=2 output_dir=o")
+    assert summary()["method"]["name"] == "combined"
 
 
 def command(line, prelude=""):

@@ -27,11 +27,9 @@ def test_every_changed_default_has_its_earlier_value(line):
         now = flattened(OmegaConf.to_container(compose(command, overrides)))
     assert now.keys() >= RELEASED[line].keys()
     changed = {name: value for name, value in RELEASED[line].items() if now[name] != value}
-    if command == "study":
-        # Shards are found by their settings, so a study would start anew beside them.
-        assert not changed
-    else:
-        assert changed.items() <= EARLIER_VALUES.items()
+    assert changed.items() <= EARLIER_VALUES.items()
+    # A shard stores its study's settings, and no option that leaves those as they are.
+    if command != "study":
         assert now.keys() - RELEASED[line].keys() <= EARLIER_VALUES.keys()
 
 
@@ -68,15 +66,15 @@ def test_a_run_keeps_its_earlier_values_unless_others_are_typed(
 def test_a_study_goes_on_after_a_new_version_and_a_new_setting(tmp_path, monkeypatch):
     before = study_module.Study(Gaussian(), [GaussianDP(0.3)], trials=6, max_pairs=100)
     first = shards.Sharding.of(before.settings, tmp_path, 2)
-    first.prepare()
-    first.save(0, before.run(range(3)), "")
+    with first.claimed(0):
+        first.save(0, before.run(range(3)), "")
     for module in (shards, study_module):
         monkeypatch.setattr(module, "__version__", "99")
     after = dataclasses.replace(before)
     after.settings["added"] = True
     second = shards.Sharding.of(after.settings, tmp_path, 2)
-    assert second.missing() == [1]
+    assert list(second.finished()) == [0]
     second.save(1, after.run(range(3, 6)), "")
-    assert first.missing() == []
+    assert list(first.finished()) == [0, 1]
     other = dataclasses.replace(before, seed=1)
-    assert shards.Sharding.of(other.settings, tmp_path, 2).missing() == [0, 1]
+    assert shards.Sharding.of(other.settings, tmp_path, 2).finished() == {}

@@ -20,6 +20,8 @@ from tests.stand_in import Traffic
 CPU = torch.device("cpu")
 CLAIMS = [fdp.GaussianDP(0.4), fdp.GaussianDP(0.6)]
 NOISE = np.random.default_rng(0).normal(size=(2, 700))
+# So many that a trial seldom draws one twice, which a single audit would not accept.
+POOL = np.random.default_rng(0).normal(size=(2, 50_000))
 
 
 def noisy_sum(data, rng):
@@ -40,7 +42,7 @@ MECHANISMS = pytest.mark.parametrize(
     "mechanism",
     [
         Gaussian(),
-        Resample(NOISE[0] + 1, NOISE[1]),
+        Resample(POOL[0] + 1, POOL[1], replace=True),
         Resample(NOISE[0] + 1, NOISE[1], replace=False),
         function(),
     ],
@@ -63,7 +65,7 @@ def test_a_trial_stops_where_a_single_audit_of_its_own_pairs_does(mechanism, met
 
 @MECHANISMS
 def test_trials_depend_on_the_seed_but_not_on_batches_or_shards(mechanism, monkeypatch):
-    study = Study(mechanism, CLAIMS, trials=40, max_pairs=300)
+    study = Study(mechanism, CLAIMS, method=fdp.Apt(), trials=40, max_pairs=300)
     whole = study.run()
     other = dataclasses.replace(study, seed=1).run()
     monkeypatch.setattr(study_module, "_CPU_BATCH", 7 * 3000)
@@ -99,15 +101,35 @@ def test_a_false_claim_falls_and_a_true_one_stands(mechanism, false, method):
     [(Gaussian(), [fdp.GaussianDP(0.5)], 188), (NonDpLaplace(epsilon=0.1), [], 115.3)],
 )
 def test_mean_pairs_match_the_paper(mechanism, claims, published):
-    found = Study(mechanism, claims).run().statistics()
+    found = Study(mechanism, claims, method=fdp.Apt()).run().statistics()
     assert found["rejection_rate"] == 1
     assert found["mean_samples"] == pytest.approx(published, rel=0.15)
 
 
 def test_the_authors_scores_give_the_published_mean(reference_data):
     sides = [np.loadtxt(reference_data / f"wrn_{side}_scores.csv") for side in ("in", "out")]
-    study = Study(Resample(*sides), [fdp.GaussianDP(0.8)], method=fdp.Apt(burn_in=100))
+    source = Resample(*sides, replace=True)
+    study = Study(source, [fdp.GaussianDP(0.8)], method=fdp.Apt(burn_in=100))
     assert study.run().statistics()["mean_samples"] == pytest.approx(206, rel=0.15)
+
+
+def test_the_default_holds_its_level_and_finds_what_apt_alone_misses():
+    true = Study(RandomisedResponse(epsilon=2), trials=400, max_pairs=500).run()
+    assert true.violated.sum() <= stats.binom.ppf(0.95, 400, 0.05)
+    false = Study(NonDpLaplace(epsilon=1), trials=25, max_pairs=4000)
+    alone = dataclasses.replace(false, method=fdp.Apt())
+    assert false.run().violated.mean() > 0.8 > 0.3 > alone.run().violated.mean()
+
+
+def test_stored_scores_of_one_distribution_keep_a_true_claim():
+    samples = np.random.default_rng(1).normal(size=(20, 2, 200))
+
+    def rejected(shift):
+        sources = (Resample(inside + shift, outside) for inside, outside in samples)
+        studies = (Study(source, [fdp.GaussianDP(0.05)], trials=10) for source in sources)
+        return np.mean([study.run().violated for study in studies])
+
+    assert rejected(0) <= 0.05 < 0.9 < rejected(1)
 
 
 def test_default_lengths():
@@ -128,11 +150,11 @@ def test_without_replacement_a_trial_is_a_permutation_of_its_own():
 
 
 def test_warnings_come_only_where_they_apply():
-    few = Resample(NOISE[0], NOISE[1])
+    few = Resample(NOISE[0], NOISE[1], replace=True)
     assert Study(few, CLAIMS, max_pairs=700).warnings == ()
     assert "from only 700 scores" in Study(few, CLAIMS).warnings[0]
-    assert "false-alarm level" in Study(Gaussian(mu=5)).warnings[0]
-    assert Study(Gaussian(mu=5), method=fdp.Betting()).warnings == ()
+    assert "false-alarm level" in Study(Gaussian(mu=5), method=fdp.Apt()).warnings[0]
+    assert Study(Gaussian(mu=5)).warnings == Study(Resample(*NOISE), CLAIMS).warnings == ()
 
 
 @pytest.mark.parametrize(
