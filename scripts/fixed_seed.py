@@ -66,7 +66,7 @@ def error_rates(source: Source, size: int, audits: int, random: np.random.Genera
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", type=int, default=300)
-    parser.add_argument("--audits", type=int, default=20)
+    parser.add_argument("--audits", type=int, default=10)
     parser.add_argument("--source", choices=range(len(SOURCES)), type=int, help="one row alone")
     options = parser.parse_args()
     torch.set_num_threads(1)

@@ -5,7 +5,7 @@ autograd's own weight gradients. Unlike Opacus's ghost clipping it keeps the opt
 so ``clip_and_accumulate`` still does the clipping and can be audited from outside.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sized
 from functools import partial
 from typing import Any
 
@@ -104,14 +104,14 @@ class FastDPOptimizer(DPOptimizer):
     @property
     def accumulated_iterations(self) -> int:
         samples = (getattr(parameter, "grad_sample", None) for parameter in self.params)
-        # Factors always come from a single backward pass.
-        if any(isinstance(sample, FactoredGradients) for sample in samples):
+        # A stand-in always comes from a single backward pass.
+        if any(map(_is_stand_in, samples)):
             return 1
         return super().accumulated_iterations
 
-    def _get_flat_grad_sample(self, p: nn.Parameter) -> Tensor | FactoredGradients:
+    def _get_flat_grad_sample(self, p: nn.Parameter) -> Sized | None:
         sample = getattr(p, "grad_sample", None)
-        return sample if isinstance(sample, FactoredGradients) else super()._get_flat_grad_sample(p)
+        return sample if _is_stand_in(sample) else super()._get_flat_grad_sample(p)
 
     @torch.no_grad()
     @kernels()
@@ -119,16 +119,26 @@ class FastDPOptimizer(DPOptimizer):
         samples = self.grad_samples
         for sample in samples:
             _check_processed_flag_tensor(sample)
-        norms = torch.stack([squared_norms(sample) for sample in samples]).sum(0).sqrt()
-        factors = (self.max_grad_norm / (norms + 1e-6)).clamp(max=1.0)
-        for parameter, sample in zip(self.params, samples, strict=True):
-            total = _weighted_sum(sample, factors)
+        totals = self.clipped_sums(self.max_grad_norm)
+        for parameter, sample, total in zip(self.params, samples, totals, strict=True):
             if parameter.summed_grad is None:
                 parameter.summed_grad = total.contiguous()
             else:
                 parameter.summed_grad += total
             # Opacus's guard against releasing one batch twice.
             sample._processed = True
+
+    def clipped_sums(self, max_grad_norm: float) -> Iterable[Tensor]:
+        """The clipped sum of the gradients that are held, for each parameter."""
+        samples = self.grad_samples
+        norms = torch.stack([squared_norms(sample) for sample in samples]).sum(0).sqrt()
+        factors = (max_grad_norm / (norms + 1e-6)).clamp(max=1.0)
+        return (_weighted_sum(sample, factors) for sample in samples)
+
+
+def _is_stand_in(sample: object) -> bool:
+    """Whether a ``grad_sample`` is one of ours, and in none of Opacus's forms."""
+    return not (sample is None or isinstance(sample, Tensor | list))
 
 
 class FastDistributedDPOptimizer(FastDPOptimizer, DistributedDPOptimizer):

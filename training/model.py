@@ -3,6 +3,9 @@
 Batch normalisation mixes records, so group normalisation and weight standardisation replace it.
 """
 
+from collections.abc import Callable
+from typing import cast
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -10,6 +13,9 @@ from torch.nn import functional
 from fdp_torch.errors import InputError, require_count
 
 _EPSILON = 1e-6
+
+Apply = Callable[[nn.Module, Tensor], Tensor]
+"""Runs one layer on its input."""
 
 
 class StandardisedConv2d(nn.Conv2d):
@@ -47,10 +53,13 @@ class _Block(nn.Module):
         if inputs != outputs or stride != 1:
             self.shortcut = StandardisedConv2d(inputs, outputs, size=1, stride=stride)
 
-    def forward(self, features: Tensor) -> Tensor:
-        active = functional.relu(self.norm1(features))
-        residual = self.conv2(functional.relu(self.norm2(self.conv1(active))))
-        return residual + (features if self.shortcut is None else self.shortcut(active))
+    def through(self, features: Tensor, apply: Apply) -> Tensor:
+        active = functional.relu(apply(self.norm1, features))
+        inner = functional.relu(apply(self.norm2, apply(self.conv1, active)))
+        residual = apply(self.conv2, inner)
+        if self.shortcut is None:
+            return residual + features
+        return residual + apply(self.shortcut, active)
 
 
 class WideResNet(nn.Module):
@@ -79,7 +88,7 @@ class WideResNet(nn.Module):
         require_count("width", width)
 
         self.stem = StandardisedConv2d(require_count("channels", channels), base, size=3)
-        self.blocks = nn.Sequential()
+        self.blocks = nn.ModuleList()
         inputs = base
         for stage in range(3):
             outputs = base * width * 2**stage
@@ -93,5 +102,12 @@ class WideResNet(nn.Module):
         nn.init.zeros_(self.head.bias)
 
     def forward(self, images: Tensor) -> Tensor:
-        features = functional.relu(self.norm(self.blocks(self.stem(images))))
-        return self.head(features.mean((2, 3)))
+        return self.through(images, lambda layer, features: layer(features))
+
+    def through(self, images: Tensor, apply: Apply) -> Tensor:
+        """The forward pass, with ``apply`` running each layer that has weights."""
+        features = apply(self.stem, images)
+        for block in self.blocks:
+            features = cast(_Block, block).through(features, apply)
+        features = functional.relu(apply(self.norm, features))
+        return apply(self.head, features.mean((2, 3)))
