@@ -25,6 +25,7 @@ from fdp_torch.sequential.betting import Betting
 from fdp_torch.sequential.black_box import audit_mechanism
 from fdp_torch.sequential.classifiers import Classifier, GaussianClassifier
 from fdp_torch.sequential.combined import Combined
+from fdp_torch.sequential.critical import critical_value
 from fdp_torch.sequential.kde import KdeClassifier
 from fdp_torch.sequential.planning import plan
 from fdp_torch.sequential.result import AuditResult
@@ -65,6 +66,7 @@ __all__ = [
     "audit_pipeline",
     "audit_trainer",
     "audit_weights",
+    "critical_value",
     "plan",
     "plant",
     "read_step_scores",

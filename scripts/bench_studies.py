@@ -13,7 +13,7 @@ import torch
 
 from fdp_torch import Apt, Betting, Combined, GaussianDP, audit
 from fdp_torch.runtime.seeding import seeded_generator
-from fdp_torch.sequential.boundary import critical_value
+from fdp_torch.sequential.boundary import simulated_quantile
 from fdp_torch.sequential.method import Method
 from fdp_torch.studies.mechanisms import Gaussian
 from fdp_torch.studies.sampling import segments
@@ -56,7 +56,9 @@ def _in_fresh_process(device: torch.device, *works: Work) -> list[Cost]:
 
 
 def _simulate(device: torch.device) -> None:
-    critical_value(0.025, burn_in=50, look_every=1, horizon=10_000, paths=100_000, device=device)
+    simulated_quantile(
+        0.025, burn_in=50, look_every=1, horizon=10_000, paths=100_000, device=device
+    )
 
 
 def _draw_normals(device: torch.device) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import torch
@@ -10,7 +10,13 @@ from torch import Tensor
 
 from fdp_torch.claims.envelope import Envelope
 from fdp_torch.errors import InputError, require_count, require_number
-from fdp_torch.sequential.boundary import critical_value, upper_limit, wilson_limit
+from fdp_torch.sequential.boundary import (
+    CriticalValue,
+    QuantileTable,
+    simulated_quantile,
+    upper_limit,
+    wilson_limit,
+)
 from fdp_torch.sequential.classifiers import (
     Classifier,
     GaussianClassifier,
@@ -38,6 +44,8 @@ class AptOptions:
     look_every: int = 10
     refit_threshold: float = 0.1
     rule: Rule = "diagonal"
+    # From a GPU. They differ from the CPU's by chance alone, so they are no setting.
+    _quantiles: QuantileTable | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         require_classifier(self._learner)
@@ -57,6 +65,17 @@ class AptOptions:
     def _learner(self) -> Classifier:
         return GaussianClassifier() if self.classifier is None else self.classifier
 
+    @property
+    def _options(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_quantiles"}
+
+    def _critical_value(self, significance: float) -> CriticalValue:
+        if self._quantiles is not None:
+            return self._quantiles.at(significance / 2)
+        return simulated_quantile(
+            significance / 2, burn_in=self.burn_in, look_every=self.look_every
+        )
+
 
 @dataclass(frozen=True, kw_only=True)
 class Apt(AptOptions):
@@ -74,7 +93,7 @@ class Apt(AptOptions):
     """
 
     def to_dict(self) -> dict[str, Any]:
-        return {"name": "apt", **vars(self), "classifier": classifier_name(self._learner)}
+        return {"name": "apt", **self._options, "classifier": classifier_name(self._learner)}
 
     def _next_look(self, pairs: int) -> int:
         if pairs < self.burn_in:
@@ -123,10 +142,7 @@ class RunningApt:
     ) -> None:
         self._method, self._envelope, self._may_reject = method, envelope, may_reject
         self._sorted = SortedScores()
-        # Simulated on the CPU, so that no verdict depends on the device.
-        self._critical = critical_value(
-            significance / 2, burn_in=method.burn_in, look_every=method.look_every
-        )
+        self._critical = method._critical_value(significance)
 
     def constants(self) -> dict[str, float]:
         return {

@@ -1,6 +1,7 @@
 """APT's time-uniform boundary: its critical value (Quant) and the confidence box (ConfAdj)."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -14,9 +15,13 @@ from fdp_torch.errors import require_count, require_number
 from fdp_torch.runtime.seeding import seeded_generator
 
 _CPU_PATHS, _ACCELERATOR_PATHS = 2**15, 2**22
+# Paths in a simulation. A GPU's give under a fifth of the CPU's standard error.
+CPU_SIMULATION = 50_000
+GPU_SIMULATION = 1_500_000
 # With fewer simulated crossings than this, a quantile is too noisy to trust.
 _LEAST_CROSSINGS = 100
 _DENSE_LOOKS = 1000
+_TABLE_SIZE = 128
 # A normal walk passes a high boundary by -ζ(1/2)/√(2π) standard deviations of a step, on average.
 _OVERSHOOT = 0.5826
 
@@ -70,13 +75,13 @@ def _union_bound(tail: float) -> float:
     return float(brentq(lambda q: 2 * ndtr(-q * height).sum() - tail, 0.1, 30))
 
 
-def critical_value(
+def simulated_quantile(
     tail: float,
     *,
     burn_in: int,
     look_every: int,
     horizon: int | None = None,
-    paths: int = 50_000,
+    paths: int = CPU_SIMULATION,
     seed: int = 0,
     device: torch.device | str = "cpu",
 ) -> CriticalValue:
@@ -94,14 +99,56 @@ def critical_value(
     require_count("look_every", look_every)
     if horizon is not None:
         require_count("horizon", horizon, burn_in)
-    draws = 2 * require_count("paths", paths)
+    require_count("paths", paths)
+
+    def quantiles(tails: np.ndarray) -> np.ndarray:
+        maxima = _maxima(burn_in, look_every, horizon, paths, seed, torch.device(device))
+        return np.quantile(maxima, 1 - tails)
+
+    return _read_off(tail, paths, quantiles)
+
+
+def _read_off(
+    tail: float, paths: int, quantiles: Callable[[np.ndarray], np.ndarray]
+) -> CriticalValue:
+    draws = 2 * paths
     if tail * draws < _LEAST_CROSSINGS:
         return CriticalValue(_union_bound(tail), 0.0)
-    maxima = _maxima(burn_in, look_every, horizon, paths, seed, torch.device(device))
     # The order statistics one binomial standard deviation away give the standard error.
     spread = math.sqrt(tail * (1 - tail) / draws)
-    low, value, high = np.quantile(maxima, np.clip(1 - tail + spread * np.arange(-1, 2), 0, 1))
+    low, value, high = quantiles(np.clip(tail - spread * np.arange(-1, 2), 0, 1))
     return CriticalValue(float(value), float(high - low) / 2)
+
+
+@dataclass(frozen=True)
+class QuantileTable:
+    """A simulation, small enough to store, so that an audit goes on with it on any device.
+
+    Attributes:
+        values: the critical values at tails that rise geometrically, from the least that ``paths``
+            can resolve up to a half.
+    """
+
+    paths: int
+    values: tuple[float, ...]
+
+    @classmethod
+    def simulated(
+        cls, *, burn_in: int, look_every: int, paths: int, device: torch.device
+    ) -> "QuantileTable":
+        maxima = _maxima(burn_in, look_every, None, paths, 0, device)
+        return cls(paths, tuple(np.quantile(maxima, 1 - _tails(paths, _TABLE_SIZE)).tolist()))
+
+    def at(self, tail: float) -> CriticalValue:
+        known = np.log(_tails(self.paths, len(self.values)))
+        return _read_off(
+            tail, self.paths, lambda tails: np.interp(np.log(tails), known, self.values)
+        )
+
+
+def _tails(paths: int, count: int) -> np.ndarray:
+    # It starts below the least tail, for that one's standard error.
+    return np.geomspace(0.8 * _LEAST_CROSSINGS / (2 * paths), 0.5, count)
 
 
 def upper_limit(rate: Tensor, pairs: Tensor, *, critical: float, burn_in: int) -> Tensor:

@@ -43,7 +43,7 @@ class Combined(AptOptions):
 
     def to_dict(self) -> dict[str, Any]:
         learner = "auto" if self.classifier is None else classifier_name(self.classifier)
-        return {"name": "combined", **vars(self), "classifier": learner}
+        return {"name": "combined", **self._options, "classifier": learner}
 
     def _apt_share(self, claim: Claim) -> float:
         """It rests on the claim and not on the scores, so the choice costs no significance."""

@@ -56,8 +56,8 @@ class AuditResult:
 
     @property
     def inconclusive(self) -> bool:
-        """Whether there was a claim, but not even one look at it."""
-        return self.claim is not None and not self.evidence
+        """Whether there was no claim, or not even one look at it."""
+        return self.claim is None or not self.evidence
 
     @property
     def stop_reason(self) -> str:

@@ -9,7 +9,7 @@ from scipy.special import eval_hermitenorm, ndtr
 from fdp_torch import GaussianClassifier, KdeClassifier
 from fdp_torch.claims.envelope import Envelope
 from fdp_torch.sequential import bets
-from fdp_torch.sequential.boundary import critical_value
+from fdp_torch.sequential.boundary import simulated_quantile
 from fdp_torch.sequential.engine import Engine
 from fdp_torch.sequential.ensemble import Ensemble
 
@@ -118,7 +118,10 @@ def distances(claim, alpha, beta, rule):
 def apt(inside, outside, claim, method, significance=0.05):
     """The pair at which APT rejects, or None; and the corner of its last confidence box."""
     first, every = method.burn_in, method.look_every
-    critical, fitted_on = critical_value(significance / 2, burn_in=first, look_every=every).value, 0
+    critical, fitted_on = (
+        simulated_quantile(significance / 2, burn_in=first, look_every=every).value,
+        0,
+    )
     for k in range(first, len(inside) + 1, every):
         if 1 - (fitted_on / k) ** (1 / 5) > method.refit_threshold:
             score, eta, alpha, beta = build_classifier(method.classifier, inside[:k], outside[:k])
