@@ -3,12 +3,14 @@
 import argparse
 import io
 import os
+import secrets
 import shutil
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from fdp_torch.errors import InputError, require_count, require_number
+from fdp_torch.errors import BAD_INPUT, InputError, require_count, require_number
+from fdp_torch.runtime.console import show
 
 _USAGE = "fdp-watch [options] (SCRIPT | -m MODULE | COMMAND) [its arguments]"
 _ABOUT = """\
@@ -65,7 +67,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--output-dir", default="privacy_audit", metavar="DIR", help="(default: privacy_audit)")
     add("--significance", type=float, default=0.05, metavar="P", help="(default: 0.05)")
-    add("--seed", type=int, default=0, metavar="N", help="for the audit's own choices")
+    add("--seed", type=int, metavar="N", help="for the audit's own choices (default: a fresh one)")
     add("-m", dest="module", nargs=argparse.REMAINDER, help="run a module, as python -m does")
     add("program", nargs=argparse.REMAINDER, help=argparse.SUPPRESS)
     return parser
@@ -108,6 +110,8 @@ def _checked(arguments: Sequence[str]) -> argparse.Namespace:
         require_count("--steps", options.steps)
     require_number("--timeout", options.timeout, strict=True)
     require_number("--significance", options.significance, 0, 1, strict=True)
+    if options.seed is None:
+        options.seed = secrets.randbits(32)
     require_count("--seed", options.seed, 0)
     options.line = _command_line(options)
     return options
@@ -126,11 +130,11 @@ def main() -> NoReturn:
 
         status = watch_job.run(options, ["fdp-watch", *sys.argv[1:]])
     except InputError as error:
-        print(f"error: {error}", file=sys.stderr)
-        status = 2
+        show(f"error: {error}", sys.stderr)
+        status = BAD_INPUT
     except KeyboardInterrupt:
-        print("interrupted before the script had begun", file=sys.stderr)
-        status = 2
+        show("interrupted before the script had begun", sys.stderr)
+        status = BAD_INPUT
     sys.exit(status)
 
 

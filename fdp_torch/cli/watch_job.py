@@ -5,25 +5,32 @@ import contextlib
 import os
 import shlex
 import sys
-import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
-from fdp_torch.errors import InputError
+from fdp_torch.errors import BAD_INPUT, NO_VIOLATION, InputError
 from fdp_torch.report.acceptance import require_reasons
-from fdp_torch.report.files import write_report
+from fdp_torch.report.files import deliver
+from fdp_torch.runtime.console import show
+from fdp_torch.watch import scratch
 from fdp_torch.watch.child import say
-from fdp_torch.watch.command import Command, InterruptedRunError
+from fdp_torch.watch.command import Command
 from fdp_torch.watch.further_runs import Further, make_further_runs
+from fdp_torch.watch.launcher import CANNOT_CONFINE, ELSEWHERE, InterruptedRunError
 from fdp_torch.watch.real_run import RealRun, Watched
 from fdp_torch.watch.tasks import Ending
 from fdp_torch.watch.twins.run import TwinRun
 from fdp_torch.watch.verdict import combined
 
-_INTERRUPTED = "the further runs were interrupted"
+_INTERRUPTED = "a signal ended the further runs"
 _INSIDE_LAUNCHER = (
     "further runs must start all processes anew, so put fdp-watch before the launcher, as in "
     "fdp-watch torchrun train.py"
+)
+_NOT_PYTHON = f"{CANNOT_CONFINE}, so give fdp-watch the Python script itself"
+_OUT_OF_REACH = (
+    f"nothing was attached, because no Python process of the command could reach fdp-watch, "
+    f"{ELSEWHERE}. Start fdp-watch there, as in srun fdp-watch train.py"
 )
 
 
@@ -42,6 +49,8 @@ def _further_runs(command: Command, options: argparse.Namespace) -> Further:
         or int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1
     ):
         return Further.not_made(_INSIDE_LAUNCHER)
+    if not command.can_be_confined:
+        return Further.not_made(_NOT_PYTHON)
     say("making short further runs, apart from your files.")
     with contextlib.suppress(InterruptedRunError):
         first = TwinRun(seed=options.seed)
@@ -49,10 +58,27 @@ def _further_runs(command: Command, options: argparse.Namespace) -> Further:
     return Further.not_made(_INTERRUPTED)
 
 
+def _all_runs(
+    command: Command, task: RealRun, options: argparse.Namespace
+) -> tuple[Ending[Watched], Further]:
+    # First, so that they find the files as the real run will.
+    further = _further_runs(command, options)
+    if command.is_interrupted:
+        return Ending((), "was interrupted"), further
+    ending = command.real_run(task)
+    has_trained = any(each.trainings for each in ending.results)
+    if further.made_no_step and has_trained and not command.signals:
+        # The real run may have downloaded or prepared what they lacked.
+        again = _further_runs(command, options)
+        further = further if again.made_no_step else again
+    if not command.has_joined and ending.failure is None:
+        ending = Ending((Watched(obstacles=[_OUT_OF_REACH]),))
+    return ending, further
+
+
 def run(options: argparse.Namespace, typed: Sequence[str]) -> int:
     """Audit the command in ``options.line``, and return the exit status."""
-    folder = Path(options.output_dir).absolute()
-    _require_writable(folder)
+    _require_writable(Path(options.output_dir).absolute())
     require_reasons(reasons := dict(each.partition("=")[::2] for each in options.accept))
     task = RealRun(
         claim=None if options.epsilon is None else (options.epsilon, options.delta),
@@ -61,29 +87,24 @@ def run(options: argparse.Namespace, typed: Sequence[str]) -> int:
         steps=options.steps,
         seed=options.seed,
     )
-    with tempfile.TemporaryDirectory(prefix="fdp-watch-", ignore_cleanup_errors=True) as scratch:
-        command = Command(options.line, Path(scratch), options.timeout)
+    with scratch.run_folder() as run_folder:
+        command = Command(options.line, run_folder, options.timeout)
+        # Until the report is saved, so that a signal cannot cost it.
         with command.listening():
-            # First, so that they find the files as the real run will.
-            further = _further_runs(command, options)
-            ending = (
-                Ending[Watched]((), "was interrupted")
-                if command.signals
-                else command.real_run(task)
-            )
-            has_trained = any(each.trainings for each in ending.results)
-            if further.made_no_step and has_trained and not command.signals:
-                # The real run may have downloaded or prepared what they lacked.
-                again = _further_runs(command, options)
-                further = further if again.made_no_step else again
-            if not has_trained and int(os.environ.get("RANK", 0)):
-                return 2 if ending.failure else 0
-            failure = ending.failure and f"the script {ending.failure}"
-            report = combined(ending.results, further, options.significance, failure=failure)
-            report = report.accepting(**reasons)
-            print(f"\n{report}", file=sys.stderr)
+            ending, further = _all_runs(command, task, options)
             watched = [name for each in ending.results for name, _ in each.trainings]
-            details = {"attached_to": "; ".join(watched) or "nothing"}
-            write_report(report, folder, command=shlex.join(typed), details=details)
-    print(f"The full report is in {Path(options.output_dir, 'report.html')}", file=sys.stderr)
-    return 3 if report.violated else 2 if report.inconclusive else 0
+            if not watched and int(os.environ.get("RANK", 0)):
+                return BAD_INPUT if ending.failure else NO_VIOLATION
+            failure = ending.failure and f"the script {ending.failure}"
+            report = combined(
+                ending.results, further, task.significance, task.seed, failure=failure
+            )
+            show("", sys.stderr)
+            delivery = deliver(
+                report.accepting(**reasons),
+                options.output_dir,
+                command=shlex.join(typed),
+                details={"attached_to": "; ".join(watched) or "nothing"},
+                stream=sys.stderr,
+            )
+    return delivery.status

@@ -1,28 +1,40 @@
-"""fdp-watch's part inside each Python process of the watched command.
+"""The audit's part inside each Python process of a run.
 
-The command and its processes talk through files in a private folder, which they alone write.
+The auditor and these processes talk through files in a private folder, which they alone write.
 """
 
 import atexit
 import contextlib
+import functools
 import logging
 import os
 import pickle
 import signal
 import sys
 from pathlib import Path
-from types import ModuleType
 from typing import Any, NoReturn
 
-from fdp_torch.watch.patches import Patches
+from fdp_torch.runtime.console import show
+from fdp_torch.watch.patches import Patches, is_being_imported
+from fdp_torch.watch.repeatable import ask_for_deterministic_kernels
+from fdp_torch.watch.startup import sitecustomize
+from fdp_torch.watch.tasks import Host, Session, Task
 
-FOLDER, IS_FURTHER = "FDP_WATCH_FOLDER", "FDP_WATCH_FURTHER_RUN"
-TASK, STOPPED, ERROR, RESULTS = "task.pickle", "stopped", "error", "result-*.pickle"
+# Variables of the environment. The last is set where the kernel confines other programs.
+FOLDER = "FDP_WATCH_FOLDER"
+FURTHER = sitecustomize.FURTHER
+CONFINED = "FDP_WATCH_CONFINED"
+STARTUP = os.path.dirname(sitecustomize.__file__)
+# Files in the folder.
+TASK, RESULTS = "task.pickle", "result-*.pickle"
+JOINED, STOPPED, ERROR, REFUSED = "joined", "stopped", "error", "refused"
+# A task imports these, which it cannot while the program is in the middle of that.
+_NEEDED = ("fdp_torch", "opacus", "torch")
 
 
 def say(sentence: str) -> None:
     """On stderr, so that the script's own output stays as it is."""
-    print(f"fdp-watch: {sentence}", file=sys.stderr, flush=True)
+    show(f"fdp-watch: {sentence}", sys.stderr)
 
 
 class _Saying(logging.Handler):
@@ -30,43 +42,73 @@ class _Saying(logging.Handler):
         say(record.getMessage())
 
 
-class _Process:
-    """Waits for the program to import torch, since most helpers of a command never do."""
+def _is_confined(folder: Path) -> bool:
+    """A process that a daemon has started for the run has its variables, and not its limits."""
+    if CONFINED not in os.environ:
+        return False
+    try:
+        (folder.parent / "unconfined").touch()
+    except PermissionError:
+        return True
+    return False
+
+
+def _isolate(folder: Path) -> None:
+    from fdp_torch.watch.isolation.programs import OtherPrograms
+    from fdp_torch.watch.isolation.surroundings import isolate
+
+    # They last as long as the process.
+    patches = Patches()
+    if not _is_confined(folder):
+        needed = {"PYTHONPATH": STARTUP, FOLDER: str(folder), FURTHER: str(folder)}
+        OtherPrograms(patches, needed, lambda name: (folder / REFUSED).write_text(name, "utf-8"))
+    isolate(patches, folder)
+
+
+class Member:
+    """One process of a run. In a further run, its files are diverted from here on."""
 
     def __init__(self, folder: Path, *, is_further: bool) -> None:
-        self._folder, self._is_further, self._patches = folder, is_further, Patches()
-        self._session: Any = None
-        self._has_started = False
+        self._folder = folder
+        self._is_further = is_further
+        self._patches = Patches()
+        self._session: Session[Any] | None = None
+        self._has_begun = False
         self._claimed_by: int | None = None
         if is_further:
-            from fdp_torch.watch.isolation.surroundings import isolate
+            _isolate(folder)
+        (folder / JOINED).touch()
 
-            isolate(self._patches, folder)
-            atexit.register(self._note_error)
+    def await_torch(self) -> None:
+        """Begin the folder's task once the program has imported torch. Most helpers never do."""
+        if self._is_further:
+            atexit.register(lambda: self.note_error(getattr(sys, "last_value", None)))
         for name in "torch", "opacus":
-            self._patches.after_import(name, self._start)
+            self._patches.after_import(name, lambda _: self._begin_when_free())
 
-    def _start(self, module: ModuleType) -> None:
-        if self._has_started:
+    def _begin_when_free(self) -> None:
+        if self._has_begun or not (self._folder / TASK).exists():
             return
-        self._has_started = True
+        for name in list(sys.modules):
+            if name.partition(".")[0] in _NEEDED and is_being_imported(name):
+                self._patches.after_import(name, lambda _: self._begin_when_free())
+                return
+        self._has_begun = True
         try:
-            from fdp_torch.watch.tasks import Host
-
-            task = pickle.loads((self._folder / TASK).read_bytes())
-        except Exception:
-            # The program's own import of fdp_torch may be half done. Opacus gives a second chance.
-            self._has_started = False
-            return
-        host = Host(
-            patches=self._patches, stop=self._stop, claim=self._claim, save=self._save, say=say
-        )
-        try:
-            self._session = task.start(host)
+            self.begin(pickle.loads((self._folder / TASK).read_bytes()))
         except Exception as error:
             say(f"this process cannot be watched ({type(error).__name__}).")
 
-    def _claim(self) -> None:
+    def begin(self, task: Task[Any]) -> None:
+        if self._is_further:
+            ask_for_deterministic_kernels(self._patches)
+        host = Host(
+            patches=self._patches, stop=self._stop, claim=self.claim, save=self._save, say=say
+        )
+        self._session = task.start(host)
+
+    def claim(self) -> None:
+        """Say that this process has a result to give."""
         if self._claimed_by == os.getpid():
             return
         from multiprocessing.util import Finalize
@@ -80,19 +122,24 @@ class _Process:
         log.propagate = False
         log.addHandler(_Saying())
 
-    def _save(self, result: Any) -> None:
+    def _save(self, result: object) -> None:
         path = self._folder / RESULTS.replace("*", str(os.getpid()))
         with contextlib.suppress(Exception):
             path.with_suffix(".partial").write_bytes(pickle.dumps(result))
             path.with_suffix(".partial").replace(path)
 
-    def _conclude(self) -> None:
+    def _conclude(self, returned: object = None) -> None:
         if self._claimed_by == os.getpid() and self._session is not None:
             self._claimed_by = None
             with contextlib.suppress(ValueError):
                 # A launcher may pass on the Ctrl-C that the terminal has sent already.
                 signal.signal(signal.SIGINT, signal.SIG_IGN)
-            self._save(self._session.result())
+            self._save(self._session.result(returned))
+
+    def conclude_call(self, returned: object) -> None:
+        """Give the result of a function that has ended."""
+        self._patches.close()
+        self._conclude(returned)
 
     def _stop(self) -> NoReturn:
         if not self._is_further:
@@ -108,13 +155,21 @@ class _Process:
             signal.pause()
         os._exit(0)
 
-    def _note_error(self) -> None:
-        if isinstance(error := getattr(sys, "last_value", None), Exception):
+    def note_error(self, error: BaseException | None) -> None:
+        if isinstance(error, Exception | SystemExit):
             from fdp_torch.monitor.findings import summarise
 
             (self._folder / ERROR).write_text(summarise(error), "utf-8")
 
 
+@functools.cache
+def joined() -> Member:
+    """This process in the run that its environment names. Raises if that is out of reach."""
+    folder = Path(os.environ[FOLDER])
+    if not folder.is_dir():
+        raise FileNotFoundError(folder)
+    return Member(folder, is_further=FURTHER in os.environ)
+
+
 def start() -> None:
-    if (folder := os.environ.get(FOLDER)) and os.path.isdir(folder):
-        _Process(Path(folder), is_further=IS_FURTHER in os.environ)
+    joined().await_torch()

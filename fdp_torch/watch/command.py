@@ -1,43 +1,29 @@
-"""Running the watched command: for real, and in further runs that leave nothing behind."""
+"""Running the watched command, for real and in further runs, and passing signals on to it."""
 
 import contextlib
-import ctypes
 import os
 import pickle
-import shutil
 import signal
-import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from subprocess import DEVNULL, STDOUT, Popen
+from subprocess import Popen
 from typing import Any
 
 from fdp_torch.errors import InputError
-from fdp_torch.watch import child, startup
-from fdp_torch.watch.isolation import landlock
-from fdp_torch.watch.isolation.surroundings import left_alone, settings
+from fdp_torch.watch import child, launcher, processes
+from fdp_torch.watch.isolation.programs import is_python
+from fdp_torch.watch.launcher import Launcher
+from fdp_torch.watch.processes import Process
 from fdp_torch.watch.tasks import Ending, Task
 
-_DEATH_SIGNAL, _GRACE_SECONDS, _MOST_OUTPUT = 1, 5.0, 2**20
-_ENDING_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-# Further runs must agree bit for bit, and compiled code would hide its operators.
-_REPEATABLE = {
-    "PYTHONHASHSEED": "0",
-    "PYTHONDONTWRITEBYTECODE": "1",
-    "CUBLAS_WORKSPACE_CONFIG": ":4096:8",
-    "TORCH_COMPILE_DISABLE": "1",
-    "TORCHDYNAMO_DISABLE": "1",
-}
-
-
-class InterruptedRunError(Exception):
-    """The user has asked the command to end."""
-
-
-def _die_with_parent() -> None:
-    if sys.platform == "linux":
-        ctypes.CDLL(None).prctl(_DEATH_SIGNAL, signal.SIGKILL)
+_GRACE_SECONDS = 5.0
+_ENDING = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT)
+# Schedulers warn a job with these, so that it saves a checkpoint or asks to be queued again.
+_WARNING = (signal.SIGUSR1, signal.SIGUSR2, signal.SIGALRM, signal.SIGXCPU, signal.SIGURG)
+_FROM_KEYS = (signal.SIGINT, signal.SIGQUIT)
+# At the next request to end, the command is killed.
+_MOST_REQUESTS = 2
 
 
 def _terminal_group() -> int | None:
@@ -49,49 +35,51 @@ def _terminal_group() -> int | None:
         return None
 
 
-def _descendants(root: int) -> list[int]:
-    """Launchers such as torchrun give their workers process groups of their own."""
-    children: dict[int, list[int]] = {}
-    for status in Path("/proc").glob("[0-9]*/stat"):
-        with contextlib.suppress(OSError, IndexError):
-            parent = int(status.read_text().rpartition(")")[2].split()[1])
-            children.setdefault(parent, []).append(int(status.parent.name))
-    family = [root]
-    for member in family:
-        family += children.get(member, [])
-    return family
+def _end_group(process: Process) -> None:
+    """What a failed script has started gets a moment to end by itself."""
+    deadline = time.monotonic() + _GRACE_SECONDS
+    with contextlib.suppress(ProcessLookupError, PermissionError):
+        while time.monotonic() < deadline:
+            os.killpg(process.pid, 0)
+            time.sleep(0.05)
+    processes.kill(process, has_own_group=True)
 
 
-def _kill(process: "Popen[bytes]", *, has_own_group: bool) -> None:
-    for member in _descendants(process.pid) if process.poll() is None else ():
-        with contextlib.suppress(ProcessLookupError, PermissionError):
-            os.kill(member, signal.SIGKILL)
-    if has_own_group:
-        with contextlib.suppress(ProcessLookupError, PermissionError):
-            os.killpg(process.pid, signal.SIGKILL)
-    process.wait()
-
-
-def _failure(status: int) -> str | None:
-    if status < 0:
-        return f"was killed by {signal.Signals(-status).name}"
-    return f"failed with exit status {status}" if status else None
+def _pass_on(number: int, process: Process, *, has_own_group: bool) -> None:
+    """The command gets a signal once, whether or not a terminal has sent it there too."""
+    with contextlib.suppress(ProcessLookupError):
+        if has_own_group and number in _ENDING:
+            os.killpg(process.pid, number)
+        elif number not in _FROM_KEYS or _terminal_group() != os.getpgrp():
+            os.kill(process.pid, number)
 
 
 class Command:
-    """Hears SIGINT, SIGTERM and SIGHUP for as long as `listening` lasts.
+    """Hears signals for as long as `listening` lasts. Any of them ends the further runs.
 
     Attributes:
         signals: those that have come.
+        has_joined: whether a Python process of the real run has found its task.
     """
 
     def __init__(self, line: Sequence[str], folder: Path, timeout: float) -> None:
-        self._line, self._folder, self._timeout = line, folder / "run", timeout
+        self._line = line
+        self._folder = folder
+        self._launcher = Launcher(folder, timeout, "--timeout", lambda: bool(self.signals))
         self.signals: list[int] = []
+        self.has_joined = False
+
+    @property
+    def is_interrupted(self) -> bool:
+        return any(number in _ENDING for number in self.signals)
+
+    @property
+    def can_be_confined(self) -> bool:
+        return launcher.confines_programs() or is_python(self._line[0], self._line[1:])
 
     @contextlib.contextmanager
     def listening(self) -> Iterator[None]:
-        heeded = [each for each in _ENDING_SIGNALS if signal.getsignal(each) != signal.SIG_IGN]
+        heeded = [each for each in _ENDING + _WARNING if signal.getsignal(each) != signal.SIG_IGN]
         earlier = {
             each: signal.signal(each, lambda n, _: self.signals.append(n)) for each in heeded
         }
@@ -101,90 +89,54 @@ class Command:
             for number, handler in earlier.items():
                 signal.signal(number, handler)
 
-    def _start(
-        self, task: Task[Any], more: dict[str, str], prepare: Callable[[], None], **options: Any
-    ) -> "Popen[bytes]":
+    def _start(self, task: Task[Any], **options: Any) -> Process:
         (self._folder / child.TASK).write_bytes(pickle.dumps(task))
-        path = [os.path.dirname(startup.__file__), *filter(None, [os.environ.get("PYTHONPATH")])]
-        own = {child.FOLDER: str(self._folder), "PYTHONPATH": os.pathsep.join(path)}
         try:
-            return Popen(self._line, env=os.environ | more | own, preexec_fn=prepare, **options)
+            return Popen(self._line, **options)
         except OSError as error:
             raise InputError(f"cannot run {self._line[0]}: {error.strerror}") from None
 
-    @contextlib.contextmanager
-    def _fresh_folder(self) -> Iterator[Path]:
-        """Each run finds the same empty folder, so that no path differs between them."""
-        (self._folder / "tmp").mkdir(parents=True, exist_ok=True)
-        try:
-            yield self._folder
-        finally:
-            shutil.rmtree(self._folder, ignore_errors=True)
-
-    def _results(self) -> tuple[Any, ...]:
-        paths = sorted(self._folder.glob(child.RESULTS))
-        return tuple(pickle.loads(path.read_bytes()) for path in paths)
-
     def further_run(self, task: Task[Any]) -> Ending[Any]:
-        with self._fresh_folder() as folder, open(folder / "output", "w+b") as output:
-
-            def prepare() -> None:
-                _die_with_parent()
-                landlock.allow_writes_only_in([str(folder), *left_alone()])
-
-            more = settings(folder) | _REPEATABLE | {child.IS_FURTHER: "1"}
-            streams = {"stdin": DEVNULL, "stdout": output, "stderr": STDOUT}
-            process = self._start(task, more, prepare, start_new_session=True, **streams)
-            deadline, stopped = time.monotonic() + self._timeout, folder / child.STOPPED
-            while process.poll() is None and not (stopped.exists() or self.signals):
-                if time.monotonic() > deadline:
-                    break
-                time.sleep(0.02)
-            status = process.poll()
-            _kill(process, has_own_group=True)
-            if self.signals:
-                raise InterruptedRunError
-            failure, is_late = None, status is None and not stopped.exists()
-            if is_late:
-                failure = f"took more than {self._timeout:g} seconds; raise --timeout"
-            elif status and (folder / child.ERROR).exists() and not stopped.exists():
-                failure = f"failed ({(folder / child.ERROR).read_text('utf-8')})"
-            elif status and not stopped.exists():
-                failure = _failure(status)
-            output.seek(0)
-            text = output.read(_MOST_OUTPUT).decode(errors="replace")
-            return Ending(self._results(), failure, text, is_timed_out=is_late)
+        return self._launcher.run(lambda setting: self._start(task, **setting.popen_options()))
 
     def real_run(self, task: Task[Any]) -> Ending[Any]:
-        """Each signal reaches the command once, whether or not a terminal has sent it there too."""
-        group = _terminal_group()
-        with self._fresh_folder():
+        has_own_group = _terminal_group() is None
+        with launcher.emptied(self._folder):
+            heard = len(self.signals)
             process = self._start(
-                task, {}, _die_with_parent, start_new_session=group is None, close_fds=False
+                task,
+                env=launcher.environment_for(self._folder),
+                preexec_fn=processes.die_with_parent,
+                start_new_session=has_own_group,
+                close_fds=False,
             )
-            passed_on = 0
-            while process.poll() is None:
-                time.sleep(0.02)
-                for number in self.signals[passed_on:]:
-                    passed_on += 1
-                    if passed_on > 2:
-                        _kill(process, has_own_group=group is None)
-                    elif group is None:
-                        with contextlib.suppress(ProcessLookupError):
-                            os.killpg(process.pid, number)
-                    elif number != signal.SIGINT or _terminal_group() != os.getpgrp():
-                        process.send_signal(number)
-            if process.returncode and group is None:
-                self._end_group(process)
-            failure = "was interrupted" if self.signals else _failure(process.returncode)
-            return Ending(self._results(), failure)
+            self._follow(process, heard, has_own_group=has_own_group)
+            status = process.wait()
+            if status and has_own_group:
+                _end_group(process)
+            self.has_joined = (self._folder / child.JOINED).exists()
+            failure = "was interrupted" if self.is_interrupted else processes.failure_of(status)
+            return Ending(launcher.results_in(self._folder), failure)
 
-    @staticmethod
-    def _end_group(process: "Popen[bytes]") -> None:
-        """What a failed script has started gets a moment to end by itself."""
-        deadline = time.monotonic() + _GRACE_SECONDS
-        with contextlib.suppress(ProcessLookupError, PermissionError):
-            while time.monotonic() < deadline:
-                os.killpg(process.pid, 0)
-                time.sleep(0.05)
-        _kill(process, has_own_group=True)
+    def _follow(self, process: Process, heard: int, *, has_own_group: bool) -> None:
+        """Pass signals on until the command ends. The first ``heard`` came before it began."""
+        held = set(self.signals[:heard])
+        requests = 0
+        while process.poll() is None:
+            due = self.signals[heard:]
+            heard += len(due)
+            for number in [each for each in held if self._is_ready_for(each, process)]:
+                held.remove(number)
+                due.append(number)
+            for number in due:
+                requests += number in _ENDING
+                if requests > _MOST_REQUESTS:
+                    processes.kill(process, has_own_group=has_own_group)
+                    return
+                _pass_on(number, process, has_own_group=has_own_group)
+            time.sleep(launcher.POLL_SECONDS)
+
+    def _is_ready_for(self, number: int, process: Process) -> bool:
+        """A warning would kill a script that has yet to set its handler."""
+        has_stepped = any(self._folder.glob(child.RESULTS))
+        return number in _ENDING or has_stepped or processes.handles(process.pid, number)

@@ -52,6 +52,26 @@ class _AfterImport(importlib.abc.MetaPathFinder):
         return spec
 
 
+def is_being_imported(name: str) -> bool:
+    spec = inspect.getattr_static(sys.modules.get(name), "__spec__", None)
+    return bool(getattr(spec, "_initializing", False))
+
+
+def _when_imported(name: str, action: Callable[[ModuleType], Any]) -> None:
+    """For an import that is under way. Python marks its end only in the module's spec."""
+    spec: Any = sys.modules[name].__spec__
+    kind: Any = type(spec)
+
+    class Watched(kind):
+        def __setattr__(self, key: str, value: object) -> None:
+            super().__setattr__(key, value)
+            # A module whose import has failed is gone by now.
+            if key == "_initializing" and name in sys.modules:
+                action(sys.modules[name])
+
+    spec.__class__ = Watched
+
+
 def _unwrapped(function: Any) -> Any:
     while type(function) is _Function:
         function = vars(function)["__wrapped__"]
@@ -99,8 +119,10 @@ class Patches(contextlib.ExitStack):
             names = object.__getattribute__(module, "__dict__")
             for alias, value in list(names.items()):
                 if found := self._wrappers.get(id(_unwrapped(value))):
-                    # The standard library calls its own lowest functions on purpose.
-                    is_open = package == found[0] or package not in sys.stdlib_module_names
+                    # The standard library calls its own lowest functions on purpose. But
+                    # tarfile and bz2 keep ``open`` under another name.
+                    is_lowest = package in sys.stdlib_module_names and alias == value.__name__
+                    is_open = package == found[0] or not is_lowest
                     if is_open and value is not found[1]:
                         self.callback(names.__setitem__, alias, value)
                         names[alias] = found[1]
@@ -127,7 +149,9 @@ class Patches(contextlib.ExitStack):
 
     def after_import(self, name: str, action: Callable[[ModuleType], Any]) -> None:
         """Call ``action`` on a module once the program has imported it."""
-        if name in sys.modules:
+        if is_being_imported(name):
+            _when_imported(name, action)
+        elif name in sys.modules:
             action(sys.modules[name])
         else:
             sys.meta_path.insert(0, finder := _AfterImport(name, action))

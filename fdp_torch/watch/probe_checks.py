@@ -62,7 +62,7 @@ def probe(clipper: Any, data: Records, physical_rows: int, probing: Probing) -> 
     judge = Judge(Run(tensors=1, processes=1, budget=budget, delta=0.0, seed=probing.seed), journal)
     try:
         clipper.calibrate(data, physical_rows)
-        control = data.fetch(range(min(len(data), 4)))
+        control = data.fetch(range(min(len(data), 4, clipper.batch_size)))
         before = clipper.clipped_sum(control)
         for number in range(NeighbouringBatches.least_steps):
             journal.step = probing.step

@@ -32,16 +32,19 @@ class _Forked:
         self,
         line: Sequence[str],
         env: dict[str, str],
-        preexec_fn: Callable[[], None],
+        preexec_fn: Callable[[], None] | None,
         **options: Any,
     ) -> None:
         def run() -> None:
             if options["start_new_session"]:
                 os.setsid()
-            preexec_fn()
+            if preexec_fn is not None:
+                preexec_fn()
             # As after an exec, which drops the command's handlers.
+            for number in signal.valid_signals():
+                if callable(signal.getsignal(number)):
+                    signal.signal(number, signal.SIG_DFL)
             signal.signal(signal.SIGINT, signal.default_int_handler)
-            signal.signal(signal.SIGTERM, signal.SIG_DFL)
             os.environ.update(env)
             sys.stdout = sys.stderr = open(os.dup(options.get("stdout", sink).fileno()), "w")  # noqa: SIM115
             child.start()
@@ -57,10 +60,9 @@ class _Forked:
     def poll(self) -> int | None:
         return self._process.exitcode
 
-    returncode = property(poll)
-
-    def wait(self) -> None:
+    def wait(self) -> int | None:
         self._process.join()
+        return self.poll()
 
 
 def watched(*arguments: str) -> tuple[int, dict[str, Any]]:

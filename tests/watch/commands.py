@@ -5,9 +5,13 @@ import multiprocessing
 import os
 import signal
 import sys
+import tempfile
 import textwrap
+import time
 from pathlib import Path
 from unittest import mock
+
+import cloudpickle
 
 ROOT = Path(__file__).parents[2]
 SETUP = """
@@ -50,17 +54,48 @@ def _watch(folder, arguments):
     # A job in the background is started with Ctrl-C ignored.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     os.chdir(folder)
+    os.environ["CUDA_VISIBLE_DEVICES"] = ""
+    os.mkdir(f"{folder}.tmp")
+    tempfile.tempdir = f"{folder}.tmp"
     os.environ["FDP_FORKED_OUTPUT"] = f"{folder}.output"
     Path(f"{folder}.json").write_text(json.dumps(watched(*arguments)))
 
 
-def start(folder, *arguments):
+def _from_server(work, *arguments):
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["scripts.watch.forked"])
-    process = context.Process(target=_watch, args=(str(folder), arguments))
-    with mock.patch.dict(os.environ, PYTHONPATH=os.pathsep.join([str(ROOT), *sys.path])):
+    process = context.Process(target=work, args=arguments)
+    path = os.pathsep.join([str(ROOT), *sys.path])
+    # A forked run cannot use a GPU that the server has seen, and frameworks choose it unasked.
+    with mock.patch.dict(os.environ, PYTHONPATH=path, CUDA_VISIBLE_DEVICES=""):
         process.start()
     return process
+
+
+def start(folder, *arguments):
+    return _from_server(_watch, str(folder), ("--seed", "0", *arguments))
+
+
+def _call(work):
+    cloudpickle.loads(work)()
+
+
+def in_clean_process(work):
+    """Where no earlier test has started autograd's threads, so that further runs can be forked."""
+    process = _from_server(_call, cloudpickle.dumps(work))
+    process.join(300)
+    assert process.exitcode == 0
+
+
+def awaited(folder, name, process):
+    """A file that the script writes, in the real run or in a further run's copy of the folder."""
+    while process.is_alive():
+        for root in folder, f"{folder}.tmp":
+            for parent, _, names in os.walk(root):
+                if name in names:
+                    return Path(parent, name)
+        time.sleep(0.05)
+    raise AssertionError(f"the script never wrote {name}")
 
 
 def ending(process, folder):

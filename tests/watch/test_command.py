@@ -3,14 +3,12 @@ import os
 import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pytest
 
 from fdp_torch.cli import watch as command
-from fdp_torch.watch.isolation import landlock
-from tests.watch.commands import checks, ending, start, statuses, watch, write_script
+from tests.watch.commands import awaited, checks, ending, start, statuses, watch, write_script
 
 ONCE = "--no-further-runs"
 PLAIN = "net, optimizer, loader = private()\nprint(train(net, optimizer, loader))\n"
@@ -54,19 +52,15 @@ def test_the_real_command_leaves_output_files_and_weights_as_they_are_alone(tmp_
 
 
 @pytest.mark.slow
-def test_further_runs_reach_no_server_and_no_file_through_other_programs(tmp_path):
+def test_a_script_that_needs_the_network_is_not_tested_by_further_runs(tmp_path):
     body = """
-        import socket, subprocess
-        subprocess.run("echo once >> by_shell", shell=True)
+        import socket
         with socket.create_server(("127.0.0.1", 0)) as server:
             socket.create_connection(server.getsockname())
         train(*private())
     """
     status, report = watch(tmp_path, body)
-    assert status == 0
-    assert statuses(report)["second_model"] == "not_tested"
-    if landlock.version():
-        assert (tmp_path / "by_shell").read_text() == "once\n"
+    assert (status, statuses(report)["second_model"]) == (0, "not_tested")
 
 
 @pytest.mark.parametrize(("epochs", "status"), [(2, 0), (4, 3)])
@@ -126,25 +120,18 @@ def is_alive(process):
 
 @pytest.mark.parametrize("options", [[ONCE], []], ids=["in the real run", "in a further run"])
 def test_ctrl_c_leaves_a_report_and_no_process(options, tmp_path):
-    # A further run can tell nobody by a file of the user's.
-    mark = Path("/dev/shm", f"fdp-test-{os.getpid()}") if not options else tmp_path / "mark"
-    if not mark.parent.is_dir():
-        pytest.skip("this system has no /dev/shm")
-    body = f"""
+    body = """
         import subprocess
         net, optimizer, loader = private()
         train(net, optimizer, loader)
         helper = subprocess.Popen(["sleep", "600"])
-        open("{mark}.partial", "w").write(f"{{os.getpid()}} {{helper.pid}}")
-        os.rename("{mark}.partial", "{mark}")
+        open("partial", "w").write(f"{os.getpid()} {helper.pid}")
+        os.rename("partial", "mark")
         time.sleep(600)
     """
     write_script(tmp_path, body)
     process = start(tmp_path, *options, "train.py")
-    while not mark.exists() and process.is_alive():
-        time.sleep(0.05)
-    started = list(map(int, mark.read_text().split()))
-    mark.unlink()
+    started = list(map(int, awaited(tmp_path, "mark", process).read_text().split()))
     os.kill(process.pid, signal.SIGINT)
     status, report = ending(process, tmp_path)
     assert (status, report["summary"]) == (2, "Inconclusive: the script was interrupted.")

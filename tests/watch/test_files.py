@@ -1,22 +1,24 @@
 """The overlay against the real file system: the same results, and nothing changed."""
 
+import bz2
+import contextlib
 import glob
 import os
 import shutil
 import sqlite3
 import sys
 import tempfile
-import threading
 import types
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from fdp_torch.watch.isolation.surroundings import isolate, own_threads
+from fdp_torch.watch.isolation.surroundings import isolate
 from fdp_torch.watch.patches import Patches
 
 NAMES = st.sampled_from(["a", "new", "d", "d/b", "d/new", "d/e", "d/e/c", "new/x"])
@@ -117,7 +119,41 @@ def links():
     os.replace(file.name, "d/b")
 
 
-@pytest.mark.parametrize("work", [checkpoints, database, new_working_directory, links])
+def database_by_uri():
+    name = f"file:{os.getcwd()}/d/my%20runs.db"
+    with contextlib.closing(sqlite3.connect(f"{name}?mode=rwc", uri=True)) as connection:
+        connection.execute("create table runs as select 7")
+    with contextlib.closing(sqlite3.connect(f"{name}?mode=ro", uri=True)) as connection:
+        return connection.execute("select * from runs").fetchall()
+
+
+def partitions():
+    frame = pd.DataFrame({"loss": [1.0, 2.0], "fold": [0, 1]})
+    frame.to_parquet("new/table", partition_cols=["fold"], basename_template="part{i}.parquet")
+    return pd.read_parquet("new/table")["loss"].tolist()
+
+
+def maps():
+    np.memmap("a", dtype="uint8")[:2] = 65
+    torch.from_file("d/b", shared=True, size=4, dtype=torch.uint8)[:2] = 66
+    return Path("a").read_text(), Path("d/b").read_text()
+
+
+def archive():
+    with bz2.open("d/log.bz2", "wt") as file:
+        return file.write("a line")
+
+
+def link_from_the_temporary_folder():
+    with tempfile.TemporaryDirectory() as folder:
+        os.symlink(os.path.abspath("a"), link := os.path.join(folder, "link"))
+        return Path(link).write_text("through a link")
+
+
+WORK = [checkpoints, database, database_by_uri, partitions, maps, archive, new_working_directory]
+
+
+@pytest.mark.parametrize("work", [*WORK, links, link_from_the_temporary_folder])
 def test_what_training_scripts_do_is_diverted(work):
     seen, is_unchanged = in_new_folder(work, is_diverted=True)
     assert is_unchanged
@@ -140,18 +176,3 @@ def test_a_function_that_a_module_imported_by_name_is_diverted_too(monkeypatch):
     (_, seen), is_unchanged = in_new_folder(work, is_diverted=True)
     assert is_unchanged
     assert ("runs.db" in seen, "d/b" in seen, program.save) == (True, False, torch.save)
-
-
-def test_an_older_thread_and_a_kept_function_write_for_real(tmp_path):
-    (scratch := tmp_path / "scratch").mkdir()
-    go = threading.Event()
-    thread = threading.Thread(target=lambda: (go.wait(), (tmp_path / "theirs").touch()))
-    thread.start()
-    with Patches() as patches:
-        isolate(patches, scratch, own_threads())
-        make = os.mkdir
-        go.set()
-        thread.join()
-        (tmp_path / "ours").touch()
-    make(tmp_path / "later")
-    assert sorted(os.listdir(tmp_path)) == ["later", "scratch", "theirs"]

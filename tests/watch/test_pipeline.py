@@ -1,4 +1,5 @@
 import copy
+import functools
 import json
 import random
 import secrets
@@ -21,7 +22,9 @@ import fdp_torch as fdp
 from fdp_torch.watch.twins.changes import Boldness, most_replaced, one_changed
 from fdp_torch.watch.twins.columns import columns_of
 from scripts.field.training import FEATURES, Training
+from tests.watch.commands import in_clean_process
 
+audit = functools.partial(fdp.audit_pipeline, seed=0)
 RANDOM, SIZE = np.random.default_rng(0), 200
 X, Y = RANDOM.normal(size=(SIZE, FEATURES)), RANDOM.integers(3, size=SIZE)
 WARDS = RANDOM.choice(["oncology", "maternity", "surgery"], SIZE)
@@ -83,7 +86,7 @@ FITTED = {
 @pytest.mark.parametrize("name", FITTED)
 def test_what_is_fitted_on_raw_data_is_named_and_never_quoted(name, tmp_path):
     fit, data, words = FITTED[name]
-    report = fdp.audit_pipeline(fit, data)
+    report = audit(fit, data)
     assert [finding.check for finding in report.findings] == ["fitted_on_data"], report
     assert words in report.findings[0].message
     assert "oncology" not in json.dumps(fdp.write_report(report, tmp_path))
@@ -93,7 +96,7 @@ def test_the_size_and_luck_alone_pass():
     def fit(frame):
         return len(frame), list(frame.columns), np.random.default_rng().random(), torch.rand(3)
 
-    fdp.audit_pipeline(fit, FRAME).assert_passed()
+    audit(fit, FRAME).assert_passed()
 
 
 def seeded_by_hand(size):
@@ -119,14 +122,14 @@ def test_a_private_histogram_is_no_finding_and_can_be_declared(noise):
             "size": len(x),
         }
 
-    report = fdp.audit_pipeline(fit, X)
+    report = audit(fit, X)
     assert report.inconclusive
     assert "result.histogram" in report.doubt
-    fdp.audit_pipeline(fit, X, declared=["histogram"]).assert_passed()
+    audit(fit, X, declared=["histogram"]).assert_passed()
 
 
 def test_a_declaration_covers_nothing_else():
-    report = fdp.audit_pipeline(lambda x: {"a": x.sum(), "ab": x.max()}, X, declared=["a"])
+    report = audit(lambda x: {"a": x.sum(), "ab": x.max()}, X, declared=["a"])
     assert "changes result.ab," in report.findings[0].message
 
 
@@ -141,34 +144,50 @@ def trained(data, device="cpu", scale=lambda x: x, **options):
     return training.net
 
 
-def test_a_private_training_passes_and_the_caller_keeps_data_and_luck(device):
-    data, results = (X.copy(), Y.copy()), []
-    torch.manual_seed(1)
-    alone = trained(data, device)
-    torch.manual_seed(1)
-    report = fdp.audit_pipeline(lambda d: results.append(trained(d, device)) or results[-1], data)
-    report.assert_passed()
-    assert {entry.status for entry in report.coverage if entry.check == "sensitivity"} == {"passed"}
-    assert torch.equal(results[-1].weight.cpu(), alone.weight.cpu())
-    assert np.array_equal(data[0], X)
+def test_a_private_training_passes_and_the_caller_keeps_data_and_luck():
+    @in_clean_process
+    def _():
+        data, results = (X.copy(), Y.copy()), []
+        torch.manual_seed(1)
+        report = audit(lambda d: results.append(trained(d)) or results[-1], data)
+        report.assert_passed()
+        assert {e.status for e in report.coverage if e.check == "sensitivity"} == {"passed"}
+        torch.manual_seed(1)
+        (watched,) = results
+        assert torch.equal(watched.weight, trained(data).weight)
+        assert np.array_equal(data[0], X)
 
 
 def test_a_scaler_that_is_not_returned_is_found_in_the_training_records():
-    report = fdp.audit_pipeline(lambda d: trained(d, scale=StandardScaler().fit_transform), (X, Y))
-    assert "nearly all of the training records" in report.findings[0].message
+    @in_clean_process
+    def _():
+        report = audit(lambda d: trained(d, scale=StandardScaler().fit_transform), (X, Y))
+        assert "nearly all of the training records" in report.findings[0].message
 
 
 def test_the_training_is_held_to_the_claim():
-    report = fdp.audit_pipeline(trained, (X, Y), claim=(0.5, 1e-5))
-    assert [finding.check for finding in report.findings] == ["promise"]
+    @in_clean_process
+    def _():
+        report = audit(trained, (X, Y), claim=(0.5, 1e-5))
+        assert [finding.check for finding in report.findings] == ["promise"]
 
 
 def test_adaptive_clipping_is_a_mechanism_of_its_own():
     options = {"target_unclipped_quantile": 0.5, "clipbound_learning_rate": 0.2}
     options |= {"min_clipbound": 0.05, "max_clipbound": 5.0, "unclipped_num_std": 3.2}
-    assert not fdp.audit_pipeline(
-        lambda d: trained(d, clipping="adaptive", **options), (X, Y)
-    ).violated
+
+    @in_clean_process
+    def _():
+        assert not audit(lambda d: trained(d, clipping="adaptive", **options), (X, Y)).violated
+
+
+def test_the_seed_is_fresh_unless_it_is_given_and_the_report_has_it():
+    def seed_of(**options):
+        notes = fdp.audit_pipeline(len, X, **options).notes
+        return next(note for note in notes if "give it the seed" in note)
+
+    assert seed_of() != seed_of()
+    assert seed_of(seed=17).endswith(" 17.")
 
 
 def test_fit_writes_its_files_once(tmp_path):
@@ -176,12 +195,12 @@ def test_fit_writes_its_files_once(tmp_path):
         with open(tmp_path / "log", "a") as log:
             return log.write("a line\n")
 
-    fdp.audit_pipeline(fit, X).assert_passed()
+    audit(fit, X).assert_passed()
     assert (tmp_path / "log").read_text() == "a line\n"
 
 
 def test_a_function_that_returns_nothing_is_inconclusive():
-    assert "returned nothing" in fdp.audit_pipeline(lambda x: None, X).doubt
+    assert "returned nothing" in audit(lambda x: None, X).doubt
 
 
 @pytest.mark.parametrize(
@@ -195,7 +214,7 @@ def test_a_function_that_returns_nothing_is_inconclusive():
 )
 def test_bad_input_is_refused(fit, data, words):
     with pytest.raises(fdp.InputError, match=words):
-        fdp.audit_pipeline(fit, data)
+        audit(fit, data)
 
 
 STRUCTURED = np.array(list(zip(X[:, 0], Y, strict=True)), dtype=[("x", "f8"), ("y", "i8")])

@@ -1,14 +1,19 @@
 """Sending a run's file operations through an overlay."""
 
 import builtins
+import ctypes
 import errno
 import functools
 import io
+import logging
 import os
 import pathlib
 import shutil
+import sys
 import threading
+import urllib.parse
 from collections.abc import Callable, Iterator
+from importlib.machinery import ExtensionFileLoader
 from typing import Any
 
 from fdp_torch.watch.isolation.overlay import Overlay
@@ -22,8 +27,9 @@ _NATIVE = {
     "torch": {"save": (1, "f", True), "load": (0, "f", False)},
     "torch.jit": {"save": (1, "f", True), "load": (0, "f", False)},
     "safetensors": {"serialize_file": (1, "filename", True), "safe_open": (0, "filename", False)},
-    "sqlite3": {"connect": (0, "database", True)},
-    "pyarrow.parquet": {"write_table": (1, "where", True), "read_table": (0, "source", False)},
+    "pyarrow": {"memory_map": (0, "path", False)},
+    "pyarrow.feather": {"write_feather": (1, "dest", True), "read_table": (0, "source", False)},
+    "pyarrow.parquet": {"write_table": (1, "where", True)},
 }
 
 
@@ -58,11 +64,18 @@ class _Listing:
     __exit__ = close
 
 
-class DivertedFiles:
-    """Wraps Python's file functions for the threads that ``applies`` is true in."""
+def _open_log(original: Any, handler: Any) -> Any:
+    """A handler keeps the ``open`` that it found when it was made."""
+    handler._builtin_open = builtins.open
+    return original(handler)
 
-    def __init__(self, patches: Patches, overlay: Overlay, applies: Callable[[], bool]) -> None:
-        self._patches, self._overlay, self._applies = patches, overlay, applies
+
+class DivertedFiles:
+    """Wraps Python's file functions, and those of common libraries that open files themselves."""
+
+    def __init__(self, patches: Patches, overlay: Overlay) -> None:
+        self._patches = patches
+        self._overlay = overlay
         self._inside = threading.local()
         self._folders: dict[int, str] = {}
         wrappers: dict[str, Callable[..., Any]] = {
@@ -91,6 +104,19 @@ class DivertedFiles:
                 patches.set(kept, name, getattr(io if name == "open" else os, name))
         for name, functions in _NATIVE.items():
             patches.after_import(name, functools.partial(self._wrap_native, functions))
+        special: list[tuple[str, str, Callable[..., Any]]] = [
+            ("sqlite3", "connect", self._connect),
+            ("torch", "from_file", self._map_tensor),
+            ("pyarrow.dataset", "write_dataset", self._write_partitions),
+            ("pyarrow.parquet", "read_table", self._read_partitions),
+        ]
+        if sys.platform == "linux":
+            special += [("_posixshmem", name, self._shared) for name in ("shm_open", "shm_unlink")]
+        for library, name, wrapper in special:
+            patches.after_import(library, functools.partial(self._wrap, name=name, wrapper=wrapper))
+        self._wrap(ctypes.CDLL, "__init__", self._load_library)
+        self._wrap(ExtensionFileLoader, "create_module", self._load_extension)
+        patches.wrap(logging.FileHandler, "_open", _open_log)
 
     def _wrap_native(self, functions: dict[str, tuple[int, str, bool]], module: Any) -> None:
         for name, (place, keyword, writes) in functions.items():
@@ -98,7 +124,7 @@ class DivertedFiles:
 
     def _wrap(self, module: Any, name: str, wrapper: Callable[..., Any]) -> None:
         def around(original: Any, *args: Any, **kwargs: Any) -> Any:
-            if getattr(self._inside, "is_so", False) or not self._applies():
+            if getattr(self._inside, "is_so", False):
                 return original(*args, **kwargs)
 
             @functools.wraps(original)
@@ -136,8 +162,7 @@ class DivertedFiles:
             path = args[place] if place < len(args) else kwargs.get(keyword)
             follow = original.__name__ not in ("lstat", "readlink", "mkdir")
             follow &= kwargs.get("follow_symlinks", True)
-            is_file = not (isinstance(path, str) and path.startswith((":memory:", "file:")))
-            if not is_file or (full := self._absolute(path, kwargs, follow=follow)) is None:
+            if (full := self._absolute(path, kwargs, follow=follow)) is None:
                 return original(*args, **kwargs)
             used = self._overlay.to_write(full) if writes else self._overlay.to_read(full)
             if place < len(args):
@@ -145,6 +170,68 @@ class DivertedFiles:
             return original(*args, **kwargs | {keyword: used})
 
         return wrapper
+
+    def _connect(self, original: Any, database: Any, *args: Any, **kwargs: Any) -> Any:
+        name = os.fsdecode(database)
+        query = ""
+        if is_uri := name.startswith("file:"):
+            parts = urllib.parse.urlsplit(name)
+            name = urllib.parse.unquote(parts.path)
+            query = parts.query
+        in_memory = name == ":memory:" or "mode=memory" in query
+        if in_memory or (full := self._overlay.absolute(name)) is None:
+            return original(database, *args, **kwargs)
+        if {"mode=ro", "immutable=1"} & set(query.split("&")):
+            used = self._overlay.to_read(full)
+        else:
+            # The latest rows may stand only in the log. The copy keeps its own from then on.
+            if self._overlay.to_read(full) == full and self._overlay.exists(f"{full}-wal"):
+                self._overlay.to_write(f"{full}-wal")
+            used = self._overlay.to_write(full)
+        return original(
+            f"file:{urllib.parse.quote(used)}?{query}" if is_uri else used, *args, **kwargs
+        )
+
+    def _map_tensor(
+        self, original: Any, filename: str, shared: bool | None = None, *args: Any, **kwargs: Any
+    ) -> Any:
+        if (full := self._overlay.absolute(filename)) is not None:
+            filename = self._overlay.to_write(full) if shared else self._overlay.to_read(full)
+        return original(filename, shared, *args, **kwargs)
+
+    def _write_partitions(self, original: Any, data: Any, base_dir: Any, **kwargs: Any) -> Any:
+        if (full := self._overlay.absolute(base_dir)) is not None:
+            base_dir = self._overlay.new_folder(full)
+        return original(data, base_dir, **kwargs)
+
+    def _read_partitions(self, original: Any, source: Any, **kwargs: Any) -> Any:
+        if (full := self._overlay.absolute(source)) is not None:
+            is_mixed = self._overlay.has_changes_in(full)
+            source = self._overlay.whole_copy(full) if is_mixed else full
+        return original(source, **kwargs)
+
+    def _shared(self, original: Any, name: str, *flags: int, **mode: int) -> int | None:
+        """Linux keeps named shared memory as files in /dev/shm."""
+        path = os.path.join("/dev/shm", name.lstrip("/"))
+        if original.__name__ == "shm_unlink":
+            return self._remove(os.remove, path)  # type: ignore[func-returns-value]
+        return self._open_descriptor(os.open, path, *flags, **mode)
+
+    def _built(self, path: Any) -> Any:
+        """Where the loader finds a library that this run has built, as Triton does."""
+        if path is None or not os.path.dirname(path) or not (full := self._overlay.absolute(path)):
+            return path
+        used = self._overlay.to_read(full)
+        return path if used == full else used
+
+    def _load_library(
+        self, original: Any, owner: Any, name: Any, *args: Any, **kwargs: Any
+    ) -> None:
+        original(owner, self._built(name), *args, **kwargs)
+
+    def _load_extension(self, original: Any, loader: Any, spec: Any) -> Any:
+        spec.origin = self._built(spec.origin)
+        return original(loader, spec)
 
     def _open(self, original: Any, file: Any, mode: str = "r", *args: Any, **kwargs: Any) -> Any:
         # An opener goes through os.open.

@@ -1,40 +1,45 @@
 """Having Linux refuse the writes that no wrapper of a Python function can divert."""
 
-import ctypes
 import os
 import struct
 import sys
-from collections.abc import Iterable
+
+from fdp_torch.watch.isolation import linux
 
 # The numbers of these system calls are the same on every architecture.
 _CREATE, _ADD_RULE, _RESTRICT = 444, 445, 446
-_NO_NEW_PRIVILEGES, _PATH_BENEATH, _ASK_VERSION = 38, 1, 1
-# Writing a file, and making or removing any kind of entry; then moving, and then truncating.
-_WRITES_BY_VERSION = (0x1FF2, 0x3FF2, 0x7FF2)
-
-
-def _call(number: int, *arguments: int | bytes | None) -> int:
-    wide = [ctypes.c_long(each) if isinstance(each, int) else each for each in arguments]
-    return int(ctypes.CDLL(None).syscall(ctypes.c_long(number), *wide))
+_PATH_BENEATH, _ASK_VERSION = 1, 1
+_WRITE, _MAKE_OR_REMOVE, _MOVE, _TRUNCATE = 0x2, 0x1FF0, 0x2000, 0x4000
+_ONLY_OWN_SIGNALS = 2
+# Locks and shared tensors are made in /dev/shm, and CUDA's driver keeps its kernels in ~/.nv.
+_OPEN_FOLDERS = ("/dev/shm", "~/.nv")
+_DEVICES = ("/dev", "/proc")
 
 
 def version() -> int:
     """Of the kernel's Landlock; 0 if it has none. The first version forbids every move."""
-    found = _call(_CREATE, None, 0, _ASK_VERSION) if sys.platform == "linux" else 0
+    try:
+        found = linux.call(_CREATE, None, 0, _ASK_VERSION) if sys.platform == "linux" else 0
+    except OSError:
+        return 0
     return found if found > 1 else 0
 
 
-def allow_writes_only_in(folders: Iterable[str]) -> None:
+def allow_writes_only_in(folder: str) -> None:
     """For this process and all that it starts, for good. Without Landlock it does nothing."""
     if not (found := version()):
         return
-    writes = _WRITES_BY_VERSION[min(found, len(_WRITES_BY_VERSION)) - 1]
-    if (rules := _call(_CREATE, struct.pack("=Q", writes), 8, 0)) < 0:
-        return
-    for folder in filter(os.path.isdir, folders):
-        descriptor = os.open(folder, os.O_PATH)
-        _call(_ADD_RULE, rules, _PATH_BENEATH, struct.pack("=Qi", writes, descriptor), 0)
+    writes = _WRITE | (_TRUNCATE if found >= 3 else 0)
+    changes = writes | _MAKE_OR_REMOVE | _MOVE
+    limits = struct.pack("=QQQ", changes, 0, _ONLY_OWN_SIGNALS if found >= 6 else 0)
+    rules = linux.call(_CREATE, limits, len(limits), 0)
+    rights = dict.fromkeys(_DEVICES, writes)
+    rights |= dict.fromkeys([folder, *map(os.path.expanduser, _OPEN_FOLDERS)], changes)
+    for path in filter(os.path.isdir, rights):
+        descriptor = os.open(path, os.O_PATH)
+        rule = struct.pack("=Qi", rights[path], descriptor)
+        linux.call(_ADD_RULE, rules, _PATH_BENEATH, rule, 0)
         os.close(descriptor)
-    ctypes.CDLL(None).prctl(_NO_NEW_PRIVILEGES, 1, 0, 0, 0)
-    _call(_RESTRICT, rules, 0)
+    linux.forgo_new_privileges()
+    linux.call(_RESTRICT, rules, 0)
     os.close(rules)

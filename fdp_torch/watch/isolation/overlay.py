@@ -5,7 +5,6 @@ import errno
 import os
 import shutil
 import stat
-from collections.abc import Iterable
 from typing import Any
 
 
@@ -17,19 +16,26 @@ def _is_within(path: str, folder: str) -> bool:
     return path == folder or path.startswith(folder.rstrip(os.sep) + os.sep)
 
 
+def _is_kernels(path: str) -> bool:
+    """Whether it is a device, or in /proc or /sys. Data also lies under /dev, as in /dev/shm."""
+    if _is_within(path, "/dev/fd") or _is_within(path, "/proc") or _is_within(path, "/sys"):
+        return True
+    if not _is_within(path, "/dev") or not os.path.exists(path):
+        return False
+    return not os.path.isfile(path) and not os.path.isdir(path)
+
+
 class Overlay:
     """Maps the paths that a program names to those that are used. It calls the real functions.
 
-    Its whole state is in ``folder``, so that several processes can share it.
-
-    Args:
-        left_alone: folders in which changes are made for real.
+    Its whole state is in ``folder``, so that several processes can share it. Only that folder,
+    devices and the kernel's own files are changed for real.
     """
 
-    def __init__(self, folder: str, left_alone: Iterable[str]) -> None:
-        folder = os.path.realpath(folder)
-        self._upper, self._removed = (os.path.join(folder, name) for name in ("files", "removed"))
-        self._left_alone = [folder, *map(os.path.realpath, left_alone)]
+    def __init__(self, folder: str) -> None:
+        self._folder = os.path.realpath(folder)
+        self._upper = os.path.join(self._folder, "files")
+        self._removed = os.path.join(self._folder, "removed")
 
     def named(self, path: str) -> str:
         """The program's own name for a path that may lie in the layer."""
@@ -43,11 +49,11 @@ class Overlay:
         if not isinstance(path, str | bytes | os.PathLike) or not (text := os.fsdecode(path)):
             return None
         full = self.named(os.path.normpath(os.path.join(self.named(os.getcwd()), text)))
-        if any(_is_within(full, folder) for folder in self._left_alone):
+        if _is_kernels(full):
             return None
         parent, name = os.path.split(full)
         full = os.path.realpath(full) if follow else os.path.join(os.path.realpath(parent), name)
-        return None if any(_is_within(full, folder) for folder in self._left_alone) else full
+        return None if _is_within(full, self._folder) or _is_kernels(full) else full
 
     @staticmethod
     def _under(root: str, path: str) -> str:
@@ -89,6 +95,11 @@ class Overlay:
                 shutil.copy2(source, upper, follow_symlinks=False)
             else:
                 open(upper, "ab").close()
+        return upper
+
+    def new_folder(self, path: str) -> str:
+        """`to_write`, for a folder that may lack its parents too."""
+        os.makedirs(upper := self._under(self._upper, path), exist_ok=True)
         return upper
 
     def entries(self, path: str) -> dict[str, "os.DirEntry[str]"]:

@@ -4,8 +4,6 @@ import errno
 import os
 import socket
 import tempfile
-import threading
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,19 +12,12 @@ from fdp_torch.watch.isolation.overlay import Overlay
 from fdp_torch.watch.patches import Patches
 
 
-def left_alone() -> list[str]:
-    """Devices, and caches that are keyed by their content and written by compiled code."""
-    cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    hub = os.environ.get("HF_HOME") or os.path.join(cache, "huggingface")
-    chosen = (os.environ.get(name) for name in ("HF_HUB_CACHE", "HF_DATASETS_CACHE"))
-    kernels = (os.path.expanduser(name) for name in ("~/.nv", "~/.triton"))
-    return ["/dev", "/proc", "/sys", hub, *filter(None, chosen), *kernels]
-
-
 def settings(folder: Path) -> dict[str, str]:
     """The environment of a further run. A tracker that is off does not wait for its server."""
     return {
         "TMPDIR": str(folder / "tmp"),
+        "PYTHONDONTWRITEBYTECODE": "1",
+        "GIT_OPTIONAL_LOCKS": "0",
         "WANDB_MODE": "disabled",
         "WANDB_DIR": str(folder / "tmp"),
         "MLFLOW_TRACKING_URI": f"sqlite:///{folder / 'tmp' / 'mlflow.db'}",
@@ -38,23 +29,18 @@ def settings(folder: Path) -> dict[str, str]:
     }
 
 
-def own_threads() -> Callable[[], bool]:
-    """True in this thread and in those that begin later. Older ones are the host program's."""
-    others = set(threading.enumerate()) - {threading.current_thread()}
-    return lambda: threading.current_thread() not in others
-
-
-def isolate(patches: Patches, folder: Path, applies: Callable[[], bool] = lambda: True) -> None:
+def isolate(patches: Patches, folder: Path) -> None:
     """Divert this process's writes into ``folder``, and refuse its connections."""
     (folder / "tmp").mkdir(exist_ok=True)
     patches.set(tempfile, "tempdir", str(folder / "tmp"))
-    patches.callback(os.chdir, os.getcwd())
-    DivertedFiles(patches, Overlay(str(folder), left_alone()), applies)
+    DivertedFiles(patches, Overlay(str(folder)))
 
     def refuse(original: Any, connection: socket.socket, *args: Any) -> Any:
-        if connection.family in (socket.AF_INET, socket.AF_INET6) and applies():
-            raise ConnectionRefusedError(errno.ECONNREFUSED, "a further run has no network")
-        return original(connection, *args)
+        # Processes of the run hand each other tensors through sockets in its folder.
+        address = args[-1]
+        if isinstance(address, str | bytes) and os.fsdecode(address).startswith(str(folder)):
+            return original(connection, *args)
+        raise ConnectionRefusedError(errno.ECONNREFUSED, "a further run has no network")
 
     for name in "connect", "connect_ex", "sendto":
         patches.wrap(socket.socket, name, refuse)

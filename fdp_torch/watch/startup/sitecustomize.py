@@ -1,8 +1,24 @@
-"""Starts fdp-watch's part in each Python process of a watched command."""
+"""Starts fdp-watch's part in each Python process of a watched command.
+
+Any Python that the command starts reads this file, so it keeps to what old versions have.
+"""
 
 import importlib
+import importlib.util
 import os
 import sys
+
+FURTHER = "FDP_WATCH_FURTHER_RUN"
+NOT_DIVERTED = "fdp-watch: this further run's files cannot be diverted here, so it ends."
+
+
+def _import_by_path(package: str) -> None:
+    """A launcher may have an environment of its own. The diversion needs no other package."""
+    spec = importlib.util.spec_from_file_location("fdp_torch", os.path.join(package, "__init__.py"))
+    assert spec is not None
+    assert spec.loader is not None
+    sys.modules["fdp_torch"] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(sys.modules["fdp_torch"])
 
 
 def _start() -> None:
@@ -14,12 +30,23 @@ def _start() -> None:
         importlib.import_module(__name__)
     except ImportError:
         sys.modules[__name__] = own
+    finally:
+        _join(os.path.dirname(os.path.dirname(here)))
+
+
+def _join(package: str) -> None:
+    is_further = FURTHER in os.environ
     try:
+        if is_further and importlib.util.find_spec("fdp_torch") is None:
+            _import_by_path(package)
         from fdp_torch.watch import child
-    except ImportError:
-        # A helper that runs in another environment.
-        return
-    child.start()
+
+        child.start()
+    except Exception:
+        # Python would print the error and run the script all the same.
+        if is_further:
+            os.write(2, (NOT_DIVERTED + "\n").encode())
+            os._exit(1)
 
 
 if __name__ == "sitecustomize":

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from fdp_torch.adapters.model_state import saved_tensors
+from fdp_torch.records.vocabulary import Vocabulary
 from fdp_torch.watch.patches import Patches
 from fdp_torch.watch.twins.trace import Role, Value, of_numbers, of_plain
 
@@ -58,7 +59,8 @@ class LiveState:
         roles: what each name stands for.
     """
 
-    def __init__(self, patches: Patches) -> None:
+    def __init__(self, patches: Patches, vocabulary: Vocabulary) -> None:
+        self._vocabulary = vocabulary
         self._fresh: list[nn.Module] = []
         self._roots: dict[str, nn.Module] = {}
         self._known: dict[int, nn.Module] = {}
@@ -115,7 +117,8 @@ class LiveState:
     def _named_tensors(self) -> Iterator[tuple[str, Tensor]]:
         self._name_new_modules()
         for root_name, root in self._roots.items():
-            yield from ((f"{root_name}.{k}", v) for k, v in saved_tensors(root).items())
+            for key, tensor in saved_tensors(root).items():
+                yield f"{root_name}.{self._vocabulary.path(root, key)}", tensor
         for name, optimizer in self._optimizers.items():
             tensors = (p for group in optimizer.param_groups for p in group["params"])
             yield from ((f"tensor {k} of {name}", p) for k, p in enumerate(tensors))

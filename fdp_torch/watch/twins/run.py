@@ -4,7 +4,7 @@ import contextlib
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -17,6 +17,8 @@ from torch.utils.data.dataloader import _SingleProcessDataLoaderIter
 
 from fdp_torch.adapters.probing.probe import SandboxedRecords
 from fdp_torch.adapters.probing.sandbox import in_sandbox
+from fdp_torch.records.vocabulary import Vocabulary
+from fdp_torch.runtime.accelerator import has_begun_accelerator
 from fdp_torch.runtime.seeding import derive_seed
 from fdp_torch.watch.discovery import Discovery, Training
 from fdp_torch.watch.loaders import Pass
@@ -52,7 +54,7 @@ class TwinRun:
         other_luck: the generators that give other numbers.
         raw_values: those of the first run, so that the ones which differ can be made to fall.
         moments: how many updates to follow; None leaves it to the clock.
-        words: strings of the data, which no name may quote.
+        vocabulary: tells which parts of a name a report may show.
     """
 
     seed: int
@@ -66,7 +68,7 @@ class TwinRun:
     other_luck: frozenset[str] = frozenset()
     raw_values: Mapping[Any, float] | None = None
     moments: int | None = None
-    words: frozenset[str] = frozenset()
+    vocabulary: Vocabulary = field(default_factory=Vocabulary)
 
     def start(self, host: Host) -> "_Session":
         return _Session(self, host)
@@ -85,7 +87,8 @@ def without_workers(patches: Patches) -> None:
 class _Session:
     def __init__(self, task: TwinRun, host: Host) -> None:
         self._task, self._host, self._trace, patches = task, host, Trace(), host.patches
-        self._luck, self._state = Luck(patches, task.seed, task.other_luck), LiveState(patches)
+        self._luck = Luck(patches, task.seed, task.other_luck)
+        self._state = LiveState(patches, task.vocabulary)
         self._raw = RawValues(patches, lambda: self._trace.steps, task.raw_values)
         self._data = DataSets(patches, task.seed, self._on_data_set)
         self._private: list[tuple[Any, Training, NoiseAlone]] = []
@@ -262,11 +265,14 @@ class _Session:
         if not trace.is_cut and trace.obstacle is None:
             self._take_moment("", is_end=True)
         trace.roles |= self._state.roles
+        trace.has_used_accelerator = has_begun_accelerator()
         trace.sums = [noise.sums for _, _, noise in self._private]
         trace.raw_values, trace.raw_places = self._raw.kept, list(self._raw.places)
         if returned is not None:
             # What has been followed through the steps is not named a second time.
-            reader = Reader(self._state.tensors.keys() if trace.steps else (), self._task.words)
+            reader = Reader(
+                self._state.tensors.keys() if trace.steps else (), self._task.vocabulary
+            )
             trace.returned = dict(reader.values(returned, "result"))
             trace.not_compared = reader.unreadable
         return trace

@@ -1,5 +1,6 @@
 """Changing the private data set inside a program that is not ours."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ from torch.utils.data._utils.fetch import _MapDatasetFetcher
 from torch.utils.weak import WeakIdKeyDictionary
 
 from fdp_torch.monitor.coordinates import Indices
+from fdp_torch.watch.isolation.inherited import unshare_memory
 from fdp_torch.watch.patches import Patches
 from fdp_torch.watch.twins.changes import Boldness, donors, one_changed, taken
 from fdp_torch.watch.twins.columns import held_columns, is_a
@@ -53,6 +55,16 @@ def _put(column: Any, rows: Indices, values: Any) -> None:
             column.iloc[rows, place] = values.iloc[:, place].to_numpy()
 
 
+def _unshare(column: Any) -> None:
+    """Compiled code may have mapped it from a file, past the diversion."""
+    if sys.platform != "linux":
+        return
+    if isinstance(column, np.ndarray):
+        unshare_memory(column.ctypes.data)
+    elif isinstance(column, torch.Tensor) and column.is_cpu:
+        unshare_memory(column.data_ptr())
+
+
 def _is_writable(column: Any) -> bool:
     if isinstance(column, np.ndarray):
         return column.flags.writeable and not isinstance(column, np.memmap)
@@ -75,6 +87,7 @@ def change_in_place(dataset: Any, rows: Indices, one: Boldness | None, seed: int
     else:
         parts = list(one_changed(dict(enumerate(parts)), one, seed).values())
     for column, part in zip(columns, parts, strict=True):
+        _unshare(column)
         _put(column, rows, part)
     return True
 

@@ -85,6 +85,7 @@ class Trace:
         raw_values: the numbers that were read out of tensors, by place, step and count.
         raw_places: where such a number was not that of the first run.
         not_compared: parts of the returned value that could not be read.
+        has_used_accelerator: whether the run started CUDA, where an index out of range is fatal.
         is_cut: whether we ended the run.
         obstacle: why the run shows nothing.
     """
@@ -104,6 +105,7 @@ class Trace:
     raw_places: list[str] = field(default_factory=list)
     not_compared: list[str] = field(default_factory=list)
     steps: int = 0
+    has_used_accelerator: bool = False
     is_cut: bool = False
     obstacle: str | None = None
 

@@ -1,0 +1,208 @@
+"""Further runs of a function, each in a process of its own.
+
+A forked child has the function as it is, with all that it refers to. But a child cannot use a GPU
+or threads that its parent has started, so the function may have to be sent to a new process.
+"""
+
+import dataclasses
+import gc
+import math
+import os
+import pickle
+import sys
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from subprocess import Popen
+from typing import Any, NoReturn
+
+import cloudpickle
+import threadpoolctl
+import torch
+
+from fdp_torch.runtime.seeding import derive_seed
+from fdp_torch.watch import child
+from fdp_torch.watch.isolation import inherited
+from fdp_torch.watch.launcher import Launcher, Setting
+from fdp_torch.watch.processes import Process
+from fdp_torch.watch.tasks import Ending, Task
+from fdp_torch.watch.twins.changes import copied, most_replaced, one_changed
+from fdp_torch.watch.twins.run import TwinRun
+
+# A child that waits for one of its parent's threads would wait for ever.
+_MOST_IDLE_SECONDS = 10.0
+_CALL = "call.pickle"
+# To load the call may import the user's modules, so the files are diverted first.
+_IN_NEW_PROCESS = """
+import pickle, sys
+with open(sys.argv[1], "rb") as file:
+    sys.path[:], sys.argv[:] = pickle.load(file)
+    from fdp_torch.watch import child
+    member = child.joined()
+    call = pickle.load(file)
+    task = pickle.load(file)
+call.run(task, member)
+"""
+
+
+@dataclass(frozen=True)
+class _Call:
+    """A function with its data, and the settings of torch that a new process would lack."""
+
+    fit: Callable[[Any], Any]
+    data: Any
+    default_dtype: torch.dtype = dataclasses.field(default_factory=torch.get_default_dtype)
+    default_device: torch.device = dataclasses.field(default_factory=torch.get_default_device)
+
+    def _data_for(self, task: Task[Any]) -> tuple[Any, Task[Any]]:
+        """A function's data is changed before it gets it, and not in its data set."""
+        if not isinstance(task, TwinRun):
+            return copied(self.data), task
+        rest = dataclasses.replace(task, source=None)
+        seed = derive_seed(task.seed, task.attempt)
+        if not task.changes_source:
+            return copied(self.data), rest
+        if task.one is None:
+            return most_replaced(self.data, seed), rest
+        return one_changed(self.data, task.one, seed), rest
+
+    def run(self, task: Task[Any], member: child.Member) -> NoReturn:
+        """Make one further run, and end this process."""
+        returned = None
+        status = 0
+        torch.set_default_dtype(self.default_dtype)
+        if torch.get_default_device() != self.default_device:
+            torch.set_default_device(self.default_device)
+        try:
+            torch.manual_seed(0)
+            data, task = self._data_for(task)
+            member.begin(task)
+            member.claim()
+            returned = self.fit(data)
+        except (Exception, SystemExit) as error:
+            member.note_error(error)
+            status = 1
+        member.conclude_call(returned)
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(status)
+
+
+class _Forked:
+    """A child of this process that does ``work``, with the methods of ``subprocess.Popen``."""
+
+    def __init__(self, work: Callable[[], object]) -> None:
+        self._status: int | None = None
+        with warnings.catch_warnings():
+            # They warn of a child that hangs, which the launcher ends.
+            warnings.filterwarnings("ignore", r".*fork\(\)")
+            self.pid = os.fork()
+        if self.pid == 0:
+            try:
+                work()
+            finally:
+                os._exit(1)
+
+    def _reap(self, options: int) -> None:
+        if self._status is not None:
+            return
+        try:
+            pid, status = os.waitpid(self.pid, options)
+        except ChildProcessError:
+            # The user's program ignores SIGCHLD, so no status is kept.
+            pid, status = self.pid, 0
+        if pid:
+            self._status = os.waitstatus_to_exitcode(status)
+
+    def poll(self) -> int | None:
+        self._reap(os.WNOHANG)
+        return self._status
+
+    def wait(self) -> int:
+        self._reap(0)
+        return self._status or 0
+
+
+def _leave_parent(setting: Setting, folder: Path) -> None:
+    """Make a forked child as separate from its parent as a new process is."""
+    # The parent's garbage is not ours to finalise: it may delete files or free GPU memory.
+    gc.disable()
+    os.setsid()
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    for stream in 1, 2:
+        os.dup2(setting.output.fileno(), stream)
+    setting.confine()
+    gc.unfreeze()
+    inherited.detach(folder / "tmp")
+    gc.freeze()
+    gc.enable()
+    # A notebook's streams lead to its page.
+    sys.stdout = sys.stderr = open(1, "w", encoding="utf-8", errors="replace", closefd=False)  # noqa: SIM115
+    os.environ.update(setting.environment)
+    sys.dont_write_bytecode = True
+    torch.compiler.set_stance("force_eager")
+    # OpenMP would wait for the threads that it had in the parent.
+    threadpoolctl.threadpool_limits(1, "openmp")
+    torch.set_num_threads(1)
+    torch.set_num_threads = lambda _count: None  # type: ignore[assignment]
+
+
+class Function:
+    """Makes the further runs of ``fit``. The first that succeeds settles how they are started."""
+
+    def __init__(self, fit: Callable[[Any], Any], data: Any, launcher: Launcher) -> None:
+        self._call = _Call(fit, data)
+        self._launcher = launcher
+        # Only on Linux can a child be cut off from its parent's open files.
+        self._ways = [self._in_new_process]
+        if sys.platform == "linux":
+            self._ways.insert(0, self._in_child)
+
+    def further_run(self, task: Task[Any]) -> Ending[Any]:
+        endings = []
+        for way in self._ways:
+            ending = way(task)
+            if ending.failure is None:
+                self._ways = [way]
+                return ending
+            endings.append(ending)
+        first, last = endings[0], endings[-1]
+        if first.failure == last.failure:
+            return first
+        failure = f"{first.failure} in a forked process, and in a new one it {last.failure}"
+        return Ending(last.results, failure, last.output, first.is_timed_out or last.is_timed_out)
+
+    def _in_child(self, task: Task[Any]) -> Ending[Any]:
+        # Every run needs it, and it takes seconds to import.
+        import torch._dynamo  # noqa: F401
+
+        folder = self._launcher.folder
+
+        def work(setting: Setting) -> NoReturn:
+            _leave_parent(setting, folder)
+            self._call.run(task, child.Member(folder, is_further=True))
+
+        most_idle = _MOST_IDLE_SECONDS if len(self._ways) > 1 else math.inf
+        return self._launcher.run(
+            lambda setting: _Forked(lambda: work(setting)), most_idle=most_idle
+        )
+
+    def _in_new_process(self, task: Task[Any]) -> Ending[Any]:
+        path = self._launcher.folder / _CALL
+
+        def start(setting: Setting) -> Process:
+            with open(path, "wb") as file:
+                pickle.dump((sys.path, sys.argv), file)
+                try:
+                    cloudpickle.dump(self._call, file)
+                except Exception as error:
+                    raise pickle.PicklingError(type(error).__name__) from None
+                pickle.dump(task, file)
+            return Popen([sys.executable, "-c", _IN_NEW_PROCESS, path], **setting.popen_options())
+
+        try:
+            return self._launcher.run(start)
+        except pickle.PicklingError as error:
+            failure = f"could not be started, since fit or its data cannot be pickled ({error})"
+            return Ending((), failure)
