@@ -1,21 +1,39 @@
 """Per-step canary scores on disk: a line of JSON, the members, then one record a step."""
 
+import itertools
 import json
 import os
+import warnings
+import zlib
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from fdp_torch.errors import InputError, require_format
-from fdp_torch.storage.atomic import cannot_write
+from fdp_torch.storage.atomic import cannot_write, owner_only
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+FILE_NAME = "step_scores.bin"
+_CHECKSUM_BYTES = 4
 
 
-def _record(canaries: int) -> np.dtype:
+def _record(version: int, canaries: int) -> np.dtype:
     floats = [(name, "<f4", (canaries,)) for name in ("released", "residual")]
-    return np.dtype([("step", "<i8"), *floats, ("took_part", "?", (canaries,))])
+    checksum = [("crc32", "<u4")] if version > 1 else []
+    return np.dtype([("step", "<i8"), *floats, ("took_part", "?", (canaries,)), *checksum])
+
+
+def _checksum(row: np.ndarray) -> int:
+    return zlib.crc32(row.tobytes()[:-_CHECKSUM_BYTES])
+
+
+def _lead(version: int, member: np.ndarray) -> bytes:
+    """All that comes before the first step."""
+    header = {"format_version": version, "canaries": len(member)}
+    if version > 1:
+        header["crc32"] = zlib.crc32(member.tobytes())
+    return json.dumps(header).encode() + b"\n" + member.tobytes()
 
 
 @dataclass(frozen=True)
@@ -29,61 +47,137 @@ class StoredSteps:
     took_part: np.ndarray
 
 
-def read_step_scores(path: str | os.PathLike[str]) -> StoredSteps:
-    """Map a file written by ``stream_to`` into memory. A step cut short by a crash is left out."""
+@dataclass(frozen=True)
+class StepFile:
+    """A file's records [rows], mapped into memory, and which of them are ``intact`` [rows]."""
+
+    version: int
+    member: np.ndarray
+    rows: np.ndarray
+    intact: np.ndarray
+
+
+def open_step_file(path: str | os.PathLike[str]) -> StepFile:
+    """Check the file's beginning, and each record. One that a crash cut short is left out."""
+    damaged = InputError(f"{path} is damaged or was not written by fdp-torch")
     try:
         with open(path, "rb") as file:
+            size = os.fstat(file.fileno()).st_size
+            line = file.readline(1000)
             try:
-                header = json.loads(file.readline(1000))
-            except ValueError:
-                header = None
+                header = json.loads(line)
+            except (ValueError, RecursionError):
+                raise damaged from None
             require_format(str(path), header, FORMAT_VERSION, ("canaries",))
-            member = np.frombuffer(file.read(header["canaries"]), dtype="?")
-            start, record = file.tell(), _record(header["canaries"])
+            version = header["format_version"]
+            canaries = header["canaries"]
+            if not isinstance(canaries, int) or not 0 < canaries <= size - len(line):
+                raise damaged
+            coins = file.read(canaries)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    count = (os.path.getsize(path) - start) // record.itemsize
-    rows = np.memmap(path, record, "r", start, (count,)) if count else np.empty(0, record)
-    return StoredSteps(rows["step"], member, rows["released"], rows["residual"], rows["took_part"])
+    member = np.frombuffer(coins, dtype=np.uint8) != 0
+    lead = _lead(version, member)
+    if version < 1 or line + coins != lead:
+        raise damaged
+    record = _record(version, canaries)
+    count = (size - len(lead)) // record.itemsize
+    rows = np.memmap(path, record, "r", len(lead), (count,)) if count else np.empty(0, record)
+    if version > 1:
+        intact = [_checksum(row) == row["crc32"] for row in rows]
+    else:
+        # Without checksums, only an impossible record shows.
+        intact = [row["step"] > 0 and not row["took_part"][~member].any() for row in rows]
+    return StepFile(version, member, rows, np.array(intact, dtype=bool))
+
+
+def read_step_scores(path: str | os.PathLike[str]) -> StoredSteps:
+    """Map a file written by ``stream_to`` into memory.
+
+    A step cut short by a crash is left out, and so is a damaged one, with a warning.
+    """
+    stored = open_step_file(path)
+    rows = stored.rows
+    if not stored.intact.all():
+        rows = rows[stored.intact]
+        warnings.warn(
+            f"{path} is damaged; only {len(rows):,} of its {len(stored.rows):,} steps are read",
+            stacklevel=2,
+        )
+    return StoredSteps(
+        rows["step"], stored.member, rows["released"], rows["residual"], rows["took_part"]
+    )
 
 
 class StepScoreWriter:
-    """Appends steps. A resumed run first drops the steps that it is about to repeat."""
+    """Appends steps to a file that only its owner can read, since the scores reveal noise.
+
+    A resumed run first drops the steps that it is about to repeat, and keeps the file's version.
+    """
 
     def __init__(self, path: Path) -> None:
-        self._path, self._begun = path, False
+        self._path = path
+        # Known once the first step is written.
+        self._version: int | None = None
 
-    def _begin(self, step: int, member: np.ndarray) -> None:
-        header = json.dumps({"format_version": FORMAT_VERSION, "canaries": len(member)})
-        lead = header.encode() + b"\n" + member.tobytes()
+    def _begin(self, step: int, member: np.ndarray) -> int:
+        """Leave the file with the steps before ``step``, and return its version."""
         self._path.parent.mkdir(parents=True, exist_ok=True)
-        with self._path.open("a+b") as file:
-            file.seek(0)
-            found = file.read(len(lead))
-            if not lead.startswith(found):
-                raise InputError(f"{self._path} holds something else; stream to another file")
-            kept = 0 if found != lead else int((read_step_scores(self._path).step < step).sum())
-            file.write(lead[len(found) :])
+        version = self._version_to_continue(member)
+        if version is None:
+            self._move_earlier_audit()
+            version = FORMAT_VERSION
+        lead = _lead(version, member)
+        with open(self._path, "ab", opener=owner_only) as file:
+            # A crash may have cut it short.
+            file.write(lead[file.tell() :])
             file.flush()
-            file.truncate(len(lead) + kept * _record(len(member)).itemsize)
+            file.truncate(len(lead) + self._bytes_before(step))
+        return version
+
+    def _version_to_continue(self, member: np.ndarray) -> int | None:
+        """None if there is a file that does not begin as this audit's would."""
+        if not self._path.exists():
+            return FORMAT_VERSION
+        for version in range(FORMAT_VERSION, 0, -1):
+            lead = _lead(version, member)
+            with self._path.open("rb") as file:
+                if lead.startswith(file.read(len(lead))):
+                    return version
+        return None
+
+    def _move_earlier_audit(self) -> None:
+        """Keep another audit's steps as NAME.1, NAME.2 and so on. Any other file stays put."""
+        try:
+            open_step_file(self._path)
+        except InputError:
+            raise InputError(f"{self._path} holds something else; stream to another file") from None
+        names = (Path(f"{self._path}.{number}") for number in itertools.count(1))
+        self._path.rename(next(name for name in names if not os.path.lexists(name)))
+
+    def _bytes_before(self, step: int) -> int:
+        stored = open_step_file(self._path)
+        earlier = np.flatnonzero(stored.intact & (stored.rows["step"] < step))
+        return int(earlier.max(initial=-1) + 1) * stored.rows.itemsize
 
     def sync(self) -> None:
         """Put the steps so far on the disk, so that a checkpoint is never ahead of them."""
-        if self._begun:
+        if self._version is not None:
             try:
-                with self._path.open("ab") as file:
+                with open(self._path, "ab", opener=owner_only) as file:
                     os.fsync(file.fileno())
             except OSError as error:
                 raise cannot_write(self._path, error) from None
 
     def write(self, step: int, *fields: np.ndarray, member: np.ndarray) -> None:
         """Append a step's released, residual and took_part, each [canaries]."""
-        row = np.array((step, *fields), _record(len(member)))
+        content = np.array((step, *fields), _record(1, len(member))).tobytes()
         try:
-            if not self._begun:
-                self._begin(step, member)
-                self._begun = True
-            with self._path.open("ab") as file:
-                file.write(row.tobytes())
+            if self._version is None:
+                self._version = self._begin(step, member)
+            if self._version > 1:
+                content += zlib.crc32(content).to_bytes(_CHECKSUM_BYTES, "little")
+            with open(self._path, "ab", opener=owner_only) as file:
+                file.write(content)
         except OSError as error:
             raise cannot_write(self._path, error) from None

@@ -1,3 +1,8 @@
+import itertools
+import json
+import struct
+import zlib
+
 import pytest
 import torch
 
@@ -38,6 +43,55 @@ def test_another_file_is_neither_overwritten_nor_misread(tmp_path):
 def test_an_earlier_runs_steps_are_not_lost_to_a_new_run(tmp_path):
     path = tmp_path / "steps.bin"
     write(path, [1, 2])
-    with pytest.raises(fdp.InputError, match="holds something else"):
-        write(path, [1], ~MEMBER)
-    assert len(fdp.read_step_scores(path).step) == 2
+    write(path, [1], ~MEMBER)
+    write(path, [1, 2, 3])
+    names = "steps.bin.1", "steps.bin.2", "steps.bin"
+    assert [len(fdp.read_step_scores(tmp_path / name).step) for name in names] == [2, 1, 3]
+
+
+def test_no_flipped_bit_is_read_as_a_score(tmp_path):
+    path = tmp_path / "steps.bin"
+    write(path, [1, 2, 3])
+    content = path.read_bytes()
+    first_step = content.index(b"\n") + 1 + len(MEMBER)
+    for at, bit in itertools.product(range(len(content)), (1, 32)):
+        path.write_bytes(content[:at] + bytes([content[at] ^ bit]) + content[at + 1 :])
+        if at < first_step:
+            with pytest.raises(fdp.InputError, match=r"steps\.bin (is damaged|has format version)"):
+                fdp.read_step_scores(path)
+            continue
+        with pytest.warns(UserWarning, match=r"steps\.bin is damaged; only 2 of its 3 steps"):
+            stored = fdp.read_step_scores(path)
+        hit = 1 + 3 * (at - first_step) // (len(content) - first_step)
+        assert stored.step.tolist() == sorted({1, 2, 3} - {hit})
+        assert stored.released.tolist() == [[step] * 3 for step in stored.step]
+
+
+@pytest.mark.parametrize("canaries", ['"3"', "-1", "0", "3.0", "null", "10" * 20])
+def test_an_impossible_number_of_canaries_is_refused(canaries, tmp_path):
+    path = tmp_path / "steps.bin"
+    path.write_text(f'{{"format_version": 1, "canaries": {canaries}}}\n\1\0\1')
+    with pytest.raises(fdp.InputError, match="is damaged"):
+        fdp.read_step_scores(path)
+
+
+def test_a_damaged_step_costs_a_resumed_run_no_other(tmp_path):
+    path = tmp_path / "steps.bin"
+    write(path, [1])
+    second_step = path.stat().st_size
+    write(path, [2, 3, 4])
+    content = bytearray(path.read_bytes())
+    content[second_step + 4] = 99
+    path.write_bytes(content)
+    write(path, [4, 5])
+    with pytest.warns(UserWarning, match="only 4 of its 5"):
+        assert fdp.read_step_scores(path).step.tolist() == [1, 3, 4, 5]
+
+
+def test_the_steps_are_laid_out_as_documented(tmp_path):
+    write(tmp_path / "steps.bin", [7])
+    header, _, rest = (tmp_path / "steps.bin").read_bytes().partition(b"\n")
+    members = bytes([1, 0, 1])
+    assert json.loads(header) == {"format_version": 2, "canaries": 3, "crc32": zlib.crc32(members)}
+    record = struct.pack("<q6f", 7, 7, 7, 7, -7, -7, -7) + members
+    assert rest == members + record + struct.pack("<I", zlib.crc32(record))
