@@ -58,10 +58,10 @@ def cifar_folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def load_npz(tmp_path):
-    def load(**changes):
+    def load(classes=10, resuming=False, **changes):
         arrays = {key: value for key, value in (ARRAYS | changes).items() if value is not None}
         np.savez(tmp_path / "data.npz", **arrays)
-        return load_data("npz", tmp_path / "data.npz")
+        return load_data("npz", tmp_path / "data.npz", classes=classes, resuming=resuming)
 
     return load
 
@@ -189,6 +189,86 @@ def test_npz(load_npz, device):
 def test_refuses_bad_arrays(load_npz, changes, message):
     with pytest.raises(InputError, match=message):
         load_npz(**changes)
+
+
+IMAGES = np.random.default_rng(1).integers(256, size=(60, 8, 8, 3), dtype=np.uint8)
+CLASSES = np.arange(60) % 3
+HALVES = {
+    "train_images": IMAGES,
+    "test_images": IMAGES,
+    "train_labels": CLASSES,
+    "test_labels": CLASSES,
+}
+STRAY = np.r_[CLASSES[1:], 255]
+
+
+def both(images):
+    return {"train_images": images, "test_images": images}
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        (both((IMAGES / 255).astype(np.uint8)), "train_images in .* blank"),
+        ({"test_images": IMAGES * 0}, "test_images in .* blank"),
+        (both(((IMAGES - 128.0) / 50).astype(int).astype(np.uint8)), "blank"),
+        (both(np.r_[IMAGES[:1], IMAGES[1:] * 0]), "59 of 60"),
+        (both(IMAGES.reshape(60, 64, 3)), "flattened"),
+        (both(IMAGES.reshape(60, 3, 64)), "flattened"),
+        (both(IMAGES.reshape(60, 1, 192, 1)), "flattened"),
+        ({"test_labels": CLASSES + 1}, "from 0 to 2, but test_labels from 1 to 3"),
+        ({"train_labels": CLASSES + 1}, "from 1 to 3, but test_labels from 0 to 2"),
+        ({"train_labels": STRAY}, "from 0 to 255"),
+        ({"train_labels": STRAY, "test_labels": STRAY}, "a single training image"),
+        ({"train_labels": CLASSES // 2 * 2}, "class 1, which train_labels lack"),
+        ({"test_labels": CLASSES * 0 + 2}, "only 1 of the 3 classes"),
+    ],
+)
+def test_data_that_nobody_means_is_refused_unless_a_run_began_on_it(load_npz, changes, message):
+    arrays = HALVES | changes
+    with pytest.raises(InputError, match=message):
+        load_npz(classes=None, **arrays)
+    largest = max(arrays["train_labels"].max(), arrays["test_labels"].max())
+    assert load_npz(classes=None, resuming=True, **arrays).classes == largest + 1
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        both((IMAGES > 200).astype(np.uint8) * 255),
+        both(IMAGES // 16),
+        both(np.r_[IMAGES[:50], IMAGES[50:] * 0]),
+        both(IMAGES[:, :4]),
+        {"train_labels": CLASSES // 2 + 1, "test_labels": CLASSES % 2 + 1},
+        {"test_images": IMAGES[:2], "test_labels": CLASSES[1:3]},
+    ],
+)
+def test_unusual_but_sound_data_is_taken(load_npz, changes):
+    assert load_npz(classes=None, **HALVES | changes).classes == 3
+
+
+@pytest.mark.parametrize("label", [0, 2, 3, 99])
+def test_no_training_record_sets_the_number_of_classes(load_npz, label):
+    arrays = HALVES | {"train_labels": np.r_[label, CLASSES[1:]]}
+    assert load_npz(classes=100, **arrays).classes == 100
+    if label < 3:
+        assert load_npz(classes=None, **arrays).classes == 3
+    else:
+        with pytest.raises(InputError, match=r"data\.classes"):
+            load_npz(classes=None, **arrays)
+
+
+@pytest.mark.parametrize("classes", [9, 10**6, 10.5, "ten"])
+def test_a_number_of_classes_that_does_not_suit_is_refused(load_npz, classes):
+    with pytest.raises(InputError, match=r"data\.classes"):
+        load_npz(classes=classes)
+
+
+def test_more_classes_than_the_labels_need_change_the_fingerprint(load_npz):
+    prints = [load_npz(classes=classes, **HALVES).fingerprint() for classes in (None, 3, 4, 5)]
+    assert prints[0] == prints[1]
+    assert len(set(prints)) == 3
 
 
 def test_refuses_bad_names_and_files(tmp_path):
