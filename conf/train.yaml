@@ -48,6 +48,7 @@ records:
   canaries: 0  # canary records, for an audit of the outputs; 0 plants none, and 4000 is a good start
   kind: null  # orthogonal, random, optimised or mislabelled; null takes the strongest that fits
 
+seed: null  # null keeps the noise and the batches secret; a number makes the run repeatable
 fault: none  # plant a bug; --help lists them
 checkpoint_seconds: 60  # time between checkpoints; 0 saves after every step
 tensorboard: false  # write scalars to output_dir/tensorboard
@@ -61,6 +62,7 @@ hydra:
 
       Examples:
         fdp-train experiment=demo
+        fdp-train experiment=demo seed=0
         fdp-train experiment=demo claim.mu=0.3
         fdp-train experiment=demo fault=noise_90
         fdp-train experiment=demo records.canaries=4000

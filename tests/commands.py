@@ -17,7 +17,8 @@ from fdp_torch.report import figures
 from fdp_torch.training import cli as train_command
 from fdp_torch.training.trainer import Trainer
 
-TINY = "model.base=2 model.groups=1 training.steps=6 training.batch_size=20 audit.canaries=300"
+UNSEEDED = "model.base=2 model.groups=1 training.steps=6 training.batch_size=20 audit.canaries=300"
+TINY = f"{UNSEEDED} seed=0"
 
 
 def _run(main, arguments, status, draw):
@@ -37,12 +38,12 @@ def _run(main, arguments, status, draw):
     return text
 
 
-def train(line="", *, status=0, into="run", draw=False):
-    arguments = [f"output_dir={into}", *shlex.split(f"{TINY} device=cpu {line}")]
+def train(line="", *, status=0, into="run", draw=False, base=TINY):
+    arguments = [f"output_dir={into}", *shlex.split(f"{base} device=cpu {line}")]
     return _run(train_command.main, arguments, status, draw)
 
 
-def interrupted(line, number=signal.SIGTERM, *, into="run"):
+def interrupted(line, number=signal.SIGTERM, *, into="run", base=TINY):
     """Train until a signal arrives in the middle of step 3."""
     draw = Trainer.draw_batch
 
@@ -52,7 +53,7 @@ def interrupted(line, number=signal.SIGTERM, *, into="run"):
         return draw(trainer)
 
     with mock.patch.object(Trainer, "draw_batch", draw_and_signal):
-        return train(line, status=128 + number, into=into)
+        return train(line, status=128 + number, into=into, base=base)
 
 
 def audit(line, *, status=0, into="audit", draw=False):
@@ -73,7 +74,7 @@ def checkpoint(directory):
 
 def files(directory):
     """The content of each file that a user sees."""
-    paths = Path(directory).iterdir()
+    paths = filter(Path.is_file, Path(directory).iterdir())
     return {path.name: path.read_bytes() for path in paths if not path.name.startswith(".")}
 
 

@@ -78,7 +78,7 @@ def _reseed(trainer: Trainer) -> None:
     optimizer, add_noise = trainer.optimizer, trainer.optimizer.add_noise
 
     def faulty() -> None:
-        optimizer.generator.manual_seed(trainer.seed)
+        optimizer.generator.manual_seed(trainer.randomness.seed % 2**63)
         add_noise()
 
     optimizer.add_noise = faulty
@@ -97,7 +97,7 @@ def _shuffle_batches(trainer: Any) -> None:
     def faulty() -> Tensor:
         batches = round(1 / trainer.rate)
         epoch, number = divmod(trainer.step, batches)
-        generator = seeded_generator(trainer.seed, "shuffle", epoch)
+        generator = seeded_generator(trainer.randomness.seed, "shuffle", epoch)
         return torch.randperm(trainer.records, generator=generator).split(
             trainer.records // batches
         )[number]
@@ -107,7 +107,7 @@ def _shuffle_batches(trainer: Any) -> None:
 
 def _oversample(trainer: Any) -> None:
     trainer.draw_batch = lambda: poisson_batch(
-        trainer.records, 1.25 * trainer.rate, trainer.sampler
+        trainer.records, 1.25 * trainer.rate, trainer.randomness.batches
     )
 
 

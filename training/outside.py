@@ -1,5 +1,6 @@
 """What a run does for audits from outside: it plants canary records, and leaves its weights."""
 
+import contextlib
 import dataclasses
 from pathlib import Path
 from typing import Any
@@ -15,32 +16,26 @@ from fdp_torch.sequential.notes import Note
 from fdp_torch.storage.run_weights import RunWeights, write_run_weights
 
 from .data import Data
+from .directory import set_aside
+from .randomness import public_seed
 from .trainer import Trainer, initial_model
 from .world import World
 
 _OUTPUT_BATCH = 256
 
 
-def _plant(config: dict[str, Any], data: Data, world: World, saved: Path) -> fdp.Planted:
-    """New canary records, or those that a run has ``saved`` if it is being resumed."""
-    with world.failing_together():
-        if saved.exists():
-            planted = fdp.Planted.load(saved)
-        else:
-            initial = initial_model(config, data).to(world.device).eval()
-            planted = fdp.plant(
-                TensorDataset(data.train_images, data.train_labels),
-                **config["records"],
-                # Its outputs alone: from scratch, the first gradients say little of later ones.
-                model=lambda inputs: initial(inputs.to(world.device)),
-                classes=data.classes,
-                # Pixels are scaled by a fixed rule, so the scale need not be read from them.
-                scale=2.0,
-                seed=config["seed"],
-            )
-    # Another machine may round in another way, and all must train on the same records.
-    planted.inputs.copy_(world.from_first(planted.inputs))
-    return planted
+def _new_records(config: dict[str, Any], data: Data, device: torch.device) -> fdp.Planted:
+    initial = initial_model(config, data).to(device).eval()
+    return fdp.plant(
+        TensorDataset(data.train_images, data.train_labels),
+        **config["records"],
+        # Its outputs alone: from scratch, the first gradients say little of later ones.
+        model=lambda inputs: initial(inputs.to(device)),
+        classes=data.classes,
+        # Pixels are scaled by a fixed rule, so the scale need not be read from them.
+        scale=2.0,
+        seed=public_seed(config),
+    )
 
 
 def _with_members(
@@ -70,15 +65,31 @@ class Outside:
     """
 
     def __init__(self, config: dict[str, Any], data: Data, world: World, directory: Path) -> None:
-        self._directory, self._planted = directory, None
+        self._directory = directory
+        self._file = directory / planting_file.FILE_NAME
+        self._planted: fdp.Planted | None = None
+        self._is_saved = False
         self.config, self.data = config, data
-        if config["records"]["canaries"]:
-            self._planted = _plant(config, data, world, directory / planting_file.FILE_NAME)
-            self.config, self.data = _with_members(config, data, self._planted)
+        if not config["records"]["canaries"]:
+            return
+        # Without an intact file they are planted again. The data's hash shows if they differ.
+        with contextlib.suppress(fdp.InputError):
+            self._planted = fdp.Planted.load(self._file)
+            self._is_saved = True
+        with world.failing_together():
+            if self._planted is None:
+                self._planted = _new_records(config, data, world.device)
+        # Another machine may round in another way, and all must train on the same records.
+        self._planted.inputs.copy_(world.from_first(self._planted.inputs))
+        self.config, self.data = _with_members(config, data, self._planted)
 
     def save_records(self) -> None:
-        if self._planted is not None:
-            self._planted.save(self._directory / planting_file.FILE_NAME)
+        """Write planted.npz, unless it is there and intact."""
+        if self._planted is None or self._is_saved:
+            return
+        if self._file.exists():
+            set_aside(self._file)
+        self._planted.save(self._file)
 
     @torch.no_grad()
     def save_weights(self, trainer: Trainer, monitor: fdp.Monitor) -> None:

@@ -8,6 +8,7 @@ from fdp_torch.errors import InputError, require_count, require_number
 from fdp_torch.outside.trained import LEAST_CANARIES
 
 Check = Callable[[str, Any], object]
+_LARGEST_SIZE = 10**9
 
 
 def _flag(name: str, value: Any) -> None:
@@ -33,16 +34,21 @@ def _none_or_enough(name: str, value: Any) -> None:
         require_count(name, value, LEAST_CANARIES)
 
 
+def _size(name: str, value: Any) -> None:
+    if require_count(name, value) > _LARGEST_SIZE:
+        raise InputError(f"{name} must be at most {_LARGEST_SIZE:,}, not {value:,}")
+
+
 _positive = partial(require_number, strict=True)
 _share = partial(require_number, high=1)
 
 # The library checks the claim, the method and the options that all commands share.
 _CHECKS: dict[str, dict[str, Check]] = {
-    "model": dict.fromkeys(("depth", "width", "groups", "base"), require_count),
+    "model": dict.fromkeys(("depth", "width", "groups", "base"), _size),
     "training": {
-        **dict.fromkeys(("steps", "batch_size", "copies"), require_count),
+        **dict.fromkeys(("steps", "batch_size", "copies"), _size),
         **dict.fromkeys(("flip", "fast", "bfloat16", "tf32", "autotune"), _flag),
-        "physical_batch_size": _optional(require_count),
+        "physical_batch_size": _optional(_size),
         "learning_rate": partial(require_number, high=1e6),
         "schedule": _one_of("constant", "cosine"),
         "momentum": _share,
@@ -57,7 +63,7 @@ _CHECKS: dict[str, dict[str, Check]] = {
     },
     "audit": {
         **dict.fromkeys(("one_step", "direct_checks", "stop_on_violation", "stream_scores"), _flag),
-        "canaries": require_count,
+        "canaries": _size,
         "score": _one_of("log_likelihood", "residual", "mean"),
         "look_every": _optional(require_count),
     },
@@ -82,6 +88,8 @@ def check_settings(config: dict[str, Any]) -> None:
             )
         for key, check in checks.items():
             check(f"{group}.{key}", options.get(key))
+    if config["seed"] is not None:
+        require_count("seed", config["seed"], 0)
     require_number("checkpoint_seconds", config["checkpoint_seconds"])
     _flag("tensorboard", config["tensorboard"])
     _flag("data.download", config["data"].get("download", True))

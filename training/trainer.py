@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.utils.data import TensorDataset
 
 from fdp_torch.runtime.precision import kernels
-from fdp_torch.runtime.seeding import derive_seed, seeded_generator
+from fdp_torch.runtime.seeding import derive_seed
 
 from .accounting import noise_multiplier, spent_epsilon
 from .augment import augment
@@ -20,6 +20,7 @@ from .data import Data
 from .memory import keep_freed_memory
 from .model import WideResNet
 from .private import make_private
+from .randomness import Randomness, public_seed
 from .sampling import poisson_batch, records_per_pass, sample_rate
 from .world import World
 
@@ -42,7 +43,7 @@ def _recipe(config: dict[str, Any]) -> str:
 def initial_model(config: dict[str, Any], data: Data) -> WideResNet:
     """The model before training, on the CPU. It depends on the data only through its shape."""
     with torch.random.fork_rng([]):
-        torch.default_generator.manual_seed(derive_seed(config["seed"], "weights"))
+        torch.default_generator.manual_seed(derive_seed(public_seed(config), "weights"))
         channels = data.train_images.shape[1]
         return WideResNet(**config["model"], channels=channels, classes=data.classes)
 
@@ -57,10 +58,12 @@ class Trainer:
         self.records = len(data.train_labels)
         self.rate = sample_rate(self.records, options["batch_size"])
         self.fingerprint = data.fingerprint()
-        # One seed on other data or settings must not give the same noise, or two runs would cancel.
-        self.seed = derive_seed(config["seed"], self.fingerprint, _recipe(config), world.size)
+        seed = config["seed"]
+        if seed is not None:
+            # One seed on other data or settings must not give the same noise, or two runs cancel.
+            seed = derive_seed(seed, self.fingerprint, _recipe(config), world.size)
+        self.randomness = Randomness(seed, world)
         self._data, self._world = data.to(world.device), world
-        self.sampler = seeded_generator(self.seed, "batches")
 
         self.model = initial_model(config, data).to(world.device)
         inner = torch.optim.SGD(
@@ -73,7 +76,7 @@ class Trainer:
             max_grad_norm=config["privacy"]["max_grad_norm"],
             expected_batch_size=self.records * self.rate / world.size,
             copies=options["copies"],
-            generator=seeded_generator(self.seed, "noise", device=world.device),
+            generator=self.randomness.noise,
             fast=options["fast"],
             distributed=world.size > 1,
         )
@@ -85,14 +88,13 @@ class Trainer:
         # It describes the sampling to the audit. Batches are drawn by index, on the device.
         self.loader = DPDataLoader(TensorDataset(images, labels), sample_rate=self.rate)
         self.on_batch: Callable[[Tensor], None] = lambda indices: None
-        self._augmenter = torch.Generator(world.device)
         # A trial pass, so that bad options show before anything is written.
         self.backward((images[:1], labels[:1]))
         self.optimizer.zero_grad(set_to_none=True)
 
     def draw_batch(self) -> Tensor:
         """The indices of the next logical batch, the same in every process."""
-        return poisson_batch(self.records, self.rate, self.sampler)
+        return poisson_batch(self.records, self.rate, self.randomness.batches)
 
     def backward(self, batch: tuple[Tensor, Tensor]) -> Tensor:
         """Augment (images, labels), leave their per-record gradients, and return the total loss."""
@@ -102,7 +104,7 @@ class Trainer:
             copies=options["copies"],
             padding=options["padding"],
             flip=options["flip"],
-            generator=self._augmenter,
+            generator=self.randomness.augmentation,
         )
         labels = labels.repeat_interleave(options["copies"])
         return self._private.backward(copies, labels, bfloat16=options["bfloat16"])
@@ -115,8 +117,7 @@ class Trainer:
         world, schedule = self._world, _SCHEDULES[self._options["schedule"]]
         for group in self.optimizer.param_groups:
             group["lr"] = self._options["learning_rate"] * schedule(self.step / self.steps)
-        # Seeded by the step, so that no process has a state of its own to save.
-        self._augmenter.manual_seed(derive_seed(self.seed, "augment", self.step, world.rank))
+        self.randomness.begin_step(self.step)
         batch = self.draw_batch()
         own = batch[batch % world.size == world.rank]
         self.on_batch(own)
@@ -151,15 +152,14 @@ class Trainer:
         return spent_epsilon(self.accountant, delta)
 
     def state_dict(self) -> dict[str, Any]:
-        """The schedule and the augmentation follow from ``step``."""
+        """The schedule follows from ``step``."""
         return {
             "step": self.step,
             "model": self.model.state_dict(),
             "optimizer": self.optimizer.state_dict(),
             "average": self.average.state_dict(),
             "accountant": dict(self.accountant.state_dict()),
-            "batch_generator": self.sampler.get_state(),
-            "noise_generator": self.optimizer.generator.get_state(),
+            **self.randomness.state_dict(),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -168,5 +168,4 @@ class Trainer:
         self.optimizer.load_state_dict(state["optimizer"])
         self.average.load_state_dict(state["average"])
         self.accountant.load_state_dict(state["accountant"])
-        self.sampler.set_state(state["batch_generator"])
-        self.optimizer.generator.set_state(state["noise_generator"])
+        self.randomness.load_state_dict(state)

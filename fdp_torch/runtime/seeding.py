@@ -1,4 +1,4 @@
-"""Independent random streams from one seed."""
+"""Independent random streams from one seed, and streams that follow from no seed."""
 
 import contextlib
 import hashlib
@@ -9,6 +9,13 @@ import numpy as np
 import torch
 
 from fdp_torch.errors import require_count
+
+# The CPU's generator is a Mersenne Twister of 624 words. Its state holds each in 8 bytes, after the
+# seed and the position.
+_WORDS = 624
+_FIRST_WORD_AT = 24
+_SEED_BYTES = 8
+STATE_BYTES = _SEED_BYTES + 4 * _WORDS
 
 
 def derive_seed(seed: int, *purpose: str | int) -> int:
@@ -26,6 +33,21 @@ def seeded_generator(
 ) -> torch.Generator:
     """A generator on ``device``, seeded by `derive_seed`."""
     return torch.Generator(device).manual_seed(derive_seed(seed, *purpose))
+
+
+def fill_generator(generator: torch.Generator, entropy: bytes) -> torch.Generator:
+    """Start ``generator`` from `STATE_BYTES` random bytes, and return it.
+
+    On a CPU, ``manual_seed`` keeps 32 bits, all of which can be tried, so the whole state is set.
+    CUDA's generator has a key of 64 bits, which ``manual_seed`` fills.
+    """
+    generator.manual_seed(int.from_bytes(entropy[:_SEED_BYTES], "little"))
+    if generator.device.type == "cpu":
+        state = generator.get_state()
+        words = state.numpy()[_FIRST_WORD_AT:][: 8 * _WORDS].view(np.uint64)
+        words[:] = np.frombuffer(entropy, "<u4", offset=_SEED_BYTES)
+        generator.set_state(state)
+    return generator
 
 
 @contextlib.contextmanager

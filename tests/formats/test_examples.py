@@ -18,7 +18,9 @@ FINISHED, INTERRUPTED = EXAMPLES / "finished", EXAMPLES / "interrupted"
 def test_the_stored_checkpoint_resumes_to_the_stored_result(tmp_path):
     shutil.copytree(INTERRUPTED, tmp_path, dirs_exist_ok=True)
     stored = report(FINISHED)
-    assert "after step 3" in train(stored["command"].removeprefix("fdp-train "), into=tmp_path)
+    assert "after step 3" in train(
+        stored["command"].removeprefix("fdp-train "), into=tmp_path, base=""
+    )
     found = report(tmp_path)
     assert found["method"] == stored["method"]
     assert " method.name=apt" in found["command"]
@@ -41,6 +43,8 @@ def test_the_stored_scores_can_be_audited(tmp_path):
     audit(shlex.quote(f"run={FINISHED}"), into=tmp_path)
     found, stored = report(tmp_path), report(FINISHED)
     assert found["claim"]["history"] == stored["run"]["accounted"] == [[1.5, 0.25, 6]]
+    # The accuracy is cross-fitted, and a new audit takes the current shuffle for that.
+    del found["attack"]["best_accuracy"], stored["attack"]["best_accuracy"]
     assert (found["scores"], found["attack"]) == (stored["scores"], stored["attack"])
 
 

@@ -30,7 +30,8 @@ def work(job):
 
     def draw_and_signal(trainer):
         if trainer.step == 1:
-            print("On disk: step", load_checkpoint(job.directory)["trainer"]["step"])
+            saved = load_checkpoint(job.directory / "checkpoint.pt")
+            print("On disk: step", saved["trainer"]["step"])
         for number in plan.get(trainer.step, ()):
             os.kill(os.getpid(), number)
         return draw(trainer)

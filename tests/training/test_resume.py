@@ -14,7 +14,7 @@ import torch
 
 from fdp_torch.errors import InputError
 from fdp_torch.storage.atomic import exclusive_directory
-from fdp_torch.training.checkpoints import load_checkpoint, save_checkpoint
+from fdp_torch.training.checkpoints import DamagedFileError, load_checkpoint, save_checkpoint
 from fdp_torch.training.interrupts import deferred_signals
 from tests.commands import TINY, audit, checkpoint, files, interrupted, outcome, report, train
 
@@ -150,31 +150,22 @@ def test_data_may_move_but_not_change():
     assert "after step 3" in train("data=npz data.path=moved.npz")
 
 
-def test_a_damaged_checkpoint_is_refused_and_the_one_before_serves(finished, unbroken):
-    path = Path("run/checkpoint.pt")
-    path.write_bytes(finished["checkpoint.pt"][:-100])
-    before = files("run")
-    assert "resume from the one before" in train(RUN, status=2)
-    assert files("run") == before
-    path.unlink()
-    train(RUN)
-    assert outcome("run") == outcome(unbroken)
-
-
 def test_no_flipped_bit_changes_what_is_loaded():
     weights, path = torch.arange(8.0), Path("checkpoint.pt")
-    save_checkpoint(Path(), trainer={"weights": weights}, monitor={"step": 3}, reported=False)
+    names = "step optimizer average accountant batch_generator noise_generator secret"
+    trainer = dict.fromkeys(names.split()) | {"model": weights}
+    save_checkpoint(Path(), settings={}, trainer=trainer, monitor={"step": 3}, reported=False)
     content, choose, refused = path.read_bytes(), random.Random(0), 0
     for at in range(len(content)):
         # 16 is the flag that marks an entry as a folder, which torch would leave unread.
         for bit in {16, 1 << choose.randrange(8)} if at % 4 == 0 else {16}:
             path.write_bytes(content[:at] + bytes([content[at] ^ bit]) + content[at + 1 :])
             try:
-                state = load_checkpoint(Path())
+                state = load_checkpoint(path)
             except InputError:
                 refused += 1
                 continue
-            assert torch.equal(state["trainer"]["weights"], weights)
+            assert torch.equal(state["trainer"]["model"], weights)
             assert state["monitor"] == {"step": 3}
     assert refused > len(content) / 3
 
@@ -185,8 +176,8 @@ def test_a_checkpoint_runs_no_code():
             return os.mkdir, ("harm",)
 
     torch.save({"format_version": 1, "trainer": Harmful()}, "checkpoint.pt")
-    with pytest.raises(InputError, match="damaged"):
-        load_checkpoint(Path())
+    with pytest.raises(DamagedFileError):
+        load_checkpoint(Path("checkpoint.pt"))
     assert not Path("harm").exists()
 
 
@@ -199,7 +190,7 @@ def test_a_full_disk_loses_nothing(unbroken, monkeypatch):
     before = files("run")["checkpoint.pt"]
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", full)
-        assert "checkpoint.pt: No space left" in train(RUN, status=2)
+        assert "checkpoint.pt: No space left" in train(f"{RUN} checkpoint_seconds=0", status=2)
     assert files("run")["checkpoint.pt"] == before
     train(RUN)
     assert outcome("run") == outcome(unbroken)

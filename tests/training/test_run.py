@@ -2,6 +2,7 @@ import math
 import shlex
 import sys
 from pathlib import Path
+from unittest import mock
 from urllib.error import URLError
 
 import numpy as np
@@ -13,13 +14,14 @@ from opacus.accountants import PRVAccountant
 
 import fdp_torch as fdp
 from fdp_torch.errors import InputError
+from fdp_torch.training import limits
 from fdp_torch.training.accounting import spent_epsilon
 from fdp_torch.training.data import load_data
 from fdp_torch.training.faults import FAULTS
 from fdp_torch.training.run import audited_trainer
 from fdp_torch.training.sampling import sample_rate
 from fdp_torch.training.settings import check_settings
-from fdp_torch.training.trainer import Trainer
+from fdp_torch.training.trainer import Trainer, initial_model
 from fdp_torch.training.world import World
 from tests.commands import TINY, audit, checkpoint, report, train
 from tests.stand_in import TensorFloat32, Traffic
@@ -214,10 +216,10 @@ def test_the_laptop_experiment_composes():
 
 
 def test_cifar10_offline(monkeypatch):
-    def offline(_):
+    def offline(*_, **__):
         raise URLError("no route")
 
-    monkeypatch.setattr("torchvision.datasets.CIFAR10.download", offline)
+    monkeypatch.setattr("torchvision.datasets.cifar.download_and_extract_archive", offline)
     assert "no route" in train("data=cifar10", status=2)
     assert not Path("run").exists()
 
@@ -273,11 +275,55 @@ def test_every_option_refuses_bad_values():
         ("claim=none", "needs a claim"),
         ("fault=typo", "choose from noise_50"),
         ("seed=-1", "seed must be"),
+        ("seed=secret", "seed must be"),
+        ("model.width=1000000", "parameters of model.depth, model.width and model.base need"),
+        ("model.depth=600000004 model.base=64", "parameters of model.depth"),
+        ("training.copies=1000000000", "1,000,000,000 images of one pass"),
+        (f"training.steps={10**20}", "training.steps must be at most"),
+        (f"training.physical_batch_size={10**20}", "must be at most"),
     ],
 )
 def test_bad_input_gets_one_message_and_writes_nothing(line, message):
     assert message in train(line, status=2)
     assert not Path("run").exists()
+
+
+@pytest.mark.parametrize(
+    "allocate",
+    [
+        lambda: torch.empty(2**60, dtype=torch.uint8),
+        lambda: np.empty(2**60, np.uint8),
+        mock.Mock(side_effect=torch.cuda.OutOfMemoryError),
+    ],
+)
+def test_memory_that_runs_out_gets_one_message(allocate, monkeypatch):
+    monkeypatch.setattr(Trainer, "draw_batch", lambda _: allocate())
+    assert "out of memory; lower training.physical_batch_size" in train(status=2)
+
+
+def test_another_error_is_not_taken_for_lack_of_memory(monkeypatch):
+    monkeypatch.setattr(Trainer, "draw_batch", lambda _: torch.zeros(2).view(3))
+    with pytest.raises(RuntimeError, match="shape"):
+        train()
+
+
+@pytest.mark.parametrize("line", ["", "model.depth=22 model.width=2 training.copies=3"])
+def test_the_memory_that_is_required_is_really_needed(line, digits, monkeypatch):
+    config, required, kept = configured(f"{TINY} model.base=4 {line}"), [], {}
+    monkeypatch.setattr(limits, "require_memory", lambda what, size, device: required.append(size))
+    limits.require_room(config, digits, torch.device("cpu"))
+    model = initial_model(config, digits)
+
+    def keep(tensor):
+        kept[tensor.data_ptr()] = tensor
+        return tensor
+
+    with torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):
+        model(digits.train_images[: 20 * config["training"]["copies"]])
+    weights = 4 * sum(parameter.nbytes for parameter in model.parameters())
+    features = sum(tensor.nbytes for tensor in kept.values())
+    assert 0.5 * weights < required[0] <= weights
+    assert 0.3 * features < required[1] <= features
 
 
 def test_help_has_examples_and_every_fault():

@@ -23,12 +23,15 @@ distributed.init_process_group("gloo")
 leave = distributed.destroy_process_group
 distributed.init_process_group = distributed.destroy_process_group = lambda *_: None
 rank, draw, statuses, seen = distributed.get_rank(), Trainer.draw_batch, [], []
+drawn = []
 figures.render = lambda *_: b""
 
 def draw_and_signal(trainer):
-    if (rank, trainer.step, len(statuses)) == (1, 2, 1):
+    if (rank, trainer.step) == (1, 2) and len(statuses) in (1, 5):
         signal.raise_signal(signal.SIGTERM)
-    return draw(trainer)
+    batch = draw(trainer)
+    drawn.append([batch.tolist(), trainer.randomness.seed])
+    return batch
 
 Trainer.draw_batch = draw_and_signal
 for line in sys.argv[1:]:
@@ -39,7 +42,7 @@ for line in sys.argv[1:]:
         statuses.append(stop.code)
         seen.append(os.path.exists(line.rpartition("=")[2] + "/report.json"))
 with open(f"rank{rank}.json", "w") as file:
-    json.dump([statuses, seen], file)
+    json.dump([statuses, seen, drawn], file)
 leave()
 """
 # The first process works alone for longer than the default group would wait.
@@ -108,14 +111,17 @@ def test_two_processes_train_resume_and_fail_together(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     lines = ["output_dir=whole", "output_dir=broken", "output_dir=broken"]
     lines += ["fault=noise_50 output_dir=faulty", "seed=1 output_dir=whole"]
+    lines += ["seed=null significance=1e-6 output_dir=secret"] * 2
     done = launch(WORKER, *(f"{TINY} {RUN} device=cpu {line}" for line in lines))
 
-    for rank in (0, 1):
-        statuses, reported = json.loads((tmp_path / f"rank{rank}.json").read_text())
-        assert statuses == [0, 143, 0, 3, 2]
-        # torchrun would kill the writer if another process left with a violation before this.
-        assert reported == [True, False, True, True, True]
-    assert done.stdout.count("Trained") == 3
+    first, second = (json.loads((tmp_path / f"rank{rank}.json").read_text()) for rank in (0, 1))
+    # Also without a seed, both draw the same batches.
+    assert first == second
+    statuses, reported, _ = first
+    assert statuses == [0, 143, 0, 3, 2, 143, 0]
+    # torchrun would kill the writer if another process left with a violation before this.
+    assert reported == [True, False, True, True, True, False, True]
+    assert done.stdout.count("Trained") == 4
     assert outcome("broken") == outcome("whole")
     assert report("whole")["run"]["accounted"] == [[1.5, 1 / 72, 6]]
     assert report("whole")["command"].startswith("torchrun --nproc_per_node=2 --no-python fdp-")
