@@ -54,6 +54,7 @@ nav:
       - score-files.md
       - training.md
       - studies.md
+      - config-files.md
       - clusters.md
       - upgrading.md
   - Explanation:

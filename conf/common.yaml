@@ -19,4 +19,4 @@ hydra:
     subdir: ${hydra.job.num}
   callbacks:
     status:
-      _target_: fdp_torch.cli.runner.SweepStatus
+      _target_: fdp_torch.cli.sweeps.SweepStatus

@@ -5,25 +5,83 @@ import os
 import re
 from collections.abc import Iterator
 from importlib import resources
+from pathlib import Path
 from typing import Any
 
 from hydra import compose, initialize_config_module
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import MissingConfigException, OverrideParseException
 from omegaconf import OmegaConf
 from omegaconf.errors import GrammarParseError, InterpolationResolutionError, MissingMandatoryValue
 
+from fdp_torch.cli.config_files import find_config_file, read_config_file
 from fdp_torch.errors import InputError
 
 _PATHS = {"in_scores", "out_scores", "scores", "labels", "run", "output_dir", "data.path", "merge"}
-_OPEN = ("hydra", "mechanism.")
+_OPEN = ("hydra", "mechanism.in_data", "mechanism.out_data")
 _NOT_A_NAME = r"[-+.\d][-+.\de]*|true|false|null|"
 _HELP_FLAGS = ({"-h"}, {"--help"})
+_FOLDER_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp")
+_NAME_FLAGS = ("--config-name", "-cn")
+# Hydra composes every job's configuration before it starts the first.
+_MOST_JOBS = 100_000
 _EXTRAS = {"joblib": "joblib", "submitit_local": "slurm", "submitit_slurm": "slurm"}
 
 
-def checked(arguments: list[str]) -> list[str]:
+def _take_flag(arguments: list[str], spellings: tuple[str, ...]) -> list[str]:
+    """Remove a flag and its value from ``arguments``, and return those one or two words."""
+    places = [k for k, word in enumerate(arguments) if word.partition("=")[0] in spellings]
+    if not places:
+        return []
+    if len(places) > 1:
+        raise InputError(f"give {spellings[0]} only once")
+    words = [arguments.pop(places[0])]
+    if "=" not in words[0]:
+        if places[0] == len(arguments):
+            raise InputError(f"{words[0]} needs a value")
+        words.append(arguments.pop(places[0]))
+    return words
+
+
+def _flag_value(words: list[str]) -> str:
+    return words[1] if len(words) == 2 else words[0].partition("=")[2]
+
+
+def _config_flags(arguments: list[str], command: str) -> list[str]:
+    """Remove and check the flags that name a config file of the user's."""
+    folder = _take_flag(arguments, _FOLDER_FLAGS)
+    name = _take_flag(arguments, _NAME_FLAGS)
+    if folder and folder[0].startswith(("--config-path", "-cp")):
+        # To Hydra this is a folder within our package, in place of the built-in files.
+        folder = ["--config-dir", _flag_value(folder)]
+    if not name or _flag_value(name) == command:
+        return folder + name
+    if not folder:
+        raise InputError(f"--config-name {_flag_value(name)} needs --config-dir, with its folder")
+    path = find_config_file(Path(_flag_value(folder)), _flag_value(name))
+    if path is None:
+        raise InputError(f"there is no config file {_flag_value(name)} in {_flag_value(folder)}")
+    if not read_config_file(path).get("defaults"):
+        raise InputError(f"{path} must begin with the line 'defaults: [{command}, _self_]'")
+    return folder + name
+
+
+def _require_few_jobs(arguments: list[str]) -> None:
+    jobs = 1.0
+    ranges = [word for word in arguments if re.fullmatch(r"[\w.]+=range\(.*\)", word)]
+    for override in OverridesParser.create().parse_overrides(ranges):
+        sweep: Any = override.value()
+        jobs *= abs((sweep.stop - sweep.start) / (sweep.step or 1))
+    if jobs > _MOST_JOBS:
+        raise InputError(f"this sweep has {jobs:,.0f} jobs, and the limit is {_MOST_JOBS:,}")
+
+
+def checked(arguments: list[str], command: str) -> list[str]:
     """Refuse what Hydra would ignore or crash on, and put its flags first, where it wants them."""
+    arguments = list(arguments)
+    flags = _config_flags(arguments, command)
+    _require_few_jobs(arguments)
     for argument in arguments:
         key, _, value = argument.partition("=")
         if key.startswith(("+", "~")) and not key.lstrip("+~").startswith(_OPEN):
@@ -33,7 +91,7 @@ def checked(arguments: list[str]) -> list[str]:
             names = sorted(option.name.removesuffix(".yaml") for option in group.iterdir())
             hint = ", or set claim.mu" if key == "claim" else ""
             raise InputError(f"{argument} does not exist; choose from {', '.join(names)}{hint}")
-    return sorted(arguments, key=lambda argument: argument not in ("-m", "--multirun"))
+    return flags + sorted(arguments, key=lambda argument: argument not in ("-m", "--multirun"))
 
 
 def _literal(path: str) -> str:
@@ -130,4 +188,6 @@ def explain(error: Exception, command: str) -> str:
             f"{ambiguous[1]} holds a comma. Write decimals with a point, a list as [a,b], "
             "or add --multirun to sweep"
         )
-    return text.splitlines()[0]
+    lines = text.splitlines() or [f"a list of defaults is malformed: {type(error).__name__}"]
+    # A line that ends in a colon has its cause in the next.
+    return " ".join(lines[:2]) if lines[0].endswith(":") else lines[0]

@@ -1,11 +1,11 @@
 """Running a command under Hydra, with our exit statuses and one-line errors."""
 
-import contextlib
 import hashlib
 import io
 import os
 import shlex
 import sys
+import traceback
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,21 +13,20 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import hydra
+from hydra.conf import HydraConf
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
-from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from fdp_torch.cli.arguments import checked, explain, help_text, quote_paths, unquoted
+from fdp_torch.cli.config_files import FileConfigSource
+from fdp_torch.cli.own_options import OwnOptions, own_options
+from fdp_torch.cli.sweeps import Statuses
 from fdp_torch.errors import BAD_INPUT, NO_VIOLATION, VIOLATION, InputError, LevelWarning
 from fdp_torch.runtime.console import show
 from fdp_torch.storage.earlier_options import with_values
-
-_STATUS_FILE = ".exit_status"
-# Filled as jobs end, since Hydra drops what they return.
-_statuses: list[int] = []
 
 
 def _arguments_digest() -> str:
@@ -49,7 +48,7 @@ class Job:
         directory: where to write: ``output_dir``, or in a sweep this job's folder under it.
         sweep_directory: the sweep's ``output_dir``; None in a single run.
         command: a shell line that repeats this job.
-        typed: the options and groups that were set on the command line.
+        typed: the options and groups that were set on the command line, or in the user's files.
     """
 
     config: dict[str, Any]
@@ -65,101 +64,125 @@ class Job:
         return replace(self, config=with_values(self.config, values), command=command)
 
 
-class SweepStatus(Callback):
-    """Collects the jobs' statuses through files, because jobs may run on other machines."""
-
-    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        for path in Path(config.hydra.sweep.dir).glob(f"**/{_STATUS_FILE}"):
-            path.unlink()
-
-    def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
-        sweep = Path(config.hydra.sweep.dir)
-        # What submitit's jobs print goes to their logs alone.
-        unseen = "submitit" in config.hydra.launcher._target_
-        for path in sorted(sweep.glob(f"**/{_STATUS_FILE}")):
-            status, _, message = path.read_text("utf-8").partition("\n")
-            _statuses.append(int(status or BAD_INPUT))
-            path.unlink()
-            if unseen and message:
-                _fail(f"job {path.parent.name}: {message}")
-            elif unseen and _statuses[-1] == VIOLATION:
-                show(f"Job {path.parent.name} found a violation.")
-        logs = f", and the jobs' output in {sweep / '.submitit'}" if unseen else ""
-        show(f"The sweep has ended. Its files are in {sweep}{logs}")
+def _typed(runtime: HydraConf) -> list[str]:
+    overrides: Any = OmegaConf.to_container(runtime.overrides.task, resolve=False)
+    return overrides
 
 
-def _fail(message: str) -> int:
-    show(f"error: {message}", sys.stderr)
-    return BAD_INPUT
+def _command_line(name: str, runtime: HydraConf, own: OwnOptions) -> str:
+    words = [f"fdp-{name}"]
+    if own.folder is not None:
+        words += ["--config-dir", os.path.relpath(own.folder)]
+    if runtime.job.config_name != name:
+        words += ["--config-name", str(runtime.job.config_name)]
+    # Left as it is, output_dir would aim the repeated command at these results.
+    words += [unquoted(item) for item in _typed(runtime) if "output_dir=" not in item]
+    return shlex.join(words)
 
 
-def _run_job(name: str, work: Callable[[Job], int], config: DictConfig) -> None:
+def _is_out_of_memory(error: Exception) -> bool:
+    # torch has no error of its own for the CPU's memory.
+    signs = "can't allocate memory", "out of memory"
+    return isinstance(error, MemoryError) or any(sign in str(error) for sign in signs)
+
+
+def _run_job(name: str, work: Callable[[Job], int], config: DictConfig, statuses: Statuses) -> None:
     runtime = HydraConfig.get()
     sweep = Path(runtime.sweep.dir) if runtime.mode == RunMode.MULTIRUN else None
+    job_folder = Path(runtime.runtime.output_dir) if sweep else None
+    keys = frozenset(item.partition("=")[0].lstrip("+~") for item in _typed(runtime))
+    own = OwnOptions(config)
+    status = BAD_INPUT
     message = ""
     try:
-        values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+        own = own_options(name, config, runtime, keys)
+        values: Any = OmegaConf.to_container(own.config, resolve=True, throw_on_missing=True)
         if not values["output_dir"]:
             raise InputError("output_dir must name a folder")
-        directory = Path(runtime.runtime.output_dir if sweep else str(values["output_dir"]))
-        typed: Any = OmegaConf.to_container(runtime.overrides.task, resolve=False)
-        # Left as it is, output_dir would aim the repeated command at these results.
-        shown = [unquoted(item) for item in typed if "output_dir=" not in item]
-        command = shlex.join([f"fdp-{name}", *shown])
-        keys = frozenset(item.partition("=")[0] for item in typed)
+        directory = job_folder or Path(str(values["output_dir"]))
+        command = _command_line(name, runtime, own)
         with warnings.catch_warnings():
             # The commands print these with the verdict.
             warnings.simplefilter("ignore", LevelWarning)
-            status = work(Job(values, directory, sweep, command, keys))
-    except (InputError, OmegaConfBaseException) as error:
-        message = str(error) if isinstance(error, InputError) else explain(error, name)
-        status = _fail(message)
-    _statuses.append(status)
-    if sweep:
-        with contextlib.suppress(OSError):
-            Path(runtime.runtime.output_dir, _STATUS_FILE).write_text(
-                f"{status}\n{message}", "utf-8", "replace"
-            )
+            status = work(Job(values, directory, sweep, command, keys.union(own.origins)))
+    except InputError as error:
+        message = own.with_origin(str(error))
+    except OmegaConfBaseException as error:
+        message = own.with_origin(explain(error, name))
+    except (MemoryError, RuntimeError) as error:
+        if not _is_out_of_memory(error):
+            raise
+        message = "these settings need more memory than is free; ask for less at a time"
+    if message:
+        show(f"error: {message}", sys.stderr)
+    statuses.record(status, message, job_folder)
+
+
+def _was_composing(error: Exception) -> bool:
+    frames = traceback.extract_tb(error.__traceback__)
+    return any(frame.name == "load_configuration" for frame in frames)
+
+
+def _bad_input(error: Exception, name: str) -> str | None:
+    """The line for an error outside any job, if its cause lies in what the user gave."""
+    if isinstance(error, InputError):
+        return str(error)
+    if FileConfigSource.loaded and _was_composing(error):
+        # Hydra meets a malformed list of defaults with all kinds of error.
+        files = ", ".join(map(str, dict.fromkeys(FileConfigSource.loaded)))
+        return f"{explain(error, name)} (with {files})"
+    if isinstance(error, HydraException | OmegaConfBaseException):
+        return explain(error, name)
+    if isinstance(error, OSError) and error.filename is not None:
+        return f"cannot use {error.filename}: {error.strerror}"
+    if isinstance(error, RuntimeError) and 'Could not detect "srun"' in str(error):
+        return "this machine has no Slurm; hydra/launcher=slurm_local runs jobs here"
+    return None
+
+
+def _tell(error: Exception, name: str) -> int:
+    """Print an error that has ended the command, and give its exit status."""
+    if (line := _bad_input(error, name)) is not None:
+        show(f"error: {line}", sys.stderr)
+        return BAD_INPUT
+    if type(error).__module__.startswith("submitit"):
+        # A job was refused, killed or timed out. The text says which, and where its log is.
+        show(f"error: {error}", sys.stderr)
+    else:
+        show("".join(traceback.format_exception(error)).rstrip(), sys.stderr)
+    return 1
 
 
 def run_command(name: str, work: Callable[[Job], int]) -> NoReturn:
     """Run ``fdp-<name>`` with conf/<name>.yaml, and exit with the status that ``work`` returns.
 
-    A sweep runs all its jobs, then exits 3 if any found a violation, else 2 if any had bad input.
+    A sweep runs all its jobs. It exits 3 if any found a violation, whatever became of the others.
     ``work`` must be a module-level function, because launchers pickle it.
     """
+    statuses = Statuses()
 
     def task(config: DictConfig) -> None:
-        _run_job(name, work, config)
+        _run_job(name, work, config, statuses)
 
     # Hydra would print its own errors and exit 1.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     if isinstance(sys.stdout, io.TextIOWrapper):
-        # Not every console's encoding has a μ.
+        # Hydra prints the help and the configuration itself, and not every console has a μ.
         sys.stdout.reconfigure(errors="backslashreplace")
-    _statuses.clear()
+    FileConfigSource.install()
+    failure = NO_VIOLATION
     try:
-        sys.argv[1:] = quote_paths(checked(sys.argv[1:]))
+        sys.argv[1:] = quote_paths(checked(sys.argv[1:], name))
         if (text := help_text(name, sys.argv[1:])) is not None:
             show(text)
             sys.exit(0)
         hydra.main(config_path="pkg://fdp_torch.conf", config_name=name, version_base="1.3")(task)()
-    except InputError as error:
-        sys.exit(_fail(str(error)))
-    except (HydraException, OmegaConfBaseException) as error:
-        sys.exit(_fail(explain(error, name)))
-    except OSError as error:
-        if error.filename is None:
-            raise
-        sys.exit(_fail(f"cannot use {error.filename}: {error.strerror}"))
     except KeyboardInterrupt:
         show("interrupted", sys.stderr)
         sys.exit(130)
-    except RuntimeError as error:
-        if 'Could not detect "srun"' in str(error):
-            sys.exit(_fail("this machine has no Slurm; hydra/launcher=slurm_local runs jobs here"))
-        if not type(error).__module__.startswith("submitit"):
-            raise
-        # A job was refused, killed or timed out. The text says which, and where its log is.
-        sys.exit(f"error: {error}")
-    sys.exit(max(_statuses, default=NO_VIOLATION))
+    except Exception as error:
+        failure = _tell(error, name)
+    ended = statuses.collect()
+    if VIOLATION in ended:
+        sys.exit(VIOLATION)
+    sys.exit(failure or max(ended, default=NO_VIOLATION))

@@ -1,6 +1,7 @@
 """The study that a ``fdp-study`` configuration describes."""
 
 import itertools
+from dataclasses import fields
 from typing import Any
 
 from fdp_torch.claims import Claim, GaussianDP, LaplaceDP
@@ -15,7 +16,7 @@ from fdp_torch.studies.study import Study
 from fdp_torch.studies.toy_dpsgd import ToyDpSgd, ToyDpSgdClaim
 from fdp_torch.studies.user_code import UserFunction
 
-_BENCHMARKS: tuple[type[Mechanism], ...] = (
+_BENCHMARKS = (
     mechanisms.Gaussian,
     mechanisms.Laplace,
     mechanisms.RandomisedResponse,
@@ -44,16 +45,16 @@ def _resample(config: dict[str, Any], *, keep_copies: bool) -> tuple[Mechanism, 
 def _mechanism(config: dict[str, Any], *, keep_copies: bool) -> tuple[Mechanism, list[str]]:
     options = dict(config["mechanism"])
     name = options.pop("name")
-    if name == "resample":
+    if name == "resample" and "replace" in options:
         return _resample(config, keep_copies=keep_copies)
     if given := list(sources(config)):
         raise InputError(f"{given[0]}= goes with mechanism=resample, not mechanism={name}")
-    if name == "function":
+    if name == "function" and "target" in options:
         target = options["target"]
         function = import_object(target, "mechanism.target")
         return UserFunction(function, options["in_data"], options["out_data"], target=target), []
     for kind in _BENCHMARKS:
-        if kind.name == name:
+        if kind.name == name and options.keys() == {field.name for field in fields(kind)}:
             return kind(**options), []
     raise InputError(f"choose a mechanism with mechanism=…, not with mechanism.name={name}")
 

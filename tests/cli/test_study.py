@@ -161,6 +161,8 @@ def test_editing_a_users_function_outdates_its_shards(study):
     ("line", "message"),
     [
         ("mechanism=normal", "choose from count"),
+        ("mechanism.name=count", "not with mechanism.name=count"),
+        ("+mechanism.scale=2", "cannot be added"),
         ("trials=0", "trials must be"),
         ("trails=5", "did you mean trials"),
         ("max_pairs=20 method=apt", "max_pairs must be a whole number of 50"),
