@@ -22,6 +22,12 @@ class LevelWarning(UserWarning):
     """The chosen test may reject a true claim more often than its significance says."""
 
 
+def is_out_of_memory(error: Exception) -> bool:
+    """Whether an allocation has failed. On the CPU, torch raises a plain RuntimeError."""
+    signs = "can't allocate memory", "not enough memory", "out of memory"
+    return isinstance(error, MemoryError) or any(sign in str(error) for sign in signs)
+
+
 def require_number(
     name: str, value: object, low: float = 0.0, high: float = math.inf, *, strict: bool = False
 ) -> float:

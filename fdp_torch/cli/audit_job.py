@@ -12,6 +12,7 @@ from fdp_torch.monitor.outcome import View
 from fdp_torch.outside.stored_run import STORED, audit_stored_model, audits_beside
 from fdp_torch.report.files import deliver, stored_report
 from fdp_torch.report.run_report import RunReport
+from fdp_torch.sequential.critical import simulated_on
 from fdp_torch.sequential.result import AuditResult
 from fdp_torch.sequential.stored import audit
 
@@ -44,9 +45,10 @@ def _audit(
 def run(job: Job) -> int:
     config = job.config
     claim = make_claim(config["claim"], config["delta"])
-    # Only checked: a single audit runs on the CPU.
-    make_device(config["device"])
     method = make_method(config["method"], config["classifier"])
+    # A single audit runs on the CPU, so CUDA is started only on request.
+    if config["device"] != "auto":
+        method = simulated_on(method, make_device(config["device"]))
     scores = load_scores(config)
     if config["claim"]["kind"] == "accountant":
         if (claim := scores.accountant) is None:

@@ -95,7 +95,9 @@ def make_method(options: dict[str, Any], classifier: Any) -> Method:
     """The test of a ``method`` group, with a classifier given by name or import path."""
     settings = {key: value for key, value in options.items() if key != "name"}
     test = _METHODS.get(str(options["name"]))
-    if test is None or settings.keys() - {field.name for field in dataclasses.fields(test)}:
+    if test is None or settings.keys() - {
+        field.name for field in dataclasses.fields(test) if field.repr
+    }:
         raise InputError(
             "choose method=apt or method=betting, or both with method=combined; "
             "--help then lists its options"

@@ -24,7 +24,14 @@ from fdp_torch.cli.arguments import checked, explain, help_text, quote_paths, un
 from fdp_torch.cli.config_files import FileConfigSource
 from fdp_torch.cli.own_options import OwnOptions, own_options
 from fdp_torch.cli.sweeps import Statuses
-from fdp_torch.errors import BAD_INPUT, NO_VIOLATION, VIOLATION, InputError, LevelWarning
+from fdp_torch.errors import (
+    BAD_INPUT,
+    NO_VIOLATION,
+    VIOLATION,
+    InputError,
+    LevelWarning,
+    is_out_of_memory,
+)
 from fdp_torch.runtime.console import show
 from fdp_torch.storage.earlier_options import with_values
 
@@ -80,12 +87,6 @@ def _command_line(name: str, runtime: HydraConf, own: OwnOptions) -> str:
     return shlex.join(words)
 
 
-def _is_out_of_memory(error: Exception) -> bool:
-    # torch has no error of its own for the CPU's memory.
-    signs = "can't allocate memory", "out of memory"
-    return isinstance(error, MemoryError) or any(sign in str(error) for sign in signs)
-
-
 def _run_job(name: str, work: Callable[[Job], int], config: DictConfig, statuses: Statuses) -> None:
     runtime = HydraConfig.get()
     sweep = Path(runtime.sweep.dir) if runtime.mode == RunMode.MULTIRUN else None
@@ -110,7 +111,7 @@ def _run_job(name: str, work: Callable[[Job], int], config: DictConfig, statuses
     except OmegaConfBaseException as error:
         message = own.with_origin(explain(error, name))
     except (MemoryError, RuntimeError) as error:
-        if not _is_out_of_memory(error):
+        if not is_out_of_memory(error):
             raise
         message = "these settings need more memory than is free; ask for less at a time"
     if message:

@@ -2,6 +2,7 @@
 
 import contextlib
 import shlex
+from dataclasses import replace
 from pathlib import Path
 
 from tqdm import tqdm
@@ -13,6 +14,7 @@ from fdp_torch.errors import NO_VIOLATION, InputError
 from fdp_torch.report.masking import mask_secrets
 from fdp_torch.report.study_files import deliver_study
 from fdp_torch.runtime.console import show
+from fdp_torch.sequential.critical import simulated_on, with_quantiles
 from fdp_torch.storage.atomic import exclusive_directory
 from fdp_torch.storage.earlier_options import earlier_defaults
 from fdp_torch.studies.result import StudyResult
@@ -73,6 +75,13 @@ def _begun_on_another_machine(study: Study, home: Path) -> list[str]:
     return []
 
 
+def _with_critical_values(study: Study, sharding: Sharding) -> Study:
+    """A new study simulates them on its device, and one that has begun keeps its own."""
+    if sharding.begun is None:
+        return replace(study, method=simulated_on(study.method, study.device))
+    return replace(study, method=with_quantiles(study.method, sharding.begun.quantiles))
+
+
 def run(job: Job) -> int:
     if job.config["merge"] is not None:
         if others := sorted(job.typed - {"merge", "output_dir"}):
@@ -85,6 +94,7 @@ def run(job: Job) -> int:
     home = job.sweep_directory or job.directory
     job, study, notes = _as_it_began(job, home)
     sharding = Sharding.of(study.settings, home, job.config["shards"])
+    study = _with_critical_values(study, sharding)
     for note in notes + _begun_on_another_machine(study, home):
         show(f"Note: {note}")
     words = (word for word in shlex.split(job.command) if not word.startswith("shard="))

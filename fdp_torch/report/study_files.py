@@ -13,7 +13,8 @@ from fdp_torch.storage.atomic import write_atomically, write_json
 from fdp_torch.storage.result_folder import first_bytes, save_result
 from fdp_torch.studies.result import StudyResult
 
-FORMAT_VERSION = 1
+SUMMARY_VERSION = 2
+TRIALS_VERSION = 1
 _FILES = ("claims.png", "power.png", "trials.csv", "summary.json")
 # How the files of every release begin.
 _SIGNATURES = {
@@ -26,7 +27,7 @@ def summary(result: StudyResult, command: str | None = None) -> dict[str, Any]:
     """The content of summary.json. Its top-level figures are averages over all claims."""
     settings = result.settings
     return {
-        "format_version": FORMAT_VERSION,
+        "format_version": SUMMARY_VERSION,
         "rejection_rate": float(result.violated.mean()),
         "mean_samples": float(result.samples_used.mean()),
         **settings,
@@ -35,6 +36,7 @@ def summary(result: StudyResult, command: str | None = None) -> dict[str, Any]:
         ],
         "warnings": result.all_warnings(),
         "command": command,
+        "critical_value": result.critical_value,
     }
 
 
@@ -51,7 +53,7 @@ def trials_csv(result: StudyResult) -> str:
         for trial in range(result.trials):
             outcome = int(result.violated[trial, claim]), result.samples_used[trial, claim]
             evidence = (f"{values[trial, claim]:.6g}" for values in result.evidence.values())
-            writer.writerow([trial, shown, *outcome, *evidence, FORMAT_VERSION])
+            writer.writerow([trial, shown, *outcome, *evidence, TRIALS_VERSION])
     return text.getvalue()
 
 

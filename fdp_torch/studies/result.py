@@ -28,6 +28,8 @@ class StudyResult:
         samples_used: the pair at which an audit rejected, or else its full length.
         evidence: the test's statistics at its last look.
         warnings: why the rates could mislead.
+        critical_value: APT's ``value`` and its ``standard_error``; None without APT.
+        quantiles: the simulation that it was read from, if that was a GPU's.
     """
 
     settings: dict[str, Any]
@@ -35,6 +37,8 @@ class StudyResult:
     samples_used: NDArray[np.int64]
     evidence: dict[str, Array]
     warnings: tuple[str, ...] = ()
+    critical_value: dict[str, float] | None = None
+    quantiles: dict[str, Any] | None = None
 
     @classmethod
     def joined(cls, parts: Sequence["StudyResult"]) -> "StudyResult":

@@ -65,22 +65,26 @@ class Sharding:
     """The study with this settings digest, cut into ``count`` shards under ``directory``.
 
     Attributes:
-        begun_with: the settings as the shards that are there spell them; new ones do the same.
+        begun: a shard that is there. New ones spell their settings as it does.
     """
 
     directory: Path
     digest: str
     count: int
-    begun_with: dict[str, Any] | None = field(default=None, compare=False)
+    begun: StudyResult | None = field(default=None, compare=False)
+
+    @property
+    def begun_with(self) -> dict[str, Any] | None:
+        return None if self.begun is None else self.begun.settings
 
     @classmethod
     def of(cls, settings: dict[str, Any], directory: Path, count: int) -> "Sharding":
         """The study's shards. Those that an earlier release began keep their digest."""
         if require_count("shards", count) > settings["trials"]:
             raise InputError(f"shards={count} is more than trials={settings['trials']}")
-        for begun in cls.found_in(directory):
-            if begun.count == count and begun.begun_with and same_study(begun.begun_with, settings):
-                return begun
+        for found in cls.found_in(directory):
+            if found.count == count and found.begun_with and same_study(found.begun_with, settings):
+                return found
         return cls(directory, settings_digest(settings), count)
 
     @classmethod
@@ -89,16 +93,16 @@ class Sharding:
         names = (_NAME.fullmatch(path.name) for path in (directory / _FOLDER).glob("*.json"))
         cuts = sorted({(name[1], int(name[3])) for name in names if name})
         return [
-            cls(directory, digest, count, cls(directory, digest, count)._stored_settings())
+            cls(directory, digest, count, cls(directory, digest, count)._first_result())
             for digest, count in cuts
         ]
 
-    def _stored_settings(self) -> dict[str, Any] | None:
+    def _first_result(self) -> StudyResult | None:
         for number in self.present():
             # A file that cannot be read holds up its own study alone.
             with contextlib.suppress(InputError):
                 if shard := self.load(number):
-                    return shard.result.settings
+                    return shard.result
         return None
 
     def trials(self, shard: int, total: int) -> range:
@@ -145,6 +149,8 @@ class Sharding:
                 name: np.where(np.isnan(values), np.array(None), values).tolist()
                 for name, values in result.evidence.items()
             },
+            "critical_value": result.critical_value,
+            "quantiles": result.quantiles,
         }
         content["checksum"] = _checksum(content)
         write_atomically(self.path(shard), json.dumps(content) + "\n")
@@ -170,6 +176,9 @@ class Sharding:
                     for name, values in stored["evidence"].items()
                 },
                 tuple(stored["warnings"]),
+                # Version 1 has neither, and always took the CPU's.
+                stored.get("critical_value"),
+                stored.get("quantiles"),
             )
             return Shard(result, str(stored["command"]))
         except InputError:

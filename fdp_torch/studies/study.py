@@ -14,6 +14,7 @@ from fdp_torch.sequential.apt import Apt
 from fdp_torch.sequential.black_box import for_black_box
 from fdp_torch.sequential.caveats import level_warnings
 from fdp_torch.sequential.combined import Combined
+from fdp_torch.sequential.critical import stored_quantiles
 from fdp_torch.sequential.engine import Engine
 from fdp_torch.sequential.method import Method
 from fdp_torch.sequential.stored import least_pairs
@@ -147,4 +148,21 @@ class Study:
         columns = engine.violated, engine.samples_used, *engine.evidence.values()
         violated, used, *evidence = torch.stack([part.double() for part in columns]).cpu().numpy()
         named = dict(zip(engine.evidence, evidence, strict=True))
-        return StudyResult(self.settings, violated > 0, used.astype("int64"), named)
+        return StudyResult(
+            self.settings,
+            violated > 0,
+            used.astype("int64"),
+            named,
+            critical_value=_critical_value(engine),
+            quantiles=stored_quantiles(self.method),
+        )
+
+
+def _critical_value(engine: Engine) -> dict[str, float] | None:
+    for test in engine.tests:
+        if "critical_value" in (found := test.constants()):
+            return {
+                "value": found["critical_value"],
+                "standard_error": found["critical_value_error"],
+            }
+    return None

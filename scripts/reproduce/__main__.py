@@ -31,6 +31,10 @@ PARTS = {
 }
 _DOCS = Path(__file__).parents[2] / "docs"
 _SCORE_FILES = "wrn_in_scores.csv", "wrn_out_scores.csv"
+_PAPERS_SETTINGS = (
+    "The published rows take the paper's settings, which in fdp-study are method=apt and, for "
+    "stored scores, mechanism.replace=true."
+)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -78,6 +82,7 @@ def _run(options: argparse.Namespace) -> None:
         scores = read.in_scores, read.out_scores
     else:
         print("The WideResNet rows are left out. --data names the folder with the authors' scores.")
+    print(_PAPERS_SETTINGS)
     device, start = make_device(options.device), time.perf_counter()
     bench = Workbench(options.output_dir, options.trials, options.seed, device, scores)
     with exclusive_directory(bench.directory):

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 import fdp_torch as fdp
 from fdp_torch.storage.run_scores import RunScores, write_run_scores
@@ -101,7 +102,7 @@ def test_an_epsilon_takes_the_commands_delta_unless_it_has_its_own(group):
 )
 def test_without_a_claim_there_are_only_bounds(line, status):
     assert "no claim was tested." in audit(f"{FILES} {line}", status=status).splitlines()[1].lower()
-    assert report("audit")["claim"] is None
+    assert (report("audit")["claim"], report("audit")["verdict"]) == (None, "inconclusive")
     assert 1 < report("audit")["mu_lower"] < 2
 
 
@@ -203,6 +204,14 @@ def test_the_authors_scores(mu, status, reference_data):
     paths = [f"{side}_scores={reference_data}/wrn_{side}_scores.csv" for side in ("in", "out")]
     audit(f"{shlex.join(paths)} claim.mu={mu}", status=status)
     assert 1.0 < report("audit")["mu_lower"] < 1.5
+
+
+def test_a_gpu_simulates_the_critical_value_only_if_it_is_named():
+    errors = {}
+    for device in ["auto", "cpu", "cuda"][: 2 + torch.cuda.is_available()]:
+        audit(f"{FILES} claim.mu=3 method=apt device={device}")
+        errors[device] = report("audit")["evidence"]["critical_value_error"]
+    assert errors["auto"] == errors["cpu"] > 3 * errors.get("cuda", 0)
 
 
 def test_help_has_examples():

@@ -18,8 +18,11 @@ import pytest
 import torch
 from hydra import compose, initialize_config_module
 
+import fdp_torch as fdp
+from fdp_torch.cli import study_job
 from fdp_torch.cli.study import main
 from fdp_torch.report import study_files
+from fdp_torch.sequential.critical import with_quantiles
 from fdp_torch.storage.atomic import exclusive_directory
 from fdp_torch.storage.run_scores import RunScores, write_run_scores
 from fdp_torch.studies.shards import Sharding
@@ -71,7 +74,7 @@ def trials(directory="o"):
 def test_a_study_writes_what_it_prints(study):
     line = "mechanism=gaussian claim.mu=0.5 classifier=kde method=apt trials=40 'output_dir=a, b'"
     printed, found, rows = study(line, figures=True), summary("a, b"), trials("a, b")
-    assert (found["format_version"], found["rejection_rate"], found["max_pairs"]) == (1, 1, 10_050)
+    assert (found["rejection_rate"], found["max_pairs"]) == (1, 10_050)
     assert [row["trial"] for row in rows] == [str(trial) for trial in range(40)]
     assert found["mean_samples"] == np.mean([int(row["samples_used"]) for row in rows])
     assert re.search(rf"0.5-GDP +100% .* {found['mean_samples']:.0f} ", printed)
@@ -369,6 +372,25 @@ def test_an_earlier_study_keeps_its_draws_its_copies_and_its_delta(study, monkey
     assert (found["method"]["name"], found["claims"][0]["delta"]) == ("apt", 0)
     assert (found["mechanism"]["replace"], found["mechanism"]["in_scores"]) == (True, 800)
     assert "needs claim.delta" in study(f"{line} method=combined", status=2)
+
+
+def test_later_shards_take_the_critical_values_of_the_first(study, monkeypatch):
+    line = f"{SMALL} method=apt shards=2"
+    study(f"{line} output_dir=plain")
+    on_cpu = fdp.critical_value(0.05)
+    assert summary("plain")["critical_value"] == dataclasses.asdict(on_cpu)
+    assert summary("plain")["rejection_rate"] > 0.3
+    # Values that nothing can pass, in place of a GPU's.
+    table = {"paths": 10**6, "values": [50.0, 50.0]}
+    with monkeypatch.context() as gpu:
+        gpu.setattr(study_job, "simulated_on", lambda method, _: with_quantiles(method, table))
+        study(f"{line} shard=0 output_dir=o")
+        next(Path("plain/shards").glob("*-1-of-2.json")).unlink()
+        before = trials("plain")
+        study(f"{line} output_dir=plain")
+        assert trials("plain") == before
+    study(f"{line} output_dir=o")
+    assert (summary()["rejection_rate"], summary()["critical_value"]["value"]) == (0, 50)
 
 
 def test_a_study_of_this_release_lends_no_defaults(study):

@@ -54,7 +54,7 @@ def test_stored_shards_give_the_stored_summary_and_trials(result):
     for ours, theirs in zip(found.pop("claims"), expected.pop("claims"), strict=True):
         assert ours.pop("rejection_interval") == pytest.approx(theirs.pop("rejection_interval"))
         assert ours == pytest.approx(theirs)
-    assert found == expected
+    assert found == expected | {"format_version": 2, "critical_value": None}
     assert trials_csv(result) == (EXAMPLE / "trials.csv").read_text("utf-8")
 
 
@@ -104,12 +104,14 @@ SETTINGS = "mechanism claims method significance trials max_pairs seed device ve
 SHARD_KEYS = {
     1: "format_version shard shards command settings warnings violated samples_used evidence"
 }
-SHARD_KEYS[2] = f"{SHARD_KEYS[1]} checksum"
+SHARD_KEYS[2] = f"{SHARD_KEYS[1]} critical_value quantiles checksum"
 SUMMARY_KEYS = {1: f"format_version rejection_rate mean_samples {SETTINGS} warnings command"}
+SUMMARY_KEYS[2] = f"{SUMMARY_KEYS[1]} critical_value"
 CLAIM_KEYS = {
     1: "label kind mu rejections rejection_rate rejection_interval mean_samples sd_samples "
     "median_samples"
 }
+CLAIM_KEYS[2] = CLAIM_KEYS[1]
 APT_EVIDENCE = "alpha,beta,alpha_upper,beta_upper,margin"
 COLUMNS = {1: "trial,claim,violated,samples_used,{},format_version"}
 
@@ -138,7 +140,8 @@ def test_the_stored_shards_of_version_2_open():
 )
 def test_the_keys_of_the_summary_and_the_trials(method, evidence):
     result = dataclasses.replace(STUDY, method=method).run()
-    for found in summary(result), json.loads((EXAMPLE / "summary.json").read_bytes()):
+    examples = EXAMPLE.parent.glob("format_*/summary.json")
+    for found in summary(result), *(json.loads(path.read_bytes()) for path in examples):
         assert list(found) == SUMMARY_KEYS[found["format_version"]].split()
         assert list(found["claims"][0]) == CLAIM_KEYS[found["format_version"]].split()
     header, row, *_ = trials_csv(result).splitlines()
