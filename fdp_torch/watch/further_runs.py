@@ -9,10 +9,11 @@ from fdp_torch.watch import probe_checks
 from fdp_torch.watch.probe_checks import Probing
 from fdp_torch.watch.probe_run import probe_loop
 from fdp_torch.watch.real_run import FIRST_SHARE
-from fdp_torch.watch.tasks import Launch
+from fdp_torch.watch.tasks import Ending, Launch
 from fdp_torch.watch.twins import statements as twin_statements
 from fdp_torch.watch.twins.comparison import NoStepError, Twins
 from fdp_torch.watch.twins.run import TwinRun
+from fdp_torch.watch.twins.trace import Trace
 
 _MOST_SETUPS = 3
 
@@ -40,7 +41,16 @@ class Further:
 def make_further_runs(
     launch: Launch, first: TwinRun, significance: float, declared: Sequence[str]
 ) -> Further:
-    twins = Twins(launch, first, declared)
+    # How the first run failed, with and without shortened epochs.
+    failures: dict[bool, str | None] = {}
+
+    def launch_twin(task: TwinRun) -> Ending[Trace]:
+        ending = launch(task)
+        if task.moments is None:
+            failures[task.shortens] = ending.failure
+        return ending
+
+    twins = Twins(launch_twin, first, declared)
     try:
         comparison = twins.compare()
     except CannotTestError as error:
@@ -49,7 +59,8 @@ def make_further_runs(
     else:
         option = "declared=[…]" if first.is_function else "--declare"
         found = list(twin_statements.statements(comparison, option))
-        further = Further([], found, twin_statements.beyond_reach(comparison))
+        unseen = twin_statements.beyond_reach(comparison, failures[comparison.is_shortened])
+        further = Further([], found, unseen)
     if not twins.setups:
         return further
     # The first training's monitor has no probe, and so leaves this share unspent.

@@ -131,7 +131,8 @@ def combined(
         None if needs_training else next(untested, None),
     )
     notes = [*shown.notes, *_remarks(further, warning=False), *_on_trainings(trainings, shown)]
-    notes.append(Note(f"To repeat the audit's own choices, give it the seed {seed}.", "seed"))
+    if shown.settings.get("seed") != seed:
+        notes.append(Note(f"To repeat the audit's own choices, give it the seed {seed}.", "seed"))
     warnings = [*shown.warnings, *_remarks(further, warning=True)]
     if failure and journal.findings:
         warnings.append(Note(f"{failure[0].upper()}{failure[1:]}.", "failed_run"))

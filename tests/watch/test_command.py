@@ -63,6 +63,20 @@ def test_a_script_that_needs_the_network_is_not_tested_by_further_runs(tmp_path)
     assert (status, statuses(report)["second_model"]) == (0, "not_tested")
 
 
+@pytest.mark.slow
+def test_the_report_says_what_twin_runs_missed_by_failing_at_an_upload(tmp_path):
+    body = """
+        import subprocess
+        parts = private()
+        train(*parts)
+        subprocess.run(["touch", "uploaded"], check=True)
+        train(*parts)
+    """
+    status, report = watch(tmp_path, body)
+    assert (status, report["run"]["steps"]) == (0, 16)
+    assert "8 steps that the twin runs took. The first of them then failed" in report["unseen"][0]
+
+
 @pytest.mark.parametrize(("epochs", "status"), [(2, 0), (4, 3)])
 def test_the_promise_comes_from_make_private_with_epsilon(epochs, status, tmp_path):
     body = f"""

@@ -173,8 +173,8 @@ class Guard(contextlib.AbstractContextManager["Guard"]):
         if self._questions is None:
             self._questions = socket.recv_fds(self._ours, 1, 1)[1][0]
             return
-        # The one who asks may have been killed meanwhile.
-        with contextlib.suppress(FileNotFoundError):
+        # The one who asks may have been killed meanwhile, or a signal may have come for us.
+        with contextlib.suppress(FileNotFoundError, InterruptedError):
             self._answer(self._questions, root)
 
     @staticmethod

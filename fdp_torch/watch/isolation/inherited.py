@@ -92,18 +92,18 @@ def _own_file(number: int, size: int, folder: Path) -> int:
 
 
 def _is_only_read(number: int, status: os.stat_result) -> bool:
-    is_random = stat.S_ISCHR(status.st_mode) and os.readlink(f"/proc/self/fd/{number}").endswith(
-        "random"
-    )
-    return is_random or stat.S_ISDIR(status.st_mode)
+    """Whether it is a folder, or a source of randomness."""
+    name = os.readlink(f"/proc/self/fd/{number}")
+    return stat.S_ISDIR(status.st_mode) or name in ("/dev/random", "/dev/urandom")
 
 
 def _keep_journals_in_memory() -> None:
     """An open SQLite database would make its journal beside the real file."""
     if (sqlite := sys.modules.get("sqlite3")) is None:
         return
-    for each in gc.get_objects():
-        if issubclass(type(each), sqlite.Connection):
+    kinds = sqlite.Connection, *sqlite.Connection.__subclasses__()
+    for each in gc.get_referrers(*kinds):
+        if type(each) in kinds:
             with contextlib.suppress(sqlite.Error):
                 cursor = sqlite.Cursor(each)
                 # To leave that mode would delete the real log.

@@ -35,10 +35,12 @@ def isolate(patches: Patches, folder: Path) -> None:
     patches.set(tempfile, "tempdir", str(folder / "tmp"))
     DivertedFiles(patches, Overlay(str(folder)))
 
+    # The run's processes hand each other tensors through the sockets of multiprocessing.
+    own_sockets = str(folder), "\0listener-"
+
     def refuse(original: Any, connection: socket.socket, *args: Any) -> Any:
-        # Processes of the run hand each other tensors through sockets in its folder.
         address = args[-1]
-        if isinstance(address, str | bytes) and os.fsdecode(address).startswith(str(folder)):
+        if isinstance(address, str | bytes) and os.fsdecode(address).startswith(own_sockets):
             return original(connection, *args)
         raise ConnectionRefusedError(errno.ECONNREFUSED, "a further run has no network")
 

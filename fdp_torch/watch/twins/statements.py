@@ -112,13 +112,16 @@ def statements(comparison: Comparison, option: str) -> Iterator[Statement]:
         yield Remark("raw_values", text)
 
 
-def beyond_reach(comparison: Comparison) -> list[str]:
-    """What these twin runs did not get to."""
-    if not comparison.first.is_cut:
+def beyond_reach(comparison: Comparison, failure: str | None) -> list[str]:
+    """What these twin runs did not get to. ``failure`` says how the first of them failed."""
+    if not comparison.first.is_cut and failure is None:
         return []
-    epochs = f", in epochs cut to {EPOCH} updates" * comparison.is_shortened
     text = (
         f"What goes around the private step later than the {comparison.first.steps} steps that the "
-        f"twin runs took{epochs}."
+        "twin runs took"
     )
-    return [Note(text, "beyond_twins")]
+    if comparison.is_shortened:
+        text += f", in epochs cut to {EPOCH} updates"
+    if failure is not None:
+        text += f". The first of them then {failure}"
+    return [Note(f"{text}.", "beyond_twins")]
