@@ -47,6 +47,8 @@ def _parse(path: Path, text: str) -> Any:
         if not isinstance(yaml.compose(text), yaml.MappingNode):
             raise InputError(f"{path} sets no option; write each as 'key: value', with the space")
         return OmegaConf.to_container(OmegaConf.load(io.StringIO(text)))
+    except InputError:
+        raise
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         cause = ", ".join(filter(None, [error.context, error.problem]))

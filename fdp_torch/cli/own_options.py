@@ -127,6 +127,9 @@ def _leaves(
             close = difflib.get_close_matches(str(key), known, n=1)
             hint = f"did you mean {prefix}{close[0]}?" if close else f"try {', '.join(known)}"
             raise InputError(f"{path}: {name!r} is not an option here; {hint}")
+        # As text, "false" would count as true.
+        if isinstance(known[key], bool) and isinstance(value, str) and "${" not in value:
+            raise InputError(f"{path}: {name} must be true or false, without quotes, not {value!r}")
         if not isinstance(known[key], dict):
             yield name, value
         elif isinstance(value, dict):

@@ -129,6 +129,7 @@ def test_the_command_line_wins_and_then_the_later_file(command):
         (MAIN + "seed: 1\n---\nseed: 2\n", "a single document"),
         (MAIN + "seed: 1\nseed: 2\n", "duplicate key seed"),
         (MAIN + "claim.mu: 1\nclaim: {mu: 2}\n", "sets mu twice"),
+        (MAIN + "read: {allow_two_valued: 'false'}\n", "must be true or false"),
         (MAIN + "seed: 010\n", "line 2: YAML takes 010"),
         (MAIN + "seed: !!python/object/apply:os.getpid []\n", "not valid YAML"),
         (MAIN + "scores: ${unclosed\n", "cannot be read"),
@@ -147,12 +148,12 @@ def test_the_command_line_wins_and_then_the_later_file(command):
         ("", "sets no option"),
         (b"PK\x03\x04" + bytes(range(256)), "not a text file"),
     ],
-    ids=range(33),
+    ids=range(34),
 )
 def test_a_file_that_cannot_take_effect_is_refused_by_name(content, cause, command):
     save("run.yaml", content)
     (line,) = command("audit", USE, status=2).splitlines()
-    assert "mine/run.yaml" in line
+    assert line.count("mine/run.yaml") == 1
     assert cause in line
     assert [path.name for path in Path().iterdir()] == ["mine"]
 
