@@ -12,12 +12,19 @@ from fdp_torch.errors import InputError
 
 # The exact accountant's grid grows with ε. Beyond this the looser Rényi bound stands in for it.
 _LARGEST_EXACT_EPSILON = 300
+# Its grid also grows with the steps. Beyond this the search for σ would fill the memory.
+_MOST_STEPS_FOR_A_TARGET = 10**7
 
 
 def noise_multiplier(privacy: dict[str, Any], rate: float, steps: int) -> float:
     """The σ that the options of the group ``privacy`` ask for."""
     if (target := privacy["target_epsilon"]) is None:
         return privacy["noise_multiplier"]
+    if steps > _MOST_STEPS_FOR_A_TARGET:
+        raise InputError(
+            f"privacy.target_epsilon takes at most {_MOST_STEPS_FOR_A_TARGET:,} training.steps; "
+            "lower them, or set privacy.noise_multiplier instead"
+        )
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from fdp_torch.errors import InputError
+from fdp_torch.errors import InputError, is_out_of_memory
 from fdp_torch.runtime.memory import require_memory
 
 from .data import Data
@@ -47,13 +47,11 @@ def require_room(config: dict[str, Any], data: Data, device: torch.device) -> No
 
 @contextlib.contextmanager
 def explaining_lack_of_memory() -> Iterator[None]:
-    """Turn a failed allocation into one line."""
+    """Turn a failed allocation into one line that names the options to lower."""
     try:
         yield
     except (MemoryError, RuntimeError) as error:
-        # The CPU's allocator raises a plain RuntimeError.
-        is_typed = isinstance(error, MemoryError | torch.cuda.OutOfMemoryError)
-        if not (is_typed or "DefaultCPUAllocator" in str(error)):
+        if not is_out_of_memory(error):
             raise
         raise InputError(
             "the run is out of memory; lower training.physical_batch_size or training.copies, "

@@ -82,6 +82,7 @@ def joined_world(device: torch.device) -> Iterator[World]:
     distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
     try:
         patient_group = distributed.new_group(timeout=_PATIENCE)
+        assert isinstance(patient_group, distributed.ProcessGroup)
         world = World(device, distributed.get_rank(), distributed.get_world_size(), patient_group)
         # NCCL connects at the first collective, and waits for that under the short timeout.
         world.largest(0)

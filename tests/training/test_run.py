@@ -275,6 +275,7 @@ def test_every_option_refuses_bad_values():
         ("claim=none", "needs a claim"),
         ("fault=typo", "choose from noise_50"),
         ("seed=-1", "seed must be"),
+        ("privacy.target_epsilon=1 training.steps=100000000", "takes at most 10,000,000"),
         ("seed=secret", "seed must be"),
         ("model.width=1000000", "parameters of model.depth, model.width and model.base need"),
         ("model.depth=600000004 model.base=64", "parameters of model.depth"),
@@ -293,7 +294,7 @@ def test_bad_input_gets_one_message_and_writes_nothing(line, message):
     [
         lambda: torch.empty(2**60, dtype=torch.uint8),
         lambda: np.empty(2**60, np.uint8),
-        mock.Mock(side_effect=torch.cuda.OutOfMemoryError),
+        mock.Mock(side_effect=torch.cuda.OutOfMemoryError("CUDA out of memory.")),
     ],
 )
 def test_memory_that_runs_out_gets_one_message(allocate, monkeypatch):
@@ -303,8 +304,7 @@ def test_memory_that_runs_out_gets_one_message(allocate, monkeypatch):
 
 def test_another_error_is_not_taken_for_lack_of_memory(monkeypatch):
     monkeypatch.setattr(Trainer, "draw_batch", lambda _: torch.zeros(2).view(3))
-    with pytest.raises(RuntimeError, match="shape"):
-        train()
+    assert "RuntimeError: shape" in train(status=1)
 
 
 @pytest.mark.parametrize("line", ["", "model.depth=22 model.width=2 training.copies=3"])
