@@ -58,7 +58,16 @@ def _load_run(directory: Path) -> Scores:
 def load_scores(config: dict[str, Any]) -> Scores:
     """Read what the keys in_scores, out_scores, scores, labels and run name, as ``read`` says."""
     paths = {key: Path(value) for key, value in sources(config).items()}
-    options = ReadOptions(**config.get("read", {}))
+    try:
+        return _load(paths, ReadOptions(**config.get("read", {})))
+    except MemoryError:
+        raise InputError(
+            f"reading {' and '.join(map(str, paths.values()))} needs more memory than is free. "
+            "Save the scores alone as .npy, which needs the least."
+        ) from None
+
+
+def _load(paths: dict[str, Path], options: ReadOptions) -> Scores:
     match list(paths):
         case ["run"]:
             return _load_run(paths["run"])

@@ -1,16 +1,26 @@
 import json
 import pickle
+import sys
+import tracemalloc
 import zipfile
-from collections import OrderedDict
+from collections import OrderedDict, defaultdict, deque
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 import torch
 
+from fdp_torch.cli.inputs import load_scores
 from fdp_torch.errors import InputError
-from fdp_torch.storage.score_files import ReadOptions, read_labelled_file, read_score_files
-from fdp_torch.storage.score_files.source import MAX_BYTES, MAX_ROWS
+from fdp_torch.storage.score_files import (
+    ReadOptions,
+    read_labelled_file,
+    read_score_files,
+    source,
+    structures,
+)
+from fdp_torch.storage.score_files.source import MAX_BYTES, MAX_DEPTH, MAX_ROWS
 
 SCORES = [0.5, -1.25, 3.0]
 MEMBER = [True, False, True]
@@ -49,6 +59,10 @@ def read_side(path):
         ("npy", np.array(SCORES)[:, None]),
         ("npy", np.array(SCORES)[None]),
         ("npz", {"arr_0": SCORES, "sigma": 3}),
+        ("txt", '{\n "score": 0.5\n}\n{"score": -1.25}{"seed": 1, "score": 3}'),
+        ("pt", dict(enumerate(torch.tensor(SCORES)))),
+        ("pt", defaultdict(list, loss=SCORES)),
+        ("pt", {"scores": SCORES, "model": torch.nn.Linear(2, 2), "seen": deque([{1}])}),
         ("pt", SCORES),
         ("pt", [torch.tensor(score) for score in SCORES]),
         ("pt", torch.nn.Parameter(torch.tensor(SCORES))),
@@ -72,6 +86,8 @@ def test_one_side(save, kind, value):
             {"columns": ["in", "x"], "index": [4, 5, 6], "data": [[1, 0.5], [0, -1.25], [1, 3]]},
         ),
         ("txt", '{"loss": 0.5, "in": 1}\n{"loss": -1.25, "in": 0}\n{"loss": 3, "in": 1}\n'),
+        ("txt", "[0.5, 1]\n[-1.25, 0]\n[3, 1]\n"),
+        ("json", {"score": {0: 0.5, 1: -1.25, 2: 3}, "member": {1: 0, 2: 1, 0: 1}}),
         ("npy", np.rec.fromarrays([SCORES, ["in", "out", "in"]], names="score,side")),
         ("pt", OrderedDict(scores=torch.tensor(SCORES), is_member=torch.tensor(MEMBER))),
         ("pt", torch.tensor([SCORES, MEMBER]).T),
@@ -126,8 +142,14 @@ def test_nothing_is_unpickled(save, tmp_path):
         ("npy", [0.5, np.inf], "entry 2"),
         ("npy", [1j, 2], "complex"),
         ("npy", np.ones((2, 3, 4)), r"shape \(2, 3, 4\)"),
-        ("pt", {"values": np.ones(3), "steps": torch.rand(3)}, "read.score_column"),
-        ("pt", [torch.ones(2), torch.ones(3)], "list of lists or arrays"),
+        ("pt", {"values": np.ones(3), "steps": torch.rand(3)}, "read.score_column=values"),
+        ("npz", {"scores": [0.5], "scores_1": [1.5]}, "read.score_column"),
+        ("npy", np.ones((2, 30)) / 3, "30 columns of numbers, and fewer rows"),
+        ("txt", '{"score": 0.5}\n{"seed": 1}\n{"score": 1.5}', "entry 2.*missing"),
+        ("txt", '{"score": 0.5}\n[1.5]', "at entry 2 something else"),
+        ("txt", '{"score": 0.5}\n{"score": 1.5}\n{"sco', "line 3.*cut off"),
+        pytest.param("txt", "[" * 100_000 + "]" * 100_000, "nested too deeply", id="deep"),
+        ("pt", [torch.ones(2), torch.ones(3)], "list of lists, arrays"),
         ("pt", torch.ones(2).to_sparse(), "not a plain one"),
         ("pt", torch.tensor([1j, 2j]).conj().imag, "negated"),
         ("pt", torch.zeros(1).expand(MAX_ROWS + 1), "limit"),
@@ -139,7 +161,7 @@ def test_refusals(save, kind, value, message):
 
 
 def test_arrays_of_different_lengths_are_refused(save):
-    with pytest.raises(InputError, match="3 values"):
+    with pytest.raises(InputError, match="2 labels for 3 scores"):
         read_labelled_file(save("npz", {"score": SCORES, "member": [1, 0]}), ReadOptions())
 
 
@@ -153,6 +175,74 @@ def test_a_cut_off_file_is_refused(save, kind, value):
         path.write_bytes(data[:length])
         with pytest.raises(InputError):
             read_side(path)
+
+
+@pytest.mark.parametrize(
+    "write",
+    [np.save, np.savez, lambda file, batch: torch.save(torch.tensor(batch), file)],
+    ids=["npy", "npz", "pt"],
+)
+def test_a_file_that_was_saved_to_twice_is_refused(write, tmp_path):
+    with (tmp_path / "scores").open("wb") as file:
+        write(file, SCORES)
+        write(file, SCORES)
+    with pytest.raises(InputError, match="saved to several times"):
+        read_side(tmp_path / "scores")
+
+
+def test_scores_by_record_name_are_not_passed_over_for_a_list(save):
+    scores = np.linspace(0.5, 3, 60).tolist()
+    by_name = {f"image {row}": score for row, score in enumerate(scores)}
+    assert read_side(save("json", {"scores": by_name, "rates": SCORES})).tolist() == scores
+
+
+@pytest.mark.parametrize("kind", ["json", "pt"])
+def test_the_limit_on_nesting(save, kind):
+    value = SCORES
+    for _ in range(MAX_DEPTH):
+        value = {"a": value}
+    assert read_side(save(kind, value)).tolist() == SCORES
+    with pytest.raises(InputError, match="limit of 100 levels of nesting"):
+        read_side(save(kind, {"a": value}))
+
+
+def test_json_lines_are_never_all_held_as_dictionaries(save, monkeypatch):
+    # The detector's tables would hide the rows' share.
+    monkeypatch.setattr("chardet.detect", Mock(return_value={"encoding": "ascii"}))
+    rows = 10_000
+    lines = (json.dumps({"score": row + 0.5, "member": row % 2}) for row in range(rows))
+    path = save("txt", "\n".join(lines))
+    monkeypatch.setattr(source, "MAX_BYTES", path.stat().st_size)
+    tracemalloc.start()
+    try:
+        data = read_labelled_file(path, ReadOptions())
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert len(data.in_scores) == rows / 2
+    assert peak < rows * sys.getsizeof({"score": 0.5, "member": 1})
+
+
+def test_records_that_each_have_their_own_keys_are_refused(save, monkeypatch):
+    monkeypatch.setattr(structures, "_MAX_CELLS", 10_000)
+    with pytest.raises(InputError, match="limit of 10,000 cells"):
+        read_side(save("json", [{f"key {row}": 0.5} for row in range(200)]))
+
+
+def test_too_little_memory_is_a_plain_refusal(save, monkeypatch):
+    monkeypatch.setattr(np.lib.format, "read_array", Mock(side_effect=MemoryError))
+    with pytest.raises(InputError, match=r"scores\.npy needs more memory"):
+        load_scores({"scores": save("npy", SCORES)})
+
+
+def test_a_module_that_a_pickle_names_is_not_imported(tmp_path, monkeypatch):
+    (tmp_path / "named_by_a_file.py").write_text("def load(): pass")
+    monkeypatch.syspath_prepend(tmp_path)
+    with zipfile.ZipFile(tmp_path / "scores.pt", "w") as archive:
+        archive.writestr("scores/data.pkl", b"cnamed_by_a_file\nload\n)R.")
+    with pytest.raises(InputError, match=r"named_by_a_file\.load"):
+        read_side(tmp_path / "scores.pt")
+    assert "named_by_a_file" not in sys.modules
 
 
 def test_a_view_beyond_its_storage_is_refused(save, tmp_path):

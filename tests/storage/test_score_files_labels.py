@@ -52,6 +52,10 @@ def read(folder, scores, labels, **options):
         "1,0,1",
         "Report of run 3\n\nmember\nTrue\nFalse\nTrue\n",
         "True, False, True",
+        "0, True\n1, False\n2, True\n",
+        "id, split\n4, train\n9, test\n5, train\n",
+        "0,1\n1,0\n2,1\n",
+        "id,0\n0,True\n1,False\n2,True\n",
         '"y"\r\n"yes"\r\n"no"\r\n"yes"\r\n',
         ",keep\n0,True\n1,False\n2,True\n",
         "id,class,member\n4,7,1\n5,2,-1\n6,2,1\n",
@@ -76,7 +80,8 @@ def test_each_option_applies_to_its_own_file(tmp_path):
 @pytest.mark.parametrize(
     ("scores", "labels", "message"),
     [
-        (SCORES, "1\n0\n", "2 labels, but scores has 3"),
+        (SCORES, "1\n0\n", "2 labels for 3 scores"),
+        (SCORES, "0\n1\n0\n1\n", "4 labels for 3 scores.*header"),
         (SCORES, "1\n0\n-1\n", "'-1' marks neither"),
         (SCORES, "1\n1\n1\n", "no non-members"),
         ("1\n0\n1\n0\n", SCORES + "7.5\n", "Does it hold the scores"),

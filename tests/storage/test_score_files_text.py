@@ -58,6 +58,12 @@ def read_both(folder, text, **options):
         "0.5, -1.25, 3.0625,\n",
         "0.5 -1.25 3.0625",
         "0,5;-1,25;3,0625",
+        "0.5\r\n-1.25\r\n3.0625\r\n\x1a",
+        "名前|score\n画像の表|0.5\nソース|-1.25\n犬|3.0625\n".encode("shift_jis"),
+        "name,score\n# 1,0.5\n# a remark\n```,-1.25\n# Title,3.0625\n",
+        'text,score\n"one\n\n# two, 3 4",0.5\n"5 6\n7",-1.25\n"a ""b""\nc",3.0625\n',
+        "score\n0.5\nscore\n-1.25\n3.0625\n",
+        ",score\n0,0.5\n,0\n0,-1.25\n1,3.0625\n",
     ],
 )
 def test_everyday_forms_of_one_side(tmp_path, content):
@@ -76,6 +82,9 @@ def test_everyday_forms_of_one_side(tmp_path, content):
         "# score member\n0.5 1\n-1.25 0\n3.0625 1\n",
         ",0,1\n0,0.5,1\n1,-1.25,0\n2,3.0625,1\n",
         '"score" "member"\n"1" 0.5 TRUE\n"2" -1.25 FALSE\n"3" 3.0625 TRUE\n',
+        "0,member\n0.5,1\n-1.25,0\n3.0625,1\n",
+        "id,0,1\n7,0.5,1\n4,-1.25,0\n9,3.0625,1\n",
+        "score, member\n0.5, True\n-1.25, False\n3.0625, True\n",
         "label,member,score\n0,1,0.5\n1,0,-1.25\n0,1,3.0625\n",
         "Rows,3\nid,score,member\n1,0.5,1\n2,-1.25,0\n3,3.0625,1\n",
         "Rows: 3\nside,score\nin,0.5\nout,-1.25\nin,3.0625\n",
@@ -105,6 +114,10 @@ def test_names_may_hold_spaces_and_numbers(tmp_path, delimiter, header, name):
         ("0\n0.5\n1.5\n", "header", True, [0.5, 1.5]),
         ("0\n0.5\n1.5\n", "header", False, [0, 0.5, 1.5]),
         ("Scores\n0\n0.5\n1.5\n", "header", 2, [0.5, 1.5]),
+        ("0\n3\n5\n", "header", True, [3, 5]),
+        ("0\n3\n0\n", "header", False, [0, 3, 0]),
+        ("2\n0.5\n1.5\n", "header", True, [0.5, 1.5]),
+        ("file,0\na.png,0.5\nb.png,1.5\n", "header", True, [0.5, 1.5]),
         ("0,0\n1,1\n2,0\n", "decimal", "comma", [0, 1.1, 2]),
         ("Scores, run 3\n0,0.5\n1,1.5\n", "score_column", 2, [0.5, 1.5]),
         ("2024 results\n0.5\n1.5\n", "header", 1, [0.5, 1.5]),
@@ -125,6 +138,81 @@ def test_an_ambiguity_names_the_option_that_settles_it(tmp_path, text, option, v
     assert read_side(tmp_path, text, **{option: value}).in_scores.tolist() == expected
 
 
+SERIES = pd.Series(np.random.default_rng(0).normal(size=12))
+
+
+@pytest.mark.parametrize(
+    "frames",
+    [
+        [SERIES.rename_axis("id")],
+        [SERIES.rename(7)],
+        [SERIES.rename(0.5)],
+        [SERIES.set_axis([4, 2, 3] * 4)],
+        [SERIES.set_axis(list("abc") * 4)],
+        [SERIES.reset_index()],
+        [SERIES[:5], SERIES[5:]],
+        [SERIES[row : row + 1] for row in range(12)],
+    ],
+)
+def test_the_header_of_an_unnamed_series_is_no_score(tmp_path, frames):
+    text = "".join(frame.to_csv() for frame in frames)
+    assert read_side(tmp_path, text).in_scores.tolist() == SERIES.tolist()
+
+
+def test_a_repeated_header_that_could_be_a_score_is_refused(tmp_path):
+    text = SERIES.to_csv(index=False) * 2
+    with pytest.raises(InputError, match=r"line 1:.*read\.header"):
+        read_side(tmp_path, text)
+    with pytest.raises(InputError, match=r"line 14:.*header again"):
+        read_side(tmp_path, text, header=1)
+
+
+@pytest.mark.parametrize(
+    "text", ["id,score\n1,0\n2,0.5\n", "0.0\n0.5\n", "0,cat\n0.5,cat\n", "a,b\nx,0\ny,0.5\n"]
+)
+def test_a_true_score_of_zero_in_the_first_row_is_kept(tmp_path, text):
+    assert read_side(tmp_path, text).in_scores.tolist() == [0, 0.5]
+
+
+def test_a_first_score_with_a_typographic_minus_is_no_header(tmp_path):
+    assert read_side(tmp_path, "–5e-1\n1.5\n").in_scores.tolist() == [-0.5, 1.5]
+
+
+def read_two(folder, first, second, **options):
+    (folder / "a").write_text(first)
+    (folder / "b").write_text(second)
+    data = read_score_files(folder / "a", folder / "b", ReadOptions(**options))
+    return [*data.in_scores, *data.out_scores]
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "options", "message"),
+    [
+        ("gap,score\n0.5,9.5\n", "gap\n1.5\n", {}, "score_column=gap"),
+        ("gap\n0.5\n", "gap,loss\n1.5,9.5\n", {}, "score_column=gap"),
+        ("a,b\n0.5,9.5\n", "b,a\n9.5,1.5\n", {"score_column": 1}, "score_column=a"),
+        ("in_scores\n0.5\n", "out_loss\n1.5\n", {}, "same quantity"),
+        ("0\n0.5\n", "1.5\n2.5\n", {"header": 1}, "applies to both files"),
+    ],
+)
+def test_sides_from_unlike_columns_are_refused(tmp_path, first, second, options, message):
+    with pytest.raises(InputError, match=message):
+        read_two(tmp_path, first, second, **options)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "options"),
+    [
+        ("gap,score\n0.5,9.5\n", "gap\n1.5\n", {"score_column": "gap"}),
+        ("seen_loss\n0.5\n", "id,unseen_losses\n7,1.5\n", {}),
+        ("score\n0.5\n", "1.5\n", {}),
+        ("score\n0.5\n", "loss\n1.5\n", {"score_column": 1}),
+    ],
+)
+def test_the_sides_columns_may_differ_in_name(tmp_path, first, second, options):
+    assert read_two(tmp_path, first, second, **options) == [0.5, 1.5]
+
+
 @pytest.mark.parametrize("cell", ["NaN", "-inf", "NA", "#N/A", '""', "1e999", "1.2.3", "12_3", "?"])
 @pytest.mark.parametrize("line", [1, 2, 4])
 def test_a_bad_cell_is_reported_with_its_line(tmp_path, cell, line):
@@ -140,7 +228,11 @@ def test_a_bad_cell_is_reported_with_its_line(tmp_path, cell, line):
         ("", "empty"),
         ("score\n", "no scores"),
         (bytes(range(256)), "binary"),
-        ("0.5\n1.5\n".encode("utf-16")[:-1], "cut off"),
+        ("0.5\n1.5\n".encode("utf-16")[:-1], "line 2.*not a finite number"),
+        ("0,0.5,1.5,2.5\n", "row number"),
+        ("1,\n2,\n3,\n", "no column seems to hold scores"),
+        ("".join(f"{row}.25\n" for row in range(10)) + "47.5\n", "line 11.*total"),
+        ('text\tscore\na\t0.5\n"b\t1.5\nc"\t2.5\nd\t3.5\n', "line 3.*runs on"),
         ("2.51117e-01\n" * 12 + "2.51", "line 13: the file seems cut off"),
         ("score\noops\n0.5\n1.5\n", "line 2.*'oops'"),
         ("0.5\n1.5\nscore\n2.5\n3.5\n", "line 3.*'score'"),
@@ -171,6 +263,8 @@ def test_a_damaged_side_is_refused(tmp_path, content, message):
         (",in\n0.5,in\n1.5,out\n2.5,in\n", "line 1.*missing"),
         ("about 0.5,in\n0.5,in\n1.5,out\n", "line 1.*'about 0.5'"),
         ("0,1\n0.5,1\n1.5,0\n", "read.header"),
+        ("0,0\n0.5,1\n1.5,0\n", "read.header"),
+        ("in_score,out_loss\n0.5,1.5\n", "same quantity"),
         ("1,1\n0,0\n0,1\n", "read.member_column"),
     ],
 )

@@ -1,12 +1,15 @@
 """From cells to finite numbers."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
-from fdp_torch.storage.score_files.column import JOINT, Column
+from fdp_torch.storage.score_files.column import JOINT, Column, pieces
 from fdp_torch.storage.score_files.source import Source, quoted
 
+# Scores with more distinct values than this count as continuous.
+FEW_VALUES = 9
 INTEGER = re.compile(r"[-+]?\d+")
 NUMBER = re.compile(r"[-+−–]?(\d[\d.,]*|[.,]\d+)([eE][-+−]?\d+)?")
 # Keyed by the decimal mark.
@@ -26,9 +29,21 @@ def meant_as_number(cell: str) -> bool:
     >>> [meant_as_number(cell) for cell in ("1e-3", "NA", "12%", "score", "run 3", "-----")]
     [True, True, True, False, False, False]
     """
-    if re.match(r"[-+−(]?[.,]?\d", cell) or _MISSING.fullmatch(cell.casefold()):
+    if re.match(r"[-+−–(]?[.,]?\d", cell) or _MISSING.fullmatch(cell.casefold()):
         return True
     return bool(cell) and not re.search(r"[^\W\d]|^[-=*]{3}|^#$", cell)
+
+
+def is_fraction(cell: str) -> bool:
+    """Whether a cell is a number with a decimal mark or an exponent."""
+    return bool(NUMBER.fullmatch(cell)) and not INTEGER.fullmatch(cell)
+
+
+def counts_up(cells: Sequence[str]) -> bool:
+    """Whether the cells are row numbers, from 0 or from 1."""
+    if not all(re.fullmatch(r"\d{1,18}(\.0*)?", cell) for cell in cells):
+        return False
+    return len(cells) > 1 and {float(cell) - row for row, cell in enumerate(cells)} in ({0}, {1})
 
 
 def read_numbers(source: Source, column: Column) -> np.ndarray:
@@ -46,6 +61,12 @@ def read_numbers(source: Source, column: Column) -> np.ndarray:
         row = int(np.argmin(finite))
         cell = column.head(row + 1)[row]
         raise source.error(_not_a_number(column, row, cell), column.place(row))
+    if column.lines and numbers[-1] % 1 and len(np.unique(numbers)) > FEW_VALUES:
+        with np.errstate(all="ignore"):
+            is_total = np.isclose(numbers[:-1].sum(), numbers[-1], rtol=1e-9, atol=0)
+        if is_total:
+            problem = "this is the sum of the scores above it, so it is a total. Remove the row."
+            raise source.error(problem, column.place(len(numbers) - 1))
     return numbers
 
 
@@ -57,23 +78,17 @@ def _parse(source: Source, column: Column, text: str) -> np.ndarray:
     text = text.replace("_", "?")
     decimal = source.options.decimal or _decimal_mark(source, column, text)
     grouping = "," if decimal == "." else "."
-    if grouping in text:
-        text = JOINT.join(_ungrouped(cell, decimal, grouping) for cell in text.split(JOINT))
-    cells = text.replace(decimal, ".").split(JOINT)
-    return np.fromiter(map(_float_or_nan, cells), np.float64, len(cells))
+    numbers = (_float_or_nan(cell, decimal, grouping) for cell in pieces(text, JOINT))
+    return np.fromiter(numbers, np.float64, column.rows)
 
 
-def _float_or_nan(cell: str) -> float:
+def _float_or_nan(cell: str, decimal: str, grouping: str) -> float:
+    if grouping in cell and not GROUPED[decimal].fullmatch(cell.strip()):
+        return np.nan
     try:
-        return float(cell)
+        return float(cell.replace(grouping, "").replace(decimal, "."))
     except ValueError:
         return np.nan
-
-
-def _ungrouped(cell: str, decimal: str, grouping: str) -> str:
-    if grouping not in cell:
-        return cell
-    return cell.replace(grouping, "") if GROUPED[decimal].fullmatch(cell.strip()) else ""
 
 
 def _decimal_mark(source: Source, column: Column, text: str) -> str:

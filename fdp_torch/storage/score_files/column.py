@@ -1,8 +1,9 @@
 """The form that every format is read into."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from fdp_torch.storage.score_files.source import quoted
 
 # Joins a column's cells. Millions of separate strings would take three times the memory.
 JOINT = "\0"
+_BLOCK_CHARACTERS = 1 << 14
 
 SCORE_WORDS = {"score", "scores", "loss", "losses"}
 MEMBERSHIP_NAMES = {"member", "membership", "is_member", "ismember", "is_in", "in", "in_out"}
@@ -41,6 +43,10 @@ class Column:
         return name_key(self.name or "")
 
     @property
+    def words(self) -> set[str]:
+        return set(self.key.split("_"))
+
+    @property
     def title(self) -> str:
         return f"column {quoted(self.name) if self.name else self.position}"
 
@@ -51,12 +57,21 @@ class Column:
     def head(self, count: int = 200) -> list[str]:
         """The first cells, as text."""
         if isinstance(self.values, str):
-            return [cell.strip() for cell in self.values.split(JOINT, count)[:count]]
+            return [cell.strip() for cell in islice(pieces(self.values, JOINT), count)]
         return [str(value) for value in self.values[:count].tolist()]
 
     def place(self, row: int) -> str:
         place = f"entry {row + 1}" if self.lines is None else f"line {self.lines[row]}"
         return f"{place}, {self.title}" if self.name or self.position > 1 else place
+
+
+def pieces(text: str, separator: str) -> Iterator[str]:
+    """``text.split(separator)``, without ever holding all of it."""
+    start = 0
+    while (end := text.find(separator, start + _BLOCK_CHARACTERS)) >= 0:
+        yield from text[start:end].split(separator)
+        start = end + 1
+    yield from text[start:].split(separator)
 
 
 def name_key(name: str) -> str:

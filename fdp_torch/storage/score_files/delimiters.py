@@ -3,7 +3,7 @@
 import csv
 import re
 
-from fdp_torch.storage.score_files.cells import GROUPED, NUMBER, meant_as_number
+from fdp_torch.storage.score_files.cells import GROUPED, NUMBER, counts_up, meant_as_number
 from fdp_torch.storage.score_files.options import DELIMITERS
 from fdp_torch.storage.score_files.source import Source, quoted
 
@@ -17,18 +17,20 @@ _ONE_NUMBER = re.compile(r'"?[-+−–]?(\d*[.,]?\d+|\d{1,3}([.,]\d{3})+[.,]\d+)
 _NOT_TWO_INTEGERS = re.compile(r"^[-−]0,|,0\d|,\d+[eE]|^[^,]*$")
 
 
-def split(line: str, delimiter: str) -> list[str]:
-    """The trimmed cells of one line."""
-    reader = csv.reader([tidy(line, delimiter)], delimiter=delimiter, skipinitialspace=True)
+def split(line: str, delimiter: str, *, strict: bool = False) -> list[str]:
+    """The trimmed cells of one line. Bad quoting gives one cell, or if ``strict`` an error."""
+    if delimiter == " ":
+        # Columns that are aligned with spaces have no empty cells.
+        line = line.replace("\t", " ").strip()
+    if '"' not in line and delimiter != " ":
+        return [cell.strip() for cell in line.split(delimiter)]
+    reader = csv.reader([line], delimiter=delimiter, skipinitialspace=True, strict=strict)
     try:
-        return [cell.strip() for cell in next(reader)]
+        return [cell.strip() for cell in next(reader)] or [""]
     except csv.Error:
+        if strict:
+            raise
         return [line]
-
-
-def tidy(line: str, delimiter: str) -> str:
-    """Columns that are aligned with spaces have no empty cells."""
-    return line.replace("\t", " ").strip() if delimiter == " " else line
 
 
 def find_delimiter(source: Source, lines: dict[int, str]) -> str:
@@ -39,7 +41,7 @@ def find_delimiter(source: Source, lines: dict[int, str]) -> str:
     if hint := EXCEL_HINT.fullmatch(texts[0]):
         return hint[1]
     # Titles are at the top, so the lower half speaks for the data.
-    with_digits = [text[:2_000] for text in texts if re.search(r"\d", text)]
+    with_digits = [text[:20_000] for text in texts if re.search(r"\d", text)]
     best = _likeliest(with_digits[len(with_digits) // 2 :], texts[0])
     if best == "," and _commas_are_in_numbers(source, lines):
         return NO_DELIMITER
@@ -93,10 +95,9 @@ def _commas_are_in_numbers(source: Source, lines: dict[int, str]) -> bool:
     named_columns = len(names) > 1 and ", " not in above[-1]
     pairs = [text.split(",") for text in texts]
     starts = [pair[0] for pair in pairs]
-    counts_up = starts[:2] in (["0", "1"], ["1", "2"]) and len(set(starts)) == len(starts)
-    # Whole scores and their membership.
-    labelled = {pair[-1] for pair in pairs} == {"0", "1"} and not names and not counts_up
-    if named_columns or labelled:
+    # Membership, after a row number in a file of labels and otherwise after a whole score.
+    marks = {pair[-1] for pair in pairs} == {"0", "1"}
+    if named_columns or (marks and (source.holds_labels or not (names or counts_up(starts)))):
         return False
     if any(_NOT_TWO_INTEGERS.search(text) for text in texts):
         return True

@@ -2,9 +2,17 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 
-from fdp_torch.storage.score_files.cells import INTEGER, NUMBER, meant_as_number
+from fdp_torch.storage.score_files.cells import (
+    INTEGER,
+    NUMBER,
+    counts_up,
+    is_fraction,
+    meant_as_number,
+)
 from fdp_torch.storage.score_files.column import MEMBERSHIP_NAMES, SCORE_WORDS, name_key
 from fdp_torch.storage.score_files.source import MAX_COLUMNS, Source, quoted
 
@@ -18,11 +26,19 @@ _WORD_AND_NUMBER = re.compile(r"\w+ [-+]?\d+[.,]\d+")
 
 @dataclass(frozen=True)
 class Layout:
-    """The first line of data, its number of cells, and the column names if there are any."""
+    """The first line of data, some rows as wide as the table, and the column names if any."""
 
     start: int
-    width: int
+    body: list[list[str]]
     names: list[str] | None
+
+
+def is_comment(row: list[str], body: list[list[str]]) -> bool:
+    """Whether a line is a comment or a code fence. A record's name may start like one."""
+    if row[0] != "#" and not row[0].startswith(("# ", "```")):
+        return False
+    fits = len(row) == len(body[0]) and any(map(NUMBER.fullmatch, row[1:]))
+    return not fits or bool(NUMBER.fullmatch(body[0][0]))
 
 
 def find_layout(source: Source, rows: Rows) -> Layout:
@@ -47,7 +63,7 @@ def find_layout(source: Source, rows: Rows) -> Layout:
             source.note(f"line {number} ({_shown(row)}) is above the table and was skipped.")
     if names and width == 1 and name_key(names[0]) not in _FAMILIAR_NAMES:
         source.note(f"line {header} ({_shown(names)}) was read as the header.")
-    return Layout(start, width, names)
+    return Layout(start, body, names)
 
 
 def _start_and_header(source: Source, rows: Rows, body: list[list[str]]) -> tuple[int, int | None]:
@@ -61,9 +77,9 @@ def _start_and_header(source: Source, rows: Rows, body: list[list[str]]) -> tupl
     start = _first_data_line(rows, body)
     if wanted is not None:
         return start, None
-    if _is_numbered_header(source, start, rows):
-        return start + 1, start
     fitting = [number for number in rows if number < start and _aligned(rows[number], body)]
+    if _is_numbered_header(source, start, rows, fitting):
+        return start + 1, start
     if not fitting:
         return start, None
     familiar = [number for number in fitting if _FAMILIAR_NAMES & {*map(name_key, rows[number])}]
@@ -82,7 +98,7 @@ def _first_data_line(rows: Rows, body: list[list[str]]) -> int:
     start = None
     for number, row in rows.items():
         cells = [row[place] for place in places if place < len(row)]
-        if row[0].startswith("# "):
+        if is_comment(row, body):
             continue
         if any(cells) and all(meant_as_number(cell) for cell in cells if cell):
             return start or number
@@ -101,30 +117,46 @@ def _is_damaged(row: list[str], number_cells: list[str], body: list[list[str]]) 
     return not any(row) or (repeated and not any(number_cells))
 
 
-def _is_numbered_header(source: Source, start: int, rows: Rows) -> bool:
-    """pandas calls unnamed columns 0, 1, ..., which look like a row of data."""
+def _is_numbered_header(source: Source, start: int, rows: Rows, fitting: list[int]) -> bool:
+    """pandas calls unnamed columns 0, 1, ..., which look like data. Raises if it may be either.
+
+    ``fitting`` has the lines above ``start`` that could be the header instead.
+    """
     row = rows[start]
-    below = [cells for number, cells in rows.items() if number > start and len(cells) == len(row)]
-    names = row[1:] if row[0] == "" else row
-    if not below or not names or names != [str(place) for place in range(len(names))]:
+    below = [cells for at, cells in rows.items() if at > start and len(cells) == len(row)]
+    below = [cells for cells in below if cells != row]
+    if not below or MEMBERSHIP_NAMES & {name_key(cell) for at in fitting for cell in rows[at]}:
         return False
-    if row[0] == "":
-        return _has_row_names(below)
-    above = {name_key(cell) for number, cells in rows.items() if number < start for cell in cells}
-    if above & MEMBERSHIP_NAMES:
+    columns = list(zip(row, zip(*below, strict=True), strict=True))
+    if not meant_as_number(row[0]) and below[0][0] == "0" and counts_up(columns[0][1]):
+        return True
+    numbers = list(filter(meant_as_number, row))
+    numbered = bool(numbers) and numbers == [str(place) for place in range(len(numbers))]
+    stands_out = any(_stands_out(cell, cells) for cell, cells in columns)
+    word_repeats = any(cell.isalpha() and cell in cells for cell, cells in columns)
+    if word_repeats or not (numbered or stands_out):
         return False
-    whole = [
-        [bool(INTEGER.fullmatch(cell)) for cell in cells] for cells in zip(*below, strict=True)
-    ]
-    if not all(map(any, whole)):
-        raise source.error(
-            f"{_shown(row)} may be data, or the header that pandas writes for unnamed columns. "
-            f"Set read.header={start} for a header, or read.header=false for data.",
-            f"line {start}",
-        )
-    if all(map(all, whole)) and not above & _FAMILIAR_NAMES:
-        source.note(f"line {start} was read as data; if it is a header, set read.header={start}.")
-    return False
+    if named := [cells for cell, cells in columns if _is_name_for(cell, cells)]:
+        # Above fractions alone, a name or a gap is rather a damaged score.
+        return stands_out or not any(map(is_fraction, chain(*named)))
+    # A label too many shows when the labels are counted.
+    if source.holds_labels or (fitting and not (stands_out and numbered and numbers == row)):
+        return False
+    raise source.error(
+        f"{_shown(row)} may be data, or a header such as pandas writes for unnamed columns. "
+        f"Set read.header={start} for a header, or read.header=false for data.",
+        f"line {start}",
+    )
+
+
+def _stands_out(cell: str, below: Sequence[str]) -> bool:
+    """Whether a cell is the only whole number in a column of fractions."""
+    return set(filter(INTEGER.fullmatch, [cell, *below])) == {cell} and any(map(is_fraction, below))
+
+
+def _is_name_for(cell: str, below: Sequence[str]) -> bool:
+    """Whether a cell is a word above numbers, or a gap above a full column."""
+    return not meant_as_number(cell) and all(map(meant_as_number if cell else bool, below))
 
 
 def _aligned(row: list[str], body: list[list[str]]) -> list[str] | None:
@@ -143,8 +175,7 @@ def _aligned(row: list[str], body: list[list[str]]) -> list[str] | None:
 
 def _has_row_names(rows: list[list[str]]) -> bool:
     firsts = [row[0] for row in rows]
-    fractional = any(NUMBER.fullmatch(cell) and not INTEGER.fullmatch(cell) for cell in firsts)
-    return len(set(firsts)) == len(firsts) and not fractional
+    return len(set(firsts)) == len(firsts) and not any(map(is_fraction, firsts))
 
 
 def _shown(row: list[str]) -> str:

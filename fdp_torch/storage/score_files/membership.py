@@ -5,7 +5,7 @@ from collections import Counter
 
 import numpy as np
 
-from fdp_torch.storage.score_files.column import JOINT, MEMBERSHIP_NAMES, Column, name_key
+from fdp_torch.storage.score_files.column import JOINT, MEMBERSHIP_NAMES, Column, name_key, pieces
 from fdp_torch.storage.score_files.selection import chosen_column, is_index, listing
 from fdp_torch.storage.score_files.source import Source, quoted
 
@@ -18,7 +18,7 @@ _WORDS |= dict.fromkeys(("false", "f", "no", "n"), _OUT)
 # A column of these names may hold a class instead, so it is used only if no better one is there.
 _VAGUE_NAMES = {"label", "labels", "y", "members", "mask", "member_mask"}
 _AS_PYTHON = str.maketrans(",−–", ".--")
-_WORD_CELL = re.compile(r'(?<![^,;|\t\n]) *"?([A-Za-z][-A-Za-z_ ]*)"? *(?![^,;|\t\n])')
+_WORD_CELL = re.compile(r'(?<![^,;|\t\n])( *)"?([A-Za-z][-A-Za-z_ ]*)"? *(?![^,;|\t\n])')
 
 
 def named_membership(columns: list[Column]) -> list[Column]:
@@ -97,12 +97,13 @@ def words_as_digits(text: str) -> str:
 
     A word that could be a column's name stays, unless it is repeated.
     """
-    counts = Counter(map(name_key, _WORD_CELL.findall(text)))
+    counts = Counter(name_key(cell[2]) for cell in _WORD_CELL.finditer(text))
     names = {key for key in (*MEMBERSHIP_NAMES, *_VAGUE_NAMES, *_SIDE_WORDS) if counts[key] == 1}
 
     def digit(cell: re.Match[str]) -> str:
-        key = name_key(cell[1])
-        return cell[0] if key in names else _WORDS.get(key, cell[0])
+        key = name_key(cell[2])
+        # The space stays, since it tells "7, 1" from the number 7,1.
+        return cell[1] + _WORDS[key] if key in _WORDS and key not in names else cell[0]
 
     return _WORD_CELL.sub(digit, text)
 
@@ -149,9 +150,9 @@ def read_membership(source: Source, column: Column) -> np.ndarray:
 def _distinct(column: Column) -> tuple[list[str], np.ndarray]:
     """The meaning of each distinct cell in order of appearance, and each row's index into them."""
     values = column.values
-    cells = values.split(JOINT) if isinstance(values, str) else values.tolist()
+    cells = pieces(values, JOINT) if isinstance(values, str) else values.tolist()
     seen: dict[object, int] = {}
-    codes = np.fromiter((seen.setdefault(cell, len(seen)) for cell in cells), np.intp, len(cells))
+    codes = np.fromiter((seen.setdefault(cell, len(seen)) for cell in cells), np.intp, column.rows)
     return [_meaning(str(cell)) for cell in seen], codes
 
 

@@ -10,16 +10,9 @@ DECIMALS = {"point": ".", "comma": ","}
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """How to read a score file. ``None`` leaves the matter to the file.
+    """How to read a score file. conf/read/default.yaml describes each option.
 
-    Attributes:
-        score_column: The name of the scores' column or array, or its position from 1.
-        member_column: The same for membership.
-        member_value: The value in the membership column that marks a member.
-        header: The line number of the column names; True for the first line, False for none.
-        delimiter: "comma", "semicolon", "tab", "pipe" or "space", or the character itself.
-        decimal: "point" or "comma", or the character itself.
-        allow_two_valued: Take a side with two distinct values as scores, beside one with many.
+    ``None`` leaves the matter to the file. A delimiter or decimal mark is kept as its character.
     """
 
     score_column: str | int | None = None

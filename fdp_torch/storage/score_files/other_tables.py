@@ -16,10 +16,6 @@ _SUMMARY_ROWS = 50
 _LEAST_ROWS = 5
 
 
-def _words(columns: list[Column]) -> set[str]:
-    return {word for column in columns for word in column.key.split("_")}
-
-
 def _fractions(column: Column) -> np.ndarray | None:
     """The first cells, if they are numbers and not all whole."""
     try:
@@ -35,8 +31,9 @@ def _is_rate(values: np.ndarray) -> bool:
 
 
 def _kind(columns: list[Column]) -> str | None:
-    rows, words = max(column.rows for column in columns), _words(columns)
-    rates = [column for column in columns if _words([column]) & _RATE_WORDS]
+    rows = max(column.rows for column in columns)
+    words = {word for column in columns for word in column.words}
+    rates = [column for column in columns if column.words & _RATE_WORDS]
     numbers = [values for column in columns if (values := _fractions(column)) is not None]
     curves = sum(map(_is_rate, numbers))
     if rows < _SUMMARY_ROWS and len(columns) > 1 and words & _SUMMARY_WORDS and curves < 2:

@@ -7,27 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from fdp_torch.storage.score_files.cells import read_numbers
+from fdp_torch.storage.score_files import membership, selection
+from fdp_torch.storage.score_files.cells import FEW_VALUES, read_numbers
 from fdp_torch.storage.score_files.column import Column
 from fdp_torch.storage.score_files.formats import read_columns
-from fdp_torch.storage.score_files.membership import (
-    has_membership,
-    holds_both_sides,
-    label_column,
-    membership_column,
-    named_membership,
-    read_membership,
-    words_as_digits,
-)
 from fdp_torch.storage.score_files.options import ReadOptions
 from fdp_torch.storage.score_files.other_tables import refuse_other_tables
-from fdp_torch.storage.score_files.selection import is_index, listing, score_column, side_columns
 from fdp_torch.storage.score_files.source import Source
 
 PathLike = str | os.PathLike[str]
-
-# A side with more distinct values than this counts as continuous.
-_FEW_VALUES = 9
+Sides = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,12 +42,14 @@ def read_score_files(in_path: PathLike, out_path: PathLike, options: ReadOptions
             "read.member_column and read.member_value are for one file with both sides, given as "
             "scores=FILE, or for labels=FILE. Leave them out with in_scores and out_scores."
         )
-    if _same_file(members.path, others.path):
+    if members.is_same_file(others):
         raise members.error(
             "this file is given for both in_scores and out_scores. Give two files, or "
             "scores=FILE for one that holds both sides."
         )
-    in_scores, out_scores = _read_side(members), _read_side(others)
+    in_column, in_keys, in_scores = _read_side(members)
+    out_column, out_keys, out_scores = _read_side(others)
+    selection.refuse_unlike(members, in_column, out_column, in_keys & out_keys)
     if not options.allow_two_valued:
         _refuse_labels_as_a_side(members, in_scores, others, out_scores)
         _refuse_labels_as_a_side(others, out_scores, members, in_scores)
@@ -71,45 +62,43 @@ def read_labelled_file(path: PathLike, options: ReadOptions) -> ScoreData:
     """Read a score and a membership column, or two arrays named for the sides, from one file."""
     source = _source(path, options)
     columns = _read_records(source)
-    sides = side_columns(columns)
+    sides = selection.side_columns(columns)
     if sides and options.score_column is None and options.member_column is None:
-        in_scores, out_scores = _read_sides(source, sides, columns)
-    else:
-        membership = membership_column(source, columns)
-        column = score_column(source, columns, membership)
-        scores, is_member = _read_scores(source, column), read_membership(source, membership)
-        if len(scores) != len(is_member):
-            raise source.error(
-                f"{column.title} has {len(scores):,} values, but {membership.title} has "
-                f"{len(is_member):,}. Each score needs one membership value."
-            )
-        in_scores, out_scores = scores[is_member], scores[~is_member]
-    return ScoreData(in_scores, out_scores, tuple(source.notes))
+        return ScoreData(*_read_sides(source, sides, columns), tuple(source.notes))
+    marks = membership.membership_column(source, columns)
+    scores = read_numbers(source, selection.score_column(source, columns, marks))
+    return ScoreData(*_by_membership(scores, source, marks), tuple(source.notes))
 
 
 def read_scores_and_labels(path: PathLike, label_path: PathLike, options: ReadOptions) -> ScoreData:
     """Read the scores from one file, and who is a member, row by row, from another."""
     source, labels = _source(path, options), _source(label_path, options)
-    if _same_file(source.path, labels.path):
+    if source.is_same_file(labels):
         return read_labelled_file(path, options)
     # The label file has no score column, so that option must not be looked up in it.
-    labels = replace(labels, options=replace(options, score_column=None))
-    columns, label_columns = _read_records(source), read_columns(labels, words_as_digits)
-    scores = _read_scores(source, score_column(source, columns))
-    is_member = read_membership(labels, label_column(labels, label_columns))
-    if len(scores) != len(is_member):
-        raise labels.error(
-            f"there are {len(is_member):,} labels, but {source.path.name} has {len(scores):,} "
-            "scores. Each score needs one label, in the same order."
-        )
-    ids = {column.key: column for column in columns if column.key and is_index(column)}
+    labels = replace(labels, options=replace(options, score_column=None), holds_labels=True)
+    columns = _read_records(source)
+    label_columns = read_columns(labels)
+    scores = read_numbers(source, selection.score_column(source, columns))
+    sides = _by_membership(scores, labels, membership.label_column(labels, label_columns))
+    ids = {column.key: column for column in columns if column.key and selection.is_index(column)}
     for column in label_columns:
         if column.key in ids and column.head(len(scores)) != ids[column.key].head(len(scores)):
             raise labels.error(
                 f"{column.title} differs from that of {source.path.name}. Rows are matched by "
                 "their order, so sort both files in the same way."
             )
-    return ScoreData(scores[is_member], scores[~is_member], (*source.notes, *labels.notes))
+    return ScoreData(*sides, (*source.notes, *labels.notes))
+
+
+def _by_membership(scores: np.ndarray, source: Source, marks: Column) -> Sides:
+    is_member = membership.read_membership(source, marks)
+    if len(scores) != len(is_member):
+        raise source.error(
+            f"{marks.title} has {len(is_member):,} labels for {len(scores):,} scores. Each score "
+            "needs one label, in the same order. A header that is a number counts as a label."
+        )
+    return scores[is_member], scores[~is_member]
 
 
 def _refuse_labels_as_a_side(
@@ -117,7 +106,7 @@ def _refuse_labels_as_a_side(
 ) -> None:
     low, high = values.min(), values.max()
     two_valued = low < high and ((values == low) | (values == high)).all()
-    if two_valued and min(len(values), len(np.unique(other_values))) > _FEW_VALUES:
+    if two_valued and min(len(values), len(np.unique(other_values))) > FEW_VALUES:
         line = shlex.join([f"scores={other.path}", f"labels={source.path}"])
         raise source.error(
             f"this side holds only {low:g} and {high:g}, and the other many values, so it seems "
@@ -128,7 +117,7 @@ def _refuse_labels_as_a_side(
 
 def _read_records(source: Source) -> list[Column]:
     columns = read_columns(source)
-    if not has_membership(columns):
+    if not membership.has_membership(columns):
         refuse_other_tables(source, columns)
     return columns
 
@@ -138,47 +127,28 @@ def _source(path: PathLike, options: ReadOptions) -> Source:
     return Source(Path(os.path.expanduser(path)), options)
 
 
-def _same_file(first: Path, second: Path) -> bool:
-    try:
-        return first.is_file() and first.samefile(second)
-    except OSError:
-        # Reading it gives the better message.
-        return False
-
-
-def _read_side(source: Source) -> np.ndarray:
+def _read_side(source: Source) -> tuple[Column, set[str], np.ndarray]:
+    """The column of scores, the keys of all columns, and the scores."""
     columns = _read_records(source)
-    if len(columns) > 1 and any(map(holds_both_sides, named_membership(columns))):
+    marks = membership.named_membership(columns)
+    if len(columns) > 1 and any(map(membership.holds_both_sides, marks)):
         raise source.error("the file has both members and non-members. Give it as scores=FILE.")
-    return _read_scores(source, score_column(source, columns))
+    column = selection.score_column(source, columns)
+    return column, {each.key for each in columns}, read_numbers(source, column)
 
 
-def _read_sides(
-    source: Source, sides: tuple[Column, Column], columns: list[Column]
-) -> tuple[np.ndarray, np.ndarray]:
+def _read_sides(source: Source, sides: tuple[Column, Column], columns: list[Column]) -> Sides:
+    selection.refuse_unlike(source, *sides, shared=set())
     used = {side.position for side in sides}
     if unread := [column for column in columns if column.position not in used]:
         # Beside other columns, in and out may be two flags and not two lists of scores.
-        if all(map(holds_both_sides, sides)):
+        if all(map(membership.holds_both_sides, sides)):
             raise source.error(
                 f"{sides[0].title} and {sides[1].title} may hold scores or membership. Set "
                 "read.member_column, or remove the other columns."
             )
         source.note(
             f"the scores are from {sides[0].title} and {sides[1].title}; "
-            f"not used: {listing(unread)}."
+            f"not used: {selection.listing(unread)}."
         )
-    return _read_scores(source, sides[0]), _read_scores(source, sides[1])
-
-
-def _read_scores(source: Source, column: Column) -> np.ndarray:
-    scores = read_numbers(source, column)
-    if column.lines and len(scores) > 3 and scores[-1] % 1:
-        with np.errstate(all="ignore"):
-            is_total = np.isclose(scores[:-1].sum(), scores[-1], rtol=1e-9, atol=0)
-        if is_total:
-            place = column.place(len(scores) - 1)
-            source.note(
-                f"{place} equals the sum of the scores above it; remove it if it is a total."
-            )
-    return scores
+    return read_numbers(source, sides[0]), read_numbers(source, sides[1])

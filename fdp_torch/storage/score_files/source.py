@@ -1,5 +1,6 @@
 """A file on disk, the size limits, and messages that name the file."""
 
+import os
 from dataclasses import dataclass, field
 from pathlib import Path
 from zipfile import ZipFile
@@ -10,6 +11,7 @@ from fdp_torch.storage.score_files.options import ReadOptions
 MAX_BYTES = 400_000_000
 MAX_ROWS = 10_000_000
 MAX_COLUMNS = 1_000
+MAX_DEPTH = 100
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,7 @@ class Source:
 
     path: Path
     options: ReadOptions
+    holds_labels: bool = False
     notes: list[str] = field(default_factory=list)
 
     def error(self, problem: str, place: str = "") -> InputError:
@@ -33,18 +36,15 @@ class Source:
                 "Save only the scores, or a random part of them."
             )
 
+    def is_same_file(self, other: "Source") -> bool:
+        return all(map(os.path.isfile, (self.path, other.path))) and self.path.samefile(other.path)
+
     def read_bytes(self) -> bytes:
         try:
-            if self.path.is_dir():
-                raise self.error("this is a directory. Give the path of a score file in it.")
-            self.require_within(self.path.stat().st_size, MAX_BYTES, "bytes")
             with self.path.open("rb") as file:
-                # A pipe has no size to check beforehand.
                 data = file.read(MAX_BYTES + 1)
         except FileNotFoundError:
-            raise self.error(
-                f"there is no such file (looked for {self.path.absolute()})."
-            ) from None
+            raise self.error(f"there is no such file in {self.path.absolute().parent}.") from None
         except OSError as error:
             raise self.error(f"the file cannot be read ({error.strerror}).") from None
         self.require_within(len(data), MAX_BYTES, "bytes")

@@ -4,43 +4,53 @@ import csv
 import re
 from array import array
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from itertools import chain, islice
 
-from fdp_torch.storage.score_files.column import JOINT, Column, name_key
-from fdp_torch.storage.score_files.delimiters import EXCEL_HINT, find_delimiter, split, tidy
-from fdp_torch.storage.score_files.headers import Layout, find_layout
+from fdp_torch.storage.score_files.cells import NUMBER, is_fraction, meant_as_number
+from fdp_torch.storage.score_files.column import JOINT, Column, name_key, pieces
+from fdp_torch.storage.score_files.delimiters import EXCEL_HINT, find_delimiter, split
+from fdp_torch.storage.score_files.headers import Layout, find_layout, is_comment
+from fdp_torch.storage.score_files.membership import words_as_digits
 from fdp_torch.storage.score_files.source import MAX_COLUMNS, MAX_ROWS, Source, quoted
 
 _SAMPLE_LINES = 400
-_BLOCK_CHARACTERS = 1 << 20
 _BLOCK_CELLS = 1 << 16
 _BLANK = " \t\xa0\u200b\f,;|"
-_COMMENT = ("# ", "```")
+_OPEN_QUOTE = re.compile(r'(^|[,;|\t] ?)"[^"]*(""[^"]*)*\Z')
 _SUMMARIES = {"total", "totals", "grand_total", "sum", "mean", "average", "median", "std", "count"}
 
 
 def read_text_table(source: Source, text: str) -> list[Column]:
     """The columns of delimited text whose lines end in a line feed."""
     source.require_within(text.count("\n") - _SAMPLE_LINES, MAX_ROWS, "lines")
-    numbered = (pair for pair in enumerate(_lines(text), 1) if pair[1].strip(_BLANK))
-    sample = dict(islice(numbered, _SAMPLE_LINES))
+    if source.holds_labels:
+        text = words_as_digits(text)
+    sample = dict(islice(_lines(text), _SAMPLE_LINES))
     if not sample:
         raise source.error("the file holds nothing but separators.")
     delimiter = find_delimiter(source, sample)
-    _check_sample_size(source, sample, delimiter)
+    # Refuse a very wide table before its cells are made.
+    cell_count = sum(line.count(delimiter) for line in sample.values())
+    source.require_within(cell_count, MAX_ROWS, "values in its first lines")
     rows = {
         number: split(line, delimiter)
         for number, line in sample.items()
-        if not EXCEL_HINT.fullmatch(line) and not line.startswith("```")
+        if not EXCEL_HINT.fullmatch(line) and not re.fullmatch(r"```\w*", line)
     }
     layout = find_layout(source, rows)
-    if layout.names is None and layout.width > 1 and max(rows) == layout.start:
+    width = len(layout.body[0])
+    if layout.names is None and width > 1 and max(rows) == layout.start:
+        first, *rest = rows[layout.start]
+        if first == "0" and all(map(is_fraction, rest)):
+            problem = "the first value may be a row number. Remove it, or write it as 0.0."
+            raise source.error(problem, f"line {layout.start}")
         source.note(f"the values on line {layout.start} were read as one list of scores.")
-        cells = JOINT.join(rows[layout.start]).rstrip(JOINT)
-        return [Column(None, 1, cells, delimiter=delimiter)]
-    source.require_within(layout.width, MAX_COLUMNS, "columns")
+        return [Column(None, 1, JOINT.join(rows[layout.start]).rstrip(JOINT), delimiter=delimiter)]
+    source.require_within(width, MAX_COLUMNS, "columns")
 
-    texts, lines = _read_body(source, text, delimiter, layout)
+    texts, lines = _joined_columns(_data_rows(source, text, delimiter, layout), width)
+    if not lines:
+        raise source.error("there are no scores below the header.")
     _check_ending(source, text, texts, lines)
     columns = [
         Column(layout.names[index] if layout.names else None, index + 1, cells, lines, delimiter)
@@ -50,72 +60,86 @@ def read_text_table(source: Source, text: str) -> list[Column]:
     return [column for column in columns if column.name or str(column.values).strip(JOINT)]
 
 
-def _lines(text: str) -> Iterator[str]:
-    """The lines, without ever holding all of them."""
-    start = 0
-    while start < len(text):
-        end = text.find("\n", start + _BLOCK_CHARACTERS)
-        end = len(text) if end < 0 else end
-        yield from text[start:end].split("\n")
-        start = end + 1
+def _lines(text: str) -> Iterator[tuple[int, str]]:
+    """The lines that are not blank, by their numbers. A line goes on until its quotes close."""
+    numbered = enumerate(pieces(text, "\n"), 1)
+    for number, line in numbered:
+        if line.count('"') % 2 and _OPEN_QUOTE.search(line):
+            parts = [line]
+            for _, more in numbered:
+                parts.append(more)
+                if more.count('"') % 2:
+                    break
+            line = "\n".join(parts)
+        if line.strip(_BLANK):
+            yield number, line
 
 
-def _check_sample_size(source: Source, sample: dict[int, str], delimiter: str) -> None:
-    """Refuse a very wide table before its cells are made."""
-    cells = sum(line.count(delimiter) for line in sample.values())
-    source.require_within(cells, MAX_ROWS, "values in its first lines")
-
-
-def _read_body(
+def _data_rows(
     source: Source, text: str, delimiter: str, layout: Layout
+) -> Iterator[tuple[int, list[str]]]:
+    """Each row of the table, by its line number."""
+    width = len(layout.body[0])
+    names = layout.names or []
+    # A frame that was appended brings its own header, which is ",0" if it has no names.
+    headers = [names, ["", *map(str, range(width - 1))]] if names[:1] == [""] else [names]
+    only_numbers = all(map(meant_as_number, names))
+    if only_numbers and not any(map(is_fraction, chain(*layout.body))):
+        headers = []
+    skipped = expected = 0
+    for number, line in _lines(text):
+        if number < layout.start:
+            continue
+        if line[0] in "#`" and is_comment(split(line, delimiter), layout.body):
+            continue
+        try:
+            row = split(line, delimiter, strict=True)
+            if "\n" in line and any(_holds_rows(cell, delimiter, width) for cell in row):
+                raise csv.Error("a quoted cell runs on through the rows below")
+        except csv.Error as error:
+            problem = f"the row cannot be read ({error}). Check its quotation marks."
+            raise source.error(problem, f"line {number}") from None
+        if row in headers:
+            if not only_numbers:
+                continue
+            problem = "this may be a score, or the header again. Save the table with column names."
+            raise source.error(problem, f"line {number}")
+        skipped += number - (expected or number)
+        expected = number + 1 + line.count("\n")
+        yield number, row if len(row) == width else _fitted(source, row, layout, number)
+    if skipped:
+        source.note(f"empty, comment or header lines between the rows were skipped ({skipped:,}).")
+
+
+def _holds_rows(cell: str, delimiter: str, width: int) -> bool:
+    """Whether a cell reaches from a stray quotation mark in one row to one in a later row."""
+    parts = cell.replace("\n", delimiter).split(delimiter)
+    return len(parts) == cell.count("\n") * width + 1 > 1 and any(map(NUMBER.fullmatch, parts))
+
+
+def _joined_columns(
+    rows: Iterator[tuple[int, list[str]]], width: int
 ) -> tuple[list[str], Sequence[int]]:
     """Each column's joined cells, and each row's line number."""
-    reader = csv.reader(
-        (
-            tidy(line, delimiter) if line.strip(_BLANK) and not line.startswith(_COMMENT) else ""
-            for line in islice(_lines(text), layout.start - 1, None)
-        ),
-        delimiter=delimiter,
-        skipinitialspace=True,
-        strict=True,
-    )
-    width, lines = layout.width, array("q")
+    lines = array("q")
     blocks: list[list[str]] = []
-    cells: list[str] = []
-    number = layout.start - 1
-    try:
-        for row in reader:
-            number = layout.start - 1 + reader.line_num
-            if not row:
-                continue
-            if len(row) != width:
-                row = _fitted(source, row, layout, number)
-            if len(cells) >= _BLOCK_CELLS:
-                blocks.append([JOINT.join(cells[index::width]) for index in range(width)])
-                cells = []
-            cells += row
-            lines.append(number)
-    except csv.Error as error:
-        problem = f"the row cannot be read ({error}). Check its quotation marks."
-        raise source.error(problem, f"line {number + 1}") from None
-    if not lines:
-        raise source.error("there are no scores below the header.")
-    blocks.append([JOINT.join(cells[index::width]) for index in range(width)])
-    if skipped := lines[-1] - lines[0] + 1 - len(lines):
-        source.note(f"empty or comment lines between the rows were skipped ({skipped:,}).")
+    while block := dict(islice(rows, _BLOCK_CELLS // width)):
+        lines.extend(block)
+        blocks.append([JOINT.join(cells) for cells in zip(*block.values(), strict=True)])
     return [JOINT.join(parts) for parts in zip(*blocks, strict=True)], lines
 
 
 def _fitted(source: Source, row: list[str], layout: Layout, number: int) -> list[str]:
     """A row that differs from the others only by separators at its end."""
-    missing = layout.names[len(row) :] if layout.names else ["?"] * (layout.width - len(row))
-    if any(missing) or any(cell.strip() for cell in row[layout.width :]):
+    width = len(layout.body[0])
+    missing = layout.names[len(row) :] if layout.names else ["?"] * (width - len(row))
+    if any(missing) or any(row[width:]):
         raise source.error(
             f"this row has {len(row)} cells ({quoted(' '.join(row))}), but the table has "
-            f"{layout.width} columns. Correct it, or check read.delimiter and read.decimal.",
+            f"{width} columns. Correct it, or check read.delimiter and read.decimal.",
             f"line {number}",
         )
-    return (row + missing)[: layout.width]
+    return (row + missing)[:width]
 
 
 def _check_ending(source: Source, text: str, texts: list[str], lines: Sequence[int]) -> None:
