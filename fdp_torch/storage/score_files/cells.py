@@ -117,10 +117,11 @@ def _decimal_mark(source: Source, column: Column, text: str) -> str:
 
 
 def _not_a_number(column: Column, row: int, cell: str) -> str:
-    problem = f"{quoted(cell)} is not a finite number" if cell else "the score is missing"
-    problem += ". Correct it or remove the row."
+    if not cell:
+        return "the score is missing. Correct it or remove the row."
+    problem = f"{quoted(cell)} is not a finite number. Correct it or remove the row."
     if NUMBER.fullmatch(cell) and re.search("[.,]", cell):
         return f"{problem} Check read.decimal and read.delimiter too."
-    if column.lines and row == 0 and not _MISSING.fullmatch(cell.casefold()):
+    if column.lines and row == 0 and not (column.name or _MISSING.fullmatch(cell.casefold())):
         return f"{problem} If the scores start below it, set read.header={column.lines[row]}."
     return problem

@@ -45,7 +45,7 @@ def find_layout(source: Source, rows: Rows) -> Layout:
     """The layout, from the first non-blank rows."""
     numeric = [row for row in rows.values() if any(map(meant_as_number, row))]
     if not numeric:
-        raise source.error("no scores were found; the first lines hold no numbers.")
+        raise source.error("no scores were found; no cell in the first lines is a number.")
     body = numeric[len(numeric) // 2 :]
     width = Counter(map(len, body)).most_common(1)[0][0]
     body = [row for row in body if len(row) == width]

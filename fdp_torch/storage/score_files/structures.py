@@ -160,7 +160,6 @@ def _from_array(source: Source, array: np.ndarray, name: str | None) -> list[Col
         return [part for key in array.dtype.names for part in _from_array(source, array[key], key)]
     if array.ndim == 0:
         return []
-    shape = array.shape
     array = np.atleast_1d(array.squeeze())
     source.require_within(len(array), MAX_ROWS, "rows")
     if array.ndim == 2 and array.shape[1] <= MAX_COLUMNS:
@@ -170,7 +169,7 @@ def _from_array(source: Source, array: np.ndarray, name: str | None) -> list[Col
             for column in _from_array(source, part, _part_name(name, index, array.shape[1]))
         ]
     if array.ndim > 1:
-        return [_unreadable(name, f"an array of shape {shape}")]
+        return [_unreadable(name, f"an array of shape {array.shape}")]
     if array.dtype.kind in "US":
         return [_flat(array.astype(str).tolist(), name)]
     if array.dtype.kind not in "biuf":
