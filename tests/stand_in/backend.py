@@ -94,6 +94,21 @@ def _autocast(operator, *args, **kwargs):
         return operator(*tree_map_only(torch.Tensor, cast, args), **kwargs)
 
 
+def _dropout_state(dropout, train, seed, **options):
+    if train and not dropout:
+        raise RuntimeError("dropout must be nonzero; otherwise call set_no_dropout")
+    return torch.zeros(1, dtype=torch.uint8, device=options["device"])
+
+
+def _lstm(inputs, state, weights, has_biases, layers, dropout, train, *layout):
+    """As cuDNN's, it seeds its dropout first. Then it runs on the CPU, where it drops nothing."""
+    if train and dropout:
+        torch._cudnn_init_dropout_state(dropout, train, 0, dtype=torch.uint8, device=inputs.device)
+    on_cpu = tree_map_only(torch.Tensor, torch.Tensor.cpu, (inputs, state, weights))
+    outputs = torch.lstm(*on_cpu, has_biases, layers, 0.0, train, *layout)
+    return tuple(output.to(inputs.device) for output in outputs)
+
+
 @functools.cache
 def register():
     """Make the device known. This cannot be undone, and it hides CUDA from autograd."""
@@ -102,6 +117,8 @@ def register():
     # Taken apart, one_hot would let a class pass that CUDA refuses.
     for operator in (*_FACTORIES, aten.one_hot.default):
         kernels.impl(operator, functools.partial(_make, operator), "PrivateUse1")
+    kernels.impl(aten._cudnn_init_dropout_state.default, _dropout_state, "PrivateUse1")
+    kernels.impl(aten.lstm.input, _lstm, "AutogradPrivateUse1")
     for operator in _LOWERED + _RAISED:
         kernels.impl(operator, functools.partial(_autocast, operator), "AutocastPrivateUse1")
     others = torch.library.Library("_", "IMPL")

@@ -6,6 +6,7 @@ import re
 import weakref
 
 import torch
+from torch.overrides import TorchFunctionMode
 
 # What CPU kernels say of values that CUDA's kernels check with an assertion.
 _ASSERTED = re.compile(
@@ -27,18 +28,25 @@ class Memory:
         self.held = 0
         self.peak = 0
         self.refusals = 0
+        self._refusal = None
 
     def allocate(self, storage):
         size = storage.nbytes()
         if self.limit is not None and self.held + size > self.limit:
             self.refusals += 1
-            raise torch.OutOfMemoryError(
-                f"standin out of memory. Tried to allocate {size} bytes, "
-                f"and {self.held} of {self.limit} are in use."
+            self._refusal = (
+                f"Tried to allocate {size} bytes, with {self.held} of {self.limit} in use"
             )
+            self.raise_refusal()
         self.held += size
         self.peak = max(self.peak, self.held)
         weakref.finalize(storage, self._free, size)
+
+    def raise_refusal(self):
+        """Not inside autograd's engine, which an error of a backend in Python would abort."""
+        if self._refusal and torch._C._current_graph_task_id() == -1:
+            refusal, self._refusal = self._refusal, None
+            raise torch.OutOfMemoryError(f"standin out of memory. {refusal}.")
 
     def _free(self, size):
         self.held -= size
@@ -98,11 +106,22 @@ class Card:
 card = Card()
 
 
+class LateRefusals(TorchFunctionMode):
+    """Has ``backward()`` raise at its end if the memory ran out within it."""
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        if card.memory:
+            card.memory.raise_refusal()
+        return result
+
+
 @contextlib.contextmanager
 def memory(limit=None):
     """Yields a `Memory`. Inside, new tensors on the stand-in may hold ``limit`` bytes at once."""
     card.memory = Memory(limit)
     try:
-        yield card.memory
+        with LateRefusals():
+            yield card.memory
     finally:
         card.memory = None

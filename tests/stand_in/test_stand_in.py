@@ -142,6 +142,14 @@ def test_memory_ends_at_the_limit(simulated):
     assert (used.peak, used.held, used.refusals) == (8_000, 4_000, 1)
 
 
+def test_memory_may_end_in_the_backward_pass(simulated):
+    weights = torch.ones(1_000, device=simulated, requires_grad=True)
+    with memory(limit=3_000):
+        loss = weights[:10].sum()
+        with pytest.raises(torch.OutOfMemoryError):
+            loss.backward()
+
+
 SUMS = {
     "index_add": lambda total, index, terms: total.index_add(0, index, terms),
     "scatter_add": lambda total, index, terms: total.scatter_add(0, index, terms),
