@@ -3,8 +3,10 @@
 import contextlib
 import weakref
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
@@ -16,6 +18,7 @@ from fdp_torch.adapters.probing.sandbox import in_sandbox, sandbox
 from fdp_torch.adapters.reader import as_array
 from fdp_torch.monitor.abilities import State
 from fdp_torch.monitor.evidence import Array
+from fdp_torch.runtime.accelerator import upload
 
 _KEPT_ROWS = 5
 # A hook on all modules slows every pass down, so it stays for a few updates at most.
@@ -29,6 +32,20 @@ def _tensors(tree: Any) -> list[Tensor]:
 def _axis_of(shape: torch.Size, rows: int | None, likely: int) -> int | None:
     """Which of the first two axes holds the records."""
     return next((a for a in (likely, 1 - likely) if a < len(shape) and shape[a] == rows), None)
+
+
+def _leading(inputs: Sequence[Tensor]) -> Tensor:
+    """The input whose rows are varied: the first, unless it may be the offsets of a longer one."""
+    flat = [tensor for tensor in inputs if tensor.ndim == 1 and not tensor.is_floating_point()]
+    return max(flat, key=len) if flat and flat[0] is inputs[0] else inputs[0]
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """The first records of an input that holds them along ``axis``."""
+
+    values: Tensor
+    axis: int
 
 
 class RecordedPass:
@@ -48,26 +65,38 @@ class RecordedPass:
         self._device = next(model.parameters()).device
         kind = self._device.type
         self._autocast = kind, torch.get_autocast_dtype(kind), torch.is_autocast_enabled(kind)
-        self.rows = self._axis = 0
+        self.rows = self._axis = self._batch_size = 0
 
     def cut(self, rows: int | None, *, batch_first: bool) -> None:
         """Keep a few records of the batch, which became ``rows`` gradients."""
-        if shapes := [tensor.shape for tensor in _tensors(self._inputs) if tensor.ndim]:
-            self._axis = _axis_of(shapes[0], rows, int(not batch_first)) or 0
-            self.rows = shapes[0][self._axis]
-            self._output_axes = [_axis_of(s, self.rows, self._axis) for s in self._output_shapes]
-            self._inputs = self._select(range(min(self.rows, _KEPT_ROWS)))
-            self.rows = min(self.rows, _KEPT_ROWS)
+        inputs = [tensor for tensor in _tensors(self._inputs) if tensor.ndim]
+        if not inputs:
+            return
+        shape = _leading(inputs).shape
+        self._axis = _axis_of(shape, rows, int(not batch_first)) or 0
+        self._batch_size = shape[self._axis]
+        self.rows = min(self._batch_size, _KEPT_ROWS)
+        self._output_axes = [_axis_of(s, self._batch_size, self._axis) for s in self._output_shapes]
+        self._inputs = tree_map_only(Tensor, self._cut_one, self._inputs)
+
+    def _cut_one(self, tensor: Tensor) -> Tensor | _Rows:
+        axis = self._axis if tensor.ndim > self._axis else 0
+        if not tensor.ndim or tensor.shape[axis] != self._batch_size:
+            return tensor
+        return _Rows(tensor.narrow(axis, 0, self.rows).clone(), axis)
 
     def _select(self, rows: Sequence[int]) -> Any:
-        def select(tensor: Tensor) -> Tensor:
-            axis = self._axis if tensor.ndim > self._axis else 0
-            if not tensor.ndim or tensor.shape[axis] != self.rows:
-                return tensor
-            index = torch.tensor(list(rows), dtype=torch.long, device=tensor.device)
-            return tensor.index_select(axis, index)
+        """The inputs, filled with copies of these rows.
 
-        return tree_map_only(Tensor, select, self._inputs)
+        Each keeps its shape and its order, since one input may hold positions in another, as the
+        offsets of an ``EmbeddingBag`` or a graph's edges do.
+        """
+        index = torch.from_numpy(np.sort(np.resize(rows, self._batch_size)))
+
+        def select(kept: _Rows) -> Tensor:
+            return kept.values.index_select(kept.axis, upload(index, kept.values.device))
+
+        return tree_map_only(_Rows, select, self._inputs)
 
     def outside_state(self) -> tuple[State, set[str]]:
         return outside_state(self._model)

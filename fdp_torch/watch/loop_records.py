@@ -1,5 +1,6 @@
 """A record clipper that asks the program's own loop, whatever it does between two steps."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ from fdp_torch.watch.loop_probe import Answer, Request
 
 # A loop may fetch up to two rounds ahead, and give its first batches to another model.
 _MOST_ROUNDS, _MOST_SLOTS = 3, 3
+_NO_ROWS = "the loop leaves no per-record gradients"
 _IGNORED = "the loop's gradient does not follow the batches that its loader gives"
 
 
@@ -28,9 +30,13 @@ class LoopRecords:
     def __init__(self, ask: Callable[[Request], Answer | None], gradients: Gradients) -> None:
         self._ask, self._gradients = ask, gradients
         self.batch_size, self.is_adaptive, self.is_coarse = 0, False, False
+        self.is_on_accelerator = not gradients.parameters[0].is_cpu
+        self._takes_one = False
         self.can_scale_gradient: bool | None = False
         self.rows: RowCount | None = None
         self._slot, self._rounds, self._batches = 0, 1, 0
+        # Every round starts without them, and the run ends with the last. So they only take room.
+        gradients.discard()
 
     def calibrate(self, data: Records, physical_rows: int) -> RowCount:
         """Find which batch of a round counts, how late it does, and how records become rows."""
@@ -39,26 +45,39 @@ class LoopRecords:
         twos = [self._answer(self._filler) for _ in range(_MOST_ROUNDS)]
         self._batches = min(answer.batches for answer in twos)
         two = next(answer for answer in reversed(twos) if answer.batches == self._batches)
+        if two.rows is None:
+            raise CannotTestError(_NO_ROWS)
+        other = None
+        if physical_rows <= two.rows:
+            # Three records may not fit where the real batches hold two.
+            with contextlib.suppress(CannotTestError):
+                other = self._find_slot(others[:1], two)
+        self._takes_one = other is not None
+        other = other or self._find_slot(others, two)
+        self.can_scale_gradient = other.has_gained
+        if other.rows is None:
+            raise CannotTestError(_NO_ROWS)
+        each = max(two.rows - other.rows if self._takes_one else other.rows - two.rows, 0)
+        self.rows = RowCount(each, max(two.rows - 2 * each, 0))
+        self.batch_size = batch_size_for(self._gradients, self.rows, physical_rows)
+        larger = [*others, *others, first][: self.batch_size]
+        if self._answer(larger).rows != len(larger) * each + self.rows.extra:
+            raise CannotTestError("the loop cuts or pads its batches by a rule that was not found")
+        return self.rows
+
+    def _find_slot(self, records: Sequence[Any], usual: Answer) -> Answer:
+        """Find where ``records`` must stand to change the ``usual`` answer, and return theirs."""
         for slot in range(min(self._batches, _MOST_SLOTS)):
             self._slot = slot
-            threes = [self._answer(others) for _ in range(_MOST_ROUNDS)]
-            changed = [answer.rows != two.rows for answer in threes]
+            answers = [self._answer(records) for _ in range(_MOST_ROUNDS)]
+            changed = [answer.rows != usual.rows for answer in answers]
             if not any(changed):
-                changed = [norm(each.total - two.total) > 0.01 * norm(two.total) for each in threes]
+                moves = [norm(answer.total - usual.total) for answer in answers]
+                changed = [move > 0.01 * norm(usual.total) for move in moves]
             if any(changed):
-                break
-        else:
-            raise CannotTestError(_IGNORED)
-        self._rounds, three = changed.index(True) + 1, threes[-1]
-        self.can_scale_gradient = three.has_gained
-        if two.rows is None or three.rows is None:
-            raise CannotTestError("the loop leaves no per-record gradients")
-        each = max(three.rows - two.rows, 0)
-        self.rows = RowCount(each, max(two.rows - 2 * each, 0))
-        if self._answer([*others, *others, first]).rows != 7 * each + self.rows.extra:
-            raise CannotTestError("the loop cuts or pads its batches by a rule that was not found")
-        self.batch_size = batch_size_for(self._gradients, self.rows, physical_rows)
-        return self.rows
+                self._rounds = changed.index(True) + 1
+                return answers[-1]
+        raise CannotTestError(_IGNORED)
 
     def _answer(self, records: Sequence[Any], **options: Any) -> Answer:
         request = Request(
@@ -85,7 +104,7 @@ class LoopRecords:
         exact: bool = False,
         after: Sequence[Any] = (),
     ) -> Array:
-        if len(records) < 2:
+        if len(records) < 2 and not self._takes_one:
             # The checks then try copies. A loop that breaks on one record would end the run.
             raise ValueError("the loop is given two records or more")
         if after and (self._rounds, self._batches) != (1, 1):

@@ -20,7 +20,7 @@ class FunctionRecords:
 
     rows: RowCount | None = None
     can_scale_gradient: bool | None = None
-    is_adaptive = is_coarse = False
+    is_adaptive = is_coarse = is_on_accelerator = False
 
     def __init__(
         self, function: Callable[[list[Any]], Any], layout: Layout, batch_size: int
@@ -60,4 +60,5 @@ class FunctionRecords:
                 getattr(x.device, "platform", "cpu") != "cpu" for x in leaves if hasattr(x, "at")
             )
             self.is_coarse |= box.is_coarse or elsewhere or max(map(precision, leaves)) > 1e-6
+            self.is_on_accelerator |= box.is_on_accelerator
             return as_vector([as_tensor(leaf) for leaf in leaves], exact=exact) / self.unit

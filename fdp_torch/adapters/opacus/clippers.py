@@ -1,7 +1,8 @@
 """Clipping made-up gradients and chosen records with the user's own optimizer, model and loss."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,67 +14,106 @@ from fdp_torch.adapters.opacus.gradients import Gradients
 from fdp_torch.adapters.opacus.workbench import Workbench
 from fdp_torch.adapters.probing.probe import Probe
 from fdp_torch.adapters.probing.sandbox import Sandbox, sandbox
-from fdp_torch.adapters.probing.sketch import as_vector
+from fdp_torch.adapters.probing.sketch import as_vector, is_sketched
 from fdp_torch.adapters.reader import as_array, length
 from fdp_torch.monitor.abilities import Records, RowCount, State
 from fdp_torch.monitor.coordinates import Indices
 from fdp_torch.monitor.evidence import Array
 from fdp_torch.monitor.findings import CannotTestError
+from fdp_torch.runtime.accelerator import upload
 
-# The step's own per-record gradients are still held, so a probe's must be few beside them.
-_MOST_ENTRIES, _LEAST_BATCH = 2**26, 4
+# The step's own per-record gradients are still held, so a large model's probes take few records.
+_MOST_ENTRIES = 2**26
+_FEW_RECORDS = 4
 # The sum of more equal squares than this would lose a part in a hundred in float32.
 _MOST_SPREAD = 2**20
 
+_Spots = dict[int, Tensor | slice]
+"""Some flat entries of each parameter, by its id."""
+
 
 class OpacusRows:
-    """Puts made-up gradients where ``backward()`` leaves the real ones."""
+    """Puts made-up gradients where ``backward()`` leaves the real ones.
+
+    Attributes:
+        one_by_one: whether the training clips each record in a pass of its own.
+    """
 
     def __init__(self, gradients: Gradients) -> None:
         self._gradients = gradients
         self.rows_per_record = 1
+        self.one_by_one = False
 
-    def _clipped(self, spots: dict[int, Any], steps: Sequence[Sequence[float]]) -> list[Tensor]:
-        """The sums, in units of C, of the last of some steps. ``spots`` go by parameters' ids."""
-        gradients, optimizer = self._gradients, self._gradients.optimizer
-        limit, device = float(optimizer.max_grad_norm), gradients.parameters[0].device
-        with sandbox([optimizer], device=device) as box, torch.no_grad():
-            gradients.empty(box, [], {})
-            for number, amounts in enumerate(steps):
-                if number:
+    def _plant(self, spots: _Spots, amounts: np.ndarray) -> None:
+        parameters = self._gradients.optimizer.params
+        column = torch.from_numpy(np.repeat(amounts, self.rows_per_record))[:, None]
+        kinds = {(parameter.dtype, parameter.device) for parameter in parameters}
+        rows = {(dtype, device): upload(column.to(dtype), device) for dtype, device in kinds}
+        for parameter in parameters:
+            sample = parameter.new_zeros(len(column), parameter.numel())
+            sample[:, spots[id(parameter)]] = rows[parameter.dtype, parameter.device]
+            parameter.grad_sample = sample.view(-1, *parameter.shape)
+            # As backward() leaves it, for clipping that starts from the batch's gradient.
+            parameter.grad = parameter.grad_sample.mean(dim=0)
+
+    def _clipped(
+        self,
+        spots: _Spots,
+        steps: Sequence[Sequence[float]],
+        read: Callable[[list[Tensor]], Array],
+    ) -> Array:
+        """What ``read`` makes of the flat sums of the last of some steps, in units of C."""
+        gradients = self._gradients
+        limit = float(gradients.optimizer.max_grad_norm)
+
+        def clip() -> Array:
+            device = gradients.parameters[0].device
+            with sandbox([gradients.optimizer], device=device) as box, torch.no_grad():
+                gradients.empty(box, [], {})
+                for amounts in steps[:-1]:
+                    self._plant(spots, np.multiply(amounts, limit))
+                    gradients.clip()
                     gradients.end_step()
                     box.reseed()
-                rows = torch.from_numpy(np.repeat(amounts, self.rows_per_record) * limit)[:, None]
-                for parameter in optimizer.params:
-                    sample = parameter.new_zeros(len(rows), parameter.numel())
-                    sample[:, spots[id(parameter)]] = rows.to(sample.dtype).to(device)
-                    parameter.grad_sample = sample.view(-1, *parameter.shape)
-                    # As backward() leaves it, for clipping that starts from the batch's gradient.
-                    parameter.grad = parameter.grad_sample.mean(dim=0)
+                self._plant(spots, np.multiply(steps[-1], limit))
                 sums = gradients.clip()
-            return [total.reshape(-1).float() / limit for total in sums]
+                gradients.drop_rows()
+                return read([total.reshape(-1) for total in sums])
+
+        return gradients.with_room(clip) / limit
 
     def clip_rows(
         self, spots: Sequence[Indices], amounts: Sequence[float], after: Sequence[float] = ()
     ) -> Array:
-        pairs = zip(self._gradients.parameters, spots, strict=True)
-        places = {id(p): torch.as_tensor(spot, device=p.device) for p, spot in pairs}
-        sums = self._clipped(places, [after, amounts] if after else [amounts])
-        found = []
-        for total, parameter in zip(sums, self._gradients.optimizer.params, strict=True):
-            # The spots are read exactly, and only the rest is sketched.
-            found.append(total[places[id(parameter)]])
-            total[places[id(parameter)]] = 0
-        return as_vector([torch.cat(found), *sums], exact=False)
+        if self.one_by_one and len(amounts) > 1:
+            return np.sum([self.clip_rows(spots, [each], after) for each in amounts], axis=0)
+        parameters = self._gradients.parameters
+        joined = upload(torch.from_numpy(np.concatenate(spots)), parameters[0].device)
+        pairs = zip(parameters, joined.split([len(spot) for spot in spots]), strict=True)
+        places = {id(parameter): spot.to(parameter.device) for parameter, spot in pairs}
+
+        def read(sums: list[Tensor]) -> Array:
+            found = []
+            for total, parameter in zip(sums, self._gradients.optimizer.params, strict=True):
+                # The spots are read exactly, and only the rest is sketched.
+                if is_sketched(total):
+                    found.append(total[places[id(parameter)]])
+                    total.index_fill_(0, places[id(parameter)], 0)
+            return as_vector([*found, *sums], exact=False)
+
+        return self._clipped(dict(places), [after, amounts] if after else [amounts], read)
 
     def tensor_norms(self) -> Array | None:
         """Each tensor's own norm in units of C, if what it keeps does not depend on the others."""
         parameters = self._gradients.optimizer.params
 
+        def norms(sums: list[Tensor]) -> Array:
+            return as_array(torch.stack([total.float().norm() for total in sums]))
+
         def kept(chosen: Sequence[Tensor]) -> Array:
             ids = set(map(id, chosen))
-            spots = {id(p): slice(int(id(p) in ids)) for p in parameters}
-            return as_array(torch.stack([part.norm() for part in self._clipped(spots, [[1e3]])]))
+            spots: _Spots = {id(p): slice(int(id(p) in ids)) for p in parameters}
+            return self._clipped(spots, [[1e3]], norms)
 
         together = kept(parameters)
         if len(parameters) < 2 or not np.allclose(kept(parameters[::2])[::2], together[::2], 0.02):
@@ -83,24 +123,40 @@ class OpacusRows:
     def clip_spread_row(self, size: float) -> float:
         parameters = self._gradients.optimizer.params
         entries = sum(min(parameter.numel(), _MOST_SPREAD) for parameter in parameters)
-        spots = {id(parameter): slice(_MOST_SPREAD) for parameter in parameters}
-        return length(self._clipped(spots, [[size / entries**0.5]]))
+        spots: _Spots = {id(parameter): slice(_MOST_SPREAD) for parameter in parameters}
+
+        def read(sums: list[Tensor]) -> Array:
+            return np.array(length([total.float() for total in sums]))
+
+        return float(self._clipped(spots, [[size / entries**0.5]], read))
+
+
+def records_in_batch(rows: RowCount, physical_rows: int) -> int:
+    """How many records a real batch held that became ``physical_rows``."""
+    return (physical_rows - rows.extra) // rows.each if rows.each else physical_rows
 
 
 def batch_size_for(gradients: Gradients, rows: RowCount, physical_rows: int) -> int:
-    """The most records that a made-up batch may hold, if a real one became ``physical_rows``."""
-    size = (physical_rows - rows.extra) // rows.each if rows.each else physical_rows
+    """The most records that a made-up batch may hold: those of a real one, but two at least."""
+    size = records_in_batch(rows, physical_rows)
     if not gradients.is_ghost:
-        size = min(size, _MOST_ENTRIES // sum(p.numel() for p in gradients.parameters))
-    return max(size, _LEAST_BATCH)
+        entries = sum(parameter.numel() for parameter in gradients.parameters)
+        size = min(size, max(_MOST_ENTRIES // entries, _FEW_RECORDS))
+    return max(size, 2)
 
 
 class OpacusRecords:
-    """Collates records as the loader does, calls the user's probe, and clips what it leaves."""
+    """Collates records as the loader does, calls the user's probe, and clips what it leaves.
+
+    Attributes:
+        one_by_one: whether the training takes each record in a pass of its own.
+    """
 
     def __init__(self, probe: Probe, bench: Workbench) -> None:
         self._probe, self._bench, self._gradients = probe, bench, bench.gradients
-        self.batch_size, self.is_adaptive, self.is_coarse = _LEAST_BATCH, False, False
+        self.batch_size = 2
+        self.one_by_one = False
+        self.is_adaptive = self.is_coarse = self.is_on_accelerator = False
         self.can_scale_gradient: bool | None = False
         self.rows: RowCount | None = None
 
@@ -123,13 +179,21 @@ class OpacusRecords:
                 two = 2 * self._count([first] * max(physical_rows, 2)) // max(physical_rows, 2)
             return max(two // 2, 1), two
         # A real batch of several rows has already shown that records are not merged.
-        return one, 2 if one == 1 and physical_rows > 1 else self._count([first, last])
+        if one == 1 and physical_rows > 1:
+            return 1, 2
+        try:
+            return one, self._count([first, last])
+        except torch.OutOfMemoryError:
+            # Then the training cannot take two records together either.
+            return one, 2 * one
 
     def _count(self, records: Sequence[Any]) -> int:
-        with self._emptied() as box:
-            self.can_scale_gradient = self._backward(records, box)
-            rows = self._gradients.rows()
-        if rows is None:
+        def count() -> int | None:
+            with self._emptied() as box:
+                self.can_scale_gradient = self._backward(records, box)
+                return self._gradients.rows()
+
+        if (rows := self._gradients.with_room(count)) is None:
             raise CannotTestError("it left no per-record gradients; it must call backward()")
         return rows
 
@@ -138,6 +202,7 @@ class OpacusRecords:
         with self._bench.emptied(self._probe.owned, [self._probe.function], seed) as box:
             yield box
             self.is_coarse |= box.is_coarse
+            self.is_on_accelerator |= box.is_on_accelerator
 
     def _backward(self, records: Sequence[Any], box: Sandbox, gain: float = 1.0) -> bool:
         """Run the probe, and say whether the gain took effect."""
@@ -158,18 +223,31 @@ class OpacusRecords:
         after: Sequence[Any] = (),
     ) -> Array:
         gradients = self._gradients
-        with self._emptied(seed) as box:
-            if after:
-                self._backward(after, box, gain)
-                gradients.clip()
-                gradients.end_step()
-                box.reseed()
-            self._backward(records, box, gain)
-            limit = float(gradients.optimizer.max_grad_norm)
-            return as_vector(gradients.clip(), exact=exact) / limit
+
+        def clip(batch: Sequence[Any], earlier: Sequence[Any]) -> Array:
+            with self._emptied(seed) as box:
+                if earlier:
+                    self._backward(earlier, box, gain)
+                    gradients.clip()
+                    gradients.end_step()
+                    box.reseed()
+                self._backward(batch, box, gain)
+                limit = float(gradients.optimizer.max_grad_norm)
+                sums = gradients.clip()
+                gradients.drop_rows()
+                return as_vector(sums, exact=exact) / limit
+
+        passes = [(records, after)]
+        if self.one_by_one:
+            passes = [(records[k : k + 1], after[k : k + 1]) for k in range(len(records))]
+        sums = [gradients.with_room(functools.partial(clip, *each)) for each in passes]
+        return sum(sums[1:], sums[0])
 
     def changed_state(self, records: Sequence[Any]) -> State:
-        before = ModelState(self._bench.root())
-        with self._emptied() as box:
-            self._backward(records, box)
-            return before.changes(box)
+        def changes() -> State:
+            before = ModelState(self._bench.root())
+            with self._emptied() as box:
+                self._backward(records[:1] if self.one_by_one else records, box)
+                return before.changes(box)
+
+        return self._gradients.with_room(changes)

@@ -1,13 +1,16 @@
 """Where an Opacus optimizer keeps its gradients, and running its clipping on others."""
 
 import itertools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from fdp_torch.adapters.opacus.parking import Room
 from fdp_torch.adapters.probing.sandbox import Sandbox
 
+_Result = TypeVar("_Result")
 _SLOTS = ("grad_sample", "summed_grad", "_norm_sample")
 _ADAPTIVE = ("unclipped_num", "_adjusted_noise_multiplier")
 # Opacus has had it since 1.5.
@@ -40,6 +43,7 @@ class Gradients:
         self.is_sharded = hasattr(self.parameters[0], "placements")
         self.hooks: Any = None
         self.keeps_sums = False
+        self._room = Room()
 
     @property
     def clip_stage(self) -> str:
@@ -94,6 +98,21 @@ class Gradients:
         rows = [p.reshape(len(p), -1).isfinite().all(dim=1).tolist() for p in parts if len(p)]
         return len(set(itertools.chain(*rows))) == 2
 
+    def with_room(self, probe: Callable[[], _Result]) -> _Result:
+        """Run a probe. If the device is too full, the step's gradients wait on the host."""
+        return self._room.run(probe, self.optimizer.params)
+
+    def drop_rows(self) -> None:
+        """In a sandbox: free all gradients but the clipped sums."""
+        for parameter in self.optimizer.params:
+            parameter.grad = parameter.grad_sample = None
+
+    def discard(self) -> None:
+        """Free all gradients for good."""
+        for parameter in self.optimizer.params:
+            vars(parameter).update({slot: None for slot in _SLOTS if hasattr(parameter, slot)})
+            parameter.grad = None
+
     def empty(self, box: Sandbox, others: list[Tensor], stand_ins: dict[Tensor, Tensor]) -> None:
         """In a sandbox: put ``stand_ins`` in their parameters' places, and drop all gradients."""
         optimizer = self.optimizer
@@ -114,8 +133,7 @@ class Gradients:
         if not self.keeps_sums:
             self.optimizer._is_last_step_skipped = False
             self.optimizer.zero_grad(set_to_none=True)
-        for parameter in self.optimizer.params:
-            parameter.grad = parameter.grad_sample = None
+        self.drop_rows()
 
     @torch.no_grad()
     def clip(self) -> list[Tensor]:

@@ -3,7 +3,12 @@
 from typing import Any
 
 from fdp_torch.adapters.model import ModelFinder
-from fdp_torch.adapters.opacus.clippers import OpacusRecords, OpacusRows
+from fdp_torch.adapters.opacus.clippers import (
+    OpacusRecords,
+    OpacusRows,
+    batch_size_for,
+    records_in_batch,
+)
 from fdp_torch.adapters.opacus.gradients import Gradients
 from fdp_torch.adapters.opacus.ledger import Ledger
 from fdp_torch.adapters.opacus.step import Step
@@ -13,6 +18,11 @@ from fdp_torch.adapters.probing.probe import Probe, SandboxedRecords
 from fdp_torch.monitor.abilities import Abilities, RowCount
 from fdp_torch.monitor.evidence import Array
 from fdp_torch.monitor.findings import summarise
+
+
+def _physical_rows(step: Step) -> int:
+    """The rows of the step's largest pass."""
+    return max(step.parts or [0]) // step.accumulated
 
 
 class Probes:
@@ -43,6 +53,8 @@ class Probes:
         self.is_calibrated = False
         self.tensor_norms: Array | None = None
         self.failures: list[str] = []
+        self._most_rows = 0
+        self._has_split = False
 
     def calibrate(self, step: Step) -> None:
         """Try each clipper once, and drop one that fails."""
@@ -50,11 +62,11 @@ class Probes:
         self.data.device = self._gradients.parameters[0].device
         if self._records is not None:
             try:
-                physical_rows = max(step.parts or [0]) // step.accumulated
-                self.rows = self._records.calibrate(self.data, physical_rows)
+                self.rows = self._records.calibrate(self.data, _physical_rows(step))
             except Exception as error:
                 self.failures.append(self._unmet.probe_failed(summarise(error)))
                 self._records = None
+        self.note_batches(step)
         if self._rows is None:
             return
         self._rows.rows_per_record = max(self.rows.each if self.rows else 1, 1)
@@ -65,6 +77,20 @@ class Probes:
             self._unmet.rows_refused(summarise(error))
             self._rows = None
             self.rows = self.rows if self._records else None
+
+    def note_batches(self, step: Step) -> None:
+        """Let the probes' batches be as large as the real ones have been, and no larger."""
+        self._most_rows = max(self._most_rows, _physical_rows(step))
+        self._has_split |= len(step.parts or ()) > 1
+        if self.rows is None:
+            return
+        is_single = self._has_split and records_in_batch(self.rows, self._most_rows) == 1
+        one_by_one = is_single and not self.rows.extra
+        if self._rows is not None:
+            self._rows.one_by_one = one_by_one
+        if self._records is not None:
+            self._records.one_by_one = one_by_one
+            self._records.batch_size = batch_size_for(self._gradients, self.rows, self._most_rows)
 
     def abilities(self) -> Abilities:
         self._unmet.no_pass_recorded(is_so=self.is_calibrated and self._finder.recorded is None)

@@ -13,6 +13,8 @@ from fdp_torch.adapters.probing.rollback import Rollback
 from fdp_torch.monitor.findings import CannotTestError
 
 _HALF = (torch.bfloat16, torch.float16)
+# A loop's update writes to all weights and moments, and the device may have no room for copies.
+_MOST_KEPT_ON_DEVICE = 2**16
 
 
 class _Traits(NamedTuple):
@@ -73,6 +75,7 @@ class GuardedOperators(TorchDispatchMode):
 
     Attributes:
         is_coarse: whether anything was computed in less than float32's precision.
+        is_on_accelerator: whether anything was computed elsewhere than on the CPU.
     """
 
     def __init__(self, rollback: Rollback, *, fix_randomness: bool) -> None:
@@ -81,6 +84,7 @@ class GuardedOperators(TorchDispatchMode):
         self._new_memory: set[Any] = set()
         self._kept: set[Any] = set()
         self.is_coarse = False
+        self.is_on_accelerator = False
 
     def has_written_to(self, tensor: Tensor) -> bool:
         return _memory(tensor) in self._kept
@@ -105,6 +109,7 @@ class GuardedOperators(TorchDispatchMode):
             for tensor in _tensors(result):
                 self._new_memory.add(_memory(tensor))
                 self.is_coarse |= tensor.dtype in _HALF
+                self.is_on_accelerator |= not (tensor.is_cpu or tensor.is_meta)
         return result
 
     def _keep(self, tensor: Tensor) -> None:
@@ -114,4 +119,4 @@ class GuardedOperators(TorchDispatchMode):
         part = (memory, tensor.shape, is_dense and (tensor.storage_offset(), tensor.stride()))
         if part not in self._kept:
             self._kept.update((memory, part))
-            self._rollback.keep_values(tensor)
+            self._rollback.keep_values(tensor, on_host=tensor.numel() > _MOST_KEPT_ON_DEVICE)

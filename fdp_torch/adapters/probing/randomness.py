@@ -15,6 +15,9 @@ FUSED_DROPOUT = ("dropout_p", "dropout")
 
 def call_with_fixed_result(operator: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     """Give a random operator one of its possible results, the same in every entry."""
+    if operator is torch.ops.aten._cudnn_init_dropout_state.default:
+        # It only seeds cuDNN's generator, and refuses a chance of 0.
+        return operator(*args, **kwargs)
     schema = operator._schema.arguments
     names = [argument.name for argument in schema]
     args = [0.0 if name in FUSED_DROPOUT else v for name, v in zip(names, args, strict=False)]

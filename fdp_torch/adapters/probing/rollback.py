@@ -70,6 +70,7 @@ def overwrite(tensor: Tensor, values: Tensor) -> None:
 _TABLE, _CONTAINER = _Access(dict, _refill_table), _Access(list, _refill)
 _LEAF = _Access(lambda t: (t.data, t.requires_grad, t.grad), _restore_leaf)
 _VALUES = _Access(lambda tensor: tensor.detach().clone(), overwrite)
+_HOST_VALUES = _Access(lambda tensor: tensor.to("cpu", copy=True), overwrite)
 _ARRAY = _Access(np.copy, np.copyto)
 _CELL = _Access(lambda cell: cell.cell_contents, lambda c, v: setattr(c, "cell_contents", v))
 _GLOBAL = _Access(lambda g: g.table[g.name], lambda g, value: g.table.update({g.name: value}))
@@ -138,9 +139,10 @@ class Rollback:
     def keep_attributes(self, owner: Any) -> None:
         self._note(_TABLE, vars(owner))
 
-    def keep_values(self, tensor: Tensor) -> Tensor:
+    def keep_values(self, tensor: Tensor, *, on_host: bool = False) -> Tensor:
         """Copy the tensor's values, and return the copy."""
-        return self._note(_VALUES, tensor.detach())
+        may_move = tensor.layout == torch.strided and not hasattr(tensor, "to_local")
+        return self._note(_HOST_VALUES if on_host and may_move else _VALUES, tensor.detach())
 
     def keep_generator(self, generator: torch.Generator) -> None:
         self._note(_STATE, generator)

@@ -37,6 +37,11 @@ class Sandbox:
         """Whether anything was computed in less than float32's precision."""
         return self._operators.is_coarse
 
+    @property
+    def is_on_accelerator(self) -> bool:
+        """Whether anything was computed elsewhere than on the CPU."""
+        return self._operators.is_on_accelerator
+
     def has_written_to(self, tensor: Tensor) -> bool:
         return self._operators.has_written_to(tensor)
 

@@ -1,5 +1,6 @@
 """A gradient as one vector on the host: whole, or as a short sketch with nearly the same norm."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,17 +9,27 @@ from torch import Tensor
 
 from fdp_torch.adapters.reader import as_array
 from fdp_torch.monitor.evidence import Array
+from fdp_torch.runtime.accelerator import upload
 
 # A prime, so that no row length lines the entries of a column up in one bucket.
 _BUCKETS = 16_381
 
 
+def is_sketched(tensor: Tensor) -> bool:
+    return tensor.numel() > 4 * _BUCKETS
+
+
+@functools.lru_cache(maxsize=1024)
+def _signs(number: int, blocks: int, device: torch.device) -> Tensor:
+    signs = np.random.default_rng(number).choice([-1.0, 1.0], blocks).astype(np.float32)
+    return upload(torch.from_numpy(signs), device)
+
+
 def _folded(flat: Tensor, number: int) -> Tensor:
     """Blocks of the vector, added up with fixed random signs. That is linear in it."""
     blocks, rest = divmod(len(flat), _BUCKETS)
-    signs = np.random.default_rng(number).choice([-1.0, 1.0], blocks).astype(np.float32)
-    total = torch.from_numpy(signs).to(flat.device) @ flat[: len(flat) - rest].view(blocks, -1)
-    total[:rest] += flat[len(flat) - rest :]
+    total = _signs(number, blocks, flat.device) @ flat[: len(flat) - rest].view(blocks, -1)
+    total[:rest].add_(flat[len(flat) - rest :])
     return total
 
 
@@ -28,5 +39,5 @@ def as_vector(tensors: Sequence[Tensor], *, exact: bool) -> Array:
     with torch.autocast(tensors[0].device.type, enabled=False):
         for number, tensor in enumerate(tensors):
             flat = tensor.reshape(-1).float()
-            parts.append(flat if exact or len(flat) <= 4 * _BUCKETS else _folded(flat, number))
+            parts.append(_folded(flat, number) if is_sketched(flat) and not exact else flat)
     return as_array(torch.cat(parts))

@@ -12,7 +12,7 @@ from fdp_torch.monitor.neighbours import additivity, search
 from fdp_torch.monitor.neighbours.additivity import Randomness
 from fdp_torch.monitor.neighbours.pair import Pair
 from fdp_torch.monitor.neighbours.trials import Trials
-from fdp_torch.monitor.neighbours.variants import Survey, changed
+from fdp_torch.monitor.neighbours.variants import Survey
 from fdp_torch.monitor.record import StepRecord
 from fdp_torch.runtime.seeding import derive_seed
 
@@ -81,7 +81,7 @@ class NeighbouringBatches(Check):
         if number == 2:
             singles = trials.survey.outliers
         elif number == 3:
-            singles = changed(plain.index, plain.record)
+            singles = trials.changed(plain)
             yield from _try_spoilt_record(trials)
         farthest = search.farthest_alone(trials, singles, LOUD, required=number == 1)
         if farthest and farthest.is_too_far and trials.discovers_offset():

@@ -27,7 +27,8 @@ def is_additive(trials: Trials, size: int, gain: float) -> bool:
     large = [candidate.record for candidate in trials.scaled_up()][: size // 4]
     if large and gain == 1:
         with contextlib.suppress(Exception):
-            if np.isfinite(gap := _gap_from_additive(trials, size - len(large), gain, large)):
+            gap = _gap_from_additive(trials, size - len(large), trials.large_gain, large)
+            if np.isfinite(gap):
                 return gap <= 2 * trials.rounding
     # In float16 a loud gradient overflows, and so may an extreme record's or a small batch's.
     gains = dict.fromkeys([gain, 1.0, 0.01] if trials.clipper.can_scale_gradient else [gain])
@@ -42,11 +43,15 @@ def _gap_from_additive(
 ) -> float:
     odd = [candidate.index for candidate in trials.survey.extremes if has_extremes]
     # Parts of unequal size and mixed order, which any grouping of the rows would show.
-    second = (odd + trials.ordinary(size))[: max(2, size // 3)]
-    first = (trials.survey.bland * size)[: max(2, size - len(second))]
+    # Some models break on one record, so each gets two if there is room.
+    second = (odd + trials.ordinary(size))[: max(min(2, size // 2), size // 3)]
+    first = (trials.survey.bland * size)[: size - len(second)]
     joined = trials.records(trials.random.permutation(first + second).tolist())
-    batches = joined + extra, trials.records(first), extra + trials.records(second)
-    whole, *parts = (trials.total(batch, gain) for batch in batches)
+    whole = trials.total(joined + extra, gain)
+    parts = [
+        trials.total(batch, gain) if len(batch) > 1 else trials.alone(batch[0], gain)
+        for batch in (trials.records(first), extra + trials.records(second))
+    ]
     return float(norm(whole - sum(parts)) / sum(map(norm, parts)))
 
 
@@ -76,7 +81,7 @@ def _differ(trials: Trials, sums: Sequence[Array]) -> bool:
 
 def randomness(trials: Trials) -> Randomness:
     """How chance enters the sum, where it could not be held still."""
-    size, total = max(2, trials.clipper.batch_size), trials.clipper.clipped_sum
+    size, total = trials.clipper.batch_size, trials.clipper.clipped_sum
     first, second = (trials.records(trials.ordinary(size)) for _ in range(2))
     base = total(first)
     if _differ(trials, [base, total(first)]):

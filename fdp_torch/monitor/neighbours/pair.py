@@ -51,7 +51,9 @@ class Pair:
         shown = ", ".join(map(str, self.batch[:4])) + f" and {len(self.batch) - 4} more" * (
             len(self.batch) > 4
         )
-        return f"{added} put {'before' if self.first else 'after'} records {shown}"
+        place = "before" if self.first else "after"
+        losses = f", their losses times {self.gain:g}" * (self.gain != 1)
+        return f"{added} put {place} records {shown}{losses}"
 
 
 def farthest(pairs: Sequence[Pair]) -> Pair | None:

@@ -15,7 +15,7 @@ from fdp_torch.monitor.evidence import Array
 from fdp_torch.monitor.findings import CannotTestError
 from fdp_torch.monitor.neighbours.pair import Pair, farthest
 from fdp_torch.monitor.neighbours.trials import COARSE_ROUNDING, ROUNDING, Trials
-from fdp_torch.monitor.neighbours.variants import Candidate, changed
+from fdp_torch.monitor.neighbours.variants import Candidate
 from fdp_torch.monitor.record import CLIPPING_TOLERANCE
 
 _LARGEST_BASE = 64
@@ -52,27 +52,32 @@ def farthest_alone(
 
 
 def _pairs(trials: Trials) -> list[list[Pair]]:
-    """For each of three batches, its neighbours."""
-    size = max(2, min(trials.clipper.batch_size - 1, _LARGEST_BASE))
+    """For each of a few batches, its neighbours."""
+    size = min(trials.clipper.batch_size - 1, _LARGEST_BASE)
     plain = trials.any_record()
     added = [
         *trials.survey.extremes,
         plain,
-        *changed(plain.index, plain.record),
+        *trials.changed(plain),
         *trials.scaled_up(),
     ]
     bland = trials.survey.bland
     # Like records pull the same way, so that a change to all of them adds up.
     batches = (bland * size)[:size], trials.ordinary(size), bland[:1] * size
-    return [
+    groups = [
         [Pair(tuple(batch), candidate, first=number == 1) for candidate in added]
         for number, batch in enumerate(batches)
     ]
+    if trials.large_gain != 1:
+        large = ([pair for pair in group if pair.added.factor > 1] for group in groups[:2])
+        groups += [[replace(p, gain=trials.large_gain) for p in some] for some in large if some]
+    return groups
 
 
 def _sum(trials: Trials, pair: Pair, *, larger: bool, **options: Any) -> Array:
     records, extra = trials.records(pair.batch), [pair.added.record] * larger
-    return trials.clipper.clipped_sum(extra + records if pair.first else records + extra, **options)
+    batch = extra + records if pair.first else records + extra
+    return trials.clipper.clipped_sum(batch, gain=pair.gain, **options)
 
 
 def _measured(trials: Trials, pair: Pair, without: Array, **options: Any) -> Pair:

@@ -41,6 +41,12 @@ class Trials:
     def rounding(self) -> float:
         return COARSE_ROUNDING / 2 if self.clipper.is_coarse else ROUNDING
 
+    @property
+    def large_gain(self) -> float:
+        """Where an input must stay in its range, this gain gives the gradient of a larger one."""
+        is_needed = self.clipper.is_on_accelerator and self.clipper.can_scale_gradient
+        return SCALED_UP if is_needed else 1.0
+
     def records(self, indices: Sequence[int]) -> list[Any]:
         if missing := sorted(set(indices) - self._fetched.keys()):
             seed = int(self.random.integers(2**31))
@@ -65,12 +71,13 @@ class Trials:
         return total - self._offsets[gain, exact]
 
     def _offset(self, index: int, gain: float = 1.0, exact: bool = False) -> Array:
-        """The sum of an empty batch, which few models take, from those of two and four copies."""
-        two, four = (
+        """The sum of an empty batch, which few models take, from those of two other sizes."""
+        few, more = (2, 4) if self.clipper.batch_size >= 4 else (self._copies, self._copies + 1)
+        smaller, larger = (
             self.clipper.clipped_sum(self.records([index]) * copies, gain=gain, exact=exact)
-            for copies in (2, 4)
+            for copies in (few, more)
         )
-        return 2 * two - four
+        return (more * smaller - few * larger) / (more - few)
 
     def discovers_offset(self) -> bool:
         """Look for an offset that is the same whatever the records, and say if one is new."""
@@ -105,4 +112,7 @@ class Trials:
     def scaled_up(self) -> list[Candidate]:
         """Several, because one that the model gets right has next to no gradient."""
         plain = (self.any_record() for _ in range(_SCALED_UP))
-        return [c for p in plain for c in changed(p.index, p.record) if c.change == SCALED_UP]
+        return [each for record in plain for each in self.changed(record) if each.factor > 1]
+
+    def changed(self, plain: Candidate) -> list[Candidate]:
+        return changed(plain, self.survey.ranges, is_strict=self.clipper.is_on_accelerator)

@@ -1,88 +1,77 @@
 """Records that are likely to move a clipped sum far: the data set's extremes, and changed ones."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
-from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from fdp_torch.monitor.abilities import Records
+from fdp_torch.records.fields import Path, fields, like, numbers_in, with_fields
+from fdp_torch.records.ranges import Range, Ranges
 
-SCALED_UP, _SCALED_DOWN = "its input times 100", "its input times 0.0001"
 _FAINTEST = "the faintest record"
-_MOST_RECORDS, _MOST_ENTRIES, _FAR = 1024, 2**23, 1.25
+_MOST_RECORDS = 1024
+_MOST_ENTRIES = 2**23
+_FAR = 1.25
+SCALED_UP = 100.0
+_SCALED_DOWN = 1e-4
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """The data set's record ``index``. ``change`` says how it was altered, quoting nothing."""
+    """The data set's record ``index``.
+
+    Attributes:
+        change: how it was altered, in words that quote nothing.
+        factor: what its input was multiplied by.
+    """
 
     index: int
     record: Any
     change: str | None = None
+    factor: float = 1.0
     is_faint: bool = False
 
     @property
     def is_scaled(self) -> bool:
-        return self.is_faint or self.change in (SCALED_UP, _SCALED_DOWN)
+        return self.is_faint or self.factor != 1
 
 
-def _is_leaf(value: Any) -> bool:
-    if isinstance(value, list):
-        # Tokenisers give plain lists of numbers.
-        return len(value) > 1 and all(isinstance(entry, Real) for entry in value)
-    return isinstance(value, Real) or (hasattr(value, "shape") and hasattr(value, "dtype"))
+class _Traits(NamedTuple):
+    """A record's length without padding, the norm of its real numbers, its label and its size."""
+
+    length: int
+    norm: float
+    label: tuple[float, ...]
+    size: int
 
 
-def _leaves(record: Any) -> Iterator[Any]:
-    if _is_leaf(record):
-        yield record
-    elif isinstance(record, Mapping | list | tuple):
-        for part in record.values() if isinstance(record, Mapping) else record:
-            yield from _leaves(part)
+def _length(numbers: np.ndarray) -> int:
+    if numbers.dtype.kind == "f":
+        return int(np.count_nonzero(numbers))
+    return int(numbers.size - np.unique(numbers, return_counts=True)[1].max())
 
 
-def _replaced(record: Any, old: Any, new: Any) -> Any:
-    if record is old:
-        return new
-    if _is_leaf(record) or not isinstance(record, Mapping | list | tuple):
-        return record
-    if isinstance(record, Mapping):
-        return {key: _replaced(part, old, new) for key, part in record.items()}
-    parts = [_replaced(part, old, new) for part in record]
-    return record._make(parts) if hasattr(record, "_make") else type(record)(parts)
+def _traits(arrays: Collection[np.ndarray]) -> _Traits:
+    squares = sum(np.square(a, dtype=np.float64).sum() for a in arrays if a.dtype.kind == "f")
+    return _Traits(
+        length=max((_length(a) for a in arrays if a.size > 1), default=0),
+        norm=float(squares) ** 0.5,
+        label=tuple(a.item() for a in arrays if a.size == 1 and float(a.item()).is_integer()),
+        size=sum(a.size for a in arrays),
+    )
 
 
-def _array(leaf: Any) -> np.ndarray:
-    if isinstance(leaf, torch.Tensor):
-        leaf = leaf.detach().cpu()
-        return (leaf.float() if leaf.is_floating_point() else leaf).numpy()
-    array = np.asarray(leaf)
-    return array if array.dtype.kind in "iuf" else np.zeros(0)
+def _traits_of(record: Any) -> _Traits:
+    return _traits(numbers_in([record])[0].values())
 
 
 def magnitude(record: Any) -> float:
     """The norm of its real numbers, infinite for a NaN; or the length of a record without any."""
-    length, norm, _, _ = _traits(record)
-    return float(np.nan_to_num(norm, nan=np.inf, posinf=np.inf)) or length
-
-
-def _traits(record: Any) -> tuple[int, float, tuple[float, ...], int]:
-    """Its length without padding, the norm of its real numbers, its label, and its size."""
-    arrays = [_array(leaf) for leaf in _leaves(record)]
-    lengths = [
-        np.count_nonzero(a)
-        if a.dtype.kind == "f"
-        else a.size - np.unique(a, return_counts=True)[1].max()
-        for a in arrays
-        if a.size > 1
-    ]
-    norm = sum(float(np.square(a, dtype=np.float64).sum()) for a in arrays if a.dtype.kind == "f")
-    label = tuple(a.item() for a in arrays if a.size == 1 and float(a.item()).is_integer())
-    return int(max(lengths, default=0)), norm**0.5, label, sum(a.size for a in arrays)
+    traits = _traits_of(record)
+    return float(np.nan_to_num(traits.norm, nan=np.inf, posinf=np.inf)) or traits.length
 
 
 class Survey:
@@ -94,24 +83,28 @@ class Survey:
         bland: the other indices, those with the commonest label and the least length first.
         spoilt: a record that is not finite, if there is one.
         sizes: the number of entries in each surveyed record, by its index.
+        ranges: what each column has held.
     """
 
     def __init__(self, data: Records) -> None:
-        entries = max(_traits(data.fetch([0])[0])[3], 1)
+        entries = max(_traits_of(data.fetch([0])[0]).size, 1)
         count = min(len(data), _MOST_RECORDS, max(16, _MOST_ENTRIES // entries))
         indices = np.linspace(0, len(data) - 1, count).astype(int).tolist()
         records = dict(zip(indices, data.fetch(indices), strict=True))
-        traits = {index: _traits(record) for index, record in records.items()}
-        self.spoilt = next((i for i, entry in traits.items() if not np.isfinite(entry[1])), None)
-        traits = {i: entry for i, entry in traits.items() if np.isfinite(entry[1])} or traits
-        self.sizes = {index: entry[3] for index, entry in traits.items()}
-        labels = Counter(entry[2] for entry in traits.values())
+        numbers = numbers_in(list(records.values()))
+        self.ranges = Ranges()
+        self.ranges.add(numbers)
+        traits = {i: _traits(each.values()) for i, each in zip(records, numbers, strict=True)}
+        self.spoilt = next((i for i, each in traits.items() if not np.isfinite(each.norm)), None)
+        traits = {i: each for i, each in traits.items() if np.isfinite(each.norm)} or traits
+        self.sizes = {index: each.size for index, each in traits.items()}
+        labels = Counter(each.label for each in traits.values())
         keys: dict[str, Callable[[int], float]] = {
-            "the longest record": lambda i: traits[i][0],
-            "the record with the rarest label": lambda i: -labels[traits[i][2]],
-            "the largest record": lambda i: traits[i][1],
-            _FAINTEST: lambda i: -traits[i][1],
-            "the shortest record": lambda i: -traits[i][0],
+            "the longest record": lambda i: traits[i].length,
+            "the record with the rarest label": lambda i: -labels[traits[i].label],
+            "the largest record": lambda i: traits[i].norm,
+            _FAINTEST: lambda i: -traits[i].norm,
+            "the shortest record": lambda i: -traits[i].length,
         }
         chosen: dict[int, str] = {}
         far: set[int] = set()
@@ -126,35 +119,60 @@ class Survey:
         ]
         self.outliers = [candidate for candidate in self.extremes if candidate.index in far]
         self.ordinary = [index for index in traits if index not in chosen] or list(traits)
-        self.bland = sorted(self.ordinary, key=lambda i: (-labels[traits[i][2]], traits[i][0]))
-
-
-def _scaled(leaf: Any, factor: float) -> Any:
-    return [entry * factor for entry in leaf] if isinstance(leaf, list) else leaf * factor
-
-
-def _inputs(record: Any, kinds: str) -> tuple[Any, np.ndarray] | None:
-    """The first leaf of these kinds of number; for whole numbers, one with several entries."""
-    pairs = ((leaf, _array(leaf)) for leaf in _leaves(record))
-    return next(
-        ((x, a) for x, a in pairs if a.dtype.kind in kinds and a.size > (kinds != "f")), None
-    )
-
-
-def changed(index: int, record: Any) -> list[Candidate]:
-    """The record with its input scaled up, scaled down, or made of one token."""
-    versions = {}
-    # Whole numbers may be indices and values up to 1 probabilities. Out of range, either
-    # aborts a CUDA context.
-    if (found := _inputs(record, "f")) and not np.array_equal(found[1], found[1].round()):
-        if found[1].min() < 0 or found[1].max() > 1:
-            versions[SCALED_UP] = found[0], _scaled(found[0], 100.0)
-        versions[_SCALED_DOWN] = found[0], _scaled(found[0], 1e-4)
-    if found := _inputs(record, "iu"):
-        leaf, token = (
-            found[0],
-            found[1].flat[found[1].size // 2 if found[1].flat[0] <= 0 else 0].item(),
+        self.bland = sorted(
+            self.ordinary, key=lambda i: (-labels[traits[i].label], traits[i].length)
         )
-        same = [token] * len(leaf) if isinstance(leaf, list) else leaf * 0 + token
-        versions["every token set to one value"] = leaf, same
-    return [Candidate(index, _replaced(record, *swap), change) for change, swap in versions.items()]
+
+
+def _token_to_repeat(tokens: np.ndarray, held: Range) -> np.ndarray:
+    """One of a record's own tokens: the first that the most positions may hold, and no padding."""
+    options = tokens[tokens > 0][:64] if (tokens > 0).any() else tokens.ravel()[:1]
+    room = [np.sum((held.low <= token) & (token <= held.high)) for token in options]
+    return options[np.argmax(room)]
+
+
+def _changes(
+    numbers: dict[Path, np.ndarray], ranges: Ranges
+) -> Iterator[tuple[Path, np.ndarray, str, float]]:
+    """The field, the values that are wanted in it, the words for that, and the factor."""
+    reals = next((path for path, a in numbers.items() if a.dtype.kind == "f" and a.size), None)
+    if reals is not None:
+        own = numbers[reals]
+        # Values up to 1 may be probabilities, and a loop that refuses one must be started anew.
+        factors = [SCALED_UP, _SCALED_DOWN] if own.min() < 0 or own.max() > 1 else [_SCALED_DOWN]
+        is_whole = ranges.of(reals, own.shape).is_whole
+        for factor in factors:
+            yield (
+                reals,
+                np.where(is_whole, own, own * factor),
+                f"its input times {factor:g}",
+                factor,
+            )
+    tokens = next((p for p, a in numbers.items() if a.dtype.kind in "iu" and a.size > 1), None)
+    if tokens is not None:
+        own = numbers[tokens]
+        token = _token_to_repeat(own, ranges.of(tokens, own.shape))
+        yield tokens, np.full_like(own, token), "every token set to one value", 1.0
+
+
+def changed(plain: Candidate, ranges: Ranges, *, is_strict: bool) -> list[Candidate]:
+    """The record with its input scaled up, scaled down, or made of one token.
+
+    Each goes as far as `Range.allowed` lets it, and one that is left as it was is dropped.
+    """
+    (numbers,) = numbers_in([plain.record])
+    # An augmentation may give a record other values each time that it is read.
+    ranges.add([numbers])
+    originals = dict(fields(plain.record))
+    candidates = []
+    for path, wanted, change, factor in _changes(numbers, ranges):
+        own = numbers[path]
+        held = ranges.of(path, own.shape)
+        values = held.allowed(own, wanted, is_strict=is_strict)
+        if np.array_equal(values, own, equal_nan=True):
+            continue
+        is_exact = np.array_equal(values, wanted if factor == 1 else own * factor, equal_nan=True)
+        words = change if is_exact else f"{change}, as far as each column's range allows"
+        record = with_fields(plain.record, {path: like(originals[path], values)})
+        candidates.append(Candidate(plain.index, record, words, factor))
+    return candidates
