@@ -13,12 +13,13 @@ import sysconfig
 import types
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from torch import nn
 
 _MOST_WORDS = 200_000
-_LIBRARY_FOLDERS = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+_LIBRARY_FOLDERS = sysconfig.get_path("stdlib"), str(Path(__file__).parents[1])
 # Runs are compared by their whole names, so a hidden part is marked and only later taken out.
 _OPEN = "\ufdd0"
 _CLOSE = "\ufdd1"
@@ -134,10 +135,11 @@ def _written_in_class(kind: type) -> frozenset[str]:
 def _is_library(module_name: str, own_package: str) -> bool:
     if module_name.partition(".")[0] == own_package:
         return False
-    if module_name in sys.builtin_module_names or module_name.startswith("fdp_torch"):
-        return True
-    file = getattr(sys.modules.get(module_name), "__file__", None) or ""
-    return file.startswith(_LIBRARY_FOLDERS)
+    file = getattr(sys.modules.get(module_name), "__file__", None)
+    if file is None:
+        # A notebook has no file, and neither has a built-in module.
+        return module_name != "__main__"
+    return "-packages" in file or file.startswith(_LIBRARY_FOLDERS)
 
 
 def _written_in_program(function: Callable[..., object]) -> frozenset[str]:
@@ -163,8 +165,8 @@ def _written_in_program(function: Callable[..., object]) -> frozenset[str]:
                 waiting += _named_by(value, written, own_package)
         elif not isinstance(value, type):
             waiting.append(type(value))
-        elif not _is_library(value.__module__, own_package):
-            words.update(vars(value).get("__annotations__", ()), getattr(value, "_fields", ()))
+        elif not _is_library(str(value.__module__), own_package):
+            words.update(getattr(value, "__match_args__", ()))
             waiting += _functions_of(value)
     return frozenset(words)
 

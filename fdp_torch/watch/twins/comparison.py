@@ -2,17 +2,19 @@
 
 import dataclasses
 import fnmatch
+import functools
+import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fdp_torch.monitor.findings import CannotTestError
 from fdp_torch.records.vocabulary import in_full, shown
 from fdp_torch.watch.tasks import Ending
-from fdp_torch.watch.twins.changes import Boldness
+from fdp_torch.watch.twins.changes import Boldness, Extremes, Neighbour
 from fdp_torch.watch.twins.luck import GENERATORS
 from fdp_torch.watch.twins.run import TwinRun
 from fdp_torch.watch.twins.trace import (
@@ -77,6 +79,13 @@ class Comparison:
             unstable=renamed(self.unstable),
             declared=renamed(self.declared),
         )
+
+
+class _Pair(NamedTuple):
+    """Two runs whose data differ in one record."""
+
+    base: Trace
+    twin: Trace
 
 
 class NoStepError(CannotTestError):
@@ -166,15 +175,40 @@ class Twins:
                     return ending, changes
         raise CannotTestError("the program fails on other records of the same kind")
 
-    def _neighbours(self) -> Iterator[Trace]:
-        """Twins in which one record is changed, as boldly as the program allows."""
-        levels = sorted(Boldness, reverse=True)
+    def _one_changed(self, how: Neighbour, attempt: int = 0) -> Trace | None:
+        ending = self._try(one=how, changes_source=True, attempt=attempt, **self._brief)
+        return ending.results[0] if ending else None
+
+    def _bold_pairs(self) -> Iterator[_Pair]:
+        """The data beside twins in which one record is changed, as boldly as the program allows."""
+        # On an accelerator, a value out of its range may be fatal.
+        levels = [Boldness.SWAPPED] if self._first.has_used_accelerator else sorted(Boldness)
         for attempt in range(_ATTEMPTS):
-            options = {"changes_source": True, "attempt": attempt} | self._brief
-            while levels and not (ending := self._try(one=levels[0], **options)):
-                levels.pop(0)
-            if levels and ending:
-                yield ending.results[0]
+            while levels and not (twin := self._one_changed(levels[-1], attempt)):
+                levels.pop()
+            if levels and twin:
+                yield _Pair(self._first, twin)
+
+    @functools.cached_property
+    def _without_extremes(self) -> tuple[Trace, Extremes] | None:
+        """The twin in which no record holds an extreme, and how it was made."""
+        # Where a twin may be given a new word, that shows more than a rare one does.
+        for with_words in (True, False) if self._first.has_used_accelerator else (False,):
+            how = Extremes(has_holder=False, with_words=with_words)
+            if twin := self._one_changed(how):
+                return twin, how
+        return None
+
+    def _extreme_pairs(self, suspects: Differences) -> Iterator[_Pair]:
+        """That twin beside ones in which a single record holds them all."""
+        if self._without_extremes is None:
+            return
+        base, how = self._without_extremes
+        if suspects.keys().isdisjoint(differences(self._first, base)):
+            return
+        for attempt in range(_ATTEMPTS):
+            if twin := self._one_changed(dataclasses.replace(how, has_holder=True), attempt):
+                yield _Pair(base, twin)
 
     @property
     def _brief(self) -> dict[str, Any]:
@@ -198,13 +232,16 @@ class Twins:
         found.covers_set_up = is_early and (self._task.is_function or wide.has_changed_source)
         found.raw_places = wide.raw_places
         found.prints_them = _numbers(ending.output) != _numbers(self._ending.output)
-        neighbours = self._neighbours()
-        singles = (
-            [*(each for each in [next(neighbours, None)] if each)] if self._task.is_function else []
-        )
+        pairs = self._bold_pairs()
         differing = differences(first, wide)
-        for single in singles:
-            differing |= _without(self._outside(differences(first, single)), differing)
+        if self._task.is_function:
+            # Copies of ordinary records leave a vocabulary or a largest token as it is.
+            tried = list(itertools.islice(pairs, 1))
+            pairs = itertools.chain(tried, pairs)
+            twins = [pair.twin for pair in tried]
+            twins += self._without_extremes[:1] if self._without_extremes else ()
+            for twin in twins:
+                differing |= _without(self._outside(differences(first, twin)), differing)
         if not differing:
             return found
         found.unstable = differences(first, self._run())
@@ -215,7 +252,7 @@ class Twins:
         }
         outside = self._outside(differing)
         inside = _without(differing, outside)
-        self._judge_outside(_without(outside, found.declared), singles, neighbours)
+        self._judge_outside(_without(outside, found.declared), pairs)
         if outside and first.steps:
             self._judge_by_loader_alone(inside, wide, changes)
         else:
@@ -230,9 +267,7 @@ class Twins:
             if not each.step and (each.role is not Role.TRAINED or not self._first.steps)
         }
 
-    def _judge_outside(
-        self, outside: Differences, singles: list[Trace], more: Iterator[Trace]
-    ) -> None:
+    def _judge_outside(self, outside: Differences, bold_pairs: Iterator[_Pair]) -> None:
         if not outside:
             return
         first, found = self._first, self._found
@@ -240,21 +275,23 @@ class Twins:
         other = ending.results[0] if ending else None
         by_luck = differences(first, other) if other else outside
 
-        def is_exposed(name: str, single: Trace) -> bool:
+        def is_exposed(name: str, pair: _Pair) -> bool:
             if name not in by_luck:
                 return True
-            values = [each and each.outside_value(name) for each in (first, single, other)]
+            values = [each and each.outside_value(name) for each in (*pair, first, other)]
             samples = [value.sample for value in values if value and value.sample is not None]
-            if len(samples) < 3 or len({len(sample) for sample in samples}) > 1:
+            if len(samples) < 4 or len({len(sample) for sample in samples}) > 1:
                 return False
-            moved, noise = (np.abs(sample - samples[0]).max() for sample in samples[1:])
+            moved = np.abs(samples[1] - samples[0]).max()
+            noise = np.abs(samples[3] - samples[2]).max()
             return bool(moved > _BEYOND_NOISE * noise > 0)
 
-        while not found.fitted and (single := singles.pop() if singles else next(more, None)):
-            moved = differences(first, single)
-            found.fitted = {
-                k: v for k, v in outside.items() if k in moved and is_exposed(k, single)
-            }
+        first_try = itertools.islice(bold_pairs, 1)
+        for pair in itertools.chain(first_try, self._extreme_pairs(outside), bold_pairs):
+            moved = differences(*pair)
+            found.fitted = {k: v for k, v in outside.items() if k in moved and is_exposed(k, pair)}
+            if found.fitted:
+                break
         found.unsure = _without(outside, found.fitted)
 
     def _judge_by_loader_alone(self, inside: Differences, wide: Trace, how: dict[str, Any]) -> None:
