@@ -1,6 +1,7 @@
 """How an Opacus loop samples: its rate, the records in each update, and which they were."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Sequence, Sized
 from typing import Any
 
 from torch.utils.data import BatchSampler
@@ -92,6 +93,8 @@ class Batches:
     def of_update(self, step: Step, number: int) -> tuple[Draws | None, int | None]:
         """What was drawn for an update, and how many records it holds; each None if unknown."""
         heard, told = self._tap.take() if self._tap else [], self._told.pop(number, [])
+        if number > 1 and not self._updates:
+            heard = self._after_winding_forward(heard, step)
         match = self._matcher.match(told or heard, step.parts, step.accumulated)
         if told and match is not None and match.records is None:
             match = Match(records=sum(draw.rows for draw in told), used=told)
@@ -112,6 +115,22 @@ class Batches:
             rows_per_record=seen if self._probed and seen > self._probed.each else 1,
             carries_rows=self._matcher.carries_rows,
         ), records
+
+    def _after_winding_forward(self, heard: list[Draw], step: Step) -> list[Draw]:
+        """Without the draws that a resumed loop has passed over, to get to where it had stopped."""
+        if len(heard) <= step.accumulated:
+            return heard
+        if isinstance(self._sampler, Sized) and len(heard) >= len(self._sampler):
+            # The whole pass is drawn, so nothing shows where in it the loop is.
+            return []
+        ahead = 0
+        if not self._is_split and (workers := getattr(self._loader, "num_workers", 0)):
+            ahead = workers * self._loader.prefetch_factor
+        records = self._records_in_rows(step)
+        for start in reversed(range(len(heard) - ahead)):
+            if records in itertools.accumulate(draw.rows for draw in heard[start:]):
+                return heard[start:]
+        return heard
 
     def _records_in_rows(self, step: Step) -> int | None:
         """With no sampler to hear, the rows are all that there is to go by."""
