@@ -193,7 +193,7 @@ class Loop:
         (self._scaler.scale(loss) if self._scaler else loss).backward()
 
     def attach(self, **options: Any) -> fdp.Monitor:
-        defaults = {"accountant": self.engine.accountant, "probe": self.backward}
+        defaults = {"accountant": self.engine.accountant, "probe": self.backward, "seed": 0}
         return fdp.attach(self.optimizer, self.loader, **defaults | options)
 
     def train(self, steps: int) -> None:

@@ -16,6 +16,8 @@ settings.load_profile("quick")
 # Test workers and the commands they start share the cores.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+# JAX would otherwise take most of a GPU's memory.
+os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
 
 CUDA = torch.cuda.is_available()
 if not CUDA:
@@ -26,6 +28,14 @@ if not CUDA:
 def pytest_collection_finish():
     """Spare every later garbage collection the walk through the imported frameworks."""
     gc.freeze()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def seeded_monitors():
+    """A monitor that is given no seed would draw a fresh one."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("fdp_torch.adapters.base.shared_seed", lambda: 0)
+        yield
 
 
 @pytest.fixture(autouse=True)

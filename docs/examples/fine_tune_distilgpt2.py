@@ -76,7 +76,8 @@ class ClearOpacusGradients(TrainerCallback):
         optimizer.zero_grad()
 
 
-audit = AuditCallback(stop_on_violation=True)
+# Canaries in the weights, for audit_weights below. This model is not for release.
+audit = AuditCallback(stop_on_violation=True, passive=False)
 trainer = PrivateTrainer(
     model,
     TrainingArguments(

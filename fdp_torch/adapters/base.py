@@ -1,8 +1,42 @@
-"""What every monitor shows of its audit."""
+"""What the monitors share: their options' defaults, and what they show of their audit."""
 
+import dataclasses
+import itertools
+from typing import Any
+
+import numpy as np
+from torch import distributed
+
+from fdp_torch.adapters.opacus.peers import shared_store
 from fdp_torch.canaries.placement import Canaries
+from fdp_torch.claims.promise import Promise
 from fdp_torch.monitor.findings import Finding
+from fdp_torch.monitor.options import Options
 from fdp_torch.monitor.run_audit import RunAudit
+
+_seeds_drawn = itertools.count()
+
+
+def shared_seed() -> int:
+    """A fresh seed. In a process group, all take that of the first to ask."""
+    # Twin runs hold NumPy's entropy still, so a watched script's own monitor is alike in both.
+    seed = int(np.random.SeedSequence().generate_state(1)[0])
+    if not (distributed.is_available() and distributed.is_initialized()):
+        return seed
+    return int(shared_store("seeds").compare_set(str(next(_seeds_drawn)), "", str(seed)))
+
+
+def options_among(arguments: dict[str, Any]) -> Options:
+    """Pick the options out of a call's arguments, with a new audit's defaults."""
+    names = {option.name for option in dataclasses.fields(Options)}
+    given = {name: value for name, value in arguments.items() if name in names}
+    given["claim"] = Promise(given["claim"])
+    given["unnamed"] = tuple(name for name in ("seed", "passive") if given[name] is None)
+    if given["seed"] is None:
+        given["seed"] = shared_seed()
+    if given["passive"] is None:
+        given["passive"] = True
+    return Options(**given)
 
 
 class WatchedRun:

@@ -200,6 +200,8 @@ class Participation(Stateful):
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         self._forgotten_steps = self.steps
-        for name in state.keys() & _BY_RECORD:
+        if state.keys().isdisjoint(_BY_RECORD):
+            return
+        for name in _BY_RECORD:
             value = state[name]
             setattr(self, name, value.cpu().numpy().copy() if hasattr(value, "cpu") else value)

@@ -110,7 +110,7 @@ class Judge:
     def saved_state(self) -> dict[str, Any]:
         checks = {name: check.saved_state() for name, check in self._checks.items()}
         return {
-            "checks": checks,
+            "checks": {name: state for name, state in checks.items() if state},
             "steps_seen": dict(self._steps_seen),
             "failures": dict(self.failures),
         }
@@ -118,4 +118,5 @@ class Judge:
     def restore(self, state: dict[str, Any]) -> None:
         self._steps_seen, self.failures = Counter(state["steps_seen"]), dict(state["failures"])
         for name, check in self._checks.items():
-            check.restore(state["checks"].get(name, {}))
+            if check.saved_state():
+                check.restore(state["checks"][name])

@@ -198,7 +198,7 @@ class RunMeasurer(Stateful):
         """Draws and noise are kept only of a run that departs from the textbook, or still may."""
         is_textbook = self.sampler(journal).kind in ("poisson", "full") and not self.is_correlated
         is_needed = self.followers is not None and (self._steps < _EARLY_STEPS or not is_textbook)
-        state = self.saved_state()
+        state = self.saved_state() | dict.fromkeys(("layout", "draws", "followers"))
         if self._participation is not None:
             draws = self._participation.saved_state(by_record=is_needed or not is_textbook)
             state |= {"layout": self._layout, "draws": draws}
@@ -208,7 +208,8 @@ class RunMeasurer(Stateful):
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
-        if "draws" in state:
-            self._start(state["layout"][0], by_user=state["layout"][1]).restore(state["draws"])
-        if "followers" in state and self.followers is not None:
+        layout = state["layout"]
+        if state["draws"] is not None:
+            self._start(layout[0], by_user=layout[1]).restore(state["draws"])
+        if state["followers"] is not None and self.followers is not None:
             self.followers.restore(state["followers"])

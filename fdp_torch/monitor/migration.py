@@ -1,9 +1,14 @@
-"""Bringing a monitor's saved state up to the current version."""
+"""Bringing a monitor's saved state up to the current version, and naming damage to it."""
 
+import contextlib
 import re
+from collections.abc import Iterator
 from typing import Any
 
+from fdp_torch.errors import InputError
 from fdp_torch.monitor.budget import STATISTICAL_CHECKS
+
+STATE_VERSION = 4
 
 _CHECKS_OF_VERSION_1 = (
     "noise_scale",
@@ -14,17 +19,101 @@ _CHECKS_OF_VERSION_1 = (
     "sampling_rate",
     "not_poisson",
 )
-_NEW_IN_VERSION_3 = {"passive": False, "neighbours": "add_remove", "owners": None}
+_SETTINGS_NEW_IN_VERSION_3 = {"passive": False, "neighbours": "add_remove", "owners": None}
+# The keys that each version added. An older state takes them from an audit that has just begun.
+_NEW_KEYS = {
+    2: (
+        "journal.warnings",
+        "journal.explained",
+        "adapter.wiring",
+        "checks.reuse.shared",
+        "checks.forward_pass",
+        "checks.neighbours",
+        "checks.ruined_steps",
+    ),
+    3: (
+        "journal.departures",
+        "measurer",
+        "setup",
+        "whole_run.passed_over",
+        "checks.forward_pass.setup",
+        "checks.neighbours.setup",
+        "checks.noise.since",
+    ),
+    4: ("is_noise_seeded", "gap", "quantiles", "adapter.wiring.overlap", "adapter.wiring.weight"),
+}
+# The first states of version 3 lack these too, and the edition of their tests.
+_LATE_IN_VERSION_3 = ("pace", "one_step.waiting", "one_step.least_sigma", "measurer.norms")
 
 
-def up_to_date(saved: dict[str, Any], budget: dict[str, float]) -> tuple[Any, dict[str, Any]]:
-    """The ``settings`` and the ``state`` of a saved monitor, in the current version."""
-    settings, state = saved["settings"], saved["state"]
-    if saved["format_version"] == 1:
-        state = _from_version_1(state, budget)
+class DamagedStateError(InputError):
+    """A saved state lacks a key of its version, or holds a value that cannot be ours."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"the monitor's state is damaged: {cause}")
+
+
+@contextlib.contextmanager
+def naming_damage() -> Iterator[None]:
+    """Turn what goes wrong while a state is read into a `DamagedStateError`."""
+    try:
+        yield
+    except KeyError as error:
+        raise DamagedStateError(f"it lacks the key {error}") from None
+    except InputError as error:
+        raise DamagedStateError(str(error)) from None
+    except (AttributeError, IndexError, RuntimeError, TypeError) as error:
+        raise DamagedStateError("a value is of the wrong kind") from error
+
+
+def current_settings(saved: dict[str, Any]) -> dict[str, Any]:
+    """The ``settings`` of a saved monitor, in the current version."""
     if saved["format_version"] <= 2:
-        settings, state = {**settings, **_NEW_IN_VERSION_3}, _from_version_2(state)
-    return settings, state
+        return saved["settings"] | _SETTINGS_NEW_IN_VERSION_3
+    return saved["settings"]
+
+
+def current_state(saved: dict[str, Any], start: dict[str, Any]) -> dict[str, Any]:
+    """The ``state`` of a saved monitor, in the current version.
+
+    Args:
+        start: the state of a new audit with the same settings. It fills in the keys that came
+            after the saved version, and no others.
+    """
+    version = saved["format_version"]
+    state = saved["state"]
+    if version == 1:
+        state = _from_version_1(state, start["budget"])
+    if version <= 2:
+        state = _from_version_2(state)
+    added = [path for later, paths in _NEW_KEYS.items() if later > version for path in paths]
+    if version <= 3 and "pace" not in state and "edition" not in state["whole_run"]:
+        state = state | {"whole_run": state["whole_run"] | {"edition": 1}}
+        added += _LATE_IN_VERSION_3
+    for path in added:
+        state = _filled(state, start, path.split("."))
+    if version <= 3:
+        state = state | {"measurer": _measurer_from_version_3(state["measurer"])}
+    return state
+
+
+def _measurer_from_version_3(measurer: dict[str, Any]) -> dict[str, Any]:
+    """It left out the parts that a run did not need, which are None from version 4 on."""
+    has_draws = "draws" in measurer or "layout" in measurer
+    unneeded = ["followers"] if has_draws else ["followers", "draws", "layout"]
+    return dict.fromkeys(unneeded) | measurer
+
+
+def _filled(state: Any, start: Any, path: list[str]) -> Any:
+    """``state`` with the value that ``start`` has at ``path``, unless that part is switched off."""
+    key, *rest = path
+    if start is None or key not in start:
+        return state
+    if not rest:
+        return state | {key: start[key]}
+    if key not in state:
+        return state
+    return state | {key: _filled(state[key], start[key], rest)}
 
 
 def _from_version_2(state: dict[str, Any]) -> dict[str, Any]:
@@ -39,8 +128,7 @@ def _from_version_2(state: dict[str, Any]) -> dict[str, Any]:
             return re.sub(r"every token set to -?\d+", "every token set to one value", value)
         return value
 
-    whole_run = state["whole_run"] | {"edition": 1}
-    return state | {"journal": without_token(state["journal"]), "whole_run": whole_run}
+    return state | {"journal": without_token(state["journal"])}
 
 
 def _from_version_1(state: dict[str, Any], budget: dict[str, float]) -> dict[str, Any]:

@@ -1,22 +1,26 @@
 """The options that both monitors take."""
 
 import os
-from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 from fdp_torch.canaries.scoring import Score, StepScores
 from fdp_torch.claims.forms import is_accountant
 from fdp_torch.claims.promise import Promise, as_claim, describe_unit
 from fdp_torch.sequential.method import Method
-from fdp_torch.sequential.stored import checked_settings
+from fdp_torch.sequential.stored import checked_settings, resumed_method
 
 _CANARIES = 2_000
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """See `attach`."""
+    """See `attach`.
+
+    Attributes:
+        unnamed: which of ``seed`` and ``passive`` the user has left to us.
+    """
 
     claim: Promise
     significance: float
@@ -31,13 +35,12 @@ class Options:
     direct_checks: bool = True
     on_step: Callable[[StepScores], Any] | None = None
     stream_to: str | os.PathLike[str] | None = None
+    unnamed: tuple[str, ...] = ()
 
-    @classmethod
-    def among(cls, arguments: dict[str, Any]) -> "Options":
-        """Pick the options out of a call's arguments."""
-        given = {option.name: arguments[option.name] for option in fields(cls)}
-        given["claim"] = Promise(given["claim"])
-        return cls(**given)
+    def resumed(self, settings: Mapping[str, Any]) -> "Options":
+        """With a saved audit's ``settings`` wherever the user has named none."""
+        stored = {name: settings[name] for name in self.unnamed}
+        return replace(self, method=resumed_method(self.method, settings), **stored)
 
     def fitted_to(self, coordinates: int) -> "Options":
         """With the default number of canaries, for a model of so many trainable coordinates."""

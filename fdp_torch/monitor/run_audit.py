@@ -1,10 +1,14 @@
 """The audit of a watched run: its canaries and their scores, its judge, and its saved state."""
 
+import copy
+import functools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -16,12 +20,17 @@ from fdp_torch.monitor.arithmetic import promises_nothing
 from fdp_torch.monitor.budget import split_budget
 from fdp_torch.monitor.checks.base import Run
 from fdp_torch.monitor.coordinates import Coordinates
-from fdp_torch.monitor.coverage import failed_to_run, held_to_the_promise
+from fdp_torch.monitor.coverage import Coverage, Failure, failed_to_run, held_to_the_promise
 from fdp_torch.monitor.findings import Departure, Journal, Remark
 from fdp_torch.monitor.judge import Judge
 from fdp_torch.monitor.kinds import NEVER_SEEN
 from fdp_torch.monitor.measuring import SPARE_COORDINATES, RunMeasurer
-from fdp_torch.monitor.migration import up_to_date
+from fdp_torch.monitor.migration import (
+    STATE_VERSION,
+    current_settings,
+    current_state,
+    naming_damage,
+)
 from fdp_torch.monitor.one_step import OneStepAudit
 from fdp_torch.monitor.options import Options
 from fdp_torch.monitor.outcome import Outcome, View
@@ -30,13 +39,38 @@ from fdp_torch.monitor.promise_audit import PromiseAudit
 from fdp_torch.monitor.record import StepRecord
 from fdp_torch.monitor.step_scores import Outlets, scores_of
 from fdp_torch.monitor.whole_run import WholeRunAudit
-from fdp_torch.sequential.stored import least_pairs, resumed_method
+from fdp_torch.sequential.critical import simulated_on, stored_quantiles, with_quantiles
+from fdp_torch.sequential.notes import Note
+from fdp_torch.sequential.stored import least_pairs
 from fdp_torch.storage.stateful import Stateful
 
-STATE_VERSION = 3
 _UNSCORED = "no step could be scored"
 # A loop that keeps changing what it trains is not probed anew for ever.
 _MOST_SETUPS = 16
+_SEEDS_TRIED = 300
+_ON_THE_SUM = ("noise_depends_on_data", "applied_gradient")
+_SUM_NOT_FOLLOWED = Note(
+    "A passive monitor's scores test the noise alone, and no direct check has tested what becomes "
+    "of the clipped sum. With passive=False, the scores test that too.",
+    "sum_not_followed",
+)
+
+
+def _with_canaries(options: Options, sizes: Sequence[int]) -> tuple[Options, Canaries]:
+    """A fresh seed whose coins leave one side too small gives way to the next one."""
+    count = options.canaries or 0
+    needed = least_pairs(options.audit_settings()["method"])
+    for offset in range(_SEEDS_TRIED if "seed" in options.unnamed else 1):
+        seed = options.seed + offset
+        canaries = Canaries(sizes, count, seed, injected=not options.passive)
+        members = int(canaries.member.sum())
+        if min(members, count - members) >= needed:
+            return replace(options, seed=seed), canaries
+    advice = "use" if count < sum(sizes) else "the model needs, in trainable coordinates,"
+    raise InputError(
+        f"too few canaries: the coin made {members} of {count} members, and the test "
+        f"needs {needed} on each side; {advice} {3 * needed} or more"
+    )
 
 
 class RunAudit(Stateful):
@@ -47,6 +81,8 @@ class RunAudit(Stateful):
 
     Attributes:
         setup: the step since which the same tensors train, with the model in the same modes.
+        is_noise_seeded: whether the adapter has seen noise come from a generator with a fixed seed.
+        gap: why the audit knows nothing of the run's earlier steps; None if it has seen them all.
     """
 
     _saved = (
@@ -58,6 +94,9 @@ class RunAudit(Stateful):
         "_timeline",
         "_pace",
         "setup",
+        "is_noise_seeded",
+        "gap",
+        "_quantiles",
     )
 
     def __init__(
@@ -68,8 +107,15 @@ class RunAudit(Stateful):
         *,
         has_accountant: bool = False,
         records: int = 0,
+        device: torch.device | str = "cpu",
     ) -> None:
-        """What an attached accountant states is promised too, and that rests on the textbook."""
+        """What an attached accountant states is promised too, and that rests on the textbook.
+
+        APT's critical values are simulated on the model's ``device``, if that is a GPU.
+        """
+        self._begun_anew = functools.partial(
+            RunAudit, shapes, processes=processes, has_accountant=has_accountant, records=records
+        )
         promise = options.claim
         if promise.owners is not None and records != len(promise.owners):
             raise InputError(
@@ -77,18 +123,14 @@ class RunAudit(Stateful):
             )
         self._units = records if promise.owners is None else int(promise.owners.max()) + 1
         sizes = [int(np.prod(shape)) for shape in shapes]
-        self._options = options = options.fitted_to(sum(sizes))
+        self._options, self.canaries = _with_canaries(options.fitted_to(sum(sizes)), sizes)
+        options = self._options
         self._shapes, self._processes = [list(shape) for shape in shapes], processes
         settings, count = options.audit_settings(), options.canaries or 0
         self.journal = Journal()
-        self.canaries = Canaries(sizes, count, options.seed, injected=not options.passive)
-        members, needed = int(self.canaries.member.sum()), least_pairs(settings["method"])
-        if min(members, count - members) < needed:
-            advice = "use" if count < sum(sizes) else "the model needs, in trainable coordinates,"
-            raise InputError(
-                f"too few canaries: the coin made {members} of {count} members, and the test "
-                f"needs {needed} on each side; {advice} {3 * needed} or more"
-            )
+        self.is_noise_seeded = False
+        self.gap: str | None = None
+        self._quantiles = stored_quantiles(simulated_on(settings["method"], torch.device(device)))
         self._budget = split_budget(
             settings["significance"], one_step=options.one_step, direct_checks=options.direct_checks
         )
@@ -126,6 +168,7 @@ class RunAudit(Stateful):
         followed = (spare + len(self.coordinates.canary_at)) * self._has_followers
         self._measurer = RunMeasurer(options.claim, options.seed, followed, spare)
         settings, journal = options.audit_settings(), self.journal
+        settings["method"] = with_quantiles(settings["method"], self._quantiles)
         self._whole_run = WholeRunAudit(settings, self._budget, options.look_every, journal)
         level = self._budget.get("promise")
         self._promise = PromiseAudit(
@@ -255,20 +298,28 @@ class RunAudit(Stateful):
             coverage = held_to_the_promise(coverage, "noise_scale", "one_step", "repeated_noise")
         doubts = (
             doubt,
+            self.gap,
             promises_nothing(promise.claim, self._options.delta) if promise.claim else None,
             None if is_scored else f"{_UNSCORED}, so the claim was not tested",
             failed_to_run(coverage),
             unsettled,
         )
+        as_run = promise.as_run
+        notes = journal.remarks(warning=False)
+        if self._options.passive and not self._follows_the_sum(coverage):
+            notes = (_SUM_NOT_FOLLOWED, *notes)
+            if as_run is not None and as_run.basis == "proved":
+                as_run = replace(as_run, basis="measured")
         score = "followers" if promise.used_followers else self._options.score
         return Outcome(
             findings=journal.findings,
             views=(View.of_monitor(score, result),) if result else (),
             doubt=next(filter(None, doubts), None),
             promise=self._options.claim,
-            as_run=promise.as_run,
+            as_run=as_run,
+            seeded_noise=self.is_noise_seeded,
             warnings=journal.remarks(warning=True),
-            notes=journal.remarks(warning=False),
+            notes=notes,
             coverage=coverage,
             unseen=(*blind_spots, *NEVER_SEEN),
             steps=journal.step,
@@ -281,38 +332,71 @@ class RunAudit(Stateful):
             one_step_pairs=self._one_step.pairs if self._one_step else None,
         )
 
+    def _follows_the_sum(self, coverage: Sequence[Coverage]) -> bool:
+        """Whether the direct checks have tested what becomes of the clipped sum."""
+        reasons = (entry.reason for entry in coverage if entry.check in _ON_THE_SUM)
+        has_failed = any(isinstance(reason, Failure) for reason in reasons)
+        return self._options.direct_checks and not has_failed
+
     def _one_step_obstacle(self) -> str | None:
         if self._one_step is None:
             return "the one-step audit is off"
         return None if self._one_step.pairs else _UNSCORED
 
-    def state_dict(self, set_up: Mapping[str, Any], adapter: Mapping[str, Any]) -> dict[str, Any]:
-        """With the ``set_up`` that a loading monitor must share, and the ``adapter``'s state."""
+    def state_dict(
+        self, set_up: Mapping[str, Any], adapter: Mapping[str, Stateful]
+    ) -> dict[str, Any]:
+        """With the ``set_up`` that a loading monitor must share, and the ``adapter``'s parts."""
         self.outlets.sync()
-        parts = {"budget": dict(self._budget), "adapter": dict(adapter)}
-        parts["measurer"] = self._measurer.state(self.journal)
         return {
             "format_version": STATE_VERSION,
             "settings": self._identity(self._options, set_up),
-            "state": self.saved_state() | self.judge.saved_state() | parts,
+            "state": self._state(adapter),
         }
 
-    def load_state_dict(self, saved: dict[str, Any], set_up: Mapping[str, Any]) -> dict[str, Any]:
-        """Go on from a saved state, and return the adapter's part of it."""
+    def load_state_dict(
+        self, saved: dict[str, Any], set_up: Mapping[str, Any], adapter: Mapping[str, Stateful]
+    ) -> None:
+        """Go on from a saved state. One that is refused leaves this audit as it was."""
         require_format("the monitor's state", saved, STATE_VERSION, ("settings", "state"))
-        options = replace(
-            self._options, method=resumed_method(self._options.method, saved["settings"])
-        )
-        settings, state = up_to_date(saved, self._budget)
-        require_same("the saved monitor", settings, self._identity(options, set_up))
-        self._options, self._budget = options, dict(state["budget"])
+        with naming_damage():
+            settings = current_settings(saved)
+            options = self._options.resumed(settings)
+            identity = self._identity(options, set_up)
+            if missing := identity.keys() - settings.keys():
+                raise KeyError(min(missing))
+        require_same("the saved monitor", settings, identity)
+        with naming_damage():
+            trial = self._begun_anew(options)
+            state = current_state(saved, trial._state(adapter))
+            trial._take(options, state, {name: copy.copy(part) for name, part in adapter.items()})
+        self._take(options, state, adapter)
+
+    def _state(self, adapter: Mapping[str, Stateful]) -> dict[str, Any]:
+        parts = {
+            "budget": dict(self._budget),
+            "adapter": {name: part.saved_state() for name, part in adapter.items()},
+            "measurer": self._measurer.state(self.journal),
+        }
+        return self.saved_state() | self.judge.saved_state() | parts
+
+    def _take(
+        self, options: Options, state: dict[str, Any], adapter: Mapping[str, Stateful]
+    ) -> None:
+        if not math.isclose(sum(state["budget"].values()), options.significance):
+            raise InputError("its error budget lacks a share")
+        self._options = options
+        self._budget = dict(state["budget"])
+        self._quantiles = state["quantiles"]
         self.canaries.restore(state["canaries"])
+        self.canaries.injected = not options.passive
         self._lay_out(self.coordinates.shapes)
         self._assemble()
         self.restore(state)
-        self._measurer.restore(state.get("measurer", {}))
+        self._measurer.restore(state["measurer"])
         self.judge.restore(state)
-        return state["adapter"]
+        for name, part in adapter.items():
+            part.restore(state["adapter"][name])
 
     def _identity(self, options: Options, set_up: Mapping[str, Any]) -> dict[str, Any]:
         return options.to_dict() | {"shapes": self._shapes, **set_up}

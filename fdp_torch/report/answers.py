@@ -123,6 +123,8 @@ def next_step(report: Report) -> str:
         return f"{findings[0]['remedy']} See {entry(findings[0]['check'])}."
     if report["verdict"] == "violation":
         return "Add noise, or promise no more than the scores allow."
+    if report["claim"] is None and report["method"] is not None and not report["run"]:
+        return "Give a claim, such as claim.mu=1 or claim=(ε, δ), to have it tested."
     if report["verdict"] == "inconclusive":
         return "Mend what the verdict names, and audit again. Until then the promise is untested."
     if report["warnings"]:

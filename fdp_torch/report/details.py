@@ -7,6 +7,7 @@ from fdp_torch.report.attackers import independence_sentence, side_by_side, tabl
 from fdp_torch.report.bounds_text import bound_lines
 from fdp_torch.report.terminal import finding_lines
 from fdp_torch.report.wording import (
+    PASSIVE_SCORES,
     as_run_sentence,
     evidence_sentence,
     percent,
@@ -24,6 +25,8 @@ def as_details(report: dict[str, Any]) -> str:
         lines.append(as_run)
     if evidence := evidence_sentence(report):
         lines.append(f"{whole_run_lead(report) if report['views'] else 'Evidence'}: {evidence}")
+    if report["run"] and report["run"]["passive"]:
+        lines.append(PASSIVE_SCORES)
     if report["bounds"]:
         lines += [*bound_lines(report), independence_sentence(report)]
         lines += table_lines(side_by_side(report))

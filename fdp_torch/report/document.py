@@ -18,7 +18,7 @@ from fdp_torch.sequential.notes import kind_of
 from fdp_torch.sequential.result import AuditResult
 from fdp_torch.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _TRACE_POINTS = 300
 _HISTOGRAM_BINS = 50
 
@@ -71,15 +71,11 @@ def _plots(result: AuditResult) -> dict[str, Any]:
     }
 
 
-def _describe_scores(result: AuditResult) -> dict[str, Any]:
-    if not result.samples_available:
-        raise InputError("there is nothing to report yet: the audit has been given no scores")
-    claim, attack = result.claim, result.attack
-    flipped = ['Members score lower, as with losses, so low scores were read as "member".']
+def _describe_test(result: AuditResult) -> dict[str, Any]:
+    claim = result.claim
     return {
         "samples_used": result.samples_used,
         "samples_available": result.samples_available,
-        "scores": {"in": len(result.in_scores), "out": len(result.out_scores)},
         "stop_reason": result.stop_reason,
         "rejected_by": result.rejected_by,
         "claim": claim and {**claim.to_dict(), "label": str(claim), "central_mu": claim.central_mu},
@@ -89,6 +85,20 @@ def _describe_scores(result: AuditResult) -> dict[str, Any]:
         "bounds_significance": result.significance,
         "delta": result.delta,
         "seed": result.seed,
+    }
+
+
+def _no_scores() -> dict[str, Any]:
+    return {"mu_lower": 0.0, "evidence": {}, "bounds": [], "warnings": []}
+
+
+def _describe_scores(result: AuditResult) -> dict[str, Any]:
+    if not result.samples_available:
+        raise InputError("there is nothing to report yet: the audit has been given no scores")
+    attack = result.attack
+    flipped = ['Members score lower, as with losses, so low scores were read as "member".']
+    return _describe_test(result) | {
+        "scores": {"in": len(result.in_scores), "out": len(result.out_scores)},
         "mu_lower": result.mu_lower,
         "epsilon_lower": result.epsilon_lower,
         "epsilon_if_gaussian": result.epsilon_if_gaussian,
@@ -102,6 +112,15 @@ def _describe_scores(result: AuditResult) -> dict[str, Any]:
         "warnings": list(result.warnings),
         "notes": [*result.notes, *flipped * attack.lower_is_member],
         "plots": _plots(result),
+    }
+
+
+def _describe_untested(result: AuditResult) -> dict[str, Any]:
+    """A stream whose pairs were set aside, since they are plainly no independent draws."""
+    return _no_scores() | {
+        **_describe_test(result),
+        "doubt": result.dependence,
+        "notes": list(result.notes),
     }
 
 
@@ -124,7 +143,7 @@ def _describe_outcome(report: Outcome) -> dict[str, Any]:
     if report.whole_run:
         scores = _describe_scores(report.whole_run)
     else:
-        scores = {"mu_lower": 0.0, "evidence": {}, "bounds": [], "warnings": []}
+        scores = _no_scores()
         scores |= {key: report.settings.get(key) for key in ("claim", "method", "seed")}
     return scores | {
         "samples_used": report.samples_used,
@@ -155,8 +174,12 @@ def describe(
     views = attackers.views_of([result, *beside])
     if isinstance(result, Outcome):
         scores, body = result.whole_run, _describe_outcome(result)
+    elif result.dependence:
+        scores, body = None, _describe_untested(result)
     else:
-        scores, body = result, _describe_scores(result) | {"run": None}
+        scores, body = result, _describe_scores(result)
+    if not isinstance(result, Outcome):
+        body |= {"run": None}
         body |= {key: [] for key in ("findings", "coverage", "unseen", "not_tested")}
     body |= attackers.describe_views(views, scores)
     standing = "inconclusive" if result.inconclusive else "no_violation"

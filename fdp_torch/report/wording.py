@@ -8,6 +8,10 @@ from fdp_torch.monitor.kinds import KINDS
 METHODS = {"apt": "APT", "betting": "the betting test", "combined": "APT and the betting test"}
 
 _NO_PROOF = "That is no proof of privacy."
+PASSIVE_SCORES = (
+    "The canaries were counted beside the gradient, so their scores test the noise alone. The "
+    "direct checks test what becomes of the clipped sum."
+)
 _SEEDED = "The noise follows a fixed seed, so ε holds only against those who cannot guess it."
 _ACTIVE = (
     "Canaries change the model, and their scores reveal noise. This run is for auditing, not for "
@@ -49,7 +53,8 @@ def verdict_sentence(report: dict[str, Any]) -> str:
         return f"No violation found: nothing was seen to depend on the data. {_NO_PROOF}"
     if report["claim"] is None:
         confidence = percent(1 - report["significance"])
-        return f"No claim was tested. With {confidence} confidence, μ ≥ {report['mu_lower']:.3f}."
+        bound = f"With {confidence} confidence, μ ≥ {report['mu_lower']:.3f}."
+        return f"Inconclusive: no claim was tested. {bound}"
     if report["verdict"] == "violation":
         allows = f"better than {_label(report)} allows"
         return f"Violation found: the scores tell members from others {allows}."
@@ -149,8 +154,8 @@ def assumptions(report: dict[str, Any]) -> list[str]:
             "The run is taken to be a Gaussian mechanism, and a random sampler's draws to be "
             "secret. A kind of fault has passed if its check ran and found nothing; a slight one "
             "may need more steps.",
-            _PASSIVE if report["run"]["passive"] else _ACTIVE,
         ]
+        sentences += [PASSIVE_SCORES, _PASSIVE] if report["run"]["passive"] else [_ACTIVE]
     else:
         sentences.append("The claim, method and seed were chosen before any result was seen.")
     if report.get("seeded_noise"):

@@ -16,11 +16,10 @@ class Stateful:
         return {name.lstrip("_"): pack(getattr(self, name)) for name in self._saved}
 
     def restore(self, state: dict[str, Any]) -> None:
-        """Take what ``state`` holds. A part that is newer than the state keeps its start."""
+        """Raises a KeyError if ``state`` lacks a key. An older state must be migrated first."""
         for name in self._saved:
-            if name.lstrip("_") not in state:
-                continue
-            current, saved = getattr(self, name), state[name.lstrip("_")]
+            current = getattr(self, name)
+            saved = state[name.lstrip("_")]
             if isinstance(current, Stateful):
                 current.restore(saved)
             elif isinstance(current, torch.Generator):

@@ -113,7 +113,7 @@ class Training:
 
     def audit(self, steps: int, **options: Any) -> fdp.Monitor:
         """Train under a monitor with a probe, for so many steps or until its first finding."""
-        defaults = {"accountant": self.engine.accountant, "probe": self.backward}
+        defaults = {"accountant": self.engine.accountant, "probe": self.backward, "seed": 0}
         monitor, batches = (
             fdp.attach(self.optimizer, self.loader, **defaults | options),
             self.batches(),

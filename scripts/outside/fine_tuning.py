@@ -100,7 +100,7 @@ class Private:
             grad_sample_mode=self.mode,
         )
         criterion = ghost[0] if ghost else LossPerRecord()
-        monitor = fdp.attach(optimizer, loader) if self.watched else None
+        monitor = fdp.attach(optimizer, loader, seed=0, passive=False) if self.watched else None
         for batch in (batch for _ in range(self.epochs) for batch in loader):
             parts = _by_length(batch)
             for part in parts:

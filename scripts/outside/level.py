@@ -60,7 +60,13 @@ def weights(recipe: Recipe, seed: int) -> Reports:
     initial = copy.deepcopy(model)
     engine, private, optimizer, loader = recipe.make_private(model, _data())
     monitor = fdp.attach(
-        optimizer, loader, canaries=CANARIES, one_step=False, direct_checks=False, seed=2 * seed
+        optimizer,
+        loader,
+        canaries=CANARIES,
+        one_step=False,
+        direct_checks=False,
+        seed=2 * seed,
+        passive=False,
     )
     for inputs, labels in (batch for _ in range(recipe.epochs) for batch in loader):
         optimizer.zero_grad()

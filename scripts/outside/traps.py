@@ -55,7 +55,7 @@ def run(
         logits = private(batch["input_ids"], attention_mask=mask, use_cache=False, **given).logits
         [*ghost, LossPerRecord()][0](logits[:, :-1], batch["labels"][:, 1:]).backward()
 
-    monitor = fdp.attach(optimizer, loader, accountant=engine.accountant, probe=backward)
+    monitor = fdp.attach(optimizer, loader, accountant=engine.accountant, probe=backward, seed=0)
     for _, batch in zip(range(2), loader, strict=False):
         optimizer.zero_grad()
         backward(batch)

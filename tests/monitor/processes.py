@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import time
 from unittest import mock
 
 import torch
@@ -108,7 +109,9 @@ def findings_with_the_hook_lost(rank):
 
 
 def _outcome(loop, steps):
-    monitor = fdp.attach(loop.optimizer, loop.loader, probe=loop.backward, significance=0.001)
+    monitor = fdp.attach(
+        loop.optimizer, loop.loader, probe=loop.backward, significance=0.001, seed=0
+    )
     loop.train(steps)
     report = monitor.report()
     untested = [entry.check for entry in report.coverage if entry.status == "not_tested"]
@@ -142,3 +145,16 @@ def outcome_of_merging_by_hand(is_own):
 
     loop.optimizer.original_optimizer.register_step_pre_hook(average)
     return _outcome(loop, 12)
+
+
+def fresh_seeds(late_rank):
+    """Each monitor's seed if none is given, though one process comes late, and the doubt."""
+    loop = Loop(SETUPS["DDP"], 0)
+    if distributed.get_rank() == late_rank:
+        time.sleep(0.5)
+    with _patience(0.1):
+        monitor = loop.attach(seed=None, probe=None)
+    loop.train(1)
+    own_loop = fdp.LoopMonitor(torch.zeros(3000), sample_rate=1)
+    seeds = [each.state_dict()["settings"]["seed"] for each in (monitor, own_loop)]
+    return seeds, monitor.report().doubt

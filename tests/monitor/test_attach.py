@@ -52,7 +52,7 @@ def test_canaries_are_exactly_c_on_distinct_coordinates_once_a_logical_step(devi
     for monitored in (False, True):
         loop = Loop(Setup(sigma=0.0, physical_batch_size=16), 0, device)
         if monitored:
-            loop.attach(claim=fdp.GaussianDP(1), on_step=steps.append)
+            loop.attach(claim=fdp.GaussianDP(1), on_step=steps.append, passive=False)
         loop.train(1)
         ends.append(torch.cat([p.grad.flatten() for p in loop.optimizer.params]) * 64 / 0.7)
     added, (step,) = ends[1] - ends[0], steps

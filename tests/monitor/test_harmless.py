@@ -86,7 +86,7 @@ def test_the_saved_state_holds_nothing_by_record():
     )
     assert not [x for x in tree_leaves(states[1]) if torch.is_tensor(x) and x.numel() == 512]
     torch.save(states[1], buffer := io.BytesIO())
-    assert torch.load(io.BytesIO(buffer.getvalue()), weights_only=True)["format_version"] == 3
+    assert torch.load(io.BytesIO(buffer.getvalue()), weights_only=True).keys() == states[1].keys()
 
 
 def test_both_released_names_are_one_report_that_asserts():

@@ -62,7 +62,7 @@ def test_a_numpy_loop(scale, poisson, check):
 def test_canaries_reach_a_transposed_tensor(device):
     total = torch.zeros(60, 50, device=device).T
     seen = []
-    monitor = fdp.LoopMonitor(total, sample_rate=1, on_step=seen.append)
+    monitor = fdp.LoopMonitor(total, sample_rate=1, on_step=seen.append, passive=False)
     monitor.add_canaries(total, max_grad_norm=3)
     monitor.observe(total, noise_multiplier=1)
     assert torch.equal(seen[0].released, seen[0].took_part.double())

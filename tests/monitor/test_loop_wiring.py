@@ -1,6 +1,7 @@
 """LoopMonitor's trees, its function from records to their sum, and mistakes in its wiring."""
 
 import collections
+import contextlib
 
 import numpy as np
 import pytest
@@ -85,10 +86,26 @@ def test_a_correct_wiring_passes(name, passive, records, random):
 
 
 @pytest.mark.parametrize("name", list(MISWIRED)[:4])
-def test_a_passive_monitor_names_a_mistake_in_the_wiring_too(name, records, random):
+def test_a_passive_monitor_names_a_mistake_in_the_wiring_too(name, records, random, caplog):
     step, words = MISWIRED[name]
     with pytest.raises(fdp.InputError, match=words):
-        run(records, random, step, passive=True)
+        run(records, random, step)
+    assert "violation" not in caplog.text
+
+
+@pytest.mark.parametrize("divisor", [1, 32])
+def test_a_mean_is_told_from_a_short_sum_even_where_the_noise_hides_it_in_each_step(
+    divisor, random
+):
+    monitor = fdp.LoopMonitor(np.zeros(WIDTH), direct_checks=False, **QUICK)
+    mistake = pytest.raises(fdp.InputError, match="different scales")
+    with mistake if divisor > 1 else contextlib.nullcontext():
+        for _ in range(200):
+            total = random.normal(size=WIDTH) * 0.9 / WIDTH**0.5
+            monitor.add_canaries(total / divisor, max_grad_norm=1)
+            released = (total + random.normal(size=WIDTH)) / 32
+            monitor.observe(released, noise_multiplier=1, divided_by=32)
+    assert (monitor.steps == 200) == (divisor == 1)
 
 
 @pytest.mark.parametrize("divisor", [1, 32])
@@ -119,10 +136,11 @@ def test_a_mistake_in_the_wiring_is_said_to_be_one(name, records, random, caplog
     step, words = MISWIRED[name]
     caplog.set_level("WARNING", logger="fdp_torch")
     with pytest.raises(fdp.InputError, match=words):
-        run(records, random, step)
+        run(records, random, step, passive=False)
     assert "violation" not in caplog.text
 
 
+@pytest.mark.parametrize("passive", [False, True])
 @pytest.mark.parametrize(
     ("noising", "check"),
     [
@@ -132,8 +150,14 @@ def test_a_mistake_in_the_wiring_is_said_to_be_one(name, records, random, caplog
         (lambda noise: noise / 10 + 2, "noise_mean"),
     ],
 )
-def test_faulty_noise_is_not_taken_for_faulty_wiring(noising, check, records, random):
-    monitor = run(records, random, lambda m, total, noise: plain(m, total, noising(noise)), steps=3)
+def test_faulty_noise_is_not_taken_for_faulty_wiring(noising, check, passive, records, random):
+    monitor = run(
+        records,
+        random,
+        lambda m, total, noise: plain(m, total, noising(noise)),
+        steps=3,
+        passive=passive,
+    )
     assert monitor.findings[0].check == check
 
 
@@ -183,7 +207,7 @@ def test_nested_trees_are_matched_by_key_and_keep_their_form(kind):
         return {key: parts[key] for key in order}
 
     seen, given = [], tree("ba")
-    monitor = fdp.LoopMonitor(tree("ab"), sample_rate=1, on_step=seen.append)
+    monitor = fdp.LoopMonitor(tree("ab"), sample_rate=1, on_step=seen.append, passive=False)
     total = monitor.add_canaries(given, max_grad_norm=2)
     monitor.observe({key: total[key] for key in "ab"}, noise_multiplier=0)
     leaves = [np.asarray(leaf).ravel() for leaf in (*total["a"][0], total["b"]["c"])]
@@ -197,7 +221,9 @@ def test_nested_trees_are_matched_by_key_and_keep_their_form(kind):
 
 
 def test_keys_that_differ_are_refused_but_a_list_goes_by_order():
-    monitor = fdp.LoopMonitor({"a": np.zeros(900), "b": np.zeros(900)}, sample_rate=0.5)
+    monitor = fdp.LoopMonitor(
+        {"a": np.zeros(900), "b": np.zeros(900)}, sample_rate=0.5, passive=False
+    )
     with pytest.raises(fdp.InputError, match="differ in the key b"):
         monitor.add_canaries({"a": np.zeros(900), "c": np.zeros(900)}, max_grad_norm=1)
     assert len(monitor.canaries.member) == 1800

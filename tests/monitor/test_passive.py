@@ -55,8 +55,8 @@ def test_odd_and_faulty_loops_end_as_they_do_alone(name):
 
 
 @pytest.mark.parametrize("name", BUGS)
-def test_each_bug_is_caught_passively(name):
-    assert steps_to_catch(name, 1, passive=True, **NO_LOOKS)
+def test_each_bug_is_caught_with_canaries_in_the_weights_too(name):
+    assert steps_to_catch(name, 1, passive=False, **NO_LOOKS)
 
 
 def test_the_scores_and_the_bound_are_those_of_an_active_monitor():

@@ -30,6 +30,7 @@ def results():
         jobs["passive", name] = both_endings, dataclasses.replace(SETUPS[name], random=True), 11
     for flag in False, True:
         jobs["hook", flag] = processes.findings_with_the_hook_lost, int(flag)
+        jobs["seeds", flag] = processes.fresh_seeds, int(flag)
         jobs["whole", flag] = processes.outcome_of_whole_data_sets, flag
         jobs["merged", flag] = processes.outcome_of_merging_by_hand, flag
     found = in_processes(2, call, list(jobs.values()))
@@ -75,3 +76,13 @@ def test_a_process_may_sample_all_of_its_own_records_but_not_all_of_shared_ones(
 def test_processes_that_the_optimizer_knows_nothing_of_are_named(results):
     assert [findings for findings, _ in results["merged", False]] == [["repeated_record"]] * 2
     assert [findings for findings, _ in results["merged", True]] == [[], []]
+
+
+def test_all_processes_agree_on_a_fresh_seed(results):
+    seeds = set()
+    for late_rank in False, True:
+        first, second = results["seeds", late_rank]
+        assert first == second
+        assert first[1] is None
+        seeds.update(first[0])
+    assert len(seeds) == 4

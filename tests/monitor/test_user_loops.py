@@ -332,7 +332,9 @@ def test_canaries_work_with_deterministic_algorithms_and_another_default_device(
     torch.use_deterministic_algorithms(True)
     try:
         with torch.device("meta"):
-            monitor = fdp.LoopMonitor(total, sample_rate=0.5, canaries=200, on_step=seen.append)
+            monitor = fdp.LoopMonitor(
+                total, sample_rate=0.5, canaries=200, on_step=seen.append, passive=False
+            )
             monitor.add_canaries(total, max_grad_norm=1)
             monitor.observe(total, noise_multiplier=0)
     finally:

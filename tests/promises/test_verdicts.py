@@ -80,7 +80,8 @@ def test_what_was_not_tested_is_in_the_verdict(tmp_path):
 
 def test_a_stored_run_is_audited_again_against_its_loss_distribution(tmp_path):
     step = losses.from_gaussian_mechanism(1, sampling_prob=RATE, value_discretization_interval=0.01)
-    fdp.write_report(audited(Training(), claim=step.self_compose(STEPS)), tmp_path / "run")
+    report = audited(Training(), claim=step.self_compose(STEPS))
+    fdp.write_report(report, tmp_path / "run", scores=True)
     printed = audit(f"run={tmp_path / 'run'}", into=tmp_path / "again").splitlines()
     assert "privacy loss distribution" in printed[0]
     assert printed[1].startswith("No violation found")

@@ -1,6 +1,7 @@
 """The short report, and accepting findings."""
 
 import dataclasses
+import html
 import json
 import math
 from pathlib import Path
@@ -109,8 +110,33 @@ def test_the_figures_for_one_person_are_those_of_the_formulas(claim, promised, s
     assert shares["shown"] == pytest.approx(norm.sf(norm.isf(0.05) - 1), abs=0.03)
 
 
-def test_the_json_keeps_the_released_keys(clean, tmp_path):
+KEYS_OF_VERSION_1 = """
+    accepted as_dp_sgd as_run assumptions attack bounds bounds_significance claim claimed_epsilon
+    command coverage delta details doubt epsilon_as_run epsilon_if_gaussian epsilon_lower evidence
+    findings format_version independence method mu_lower neighbours not_tested note_kinds notes
+    one_person p_value plots rejected_by run samples_available samples_used scores seed
+    significance stop_reason summary taken_on_trust tightness unit unseen unseen_kinds verdict
+    versions views warnings
+"""
+KEYS = {1: set(KEYS_OF_VERSION_1.split())}
+KEYS[2] = KEYS[1] | {"seeded_noise"}
+
+
+def test_the_json_has_its_versions_keys_and_keeps_the_released_ones(clean, tmp_path):
     stored = Path(__file__).parents[1] / "formats" / "format_1" / "finished" / "report.json"
     released, now = json.loads(stored.read_bytes()), fdp.write_report(clean, tmp_path)
-    assert released.keys() <= now.keys()
-    assert released["run"].keys() <= now["run"].keys()
+    assert now.keys() == KEYS[now["format_version"]]
+    assert released.keys() <= KEYS[1] <= now.keys()
+    assert now["run"].keys() == released["run"].keys() | {"passive"}
+
+
+def test_a_sorted_stream_is_inconclusive_for_that_cause(tmp_path):
+    auditor = fdp.Auditor(claim=fdp.GaussianDP(1))
+    auditor.update(*(sorted(side.tolist()) for side in shifted(1, 2000)))
+    result = auditor.result()
+    document = fdp.write_report(result, tmp_path)
+    assert document["verdict"] == "inconclusive"
+    for name in "report.txt", "report.html":
+        assert f"Inconclusive: {result.dependence}" in html.unescape(
+            (tmp_path / name).read_text("utf-8")
+        )

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fdp_torch.adapters.base import WatchedRun
+from fdp_torch.adapters.base import WatchedRun, options_among
 from fdp_torch.adapters.guard import Guard
 from fdp_torch.adapters.loop.arrays import ArrayReader, as_tensor, precision
 from fdp_torch.adapters.loop.clipper import FunctionRecords
@@ -23,7 +23,6 @@ from fdp_torch.canaries.scoring import Score, StepScores
 from fdp_torch.errors import InputError, require_count, require_number
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.coordinates import Indices
-from fdp_torch.monitor.options import Options
 from fdp_torch.monitor.record import Draws, Sizes, StepRecord, is_thorough
 from fdp_torch.monitor.run_audit import RunAudit
 from fdp_torch.report.run_report import RunReport
@@ -79,19 +78,25 @@ class LoopMonitor(WatchedRun):
         direct_checks: bool = True,
         on_step: Callable[[StepScores], Any] | None = None,
         stream_to: str | os.PathLike[str] | None = None,
-        seed: int = 0,
-        passive: bool = False,
+        seed: int | None = None,
+        passive: bool | None = None,
     ) -> None:
+        parameters = listed(parameters)
         self._layout = Layout(parameters)
-        options = Options.among(locals())
+        options = options_among(locals())
         self._owners = options.claim.owners
         if records is None and dataset is None and self._owners is not None:
             records = len(self._owners)
         self._rate = require_number("sample_rate", sample_rate, 1e-12, 1)
         self._data = data = _checked_dataset(dataset, records)
-        super().__init__(
-            RunAudit(self._layout.shapes, options, records=0 if data is None else len(data))
+        first = self._layout.match(parameters)[1][0]
+        audit = RunAudit(
+            self._layout.shapes,
+            options,
+            records=0 if data is None else len(data),
+            device=first.device if isinstance(first, Tensor) else "cpu",
         )
+        super().__init__(audit)
         self._is_by_user: bool | None = None if self._owners is not None else False
         self._dataset = None if data is None else SandboxedRecords(data, torch.device("cpu"))
         self._unmet, self._clipper, self._guard = dict(_UNMET), None, Guard(self._audit.journal)
@@ -108,7 +113,7 @@ class LoopMonitor(WatchedRun):
     def add_canaries(
         self, clipped_sum: Any, *, max_grad_norm: Any, divided_by: float | None = None
     ) -> Any:
-        """Add this step's canaries to the sum of clipped gradients, before its noise.
+        """Show the monitor the sum of clipped gradients, before its noise.
 
         Args:
             max_grad_norm: C; or each tensor's own norm, in a tree or a list like the parameters.
@@ -116,8 +121,8 @@ class LoopMonitor(WatchedRun):
             divided_by: what the sum has already been divided by, if anything.
 
         Returns:
-            The sum with the canaries. Arrays that can be written to are changed in place. A
-            passive monitor returns the sum as it is.
+            The sum to go on with. With ``passive=False`` it holds this step's canaries, and arrays
+            that can be written to are changed in place.
         """
         if self._begun is not None:
             raise InputError("call observe() with the released gradient before the next step")
@@ -258,11 +263,11 @@ class LoopMonitor(WatchedRun):
 
     def state_dict(self) -> dict[str, Any]:
         """Canaries, scores, evidence and spent budget. It loads with ``weights_only=True``."""
-        return self._audit.state_dict({}, {"wiring": self._wiring.saved_state()})
+        return self._audit.state_dict({}, {"wiring": self._wiring})
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on from a saved state. This monitor must have the settings of the saved one."""
-        self._wiring.restore(self._audit.load_state_dict(state, {}).get("wiring", {}))
+        self._audit.load_state_dict(state, {}, {"wiring": self._wiring})
         self._reader = ArrayReader(self._audit.coordinates, self.canaries.coordinates.numpy())
 
 

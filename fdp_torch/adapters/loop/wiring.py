@@ -15,12 +15,14 @@ _SCALES = (
 
 
 class Wiring(Stateful):
-    """The canaries must come back at their own size, whatever is wrong with the noise."""
+    """The canaries, or else the sum, must come back at their own size, whatever the noise is."""
 
-    _saved = ("_canaries", "_returned", "_variance")
+    _saved = ("_canaries", "_returned", "_variance", "_overlap", "_weight")
 
     def __init__(self) -> None:
         self._canaries, self._returned, self._variance = 0, 0.0, 0.0
+        self._overlap = 0.0
+        self._weight = 0.0
 
     def require_sound(
         self, record: StepRecord, *, batch: float | None, divided_by: float, scale_stated: bool
@@ -41,6 +43,8 @@ class Wiring(Stateful):
             self._require_canaries(record, given, back)
         else:
             _require_sum(record, given, back, divided_by)
+            if divided_by != 1 and not scale_stated:
+                self._require_no_mean(record, real, noised, divided_by)
         if record.step > 1:
             return
         if not record.noise.any() and _looks_noised(record, real):
@@ -59,6 +63,23 @@ class Wiring(Stateful):
                 "is already divided by the batch size, give that to add_canaries as divided_by; "
                 "if it is not, say so with divided_by=1"
             )
+
+    def _require_no_mean(
+        self, record: StepRecord, real: np.ndarray, noised: np.ndarray, divisor: float
+    ) -> None:
+        """A mean that was given as the sum comes back ``divisor`` times as large.
+
+        The noise hides that in any one step, so the fit is over all steps.
+        """
+        if not 0 < np.linalg.norm(real) <= _longest(record):
+            return
+        variance = max(float(np.mean((noised - real) ** 2)), 1e-300)
+        self._overlap += float(noised @ real) / variance
+        self._weight += float(real @ real) / variance
+        slope = self._overlap / self._weight
+        error = self._weight**-0.5
+        if abs(slope - 1) > _MISFIT * error and abs(slope - divisor) < 3 * error:
+            raise InputError(f"the clipped sum came back at {slope:.3g} times its size, {_SCALES}")
 
     def _require_canaries(self, record: StepRecord, real: np.ndarray, noised: np.ndarray) -> None:
         at, limit = record.coordinates.canary_at[record.took_part], record.max_grad_norm

@@ -4,13 +4,13 @@ import os
 from collections.abc import Callable
 from typing import Any
 
+from fdp_torch.adapters.base import options_among
 from fdp_torch.adapters.opacus.monitor import Monitor, attached_monitor
 from fdp_torch.adapters.opacus.setups import auditable_loader, auditable_optimizer
 from fdp_torch.canaries.scoring import Score, StepScores
 from fdp_torch.claims.forms import is_accountant, is_opacus_accountant, unwrapped
 from fdp_torch.claims.promise import Promise
 from fdp_torch.errors import InputError
-from fdp_torch.monitor.options import Options
 from fdp_torch.sequential.method import Method
 
 
@@ -31,12 +31,10 @@ def attach(
     direct_checks: bool = True,
     on_step: Callable[[StepScores], Any] | None = None,
     stream_to: str | os.PathLike[str] | None = None,
-    seed: int = 0,
-    passive: bool = False,
+    seed: int | None = None,
+    passive: bool | None = None,
 ) -> Monitor:
-    """Audit an Opacus training loop while it runs. The loop itself stays as it is.
-
-    Unless it is ``passive``, the monitor adds canaries to the model, which is then not for release.
+    """Audit an Opacus training loop while it runs. The loop and its model stay as they are.
 
     Args:
         optimizer: the ``DPOptimizer`` that ``make_private`` returned, or Lightning's or
@@ -58,16 +56,19 @@ def attach(
         direct_checks: check noise, clipping, sampling and the update directly.
         on_step: called with each step's `StepScores`.
         stream_to: a file for the same, to be read by `read_step_scores`.
-        seed: fixes the canaries. The monitor draws from generators of its own.
-        passive: only watch. The canaries are counted beside the gradient and not added to it, and
-            the training is bit for bit what it is without the monitor.
+        seed: fixes the canaries, which are drawn from generators of the monitor's own. By default
+            a new audit takes a fresh seed, which its report records, and a resumed one its own.
+        passive: by default a new audit only watches: canaries are counted beside the gradient, and
+            the training is bit for bit what it is without the monitor. False adds them to the
+            gradient, for `audit_weights`; that model is not for release. By default a resumed
+            audit goes on as it began.
     """
     claim, accountant = Promise(claim), unwrapped(accountant)
     if is_accountant(accountant) and not is_opacus_accountant(accountant):
         # Its history need not mean Poisson-sampled Gaussian steps, so only its ε is taken.
         source = accountant if claim.claim is None else claim.claim
         claim = Promise(source, neighbours=claim.neighbours, owners=claim.owners)
-    options = Options.among(locals())
+    options = options_among(locals())
     optimizer = auditable_optimizer(optimizer)
     if attached_monitor(optimizer) is not None:
         raise InputError("this optimizer already has a monitor; detach that one first")

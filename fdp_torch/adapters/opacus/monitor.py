@@ -1,7 +1,7 @@
 """The monitor for Opacus."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from torch.utils.weak import WeakIdKeyDictionary
@@ -70,10 +70,12 @@ class Monitor(WatchedRun):
             peers.count,
             has_accountant=is_known,
             records=len(loader.dataset),
+            device=gradients.parameters[0].device,
         )
         super().__init__(audit)
         self._set_up = {"processes": peers.count, "accountant": accountant is not None}
         ledger = Ledger(accountant, audit.journal) if is_known else None
+        self._saved_parts = {} if ledger is None else {"ledger": ledger}
         guard, batches = Guard(audit.journal), Batches(loader)
         if finder is None:
             (finder := ModelFinder(optimizer.params)).listen()
@@ -113,6 +115,12 @@ class Monitor(WatchedRun):
         """For frameworks that begin their pass over the loader before any callback runs."""
         self._timing.batches.hear_running(iterator)
 
+    def _begin_after_gap(self, doubt: str, findings: Iterable[Finding]) -> None:
+        """For a run that resumes without its audit's state, of which only ``findings`` are left."""
+        self._audit.gap = doubt
+        for finding in findings:
+            self._audit.journal.enter(finding)
+
     def detach(self) -> None:
         """Leave the optimizer and the loader as they were. The report stays available."""
         timing = self._timing
@@ -141,9 +149,7 @@ class Monitor(WatchedRun):
     def state_dict(self) -> dict[str, Any]:
         """Canaries, scores, evidence and spent budget. It loads with ``weights_only=True``."""
         self._timing.settle()
-        ledger = self._timing.ledger
-        own = {} if ledger is None else {"ledger": ledger.saved_state()}
-        return self._audit.state_dict(self._set_up, own)
+        return self._audit.state_dict(self._set_up, self._saved_parts)
 
     def load_state_dict(self, state: dict[str, Any], *, new_accountant: bool | None = None) -> None:
         """Go on from a saved state. This monitor must have the settings of the saved one.
@@ -154,11 +160,11 @@ class Monitor(WatchedRun):
                 monitor before. Otherwise an accountant that has lost its steps is a finding.
         """
         self._timing.settle()
-        own, ledger = self._audit.load_state_dict(state, self._set_up), self._timing.ledger
+        self._audit.load_state_dict(state, self._set_up, self._saved_parts)
+        ledger = self._timing.ledger
         self._timing.agreed = None
         if ledger is None:
             return
-        ledger.restore(own["ledger"])
         if new_accountant is None:
             new_accountant = self._is_second_round and not ledger.total
         if new_accountant and self.steps:

@@ -14,6 +14,7 @@ from fdp_torch.adapters.opacus.gradients import Gradients, opacus_hooks
 from fdp_torch.adapters.opacus.interpose import Interposer
 from fdp_torch.adapters.opacus.own_step import has_own_step, is_multiple
 from fdp_torch.adapters.opacus.peers import Peers
+from fdp_torch.adapters.opacus.seeded_noise import SeedWatch
 from fdp_torch.adapters.opacus.step import Phase, Route, Slot, Step
 from fdp_torch.adapters.probing.sandbox import in_sandbox
 from fdp_torch.adapters.reader import TensorReader, length
@@ -53,6 +54,7 @@ class StageFollower:
         self._gradients, self._optimizer, self._finder = gradients, gradients.optimizer, finder
         self._peers, self._audit, self._guard = peers, audit, guard
         self._scaler = LossScaler()
+        self._seed_watch = SeedWatch()
         # The one for glances, and the one for all else.
         self._readers: dict[bool, TensorReader] = {}
         self._step: Step | None = None
@@ -178,8 +180,11 @@ class StageFollower:
         if not (step.coordinates.is_glance and gradients.is_ghost):
             self._read(step, Slot.UNCLIPPED, gradients.held("grad"))
         self._noising = step
+        if not audit.is_noise_seeded:
+            self._seed_watch.before_noising(self._optimizer)
 
     def _after_noising(self) -> None:
+        self._audit.is_noise_seeded |= self._seed_watch.has_drawn()
         self._noising.noise_multiplier = float(self._optimizer.noise_multiplier)
         self._read(self._noising, Slot.NOISED, self._gradients.held("grad"))
         self._step = self._noising

@@ -81,7 +81,7 @@ class CarriedRecords(Check):
         # The batches have one size, for a hidden state that is kept row by row. Replacing a
         # record is two changes, so half of its effect counts.
         first, second, added, other = data.fetch([len(data) * k // 4 for k in range(4)])
-        base = [first, second]
+        base = [first, second][: clipper.batch_size - 1]
 
         def next_sum(is_in: bool) -> Array:
             return clipper.clipped_sum([*base, first], after=[*base, added if is_in else other]) / 2

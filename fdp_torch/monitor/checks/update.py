@@ -69,7 +69,9 @@ class WeightChange(Check):
                 yield Finding("update", record.step, f"the optimizer's change to {name} {leak}")
             if last is None:
                 continue
-            if len(now.change) >= LEAST_ENTRIES:
+            # Noise that is repeated goes with the last change, and would seem to leave no trace.
+            is_repeated = cosine(now.noised - now.clipped, last.noised - last.clipped) > 0.99
+            if len(now.change) >= LEAST_ENTRIES and not is_repeated:
                 traces.append(_traces(now, last))
             if (drift := now.before - last.after).any():
                 if leak := last.leak_in(drift, [last.after], now.unclipped):

@@ -1,0 +1,48 @@
+"""Telling whether an optimizer's noise comes from a generator that was given a fixed seed."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+# The seed of a torch.Generator() that was given none. It is the same in every process.
+_DEFAULT_SEED = 67280421310721
+# The system's seeds have 53 bits or more, so a smaller one than this was chosen.
+_CHOSEN_BELOW = 2**32
+
+
+def _generator_of(optimizer: Any) -> torch.Generator | None:
+    """The one that Opacus would draw from; None on a device that does not show its own."""
+    if optimizer.generator is not None:
+        return optimizer.generator
+    device = optimizer.params[0].device
+    if device.type == "cpu":
+        return torch.default_generator
+    generators = getattr(torch.get_device_module(device), "default_generators", None)
+    return generators[device.index] if generators else None
+
+
+class SeedWatch:
+    """A seeded generator counts only if it moves, since the noise may come from elsewhere."""
+
+    def __init__(self) -> None:
+        self._before: tuple[torch.Generator, Tensor] | None = None
+
+    def before_noising(self, optimizer: Any) -> None:
+        if (generator := _generator_of(optimizer)) is None:
+            return
+        try:
+            seed = generator.initial_seed()
+            if seed < _CHOSEN_BELOW or seed == _DEFAULT_SEED:
+                self._before = generator, generator.get_state()
+        except RuntimeError:
+            # A secure generator has neither a seed nor a state.
+            return
+
+    def has_drawn(self) -> bool:
+        """Whether a seeded generator has moved since `before_noising`."""
+        if self._before is None:
+            return False
+        generator, state = self._before
+        self._before = None
+        return not torch.equal(generator.get_state(), state)
