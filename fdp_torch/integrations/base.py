@@ -1,35 +1,52 @@
 """What the callbacks share: the options, the monitor's life, the metrics and the report."""
 
+import contextlib
 import inspect
 import logging
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
 from torch import Tensor
 
-from fdp_torch import InputError, Monitor, RunReport, attach, write_report
+from fdp_torch import InputError, Monitor, RunReport, attach
 from fdp_torch.adapters.probing.probe import Probe
 from fdp_torch.canaries.records.moves import kept_copy
 from fdp_torch.integrations.discovery import find_accountant
+from fdp_torch.integrations.saved_audit import Bookmark, SavedAudit, StateFolder
+from fdp_torch.monitor.migration import DamagedStateError
 from fdp_torch.outside.weights import weights_report
+from fdp_torch.report.files import deliver
 
 _log = logging.getLogger("fdp_torch")
-# The prefix of the metrics, and the name of the report's folder and of the saved state.
+# The prefix of the metrics.
 NAME = "privacy_audit"
+_GAP = (
+    "the audit's state was not found with the checkpoint, or is damaged, so nothing is known of "
+    "the steps before it"
+)
+
+
+@contextlib.contextmanager
+def sparing_the_training(what: str) -> Iterator[None]:
+    """A full or unreachable disk is no reason to end the user's script."""
+    try:
+        yield
+    except (OSError, InputError) as error:
+        _log.warning("%s: %s", what, error)
 
 
 class BaseAuditCallback(ABC):
     """Audits the Opacus training that a framework runs.
 
-    Unless ``passive=True`` is given, canaries change the model, which is then not for release.
+    It only watches, unless ``passive=False`` asks for canaries in the weights.
 
     Args:
         stop_on_violation: end training at the first finding.
-        report_dir: the folder for the report; by default ``privacy_audit`` among the framework's
-            own output. False writes no files.
+        report_dir: the folder for the report; by default one among the framework's own output,
+            which the framework does not upload. False writes no report.
         accountant: by default it is looked for. False audits without one.
         probe: by default your own training step. False audits without one, and a function is
             used as `attach` uses it.
@@ -58,13 +75,15 @@ class BaseAuditCallback(ABC):
         self._stop_on_violation, self._report_dir = stop_on_violation, report_dir
         self._accountant, self._probe, self._options = accountant, probe, options
         self._attached_to: tuple[Any, Any] | None = None
-        self._state_to_resume: dict[str, Any] | None = None
+        self._resumed: SavedAudit | None = None
+        self._audit_id = ""
+        self._state_folders: dict[Path, StateFolder] = {}
         self._trained: list[Tensor] = []
         self._initial: dict[int, Tensor] | None = None
         self._model: Any = None
 
     def audit_weights(self) -> RunReport:
-        """Audit the finished run from its final weights, against the claim of `report`.
+        """Audit a finished run of ``passive=False`` from its final weights, against its claim.
 
         The callback keeps the initial weights, unless over 2²⁴ are trained or the run was resumed.
         Without them, it scores the canaries in a new LoRA adapter's matrices B.
@@ -102,7 +121,7 @@ class BaseAuditCallback(ABC):
         """Attach, and say if that was new. A replaced optimizer or loader takes the audit over."""
         if self._attached_to == (optimizer, loader):
             return False
-        state = self._state()
+        carried = self.monitor.state_dict() if self.monitor else None
         self._detach()
         accountant, probe = self._accountant, self._probe
         if accountant is None:
@@ -116,19 +135,68 @@ class BaseAuditCallback(ABC):
             probe=chosen,
             **self._options,
         )
-        self._attached_to, self._state_to_resume = (optimizer, loader), None
+        self._attached_to = optimizer, loader
         self._model, self._trained = model, list(optimizer.params)
-        if state is not None:
-            self.monitor.load_state_dict(state, new_accountant=False)
-        elif self.monitor.canaries.injected:
-            self._initial = kept_copy(dict(enumerate(self._trained)))
+        if carried is not None:
+            self.monitor.load_state_dict(carried, new_accountant=False)
+        elif self._resumed is not None:
+            self._resume(self.monitor, self._resumed)
+        else:
+            self._audit_id = Bookmark().id
+            if self.monitor.canaries.injected:
+                self._initial = kept_copy(dict(enumerate(self._trained)))
+        self._resumed = None
         return True
 
-    def _state(self) -> dict[str, Any] | None:
-        return self._state_to_resume if self.monitor is None else self.monitor.state_dict()
+    def _resume(self, monitor: Monitor, saved: SavedAudit) -> None:
+        if saved.state is not None:
+            try:
+                monitor.load_state_dict(saved.state, new_accountant=False)
+            except DamagedStateError as error:
+                _log.warning("%s", error)
+            else:
+                self._audit_id = saved.bookmark.id
+                return
+        _log.warning(_GAP)
+        self._audit_id = Bookmark().id
+        monitor._begin_after_gap(_GAP, saved.bookmark.findings())
 
-    def _warn_of_missing_state(self) -> None:
-        _log.warning("the checkpoint holds no audit, so only the steps from here on are audited")
+    def _state_folder(
+        self, parent: Path, has_checkpoint: Callable[[str], bool] | None = None
+    ) -> StateFolder:
+        return self._state_folders.setdefault(parent.resolve(), StateFolder(parent, has_checkpoint))
+
+    def _find_saved(self, stored: Any, checkpoint: str, *folders: StateFolder) -> SavedAudit:
+        """The audit whose bookmark is ``stored`` in this checkpoint."""
+        saved = SavedAudit()
+        with sparing_the_training("the audit was not restored"):
+            saved = SavedAudit(Bookmark.from_dict(stored))
+            for folder in folders:
+                if (state := folder.load(saved.bookmark, checkpoint)) is not None:
+                    return SavedAudit(saved.bookmark, state)
+        return saved
+
+    def _audit_so_far(self) -> SavedAudit:
+        if self._resumed is not None:
+            return self._resumed
+        if self.monitor is None:
+            return SavedAudit()
+        state = self.monitor.state_dict()
+        violations = tuple(finding.check for finding in self.monitor.findings)
+        return SavedAudit(Bookmark(self._audit_id, self.monitor.steps, violations), state)
+
+    def _save_state(self, folder: StateFolder, checkpoint: str) -> dict[str, Any]:
+        """Save the state for a checkpoint that is about to be written, and return its bookmark."""
+        saved = self._audit_so_far()
+        if saved.state is not None:
+            with sparing_the_training("the audit's state was not saved"):
+                folder.save(saved.bookmark, checkpoint, saved.state)
+        return saved.bookmark.to_dict()
+
+    def _prune_states(self, *, all_are_written: bool) -> None:
+        for folder in self._state_folders.values():
+            with sparing_the_training("the audit's old states were not deleted"):
+                folder.prune(self._audit_id, all_are_written=all_are_written)
 
     def _should_stop(self) -> bool:
         return self._stop_on_violation and self.monitor is not None and self.monitor.violated
@@ -145,7 +213,7 @@ class BaseAuditCallback(ABC):
             values |= {"warnings": len(self.report.warnings), "mu_lower": self.report.mu_lower}
         return {f"{NAME}/{name}": float(value) for name, value in values.items()}
 
-    def _finish(self, output_dir: str | os.PathLike[str], *, is_main_process: bool) -> None:
+    def _finish(self, default_folder: Path, *, is_main_process: bool) -> None:
         """Detach, and make, print and write the report, once."""
         if self.monitor is None or self._attached_to is None:
             return
@@ -154,14 +222,6 @@ class BaseAuditCallback(ABC):
             _log.warning("the DP optimizer made no update, so nothing was audited")
             return
         self.report = self.monitor.report()
-        if not is_main_process:
-            return
-        print(self.report)
-        if self._report_dir is not False:
-            folder = Path(self._report_dir or Path(output_dir, NAME))
-            try:
-                write_report(self.report, folder)
-                print(f"The full report is in {folder / 'report.html'}")
-            except (OSError, InputError) as error:
-                # The user's script has yet to save its model.
-                _log.warning("the report was not written, but is the callback's .report: %s", error)
+        if is_main_process:
+            folder = None if self._report_dir is False else self._report_dir or default_folder
+            deliver(self.report, folder)

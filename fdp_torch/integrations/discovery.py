@@ -1,6 +1,7 @@
-"""Finding the Opacus objects that a user has wired into a framework."""
+"""Finding the Opacus objects that a user has wired into a framework, and what it is doing."""
 
 import inspect
+import traceback
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -10,6 +11,18 @@ from opacus.optimizers import DPOptimizer
 from torch.optim import Optimizer
 
 from fdp_torch.errors import InputError
+
+
+def running_method(trainer_class: Any, variable: str) -> dict[str, Any] | None:
+    """The variables of the nearest running method of a trainer that has this ``variable``.
+
+    Frameworks tell their callbacks less than an audit needs, such as a checkpoint's path.
+    """
+    for frame, _ in traceback.walk_stack(None):
+        is_the_frameworks = frame.f_globals.get("__name__") == trainer_class.__module__
+        if is_the_frameworks and {"self", variable} <= frame.f_locals.keys():
+            return dict(frame.f_locals)
+    return None
 
 
 def _attributes(owners: Iterable[Any]) -> list[Any]:

@@ -1,18 +1,22 @@
 """``AuditCallback`` for Lightning, under either of its names."""
 
+import hashlib
 import importlib
 import inspect
 from collections.abc import Mapping
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
+from fsspec.core import split_protocol, url_to_fs
 from opacus.data_loader import DPDataLoader
 from torch.utils._pytree import tree_leaves
 
 from fdp_torch import InputError
 from fdp_torch.adapters.probing.probe import Probe, StandIns, do_nothing, stop_at_update
-from fdp_torch.integrations.base import BaseAuditCallback
-from fdp_torch.integrations.discovery import find_optimizer
+from fdp_torch.integrations.base import NAME, BaseAuditCallback
+from fdp_torch.integrations.discovery import find_optimizer, running_method
+from fdp_torch.integrations.saved_audit import SavedAudit, StateFolder
 
 __all__ = ["AuditCallback"]
 
@@ -33,27 +37,23 @@ class AuditCallback(BaseAuditCallback, *(each.Callback for each in _PACKAGES)): 
     `integrations.base.BaseAuditCallback` lists the arguments.
     """
 
+    _has_saved = False
+
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
-        # A state that was loaded for testing is none to resume from.
-        self._state_to_resume = None
+        self._resumed = None
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         self._reset()
-        if trainer.ckpt_path and self._state_to_resume is None:
-            self._warn_of_missing_state()
 
     def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
-        # Lightning has begun its pass over the loader by now.
-        if self._attach(trainer) and self.monitor is not None:
-            passes = getattr(
-                getattr(trainer.fit_loop._combined_loader, "_iterator", None), "iterators", ()
-            )
-            for iterator in passes:
-                self.monitor._hear_running(iterator)
+        self._attach(trainer)
 
     def on_train_batch_start(self, trainer: Any, pl_module: Any, *_: Any) -> None:
         # A run that resumes within an epoch does not start one.
         self._attach(trainer)
+        if self._has_saved:
+            self._has_saved = False
+            self._prune_states(all_are_written=False)
 
     def on_train_batch_end(self, trainer: Any, pl_module: Any, *_: Any) -> None:
         pl_module.log_dict(self._metrics(), on_step=True, on_epoch=False, batch_size=1)
@@ -62,27 +62,67 @@ class AuditCallback(BaseAuditCallback, *(each.Callback for each in _PACKAGES)): 
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
         output_dir = trainer.log_dir or trainer.default_root_dir
-        self._finish(output_dir, is_main_process=trainer.is_global_zero)
+        self._finish(Path(output_dir, NAME), is_main_process=trainer.is_global_zero)
         for logger in trainer.loggers:
             logger.log_metrics(self._metrics(), step=trainer.global_step)
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
         self._detach()
 
-    def state_dict(self) -> dict[str, Any]:
-        """The monitor's state. A checkpoint that holds it loads with ``weights_only=True``."""
-        return self._state() or {}
+    def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        if trainer.is_global_zero:
+            self._prune_states(all_are_written=True)
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+    def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        calls = (running_method(each.Trainer, "filepath") for each in _PACKAGES)
+        call = next(filter(None, calls), None)
+        if call is not None and trainer.is_global_zero:
+            bookmark = self._save_state(*self._place_of(str(call["filepath"])))
+            self._has_saved = True
+        else:
+            bookmark = self._audit_so_far().bookmark.to_dict()
+        checkpoint["callbacks"][self.state_key] = bookmark
+
+    def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         # A checkpoint is also loaded for testing, which must not cost the finished report.
-        self._detach()
-        self._state_to_resume = state_dict
+        if trainer.state.fn != "fit" or not checkpoint.get("global_step"):
+            return
+        stored = checkpoint["callbacks"].get(self.state_key)
+        if stored is None:
+            self._resumed = SavedAudit()
+        elif "settings" in stored:
+            # Checkpoints of fdp-torch 0.1 hold the whole state.
+            self._resumed = SavedAudit(state=stored)
+        else:
+            folder, name = self._place_of(str(trainer.ckpt_path))
+            self._resumed = self._find_saved(stored, name, folder)
 
-    def _attach(self, trainer: Any) -> bool:
+    def _place_of(self, checkpoint: str) -> tuple[StateFolder, str]:
+        """The folder for a checkpoint's state, and its name. No state is sent to a remote store."""
+        protocol, local = split_protocol(checkpoint)
+        if protocol in (None, "file", "local"):
+            path = Path(local).expanduser().resolve()
+            return self._state_folder(path.parent), path.name
+        remote, _, name = checkpoint.rpartition("/")
+
+        def has_checkpoint(other: str) -> bool:
+            files, path = url_to_fs(f"{remote}/{other}")
+            return files.exists(path)
+
+        # The address itself may hold a password.
+        parent = Path(NAME, hashlib.sha256(remote.encode()).hexdigest()[:16])
+        return self._state_folder(parent, has_checkpoint), name
+
+    def _attach(self, trainer: Any) -> None:
         owners = [trainer.lightning_module, trainer.datamodule, *trainer.callbacks]
         optimizer = find_optimizer(trainer.optimizers, owners)
         loader = _private_loader(trainer)
-        return self._follow(trainer, trainer.lightning_module, optimizer, loader, owners)
+        is_new = self._follow(trainer, trainer.lightning_module, optimizer, loader, owners)
+        if is_new and self.monitor is not None:
+            # Lightning has begun its pass over the loader by now.
+            running = getattr(trainer.fit_loop._combined_loader, "_iterator", None)
+            for iterator in getattr(running, "iterators", ()):
+                self.monitor._hear_running(iterator)
 
     def _training_step(self, trainer: Any, optimizer: Any) -> Probe:
         module = trainer.lightning_module

@@ -1,17 +1,21 @@
 """``AuditCallback`` for the Hugging Face ``Trainer``."""
 
-import inspect
-import io
+import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from fdp_torch import InputError
 from fdp_torch.adapters.probing.probe import Probe, StandIns, do_nothing, stop_at_update
-from fdp_torch.integrations.base import NAME, BaseAuditCallback
-from fdp_torch.integrations.discovery import find_optimizer
-from fdp_torch.storage.atomic import write_atomically
+from fdp_torch.integrations.base import BaseAuditCallback, sparing_the_training
+from fdp_torch.integrations.discovery import find_optimizer, running_method
+from fdp_torch.integrations.saved_audit import (
+    BOOKMARK_VERSION,
+    PRIVATE_FOLDER,
+    SavedAudit,
+    read_state,
+)
+from fdp_torch.storage.atomic import make_directory, read_json, write_json
 
 try:
     from transformers import Trainer, TrainerCallback
@@ -23,7 +27,9 @@ except ImportError as error:
 
 __all__ = ["AuditCallback"]
 
-_STATE_FILE = f"{NAME}.pt"
+_BOOKMARK_FILE = "privacy_audit.json"
+# Checkpoints of fdp-torch 0.1 hold the whole state.
+_STATE_FILE = "privacy_audit.pt"
 
 
 class AuditCallback(BaseAuditCallback, TrainerCallback):
@@ -32,19 +38,30 @@ class AuditCallback(BaseAuditCallback, TrainerCallback):
     `integrations.base.BaseAuditCallback` lists the arguments.
     """
 
+    _trainer: Any = None
+
     def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        call = running_method(Trainer, "resume_from_checkpoint")
+        if call is None:
+            raise InputError(
+                "AuditCallback works only within the train() of a Hugging Face Trainer"
+            )
         self._reset()
-        call = _training_call()
+        trainer = call["self"]
         # The loggers are callbacks too, and see only what earlier ones have added to the logs.
-        handler = call["self"].callback_handler
+        handler = trainer.callback_handler
         handler.callbacks = sorted(handler.callbacks, key=lambda callback: callback is not self)
+        if trainer is not self._trainer:
+            self._trainer = trainer
+            # Callbacks do not hear of every checkpoint, such as the one at a preemption.
+            save = trainer._save_checkpoint
+            trainer._save_checkpoint = functools.partial(self._save_checkpoint, trainer, save)
+        self._resumed = None
         if checkpoint := call["resume_from_checkpoint"]:
-            self._state_to_resume = _read_state(Path(checkpoint, _STATE_FILE))
-            if self._state_to_resume is None:
-                self._warn_of_missing_state()
+            self._resumed = self._saved_with(Path(checkpoint).resolve(), Path(args.output_dir))
 
     def on_epoch_begin(self, args: Any, state: Any, control: Any, **objects: Any) -> None:
-        trainer = _training_call()["self"]
+        trainer = self._trainer
         owners = [trainer, trainer.model, *trainer.callback_handler.callbacks]
         optimizer = find_optimizer([trainer.optimizer], owners)
         self._follow(trainer, trainer.model, optimizer, objects["train_dataloader"], owners)
@@ -55,25 +72,49 @@ class AuditCallback(BaseAuditCallback, TrainerCallback):
 
     def on_log(self, args: Any, state: Any, control: Any, **objects: Any) -> None:
         logs = objects["logs"]
-        # The summary of the run is logged just before on_train_end.
-        if "train_loss" in logs:
-            self.on_train_end(args, state, control)
+        # The Trainer logs its summary just before on_train_end. A script may log that name too.
+        is_summary = "train_loss" in logs and running_method(Trainer, "train_loss") is not None
+        if is_summary:
+            self._end_audit(args, state)
         if "train_loss" in logs or "loss" in logs:
             for row in logs, state.log_history[-1]:
                 row.update(self._metrics())
 
-    def on_save(self, args: Any, state: Any, control: Any, **_: Any) -> None:
-        saved = self._state()
-        if saved is None or not args.should_save:
-            return
-        call, content = _training_call(), io.BytesIO()
-        run_dir = call["self"]._get_output_dir(call.get("trial"))
-        torch.save(saved, content)
-        checkpoint = Path(run_dir, f"{PREFIX_CHECKPOINT_DIR}-{state.global_step}")
-        write_atomically(checkpoint / _STATE_FILE, content.getvalue())
-
     def on_train_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
-        self._finish(args.output_dir, is_main_process=state.is_world_process_zero)
+        self._end_audit(args, state)
+        if args.should_save:
+            self._prune_states(all_are_written=True)
+
+    def _end_audit(self, args: Any, state: Any) -> None:
+        folder = Path(args.output_dir, PRIVATE_FOLDER)
+        self._finish(folder, is_main_process=state.is_world_process_zero)
+
+    def _save_checkpoint(
+        self, trainer: Any, save: Callable[..., Any], model: Any, trial: Any, **more: Any
+    ) -> Any:
+        is_audited = trainer is self._trainer and self in trainer.callback_handler.callbacks
+        if not (is_audited and trainer.args.should_save):
+            return save(model, trial, **more)
+        name = f"{PREFIX_CHECKPOINT_DIR}-{trainer.state.global_step}"
+        checkpoint = Path(trainer._get_output_dir(trial), name)
+        bookmark = self._save_state(self._state_folder(checkpoint.parent), name)
+        # First, since the Trainer may begin to upload the folder as soon as it has saved.
+        with sparing_the_training("the checkpoint will hold no note of its audit"):
+            make_directory(checkpoint)
+            write_json(checkpoint / _BOOKMARK_FILE, bookmark)
+        outcome = save(model, trial, **more)
+        self._prune_states(all_are_written=True)
+        return outcome
+
+    def _saved_with(self, checkpoint: Path, output_dir: Path) -> SavedAudit:
+        if (checkpoint / _BOOKMARK_FILE).exists():
+            with sparing_the_training("the audit was not restored"):
+                bookmark = read_json(checkpoint / _BOOKMARK_FILE, BOOKMARK_VERSION)
+                folders = map(self._state_folder, (checkpoint.parent, output_dir))
+                return self._find_saved(bookmark, checkpoint.name, *folders)
+        elif (checkpoint / _STATE_FILE).exists():
+            return SavedAudit(state=read_state(checkpoint / _STATE_FILE))
+        return SavedAudit()
 
     def _training_step(self, trainer: Any, optimizer: Any) -> Probe:
         def stand_ins() -> StandIns:
@@ -90,29 +131,3 @@ class AuditCallback(BaseAuditCallback, TrainerCallback):
             trainer.training_step(trainer.model, batch, tokens)
 
         return Probe(step, [trainer], stand_ins)
-
-
-def _training_call() -> dict[str, Any]:
-    """The arguments of the running ``Trainer.train``.
-
-    A callback is told neither its trainer nor the checkpoint that it resumes from.
-    """
-    frame = inspect.currentframe()
-    while frame is not None:
-        names = frame.f_locals
-        if isinstance(names.get("self"), Trainer) and "resume_from_checkpoint" in names:
-            return dict(names)
-        frame = frame.f_back
-    raise InputError("AuditCallback works only within the train() of a Hugging Face Trainer")
-
-
-def _read_state(path: Path) -> dict[str, Any] | None:
-    if not path.exists():
-        return None
-    try:
-        return torch.load(path, map_location="cpu", weights_only=True)
-    except Exception as error:
-        raise InputError(
-            f"{path} is damaged or was not written by fdp-torch; delete it to resume with a new "
-            "audit"
-        ) from error

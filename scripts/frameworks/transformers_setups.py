@@ -130,11 +130,13 @@ def _adam(model: nn.Module) -> torch.optim.Optimizer:
     return torch.optim.AdamW([p for p in model.parameters() if p.requires_grad], lr=0.01)
 
 
-def with_engine(model: Any, collate: Any, *, callbacks: list[Any], **settings: Any) -> Any:
+def with_engine(
+    model: Any, collate: Any, *, callbacks: list[Any], data: Any = None, **settings: Any
+) -> Any:
     _, optimizer, loader = PrivacyEngine(accountant="rdp").make_private(
         module=model.train(),
         optimizer=_adam(model),
-        data_loader=DataLoader(texts(), batch_size=int(RECORDS * RATE), collate_fn=collate),
+        data_loader=DataLoader(data or texts(), batch_size=int(RECORDS * RATE), collate_fn=collate),
         noise_multiplier=SIGMA,
         max_grad_norm=CLIP,
         wrap_model=False,

@@ -17,5 +17,10 @@ def _quiet_seeded_and_offline(tmp_path, monkeypatch, caplog):
 @pytest.fixture(autouse=True)
 def _no_bounds_unless_read(request, monkeypatch):
     """Printing a report computes its bounds, which takes longer than these runs do."""
-    if "capsys" not in request.fixturenames:
-        monkeypatch.setattr("fdp_torch.RunReport.__str__", lambda _: "")
+    if not {"capsys", "delivered"} & set(request.fixturenames):
+        monkeypatch.setattr("fdp_torch.integrations.base.deliver", lambda *_: None)
+
+
+@pytest.fixture
+def delivered():
+    """The callbacks print and write their reports."""

@@ -11,7 +11,7 @@ DOWNLOADING = {"fine_tune_distilgpt2"}
 
 @pytest.fixture(autouse=True)
 def _no_figures(monkeypatch):
-    monkeypatch.setattr("fdp_torch.integrations.base.write_report", lambda *_: None)
+    monkeypatch.setattr("fdp_torch.report.files._save", lambda *_, **__: Path())
 
 
 def run(name, old="", new=""):

@@ -12,9 +12,9 @@ SETUPS = {
 
 
 @pytest.mark.parametrize("name", SETUPS)
-def test_a_passive_callback_leaves_the_training_bit_for_bit_as_it_is(name):
+def test_a_callback_leaves_the_training_bit_for_bit_as_it_is(name):
     (kind, train), endings = SETUPS[name], []
-    audit = kind(passive=True, report_dir=False, look_every=1000)
+    audit = kind(report_dir=False, look_every=1000)
     for callbacks in [], [audit]:
         seed_everything(0)
         trainer = train(callbacks=callbacks, max_steps=10)

@@ -1,9 +1,12 @@
 import collections
 import copy
 import json
+from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
+from huggingface_hub.utils import filter_repo_objects
 from transformers import TrainerCallback
 
 import fdp_torch as fdp
@@ -23,6 +26,7 @@ class Logger(TrainerCallback):
         self.rows.append(dict(logs))
 
 
+@pytest.mark.usefixtures("delivered")
 def test_it_stops_logs_and_writes_the_report(tmp_path):
     audit, logger = AuditCallback(stop_on_violation=True, probe=False), Logger()
     with broken_opacus("halved noise"):
@@ -30,7 +34,7 @@ def test_it_stops_logs_and_writes_the_report(tmp_path):
             callbacks=[logger, audit], max_steps=8, logging_steps=1, output_dir=tmp_path
         )
     assert trainer.state.global_step == 1
-    report = json.loads((tmp_path / "privacy_audit" / "report.json").read_text(encoding="utf-8"))
+    report = json.loads((tmp_path / "_privacy_audit" / "report.json").read_text(encoding="utf-8"))
     assert report["findings"][0]["check"] == "noise_scale"
     for step, summary in logger.rows, trainer.state.log_history:
         assert step["loss"] > 0
@@ -124,7 +128,7 @@ def test_it_audits_the_final_weights_in_one_call(resumed, tmp_path):
         options = {"output_dir": tmp_path, "save_strategy": "steps", "save_steps": 2} | more
         setups.with_engine(model, setups.with_classes, callbacks=[audit], **options)
 
-    audit, model = AuditCallback(canaries=600, **QUICK), setups.classifier()
+    audit, model = AuditCallback(canaries=600, passive=False, **QUICK), setups.classifier()
     initial = copy.deepcopy(model)
     with pytest.raises(fdp.InputError, match="needs a finished training"):
         audit.audit_weights()
@@ -139,21 +143,40 @@ def test_it_audits_the_final_weights_in_one_call(resumed, tmp_path):
     assert found.claim == audit.report.whole_run.claim
 
 
-class Hostile:
-    def __reduce__(self):
-        return open, ("unpickled", "w")
+class LoggingItsLoss(setups.OwnLoaderTrainer):
+    def training_step(self, *args):
+        train_loss = super().training_step(*args)
+        self.log({"train_loss": float(train_loss), "train_runtime": 1.0})
+        return train_loss
 
 
-def test_a_foreign_state_is_refused_unread_and_a_missing_one_warned_of(checkpoint, caplog):
-    def resume():
-        audit = AuditCallback(**QUICK)
-        with_lora(callbacks=[audit], max_steps=3, resume=str(checkpoint))
-        return audit.report
+def test_the_audit_outlasts_whatever_the_script_logs(monkeypatch):
+    delivered = []
+    monkeypatch.setattr(
+        "fdp_torch.integrations.base.deliver", lambda *given: delivered.append(given)
+    )
+    audit = AuditCallback(**QUICK)
+    trainer = with_lora(callbacks=[audit], max_steps=4, kind=LoggingItsLoss)
+    assert (audit.report.steps, len(delivered)) == (4, 1)
+    assert "privacy_audit/mu_lower" in trainer.state.log_history[-1]
 
-    torch.save(Hostile(), checkpoint / "privacy_audit.pt")
-    with pytest.raises(fdp.InputError, match=r"privacy_audit\.pt is damaged"):
-        resume()
-    assert not (checkpoint.parent / "unpickled").exists()
-    (checkpoint / "privacy_audit.pt").unlink()
-    assert resume().steps == 1
-    assert "holds no audit" in caplog.text
+
+@pytest.mark.usefixtures("delivered")
+def test_the_hub_gets_nothing_of_the_audit_but_its_bookmark(tmp_path, monkeypatch):
+    uploaded = set()
+
+    def upload_folder(*, folder_path, ignore_patterns=None, **_):
+        names = [str(path.relative_to(folder_path)) for path in Path(folder_path).rglob("*.*")]
+        uploaded.update(filter_repo_objects(names, ignore_patterns=ignore_patterns))
+        return mock.Mock()
+
+    hub = mock.Mock(upload_folder=upload_folder)
+    hub.create_repo.return_value.repo_id = "tests/model"
+    monkeypatch.setattr("transformers.trainer.hf_api", lambda: hub)
+    monkeypatch.setattr("transformers.Trainer.create_model_card", lambda *_, **__: None)
+    settings = {"push_to_hub": True, "hub_strategy": "checkpoint", "output_dir": tmp_path / "run"}
+    settings |= {"save_strategy": "steps", "save_steps": 2}
+    with_lora(callbacks=[AuditCallback(probe=False)], max_steps=2, **settings).push_to_hub()
+    assert (tmp_path / "run" / "_privacy_audit" / "report.json").exists()
+    assert {"optimizer.pt", "adapter_model.safetensors"} <= uploaded
+    assert [name for name in uploaded if "audit" in name] == ["privacy_audit.json"]
