@@ -5,8 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-# The seed of a torch.Generator() that was given none. It is the same in every process.
-_DEFAULT_SEED = 67280421310721
+# Seeds known to be the same in every run: that of a torch.Generator() that was given none.
+# fdp-watch adds those that it has seen a script set.
+FIXED_SEEDS = frozenset({67280421310721})
 # The system's seeds have 53 bits or more, so a smaller one than this was chosen.
 _CHOSEN_BELOW = 2**32
 
@@ -33,7 +34,7 @@ class SeedWatch:
             return
         try:
             seed = generator.initial_seed()
-            if seed < _CHOSEN_BELOW or seed == _DEFAULT_SEED:
+            if seed < _CHOSEN_BELOW or seed in FIXED_SEEDS:
                 self._before = generator, generator.get_state()
         except RuntimeError:
             # A secure generator has neither a seed nor a state.
