@@ -77,7 +77,9 @@ def _start_and_header(source: Source, rows: Rows, body: list[list[str]]) -> tupl
     start = _first_data_line(rows, body)
     if wanted is not None:
         return start, None
-    fitting = [number for number in rows if number < start and _aligned(rows[number], body)]
+    # A comment may be the header, as in numpy.savetxt, but not one that states a figure.
+    remarks = [at for at, row in rows.items() if row[0][:1] == "#" and any(map(is_fraction, row))]
+    fitting = [at for at in rows if at < start and at not in remarks and _aligned(rows[at], body)]
     if _is_numbered_header(source, start, rows, fitting):
         return start + 1, start
     if not fitting:
@@ -98,7 +100,7 @@ def _first_data_line(rows: Rows, body: list[list[str]]) -> int:
     start = None
     for number, row in rows.items():
         cells = [row[place] for place in places if place < len(row)]
-        if is_comment(row, body):
+        if is_comment(row, body) or (row[0][:2] == "# " and body[0][0][:2] != "# "):
             continue
         if any(cells) and all(meant_as_number(cell) for cell in cells if cell):
             return start or number

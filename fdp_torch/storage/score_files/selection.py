@@ -67,9 +67,7 @@ def _guess(source: Source, columns: list[Column]) -> Column:
     if len(numeric) == 1 and (len(rest) == 1 or not all(map(_WHOLE.fullmatch, numeric[0].head()))):
         return numeric[0]
     if not rest:
-        raise source.error(
-            "no column seems to hold scores. If one does, name it with read.score_column."
-        )
+        raise source.error("no column seems to hold scores. Name one with read.score_column.")
     example = max(reversed(numeric or rest), key=lambda column: bool(column.problem))
     if not example.problem and len(numeric) > max(example.rows, _FEW_COLUMNS):
         raise source.error(

@@ -17,7 +17,7 @@ _SAMPLE_LINES = 400
 _BLOCK_CELLS = 1 << 16
 _BLANK = " \t\xa0\u200b\f,;|"
 _OPEN_QUOTE = re.compile(r'(^|[,;|\t] ?)"[^"]*(""[^"]*)*\Z')
-_SUMMARIES = {"total", "totals", "grand_total", "sum", "mean", "average", "median", "std", "count"}
+_SUMMARY = re.compile("totals?|grand_total|sum|mean|average|avg|median|std|count")
 
 
 def read_text_table(source: Source, text: str) -> list[Column]:
@@ -146,8 +146,8 @@ def _check_ending(source: Source, text: str, texts: list[str], lines: Sequence[i
     """A summary row, or a number that was cut off, would pass for a score."""
     tails = [cells[-2_000:].split(JOINT)[-20:] for cells in texts]
     for tail in tails:
-        for back, cell in enumerate(tail[:-5:-1], 1):
-            if name_key(cell) in _SUMMARIES and tail.count(cell) == 1:
+        for back, cell in enumerate(tail[:-9:-1], 1):
+            if _SUMMARY.fullmatch(name_key(cell)) and tail.count(cell) == 1:
                 problem = f"{quoted(cell)} marks a summary row, not a score. Remove the row."
                 raise source.error(problem, f"line {lines[-back]}")
     *earlier, last = (len(re.sub(r"^[^.,]*", "", cell.strip())) for cell in tails[-1])
