@@ -10,6 +10,8 @@ EARLIER_VALUES: dict[str, Any] = {
     "method.name": "apt",
     "training.tf32": True,
     "training.autotune": False,
+    "training.compile": False,
+    "training.bfloat16": False,
     "records.canaries": 0,
     "records.kind": None,
     "sees": "steps",
