@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import dataclasses
 import os
 import shlex
 import sys
@@ -65,7 +66,7 @@ def _all_runs(
     further = _further_runs(command, options)
     if command.is_interrupted:
         return Ending((), "was interrupted"), further
-    ending = command.real_run(task)
+    ending = command.real_run(dataclasses.replace(task, fixed_seeds=further.seeds))
     has_trained = any(each.trainings for each in ending.results)
     if further.made_no_step and has_trained and not command.signals:
         # The real run may have downloaded or prepared what they lacked.

@@ -25,12 +25,14 @@ class Further:
     Attributes:
         unseen: what the twin runs did not get to; None if none were compared.
         made_no_step: whether the first run failed or ended before any private step.
+        seeds: those of the noise in the first run. One that the real run has too is fixed.
     """
 
     of_probes: list[Statement] = field(default_factory=list)
     of_twins: list[Statement] = field(default_factory=list)
     unseen: list[str] | None = None
     made_no_step: bool = False
+    seeds: frozenset[int] = frozenset()
 
     @classmethod
     def not_made(cls, reason: str) -> "Further":
@@ -60,7 +62,7 @@ def make_further_runs(
         option = "declared=[…]" if first.is_function else "--declare"
         found = list(twin_statements.statements(comparison, option))
         unseen = twin_statements.beyond_reach(comparison, failures[comparison.is_shortened])
-        further = Further([], found, unseen)
+        further = Further([], found, unseen, seeds=frozenset(comparison.first.seeds))
     if not twins.setups:
         return further
     # The first training's monitor has no probe, and so leaves this share unspent.

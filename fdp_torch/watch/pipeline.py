@@ -2,6 +2,7 @@
 
 import secrets
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NoReturn
 
 from fdp_torch.claims.promise import Promise
@@ -94,7 +95,7 @@ def audit_pipeline(
             return make_further_runs(function.further_run, first, significance, declared)
 
     further = further_runs()
-    watched, has_returned = _real_run(fit, data, task)
+    watched, has_returned = _real_run(fit, data, replace(task, fixed_seeds=further.seeds))
     if further.made_no_step:
         # The real call may have downloaded or prepared what they lacked.
         further = further_runs()

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from fdp_torch.adapters.opacus import seeded_noise
 from fdp_torch.adapters.opacus.batches import logical_sampler, tap_on
 from fdp_torch.adapters.sampler_tap import SamplerTap, tap_of
 from fdp_torch.monitor.budget import nth_share
@@ -39,13 +40,20 @@ class Watched:
 
 @dataclass(frozen=True, kw_only=True)
 class RealRun:
-    """``claim`` overrides the program's own promise, and ``steps`` ends each training early."""
+    """How the program's own run is audited.
+
+    Attributes:
+        claim: overrides the program's own promise.
+        steps: ends each training early.
+        fixed_seeds: seeds that its noise had in an earlier run.
+    """
 
     claim: Any = None
     delta: float = 1e-5
     significance: float = 0.05
     steps: int | None = None
     seed: int = 0
+    fixed_seeds: frozenset[int] = frozenset()
 
     def start(self, host: Host) -> "_Session":
         return _Session(self, host)
@@ -61,6 +69,7 @@ class _Session:
         # A program may make a loader for each round, and they must not pile up.
         self._taps: weakref.WeakSet[SamplerTap] = weakref.WeakSet()
         host.patches.callback(self._remove_taps)
+        host.patches.set(seeded_noise, "FIXED_SEEDS", seeded_noise.FIXED_SEEDS | task.fixed_seeds)
         self._discovery = Discovery(host.patches, self._before_step, self._note_obstacle)
         self._discovery.loaders.before_pass = lambda each: self._discovery.guarded(self._tap, each)
         host.patches.after_import("opacus.accountants", self._hear_accountants)

@@ -1,6 +1,5 @@
 """Further runs on an accelerator. Each test is a program of its own, since it starts the device."""
 
-import json
 import os
 import subprocess
 import sys
@@ -8,7 +7,7 @@ import textwrap
 
 import pytest
 
-from tests.watch.commands import ROOT, SETUP, checks, statuses
+from tests.watch.commands import ROOT, SETUP, checks, statuses, watch
 
 pytestmark = pytest.mark.slow
 
@@ -23,16 +22,8 @@ def accelerator():
 """
 
 
-def run(folder, body, *before):
-    (folder / "train.py").write_text(DEVICE + SETUP + textwrap.dedent(body))
-    environment = os.environ | {"PYTHONPATH": str(ROOT)}
-    line = [sys.executable, *before, "train.py"]
-    return subprocess.run(line, cwd=folder, env=environment, capture_output=True, text=True)
-
-
 def watched(folder, body):
-    done = run(folder, body, "-m", "fdp_torch.cli.watch", "--seed", "0")
-    return done.returncode, json.loads((folder / "privacy_audit" / "report.json").read_bytes())
+    return watch(folder, DEVICE + textwrap.dedent(body))
 
 
 def test_a_leak_through_a_sum_in_any_order_is_found(tmp_path):
@@ -93,5 +84,7 @@ def test_a_function_starts_no_device_unless_it_uses_one_and_is_audited_after_tha
         report.assert_passed()
         assert {e.status for e in report.coverage if e.check == "sensitivity"} == {"passed"}
     """
-    done = run(tmp_path, body)
+    line = [sys.executable, "-c", DEVICE + SETUP + textwrap.dedent(body)]
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    done = subprocess.run(line, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -104,6 +104,22 @@ def test_a_script_that_runs_out_of_our_reach_runs_once_and_the_report_says_why(t
     assert "as on another node" in report_in(tmp_path / "privacy_audit")["summary"]
 
 
+@pytest.mark.parametrize(
+    ("seed", "options", "is_fixed"),
+    [
+        ("7", [ONCE], True),
+        pytest.param("3**30", [], True, marks=pytest.mark.slow),
+        pytest.param(
+            "2**40 + int.from_bytes(os.urandom(5), 'big')", [], False, marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_a_fixed_seed_is_a_condition_and_no_finding(seed, options, is_fixed, tmp_path):
+    status, report = watch(tmp_path, f"torch.manual_seed({seed}); train(*private())", *options)
+    assert (status, report["seeded_noise"]) == (0, is_fixed)
+    assert report["as_run"]["basis"] == "proved"
+
+
 def test_the_canaries_follow_a_fresh_seed_that_the_report_records(tmp_path):
     from fdp_torch.cli.watch import _checked
 

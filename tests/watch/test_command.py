@@ -296,7 +296,7 @@ def test_a_scripts_own_monitor_is_read_and_not_disturbed(tmp_path):
         import fdp_torch as fdp
         net, optimizer, loader = private()
         train(net, optimizer, loader)
-        monitor = fdp.attach(optimizer, loader)
+        monitor = fdp.attach(optimizer, loader, seed=0)
         train(net, optimizer, loader)
         print("steps", monitor.report().steps)
     """

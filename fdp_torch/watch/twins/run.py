@@ -24,7 +24,7 @@ from fdp_torch.watch.discovery import Discovery, Training
 from fdp_torch.watch.loaders import Pass
 from fdp_torch.watch.patches import Patches
 from fdp_torch.watch.tasks import Host
-from fdp_torch.watch.twins.changes import Boldness
+from fdp_torch.watch.twins.changes import Neighbour
 from fdp_torch.watch.twins.live_state import LiveState
 from fdp_torch.watch.twins.luck import Luck
 from fdp_torch.watch.twins.noise_alone import NoiseAlone
@@ -49,7 +49,7 @@ class TwinRun:
         is_function: a function runs to its end, and was given its data.
         source: a script's private records. They are changed as their data set is made.
         changes_source: False leaves them alone, and only marks where other luck begins.
-        one: how to change one of them; None replaces most.
+        one: how to change single records; None replaces most.
         serves_others: whether the private loader gives other records.
         other_luck: the generators that give other numbers.
         raw_values: those of the first run, so that the ones which differ can be made to fall.
@@ -62,7 +62,7 @@ class TwinRun:
     shortens: bool = True
     source: Source | None = None
     changes_source: bool = False
-    one: Boldness | None = None
+    one: Neighbour | None = None
     attempt: int = 0
     serves_others: bool = False
     other_luck: frozenset[str] = frozenset()
@@ -172,6 +172,9 @@ class _Session:
         trace, loader = self._trace, training.loader
         if not getattr(optimizer, "rank", 0):
             self._host.claim()
+        # A secure generator has no seed. Those of devices are seeded with the CPU's.
+        with contextlib.suppress(RuntimeError):
+            trace.seeds.add((optimizer.generator or torch.default_generator).initial_seed())
         if loader is None and not self._task.is_function:
             self._note_obstacle("the private batches come from no DataLoader")
         if len(self._private) == 1:

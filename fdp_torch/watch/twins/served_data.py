@@ -12,10 +12,12 @@ from torch.utils.data._utils.fetch import _MapDatasetFetcher
 from torch.utils.weak import WeakIdKeyDictionary
 
 from fdp_torch.monitor.coordinates import Indices
+from fdp_torch.records.column import is_a, taken
+from fdp_torch.records.donors import donors
 from fdp_torch.watch.isolation.inherited import unshare_memory
 from fdp_torch.watch.patches import Patches
-from fdp_torch.watch.twins.changes import Boldness, donors, one_changed, taken
-from fdp_torch.watch.twins.columns import held_columns, is_a
+from fdp_torch.watch.twins.changes import Neighbour, one_changed
+from fdp_torch.watch.twins.columns import held_columns
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ def _rows_of(column: Any, rows: Indices) -> Any:
     return column.iloc[rows] if hasattr(column, "iloc") else taken(column, rows)
 
 
-def change_in_place(dataset: Any, rows: Indices, one: Boldness | None, seed: int) -> bool:
+def change_in_place(dataset: Any, rows: Indices, one: Neighbour | None, seed: int) -> bool:
     """Replace most of these records, or change ``one``. False if the data set holds no arrays."""
     columns = list({id(each): each for each in held_columns(dataset)}.values())
     if not columns or not all(map(_is_writable, columns)):

@@ -86,6 +86,7 @@ class Trace:
         raw_places: where such a number was not that of the first run.
         not_compared: parts of the returned value that could not be read.
         has_used_accelerator: whether the run started CUDA, where an index out of range is fatal.
+        seeds: those that its generators of noise had at their first steps.
         is_cut: whether we ended the run.
         obstacle: why the run shows nothing.
     """
@@ -106,6 +107,7 @@ class Trace:
     not_compared: list[str] = field(default_factory=list)
     steps: int = 0
     has_used_accelerator: bool = False
+    seeds: set[int] = field(default_factory=set)
     is_cut: bool = False
     obstacle: str | None = None
 
