@@ -25,7 +25,8 @@ training:
   padding: ???  # how far a random crop may shift, in pixels
   flip: ???  # mirror images at random
   fast: true  # false uses stock Opacus hooks, for the same result
-  bfloat16: false  # autocast the forward and backward pass
+  compile: auto  # one compiled step of a fixed shape; auto takes it for long runs on CUDA
+  bfloat16: false  # for the forward and backward pass; auto takes it on a GPU that has it
   tf32: false  # let a GPU round the factors of convolutions to TF32; clipping stays in float32
   autotune: false  # let cuDNN time its algorithms for each shape and take the fastest
 
@@ -74,7 +75,8 @@ hydra:
         method=combined|apt|betting
         claim=auto|accountant|gdp|approx_dp|laplace|table|function
         fault=noise_50|noise_90|noise_over_batch|no_clipping|loose_clipping|clip_after_averaging|
-              shared_stream|reseeded|copies_clipped_apart|shuffled_batches|oversampling|hook_overwritten
+              shared_stream|reseeded|copies_clipped_apart|shuffled_batches|oversampling|hook_overwritten|
+              wrong_mask
 
       Exit status: 0 no violation found, 3 violation, 2 bad input or an inconclusive audit.
 

@@ -1,11 +1,13 @@
 """What catches each planted fault, and how soon: ``python -m scripts.fault_table``."""
 
 import argparse
+import contextlib
 import logging
 import re
 import statistics
 import warnings
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import torch
 
@@ -46,12 +48,30 @@ EXPECTED = {
         "sampling at 1.25 times the accounted rate", "sampling_rate", "as large"
     ),
     "hook_overwritten": Expected("the accountant's hook overwritten", "accounting", "hook"),
+    "wrong_mask": Expected("the compiled step's padding counted", "clipping", "moves the"),
 }
 
 
-def first_catch(fault: str, seed: int, data: Data, passive: bool = False) -> tuple[int, int] | None:
+@contextlib.contextmanager
+def _as_written() -> Iterator[None]:
+    """Run the compiled step's functions uncompiled, since no fault is in the compiler's work."""
+    with torch.compiler.set_stance("force_eager"):
+        yield
+
+
+def _config(fault: str, seed: int, *others: str, compiled: bool = False) -> dict[str, Any]:
+    compiled |= fault == "wrong_mask"
+    return training_config(
+        f"fault={fault}", f"seed={seed}", f"training.compile={compiled}", *others
+    )
+
+
+@_as_written()
+def first_catch(
+    fault: str, seed: int, data: Data, passive: bool = False, compiled: bool = False
+) -> tuple[int, int] | None:
     """The steps taken until the first alarm, and whether it named the right cause."""
-    config = training_config(f"fault={fault}", f"seed={seed}")
+    config = _config(fault, seed, compiled=compiled)
     trainer, monitor = audited_trainer(config, data, World(torch.device("cpu")), passive=passive)
     while trainer.step < STEPS and not monitor.violated:
         trainer.take_step()
@@ -63,13 +83,14 @@ def first_catch(fault: str, seed: int, data: Data, passive: bool = False) -> tup
     )
 
 
+@_as_written()
 def paper_catches(fault: str, seed: int, data: Data) -> tuple[bool, bool]:
     """The paper's audit: one APT test at 5% of mean scores, against the promised curve.
 
     First with out-scores simulated from the claimed σ, as published; then with measured ones.
     """
     off = "audit.one_step=false", "audit.direct_checks=false", f"audit.look_every={STEPS + 1}"
-    config = training_config(f"fault={fault}", f"seed={seed}", "audit.score=mean", *off)
+    config = _config(fault, seed, "audit.score=mean", *off)
     trainer, monitor = audited_trainer(config, data, World(torch.device("cpu")))
     for _ in range(STEPS):
         trainer.take_step()

@@ -111,6 +111,12 @@ def _oversample(trainer: Any) -> None:
     )
 
 
+def _count_the_padding(trainer: Trainer) -> None:
+    if not trainer.is_compiled:
+        raise InputError("fault=wrong_mask needs the compiled step; add training.compile=true")
+    vars(trainer.private)["mask"] = lambda real_rows, rows: 1.0
+
+
 FAULTS: dict[str, Callable[[Trainer], None]] = {
     "noise_50": lambda trainer: _scale_noise(trainer, 0.5),
     "noise_90": lambda trainer: _scale_noise(trainer, 0.9),
@@ -124,6 +130,7 @@ FAULTS: dict[str, Callable[[Trainer], None]] = {
     "shuffled_batches": _shuffle_batches,
     "oversampling": _oversample,
     "hook_overwritten": lambda trainer: trainer.optimizer.attach_step_hook(lambda _: None),
+    "wrong_mask": _count_the_padding,
 }
 
 

@@ -40,7 +40,7 @@ def require_room(config: dict[str, Any], data: Data, device: torch.device) -> No
     values = sum(4 * blocks * count * pixels // 4**stage for stage, count in enumerate(channels))
     require_memory(
         f"the {at_once:,} images of one pass (training.physical_batch_size, training.copies)",
-        at_once * values * (2 if training["bfloat16"] else 4),
+        at_once * values * (2 if training["bfloat16"] is True else 4),
         device,
     )
 

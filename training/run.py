@@ -159,6 +159,9 @@ class _Run:
         """Give the verdict, whichever of the files can be written, and return the exit status."""
         progress.end_bar()
         report = self._monitor.report()
+        if fault := self._trainer.compiled_fault():
+            doubt = f"the probes ran uncompiled and may not speak for what trained, since {fault}"
+            report = dataclasses.replace(report, doubt=report.doubt or doubt)
         report = dataclasses.replace(report, seeded_noise=self._job.config["seed"] is not None)
         failure = None
         try:
@@ -199,6 +202,7 @@ class _Run:
             "noise_multiplier": trainer.optimizer.noise_multiplier,
             "accountant_epsilon": epsilon,
             "test_accuracy": accuracy,
+            "compiled": trainer.is_compiled,
             "fault": job.config["fault"],
         }
         # The noise depends on the number of processes.

@@ -17,6 +17,11 @@ def _flag(name: str, value: Any) -> None:
         raise InputError(f"{name} must be true or false, not {value!r}")
 
 
+def _flag_or_auto(name: str, value: Any) -> None:
+    if value != "auto" and not isinstance(value, bool):
+        raise InputError(f"{name} must be true, false or auto, not {value!r}")
+
+
 def _one_of(*choices: str) -> Check:
     def check(name: str, value: Any) -> None:
         if value not in choices:
@@ -47,7 +52,8 @@ _CHECKS: dict[str, dict[str, Check]] = {
     "model": dict.fromkeys(("depth", "width", "groups", "base"), _size),
     "training": {
         **dict.fromkeys(("steps", "batch_size", "copies"), _size),
-        **dict.fromkeys(("flip", "fast", "bfloat16", "tf32", "autotune"), _flag),
+        **dict.fromkeys(("flip", "fast", "tf32", "autotune"), _flag),
+        **dict.fromkeys(("bfloat16", "compile"), _flag_or_auto),
         "physical_batch_size": _optional(_size),
         "learning_rate": partial(require_number, high=1e6),
         "schedule": _one_of("constant", "cosine"),
@@ -88,6 +94,8 @@ def check_settings(config: dict[str, Any]) -> None:
             )
         for key, check in checks.items():
             check(f"{group}.{key}", options.get(key))
+    if config["training"]["compile"] is True and not config["training"]["fast"]:
+        raise InputError("training.fast=false asks for Opacus's hooks, which cannot be compiled")
     if config["seed"] is not None:
         require_count("seed", config["seed"], 0)
     require_number("checkpoint_seconds", config["checkpoint_seconds"])

@@ -1,6 +1,7 @@
 """DP-SGD on a WideResNet, one logical step at a time. It knows nothing of the audit."""
 
 import math
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -10,18 +11,23 @@ from opacus.data_loader import DPDataLoader
 from torch import Tensor
 from torch.utils.data import TensorDataset
 
+from fdp_torch.runtime.console import show
 from fdp_torch.runtime.precision import kernels
 from fdp_torch.runtime.seeding import derive_seed
 
 from .accounting import noise_multiplier, spent_epsilon
 from .augment import augment
 from .averaging import ParameterAverage
+from .compiled.choice import compiled_records, wants_compiling
+from .compiled.self_check import disagreement
+from .compiled.step import CompiledStep
 from .data import Data
 from .memory import keep_freed_memory
 from .model import WideResNet
 from .private import make_private
 from .randomness import Randomness, public_seed
 from .sampling import poisson_batch, records_per_pass, sample_rate
+from .step import PrivateStep
 from .world import World
 
 _SCHEDULES = {"constant": lambda _: 1.0, "cosine": lambda done: (1 + math.cos(math.pi * done)) / 2}
@@ -31,13 +37,21 @@ def _recipe(config: dict[str, Any]) -> str:
     """The settings that change a gradient by more than rounding."""
     values = config["model"] | config["training"] | config["privacy"]
     values["canaries"] = config.get("audit", {}).get("canaries")
-    for key in ("fast", "tf32", "autotune"):
+    for key in ("fast", "compile", "tf32", "autotune"):
         values.pop(key, None)
     if not (values["padding"] or values["flip"]):
         # Only the random crops and flips depend on how a batch is split.
         del values["physical_batch_size"]
     # 1 and 1.0 are one setting, and a run may be resumed with either.
     return repr([(k, float(v) if isinstance(v, int) else v) for k, v in sorted(values.items())])
+
+
+def _for_device(options: dict[str, Any], device: torch.device) -> dict[str, Any]:
+    """The group ``training``, with ``bfloat16=auto`` settled."""
+    if options["bfloat16"] != "auto":
+        return options
+    is_fast = device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False)
+    return options | {"bfloat16": is_fast}
 
 
 def initial_model(config: dict[str, Any], data: Data) -> WideResNet:
@@ -53,7 +67,8 @@ class Trainer:
 
     def __init__(self, config: dict[str, Any], data: Data, world: World) -> None:
         keep_freed_memory()
-        self._options = options = config["training"]
+        self._options = options = _for_device(config["training"], world.device)
+        self._config = config = config | {"training": options}
         self.steps, self.step = options["steps"], 0
         self.records = len(data.train_labels)
         self.rate = sample_rate(self.records, options["batch_size"])
@@ -66,31 +81,85 @@ class Trainer:
         self._data, self._world = data.to(world.device), world
 
         self.model = initial_model(config, data).to(world.device)
-        inner = torch.optim.SGD(
-            self.model.parameters(), lr=options["learning_rate"], momentum=options["momentum"]
-        )
-        self._private = make_private(
-            self.model,
-            inner,
-            noise_multiplier=noise_multiplier(config["privacy"], self.rate, self.steps),
-            max_grad_norm=config["privacy"]["max_grad_norm"],
-            expected_batch_size=self.records * self.rate / world.size,
-            copies=options["copies"],
-            generator=self.randomness.noise,
-            fast=options["fast"],
-            distributed=world.size > 1,
-        )
-        self.optimizer, self.accountant = self._private.optimizer, PRVAccountant()
-        self.optimizer.attach_step_hook(self.accountant.get_optimizer_hook_fn(self.rate))
-        self.average = ParameterAverage(self.model, decay=options["averaging"])
         images, labels = self._data.train_images, self._data.train_labels
         self._chunk = records_per_pass(images, options["copies"], options["physical_batch_size"])
+        self._sigma = noise_multiplier(config["privacy"], self.rate, self.steps)
+        self.private = self._compiled_step() or self._make_private()
+        self.optimizer, self.accountant = self.private.optimizer, PRVAccountant()
+        self.optimizer.attach_step_hook(self.accountant.get_optimizer_hook_fn(self.rate))
+        self.average = ParameterAverage(self.model, decay=options["averaging"])
         # It describes the sampling to the audit. Batches are drawn by index, on the device.
         self.loader = DPDataLoader(TensorDataset(images, labels), sample_rate=self.rate)
         self.on_batch: Callable[[Tensor], None] = lambda indices: None
         # A trial pass, so that bad options show before anything is written.
         self.backward((images[:1], labels[:1]))
         self.optimizer.zero_grad(set_to_none=True)
+
+    @property
+    def _expected_batch_size(self) -> float:
+        """Of this process's share."""
+        return self.records * self.rate / self._world.size
+
+    @property
+    def is_compiled(self) -> bool:
+        return isinstance(self.private, CompiledStep)
+
+    def _make_private(self, compiled_records: int | None = None) -> PrivateStep:
+        options = self._options
+        inner = torch.optim.SGD(
+            self.model.parameters(), lr=options["learning_rate"], momentum=options["momentum"]
+        )
+        return make_private(
+            self.model,
+            inner,
+            noise_multiplier=self._sigma,
+            max_grad_norm=self._config["privacy"]["max_grad_norm"],
+            expected_batch_size=self._expected_batch_size,
+            copies=options["copies"],
+            generator=self.randomness.noise,
+            fast=options["fast"],
+            distributed=self._world.size > 1,
+            compiled_records=compiled_records,
+        )
+
+    def _compiled_step(self) -> PrivateStep | None:
+        """None unless the run is to be compiled, and that works in every process."""
+        options, world = self._options, self._world
+        if not wants_compiling(options, world.device, self._data.train_images[0, 0].numel()):
+            return None
+        if world.rank == 0:
+            show(
+                "Compiling the private step, which can take two minutes, or half a minute from "
+                "the cache. training.compile=false does without.",
+                sys.stderr,
+            )
+        records = compiled_records(options, world.device, self._chunk, self._expected_batch_size)
+        step = self._make_private(records)
+        fault = self._fault_in(step)
+        if fault is not None:
+            show(f"The run goes on uncompiled, since {fault}.", sys.stderr)
+        (has_failed,) = world.largest(fault is not None)
+        if has_failed:
+            for parameter in self.model.parameters():
+                # Opacus would take it for a sign that the model is wrapped already.
+                del parameter.grad_sample  # type: ignore[attr-defined]
+            return None
+        return step
+
+    def compiled_fault(self) -> str | None:
+        """What is wrong with the compiled step at the present weights; None if nothing is."""
+        return self._fault_in(self.private)
+
+    def _fault_in(self, step: PrivateStep) -> str | None:
+        if not isinstance(step, CompiledStep):
+            return None
+        precision = {key: self._options[key] for key in ("bfloat16", "tf32", "autotune")}
+        try:
+            return disagreement(step, self.model, self._data.train_images.shape[1:], **precision)
+        except Exception as error:
+            # A compiler's first line names the cause, and its next hundred are for its makers.
+            cause = str(error).strip().partition("\n")[0]
+            return f"the compiled step failed with {type(error).__name__}: {cause}"
 
     def draw_batch(self) -> Tensor:
         """The indices of the next logical batch, the same in every process."""
@@ -99,15 +168,19 @@ class Trainer:
     def backward(self, batch: tuple[Tensor, Tensor]) -> Tensor:
         """Augment (images, labels), leave their per-record gradients, and return the total loss."""
         (images, labels), options = batch, self._options
-        copies = augment(
-            images,
-            copies=options["copies"],
-            padding=options["padding"],
-            flip=options["flip"],
-            generator=self.randomness.augmentation,
-        )
+        # In the plain path's pieces, so that compiling changes no crop or flip.
+        copies = [
+            augment(
+                piece,
+                copies=options["copies"],
+                padding=options["padding"],
+                flip=options["flip"],
+                generator=self.randomness.augmentation,
+            )
+            for piece in images.split(self._chunk)
+        ]
         labels = labels.repeat_interleave(options["copies"])
-        return self._private.backward(copies, labels, bfloat16=options["bfloat16"])
+        return self.private.backward(torch.cat(copies), labels, bfloat16=options["bfloat16"])
 
     # Only the passes over the batch are sped up. The clipped sum must be exact, and whoever probes
     # the optimizer's step compares batches of other shapes, which other kernels would round apart.
@@ -122,11 +195,13 @@ class Trainer:
         own = batch[batch % world.size == world.rank]
         self.on_batch(own)
         own = own.to(world.device, non_blocking=True)
-        parts, loss = own.split(self._chunk), torch.zeros((), device=world.device)
+        private = self.private
+        parts = own.split(private.records if isinstance(private, CompiledStep) else self._chunk)
+        loss = torch.zeros((), device=world.device)
         speed = {key: self._options.get(key, False) for key in ("tf32", "autotune")}
         for number, part in enumerate(parts, 1):
             records = self._data.train_images[part], self._data.train_labels[part]
-            with kernels(**speed):
+            with kernels(**speed), private.training_pass():
                 loss += self.backward(records)
             self.optimizer.signal_skip_step(do_skip=number < len(parts))
             self.optimizer.step()

@@ -14,6 +14,7 @@ training:
   copies: 16
   padding: 4
   flip: true
+  bfloat16: auto
   tf32: true
   autotune: true
 privacy:

@@ -20,7 +20,7 @@ def seed_from_ranks(seed: int, purpose: str, members: Floats, others: Floats) ->
     """
     values = np.unique(np.concatenate([members, others]))
     digests = [
-        hashlib.sha256(np.searchsorted(values, side).astype("<i8")).hexdigest()
+        hashlib.sha256(np.searchsorted(values, side).astype("<i8").data).hexdigest()
         for side in (members, others)
     ]
     return derive_seed(seed, purpose, *digests)

@@ -11,7 +11,8 @@ def digits():
 
 
 @pytest.mark.parametrize("fault", FAULTS)
-def test_each_planted_fault_is_caught_with_its_cause(fault, digits):
-    steps, right = first_catch(fault, 100, digits)
+@pytest.mark.parametrize("compiled", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_each_planted_fault_is_caught_with_its_cause(fault, compiled, digits):
+    steps, right = first_catch(fault, 100, digits, compiled=compiled)
     assert right, EXPECTED[fault]
     assert steps <= (2 if fault == "noise_50" else 50)

@@ -29,7 +29,13 @@ _LEAST_TOLERANCE = 0.05
 
 
 def disagreement(
-    step: CompiledStep, model: WideResNet, image_shape: torch.Size, *, bfloat16: bool, tf32: bool
+    step: CompiledStep,
+    model: WideResNet,
+    image_shape: torch.Size,
+    *,
+    bfloat16: bool,
+    tf32: bool = False,
+    autotune: bool = False,
 ) -> str | None:
     """How the compiled step differs from the plain path by more than rounding; None if it does not.
 
@@ -41,6 +47,8 @@ def disagreement(
         exact = _clipped_sums(plain, images, labels, bfloat16=False)
     with kernels(tf32=tf32):
         rounded = _clipped_sums(plain, images, labels, bfloat16=bfloat16)
+    # cuDNN keeps the algorithm that it first chose for a shape, so this pass is tuned too.
+    with kernels(tf32=tf32, autotune=autotune):
         found = _clipped_sums(step, images, labels, bfloat16=bfloat16)
         alone = _clipped_sums(step, images[: step.copies], labels[: step.copies], bfloat16=bfloat16)
 
