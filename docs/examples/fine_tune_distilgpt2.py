@@ -95,6 +95,6 @@ trainer.train()
 
 report = audit.report
 beside = [audit.audit_weights(), planted.audit(model, claim=engine.accountant)]
-written = fdp.write_report(report, "outputs/distilgpt2/privacy_audit", beside=beside)
+written = fdp.write_report(report, "outputs/distilgpt2/_privacy_audit", beside=beside)
 for view in written["views"]:
     print(f"From {view['sees']}: {view['tightness']:.0%} of the promised μ")

@@ -12,7 +12,8 @@ _MARGIN = 6.5
 _GRADIENT_CANARIES = 2_000
 NEXT_TO_NOTHING = 0.15
 BETTER_ROUTE = (
-    "train under fdp.attach or an AuditCallback, and audit its gradient canaries with audit_weights"
+    "train under fdp.attach or an AuditCallback with passive=False, and audit its gradient "
+    "canaries with audit_weights"
 )
 
 
