@@ -7,6 +7,7 @@ from typing import Literal
 from fdp_torch.monitor.checks.base import Check
 from fdp_torch.monitor.findings import Journal
 from fdp_torch.monitor.kinds import KINDS
+from fdp_torch.sequential.notes import Note
 
 _UNSEEN = "no step showed what this check needs"
 IN_THE_PROMISE = "it was measured, and is held to the promise with the rest of the run"
@@ -20,6 +21,12 @@ _NOISE_AND_CLIPPING = (
     "clipping",
     "clipping_not_per_record",
     "sensitivity",
+)
+_ON_THE_SUM = ("noise_depends_on_data", "applied_gradient")
+SUM_NOT_FOLLOWED = Note(
+    "A passive monitor's scores test the noise alone, and no direct check has tested what becomes "
+    "of the clipped sum. With passive=False, the scores test that too.",
+    "sum_not_followed",
 )
 TOPICS = {
     "noise_scale": "the noise",
@@ -94,6 +101,11 @@ def failed_to_run(coverage: Iterable[Coverage]) -> str | None:
         if entry.check in _NOISE_AND_CLIPPING and isinstance(entry.reason, Failure):
             return f'the check "{entry.title}" could not run: {entry.reason}'
     return None
+
+
+def has_lost_the_sum(coverage: Iterable[Coverage]) -> bool:
+    """Whether a check of what becomes of the clipped sum should have run, and could not."""
+    return any(each.check in _ON_THE_SUM and isinstance(each.reason, Failure) for each in coverage)
 
 
 def untested_topics(coverage: Iterable[Coverage]) -> list[str]:

@@ -1,17 +1,20 @@
 """The options that both monitors take."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from fdp_torch.canaries.placement import Canaries
 from fdp_torch.canaries.scoring import Score, StepScores
 from fdp_torch.claims.forms import is_accountant
 from fdp_torch.claims.promise import Promise, as_claim, describe_unit
+from fdp_torch.errors import InputError
 from fdp_torch.sequential.method import Method
-from fdp_torch.sequential.stored import checked_settings, resumed_method
+from fdp_torch.sequential.stored import checked_settings, least_pairs, resumed_method
 
 _CANARIES = 2_000
+_SEEDS_TRIED = 300
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,11 +45,25 @@ class Options:
         stored = {name: settings[name] for name in self.unnamed}
         return replace(self, method=resumed_method(self.method, settings), **stored)
 
-    def fitted_to(self, coordinates: int) -> "Options":
-        """With the default number of canaries, for a model of so many trainable coordinates."""
-        if self.canaries is not None:
-            return self
-        return replace(self, canaries=min(_CANARIES, max(coordinates, 1)))
+    def with_canaries(self, sizes: Sequence[int]) -> tuple["Options", Canaries]:
+        """Canaries for tensors of these sizes, and the options with their number and seed.
+
+        A fresh seed whose coins leave one side too small gives way to the next one.
+        """
+        count = self.canaries
+        if count is None:
+            count = min(_CANARIES, max(sum(sizes), 1))
+        needed = least_pairs(self.audit_settings()["method"])
+        for offset in range(_SEEDS_TRIED if "seed" in self.unnamed else 1):
+            canaries = Canaries(sizes, count, self.seed + offset, injected=not self.passive)
+            members = int(canaries.member.sum())
+            if min(members, count - members) >= needed:
+                return replace(self, canaries=count, seed=self.seed + offset), canaries
+        advice = "use" if count < sum(sizes) else "the model needs, in trainable coordinates,"
+        raise InputError(
+            f"too few canaries: the coin made {members} of {count} members, and the test "
+            f"needs {needed} on each side; {advice} {3 * needed} or more"
+        )
 
     def audit_settings(self) -> dict[str, Any]:
         return checked_settings(None, self.method, self.significance, self.delta, self.seed)

@@ -12,7 +12,6 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from fdp_torch.canaries.placement import Canaries
 from fdp_torch.canaries.scoring import Scoreboard, StepScores
 from fdp_torch.errors import InputError, require_format, require_same
 from fdp_torch.monitor.abilities import Abilities
@@ -20,7 +19,12 @@ from fdp_torch.monitor.arithmetic import promises_nothing
 from fdp_torch.monitor.budget import split_budget
 from fdp_torch.monitor.checks.base import Run
 from fdp_torch.monitor.coordinates import Coordinates
-from fdp_torch.monitor.coverage import Coverage, Failure, failed_to_run, held_to_the_promise
+from fdp_torch.monitor.coverage import (
+    SUM_NOT_FOLLOWED,
+    failed_to_run,
+    has_lost_the_sum,
+    held_to_the_promise,
+)
 from fdp_torch.monitor.findings import Departure, Journal, Remark
 from fdp_torch.monitor.judge import Judge
 from fdp_torch.monitor.kinds import NEVER_SEEN
@@ -40,37 +44,11 @@ from fdp_torch.monitor.record import StepRecord
 from fdp_torch.monitor.step_scores import Outlets, scores_of
 from fdp_torch.monitor.whole_run import WholeRunAudit
 from fdp_torch.sequential.critical import simulated_on, stored_quantiles, with_quantiles
-from fdp_torch.sequential.notes import Note
-from fdp_torch.sequential.stored import least_pairs
 from fdp_torch.storage.stateful import Stateful
 
 _UNSCORED = "no step could be scored"
 # A loop that keeps changing what it trains is not probed anew for ever.
 _MOST_SETUPS = 16
-_SEEDS_TRIED = 300
-_ON_THE_SUM = ("noise_depends_on_data", "applied_gradient")
-_SUM_NOT_FOLLOWED = Note(
-    "A passive monitor's scores test the noise alone, and no direct check has tested what becomes "
-    "of the clipped sum. With passive=False, the scores test that too.",
-    "sum_not_followed",
-)
-
-
-def _with_canaries(options: Options, sizes: Sequence[int]) -> tuple[Options, Canaries]:
-    """A fresh seed whose coins leave one side too small gives way to the next one."""
-    count = options.canaries or 0
-    needed = least_pairs(options.audit_settings()["method"])
-    for offset in range(_SEEDS_TRIED if "seed" in options.unnamed else 1):
-        seed = options.seed + offset
-        canaries = Canaries(sizes, count, seed, injected=not options.passive)
-        members = int(canaries.member.sum())
-        if min(members, count - members) >= needed:
-            return replace(options, seed=seed), canaries
-    advice = "use" if count < sum(sizes) else "the model needs, in trainable coordinates,"
-    raise InputError(
-        f"too few canaries: the coin made {members} of {count} members, and the test "
-        f"needs {needed} on each side; {advice} {3 * needed} or more"
-    )
 
 
 class RunAudit(Stateful):
@@ -123,7 +101,7 @@ class RunAudit(Stateful):
             )
         self._units = records if promise.owners is None else int(promise.owners.max()) + 1
         sizes = [int(np.prod(shape)) for shape in shapes]
-        self._options, self.canaries = _with_canaries(options.fitted_to(sum(sizes)), sizes)
+        self._options, self.canaries = options.with_canaries(sizes)
         options = self._options
         self._shapes, self._processes = [list(shape) for shape in shapes], processes
         settings, count = options.audit_settings(), options.canaries or 0
@@ -306,8 +284,9 @@ class RunAudit(Stateful):
         )
         as_run = promise.as_run
         notes = journal.remarks(warning=False)
-        if self._options.passive and not self._follows_the_sum(coverage):
-            notes = (_SUM_NOT_FOLLOWED, *notes)
+        follows_the_sum = self._options.direct_checks and not has_lost_the_sum(coverage)
+        if self._options.passive and not follows_the_sum:
+            notes = (SUM_NOT_FOLLOWED, *notes)
             if as_run is not None and as_run.basis == "proved":
                 as_run = replace(as_run, basis="measured")
         score = "followers" if promise.used_followers else self._options.score
@@ -331,12 +310,6 @@ class RunAudit(Stateful):
             timeline=tuple(self._timeline),
             one_step_pairs=self._one_step.pairs if self._one_step else None,
         )
-
-    def _follows_the_sum(self, coverage: Sequence[Coverage]) -> bool:
-        """Whether the direct checks have tested what becomes of the clipped sum."""
-        reasons = (entry.reason for entry in coverage if entry.check in _ON_THE_SUM)
-        has_failed = any(isinstance(reason, Failure) for reason in reasons)
-        return self._options.direct_checks and not has_failed
 
     def _one_step_obstacle(self) -> str | None:
         if self._one_step is None:
