@@ -8,7 +8,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from fsspec.core import split_protocol, url_to_fs
+from fsspec.core import split_protocol, url_to_fs  # type: ignore[import-untyped]
 from opacus.data_loader import DPDataLoader
 from torch.utils._pytree import tree_leaves
 

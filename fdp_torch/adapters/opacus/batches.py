@@ -126,7 +126,8 @@ class Batches:
         ahead = 0
         if not self._is_split and (workers := getattr(self._loader, "num_workers", 0)):
             ahead = workers * self._loader.prefetch_factor
-        records = self._records_in_rows(step)
+        if (records := self._records_in_rows(step)) is None:
+            return heard
         for start in reversed(range(len(heard) - ahead)):
             if records in itertools.accumulate(draw.rows for draw in heard[start:]):
                 return heard[start:]
