@@ -8,6 +8,7 @@ from torch import Tensor
 from fdp_torch.canaries.records import kinds
 from fdp_torch.canaries.records.calling import is_module
 from fdp_torch.canaries.records.canary_records import CanaryRecords, Kind
+from fdp_torch.canaries.records.codes import Codes
 from fdp_torch.canaries.records.layout import Layout
 from fdp_torch.canaries.records.optimised import optimised
 from fdp_torch.canaries.records.outputs import margins
@@ -102,6 +103,19 @@ class Maker:
         words = tokens[~torch.isin(tokens, torch.tensor([*special], device="cpu"))]
         return words if len(words) > 1 else tokens
 
+    def _codes(self) -> Codes | None:
+        """None where a canary's whole numbers are pixels, or tokens that may stand anywhere."""
+        sample, frame = self._sample, self._layout.frame
+        if sample.ranges is None or sample.example.is_complex() or vocabulary_of(self._model):
+            return None
+        if frame and (frame.width is None or frame.padding is not None):
+            return None
+        held = sample.ranges.of((), tuple(sample.example.shape))
+        if not sample.example.is_floating_point():
+            return Codes.of_integers(held)
+        codes = Codes.of_reals(held)
+        return codes if codes.is_code.any() else None
+
     def make(self, kind: Kind, count: int, generator: torch.Generator) -> CanaryRecords:
         layout = self._layout
         text = layout.frame and Text(layout, layout.frame, self._words(), self._model, generator)
@@ -110,7 +124,7 @@ class Maker:
         if text and layout.task != "classification":
             makers = {"tokens": text.own_tokens, "random": text.random_answers}
             return makers.get(kind, text.sampled)(count)
-        example = self._sample.example
+        example, codes = self._sample.example, self._codes()
         if kind == "mislabelled":
             inputs, labels = kinds.mislabelled(self._sample, self._classes(), count, generator)
         else:
@@ -122,8 +136,9 @@ class Maker:
                 inputs = make(example.shape, count, generator).mul_(self._scale)
             else:
                 inputs = kinds.random_integers(self._sample, count, generator)
+            inputs = codes.confined(inputs) if codes else inputs
         if kind == "optimised":
             # A model that does not fit the records should say so, before torch.func obscures it.
             margins(self._model, CanaryRecords(layout.task, kind, inputs, labels))
-            inputs = optimised(self._model, inputs, labels, generator)
+            inputs = optimised(self._model, inputs, labels, generator, codes)
         return CanaryRecords(layout.task, kind, inputs.to(example.dtype), labels)

@@ -8,6 +8,7 @@ from torch.func import functional_call, grad, vmap
 from torch.nn import functional
 
 from fdp_torch.canaries.records.calling import evaluating, logits_in, placed_for
+from fdp_torch.canaries.records.codes import Codes
 from fdp_torch.errors import InputError
 from fdp_torch.runtime.progress import progress
 
@@ -43,17 +44,27 @@ def _unit(values: Tensor) -> Tensor:
 
 @torch.enable_grad()
 def optimised(
-    model: nn.Module, inputs: Tensor, labels: Tensor, generator: torch.Generator
+    model: nn.Module,
+    inputs: Tensor,
+    labels: Tensor,
+    generator: torch.Generator,
+    codes: Codes | None = None,
 ) -> Tensor:
     """``inputs`` [count, ...], turned by gradient descent on their `overlap` in groups."""
     entries = sum(p.numel() for p in model.parameters() if p.requires_grad)
     groups = math.ceil(len(inputs) / max(4, min(_GROUP, _ENTRIES // max(entries, 1))))
-    scale, directions = inputs.square().mean().sqrt(), _unit(inputs)
+    free = inputs if codes is None else inputs * ~codes.is_code
+    scale, directions = free.square().mean().sqrt(), _unit(free)
+
+    def turned(rows: Tensor | slice) -> Tensor:
+        values = directions[rows] * scale
+        return values if codes is None else torch.where(codes.is_code, inputs[rows], values)
+
     with evaluating(model):
         for done in progress(range(_ROUNDS), "Optimising canaries"):
             order = torch.randperm(len(inputs), generator=generator, device="cpu")
             for group in order.tensor_split(groups):
-                batch = placed_for(model, directions[group] * scale).requires_grad_()
+                batch = placed_for(model, turned(group)).requires_grad_()
                 try:
                     found = overlap(model, batch, labels[group].to(batch.device))
                     (slope,) = torch.autograd.grad(found, batch)
@@ -65,4 +76,4 @@ def optimised(
                     ) from error
                 step = _FIRST_STEP * (1 - done / (_ROUNDS + 2)) * _unit(slope.cpu().float())
                 directions[group] = _unit(directions[group] - step.nan_to_num())
-    return directions * scale
+    return turned(slice(None))

@@ -10,6 +10,8 @@ from torch.utils.data import IterableDataset
 
 from fdp_torch.canaries.records.fields import Filler, as_tensor, fields_of
 from fdp_torch.errors import InputError
+from fdp_torch.records.fields import numbers_of
+from fdp_torch.records.ranges import Ranges
 from fdp_torch.runtime.progress import progress
 
 _INPUT_NAMES = ("input_ids", "pixel_values", "input", "inputs", "image", "features", "x")
@@ -56,6 +58,12 @@ def _require_indexed(dataset: Any) -> None:
         raise InputError("the data set is empty, so it does not show what a record looks like")
 
 
+def _is_image(inputs: Tensor) -> bool:
+    if inputs.is_floating_point():
+        return inputs.dim() > 2
+    return inputs.dim() > 1 and inputs.dtype in (torch.uint8, torch.bool)
+
+
 class Sample:
     """The first record and up to ``count`` random ones.
 
@@ -68,6 +76,7 @@ class Sample:
         fillers: what canaries get in each further field.
         low: the least entry of any input, and ``high`` the greatest.
         mean_square: of the entries.
+        ranges: of each entry, unless the inputs are images; then None.
     """
 
     def __init__(self, dataset: Any, count: int, generator: torch.Generator) -> None:
@@ -82,6 +91,7 @@ class Sample:
         self.masks: list[Tensor] = []
         self.labels: list[Tensor] = []
         self.low, self.high, self.mean_square = torch.inf, -torch.inf, 0.0
+        self.ranges = None if _is_image(self.example) else Ranges()
         fillers = defaultdict(list)
         made = self.input_key, self.label_key, *(DERIVED if self.is_tokens else ["attention_mask"])
         for index in progress(self.indices, "Reading records"):
@@ -116,6 +126,8 @@ class Sample:
             )
         if self.label_key is not None:
             self.labels.append(as_tensor(fields[self.label_key], "label"))
+        if self.ranges is not None and (numbers := numbers_of(inputs)) is not None:
+            self.ranges.add_column(numbers[None])
         if inputs.numel():
             values = inputs.double().nan_to_num(0, 0, 0)
             self.low = min(self.low, float(values.min()))

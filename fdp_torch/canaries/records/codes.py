@@ -1,0 +1,49 @@
+"""Keeping a canary's whole numbers within their columns' ranges, since each may be an index."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fdp_torch.records.ranges import Range
+
+
+@dataclass(frozen=True, eq=False)
+class Codes:
+    """The entries of an input that hold whole numbers, and each one's range."""
+
+    is_code: Tensor
+    low: Tensor
+    high: Tensor
+
+    @classmethod
+    def of_reals(cls, held: Range) -> "Codes":
+        """Of a table of reals. A range is rounded inwards, to tell little of the data.
+
+        A column that never changes is taken for none, as the border of a flattened image is.
+        """
+        is_code = held.is_whole & (held.low < held.high)
+        low, high = (
+            np.where(is_code, each, 0).astype(np.float64) for each in (held.low, held.high)
+        )
+        step = 2 ** np.floor(np.log2(np.maximum((high - low) / 4, 1)))
+        bounds = np.ceil(low / step) * step, np.floor(high / step) * step
+        return cls(*(torch.tensor(each, device="cpu") for each in (is_code, *bounds)))
+
+    @classmethod
+    def of_integers(cls, held: Range) -> "Codes":
+        parts = held.is_whole, held.low, held.high
+        return cls(*(torch.tensor(each, device="cpu") for each in parts))
+
+    def confined(self, inputs: Tensor) -> Tensor:
+        """``inputs`` [count, ...] with every code in its range.
+
+        A real number goes to the end that its sign points at, and a whole one wraps around.
+        """
+        low = self.low.to(inputs.dtype)
+        high = self.high.to(inputs.dtype)
+        if inputs.is_floating_point():
+            return torch.where(self.is_code, torch.where(inputs > 0, high, low), inputs)
+        width = high.long() - low + 1
+        return (low + (inputs.long() - low) % width).to(inputs.dtype)
