@@ -18,8 +18,9 @@ from fdp_torch.training.world import World
 from scripts.training_config import training_config
 from tests.stand_in import Traffic, plugged_in
 
-# After the early steps, which hold most probes, and with no other work due on either.
-_ORDINARY_STEP, _LOOK_STEP = 22, 23
+# After the early steps, which hold most probes, and with no other work due on any.
+_THOROUGH_STEP = 20
+_LOOK_STEP = 22
 _METHODS: dict[str, Method] = {
     "the default test": fdp.Combined(),
     "APT": fdp.Apt(),
@@ -35,16 +36,16 @@ def rows(device: torch.device) -> list[tuple[str, str]]:
             for name, method in _METHODS.items()
         }
     return [
-        (label, f"host reads {reads:.3g}, operator calls {calls:.0f}")
-        for label, (reads, calls) in counts.items()
+        (label, f"waits {waits:.3g}, operator calls {calls:.0f}")
+        for label, (waits, calls) in counts.items()
     ]
 
 
 def _counted(work: Callable[[], object]) -> torch.Tensor:
-    """The reads and the calls."""
+    """The waits, which are the reads and the blocking uploads, and the calls."""
     with Traffic() as traffic:
         work()
-    return torch.tensor([traffic.reads.total(), traffic.calls.total()])
+    return torch.tensor([traffic.waits.total(), traffic.calls.total()])
 
 
 def _step_counts(trainer: Trainer) -> torch.Tensor:
@@ -56,13 +57,15 @@ def _monitor_counts(device: torch.device) -> dict[str, torch.Tensor]:
     config = training_config("experiment=demo", f"audit.look_every={_LOOK_STEP}")
     data, world = load_data(**config["data"]), World(device)
     bare, (audited, monitor) = Trainer(config, data, world), audited_trainer(config, data, world)
-    for _ in range(_ORDINARY_STEP - 1):
+    first = _step_counts(audited) - _step_counts(bare)
+    for _ in range(_THOROUGH_STEP - 2):
         audited.take_step()
-    bare.take_step()
-    alone, ordinary, look = map(_step_counts, (bare, audited, audited))
+    alone, thorough, ordinary, look = map(_step_counts, (bare, audited, audited, audited))
     return {
         "A step of the demo, without the monitor": alone,
         "The monitor adds to an ordinary step": ordinary - alone,
+        "The monitor adds to a thorough step": thorough - alone,
+        "The monitor adds to the first step": first,
         "An online look adds": look - ordinary,
         "Making and printing a report": _counted(lambda: str(monitor.report())),
     }

@@ -1,9 +1,11 @@
 """Noticing the steps that torch's GradScaler skips, of which the optimizer never hears."""
 
 import inspect
+from collections.abc import Mapping
 from typing import Any
 
 import torch
+from torch import Tensor
 
 
 def _calling_scaler() -> Any:
@@ -25,15 +27,25 @@ class LossScaler:
         self._scale: float | None = None
         self._has_looked = False
 
-    def has_skipped(self) -> bool:
-        """Call inside each step: whether one was skipped since the last."""
+    def state(self) -> dict[str, Tensor]:
+        """Call inside each step. It stays on the device, to be read with the step's samples."""
         if not self._has_looked:
-            self._scaler, self._has_looked = _calling_scaler(), True
+            self._scaler = _calling_scaler()
+            self._has_looked = True
+        if self._scaler is None:
+            return {}
+        return {
+            "loss_scale": self._scaler._scale.clone(),
+            "good_steps": self._scaler._growth_tracker.clone(),
+        }
+
+    def has_skipped(self, state: Mapping[str, float]) -> bool:
+        """Whether a step was skipped between the last `state` and this one."""
         if self._scaler is None:
             return False
-        state = self._scaler.state_dict()
-        before, self._scale = self._scale, state["scale"]
+        before = self._scale
+        self._scale = state["loss_scale"]
         if before is None:
-            return bool(state["scale"] < self._scaler._init_scale)
+            return bool(self._scale < self._scaler._init_scale)
         # The count of good steps starts anew when the scale has grown, or a step was skipped.
-        return bool(state["_growth_tracker"] == 0 and state["scale"] <= before)
+        return state["good_steps"] == 0 and self._scale <= before

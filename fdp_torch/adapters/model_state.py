@@ -50,6 +50,10 @@ def outside_state(model: nn.Module) -> tuple[State, set[str]]:
     return dict(zip(found, values, strict=True)), trained
 
 
+def _is_alike(first: Tensor, second: Tensor) -> bool:
+    return (first.shape, first.device) == (second.shape, second.device)
+
+
 class ModelState:
     """A model's saved values as they are now.
 
@@ -67,11 +71,17 @@ class ModelState:
 
     def changes(self, box: Sandbox | None = None) -> State:
         """The values that are no longer as they were. Only a sandbox can tell for large ones."""
-
-        def has_changed(name: str, now: Tensor) -> bool:
-            if name in self._copies:
-                return not torch.equal(now, self._copies[name])
-            return now is not self._tensors[name] or (box is not None and box.has_written_to(now))
-
         now = {k: v for k, v in saved_tensors(self._model).items() if k in self._tensors}
+        alike = [k for k, copy in self._copies.items() if k in now and _is_alike(now[k], copy)]
+        flags = [(now[name] != self._copies[name]).any() for name in alike]
+        # One read for all of them.
+        read = torch.stack([flag.to(flags[0].device) for flag in flags]).tolist() if flags else []
+        differs = dict(zip(alike, read, strict=True))
+
+        def has_changed(name: str, value: Tensor) -> bool:
+            if name in self._copies:
+                return differs.get(name, True)
+            is_replaced = value is not self._tensors[name]
+            return is_replaced or (box is not None and box.has_written_to(value))
+
         return {name: as_array(value) for name, value in now.items() if has_changed(name, value)}

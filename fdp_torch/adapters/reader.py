@@ -1,8 +1,8 @@
 """Reading the sampled coordinates of torch tensors, with few operator calls and one host read."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,6 +11,10 @@ from torch import Tensor
 
 from fdp_torch.monitor.coordinates import Coordinates, Indices
 from fdp_torch.monitor.evidence import Array
+from fdp_torch.runtime.accelerator import upload
+
+# On an accelerator, one copy of a model up to this size is cheaper than a kernel for each tensor.
+_MOST_JOINED = 2**22
 
 
 def as_array(tensor: Tensor) -> Array:
@@ -56,10 +60,27 @@ def _is_plain(tensor: Tensor, dtype: torch.dtype) -> bool:
     return tensor.dtype is dtype and tensor.is_contiguous()
 
 
+def _axes_in_memory(tensor: Tensor) -> tuple[int, ...] | None:
+    """The axes from the slowest to the fastest, as in channels-last; None if there are gaps."""
+    if tensor.is_contiguous():
+        return ()
+    axes = tuple(sorted(range(tensor.ndim), key=tensor.stride, reverse=True))
+    return axes if tensor.permute(axes).is_contiguous() else None
+
+
+class _Joined(NamedTuple):
+    """Tensors as they lie in memory, and where a row's entries stand once those are joined."""
+
+    flats: list[Tensor]
+    places: Indices
+    index: Tensor
+
+
 class TensorReader:
     """A buffer of ``slots`` rows on the tensors' device, each a sample of one list of tensors.
 
     Tensors that are read whole are copied in one call together, and each other takes one more.
+    On an accelerator, a model of a few million parameters is joined and sampled in two calls.
     Of a sharded tensor, each process fills in its own entries and leaves the others 0.
     """
 
@@ -78,6 +99,48 @@ class TensorReader:
             )
         self._rows, self._draw = self.buffer.unbind(), -1
         self._is_sharded = any(hasattr(tensor, "to_local") for tensor in like)
+        is_plain = not (self._is_sharded or self.buffer.is_cpu or coordinates.is_whole)
+        self._may_join = is_plain and sum(coordinates.sizes) <= _MOST_JOINED
+        self._joined_draw = -1
+        self._joined_places: dict[tuple[tuple[int, ...], ...], tuple[Indices, Tensor]] = {}
+
+    def _joined(self, tensors: Sequence[Tensor | None], step: int) -> _Joined | None:
+        """None unless all tensors are there, dense, and of the buffer's type and device."""
+        if not self._may_join or len(tensors) != len(self._shapes):
+            return None
+        kind = self.buffer.dtype, self.device, torch.strided
+        flats = []
+        layouts = []
+        for tensor, shape in zip(tensors, self._shapes, strict=True):
+            if tensor is None or (tensor.dtype, tensor.device, tensor.layout) != kind:
+                return None
+            if tensor.shape != shape or (axes := _axes_in_memory(tensor)) is None:
+                return None
+            flats.append((tensor.permute(axes) if axes else tensor).view(-1))
+            layouts.append(axes)
+        return _Joined(flats, *self._places_when_joined(tuple(layouts), step))
+
+    def _places_when_joined(
+        self, layouts: tuple[tuple[int, ...], ...], step: int
+    ) -> tuple[Indices, Tensor]:
+        coordinates = self.coordinates
+        if (draw := coordinates.draw_number(step)) != self._joined_draw:
+            self._joined_draw = draw
+            self._joined_places.clear()
+        if layouts not in self._joined_places:
+            parts = []
+            start = 0
+            tensors = zip(coordinates.entries(step), self._shapes, layouts, strict=True)
+            for entries, shape, axes in tensors:
+                own = np.arange(shape.numel()) if entries is None else entries
+                if axes:
+                    at = np.unravel_index(own, shape)
+                    own = np.ravel_multi_index([at[a] for a in axes], [shape[a] for a in axes])
+                parts.append(start + own)
+                start += shape.numel()
+            places = np.concatenate(parts)
+            self._joined_places[layouts] = places, self._upload(places)
+        return self._joined_places[layouts]
 
     def _aim(self, step: int) -> None:
         """For each tensor, find its places in a row and the index that picks them from it."""
@@ -107,7 +170,7 @@ class TensorReader:
         ]
 
     def _upload(self, values: Indices) -> Tensor:
-        return torch.from_numpy(values).to(self.device)
+        return upload(torch.from_numpy(values), self.device)
 
     def _local(self, place: int, tensor: Tensor) -> Tensor:
         tensor = local_part(tensor) if self._is_sharded else tensor
@@ -117,6 +180,9 @@ class TensorReader:
     @torch.no_grad()
     def read(self, slot: int, tensors: Sequence[Tensor | None], step: int) -> None:
         """Sample ``tensors`` into a row. A missing tensor counts as zeros."""
+        if joined := self._joined(tensors, step):
+            torch.index_select(torch.cat(joined.flats), 0, joined.index, out=self._rows[slot])
+            return
         self._aim(step)
         row, targets, sources = self._rows[slot], [], []
         if self._is_sharded or any(tensor is None for tensor in tensors):
@@ -143,9 +209,14 @@ class TensorReader:
         self, sums: Sequence[Tensor | None], took_part: NDArray[np.bool_], amount: float, step: int
     ) -> None:
         """Add ``amount`` to ``sums``, in place, at the canaries that take part."""
-        self._aim(step)
         row, targets, sources = self.buffer[-1], [], []
         amount = amount if amount <= torch.finfo(row.dtype).max else math.inf
+        if joined := self._joined(sums, step):
+            places = self._upload(joined.places[self.coordinates.canary_at[took_part]])
+            added = row.new_zeros(sum(self.coordinates.sizes)).index_fill_(0, places, amount)
+            torch._foreach_add_(joined.flats, added.split(self.coordinates.sizes))
+            return
+        self._aim(step)
         row.zero_().index_fill_(0, self._upload(self.coordinates.canary_at[took_part]), amount)
         for place in np.unique(self.coordinates.canary_tensor[took_part]).tolist():
             if (tensor := sums[place]) is None:
@@ -166,3 +237,13 @@ class TensorReader:
     def fetch(self) -> Array:
         """All rows [slots, entries], in the one read that stalls the device."""
         return self.buffer[:-1].cpu().numpy().astype(np.float64)
+
+    def fetch_with(self, numbers: Mapping[str, Tensor]) -> tuple[Array, dict[str, float]]:
+        """All rows, and some single numbers in the same read."""
+        if not numbers:
+            return self.fetch(), {}
+        rows = self.buffer[:-1]
+        beside = [number.to(rows).view(1) for number in numbers.values()]
+        flat = torch.cat([rows.view(-1), *beside]).cpu().numpy().astype(np.float64)
+        values = flat[rows.numel() :].tolist()
+        return flat[: rows.numel()].reshape(rows.shape), dict(zip(numbers, values, strict=True))

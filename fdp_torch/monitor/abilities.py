@@ -50,11 +50,12 @@ class RecordClipper(Protocol):
     """Takes records through the user's model, loss and clipping.
 
     Attributes:
-        batch_size: the most records that a call may take.
+        batch_size: the most records that a call may take; 2 at least.
         rows: how records become clipped gradients; None if unknown.
         can_scale_gradient: whether ``gain`` has an effect; None if there is no such means.
         is_adaptive: whether the clipping norm changes with the batch.
         is_coarse: whether a call has computed in less than float32's precision.
+        is_on_accelerator: whether a call has computed on a device where a bad index is fatal.
     """
 
     batch_size: int
@@ -62,6 +63,7 @@ class RecordClipper(Protocol):
     can_scale_gradient: bool | None
     is_adaptive: bool
     is_coarse: bool
+    is_on_accelerator: bool
 
     def clipped_sum(
         self,

@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fdp_torch.runtime.accelerator import upload
+
 Path = tuple[Hashable, ...]
 """The keys and positions that lead from a record to one of its fields."""
 
@@ -79,7 +81,7 @@ def numbers_of(field: Any) -> np.ndarray | None:
 def like(field: Any, numbers: np.ndarray) -> Any:
     """``numbers`` in the type of ``field``, and on its device."""
     if isinstance(field, Tensor):
-        return torch.from_numpy(np.array(numbers)).to(field.device, field.dtype)
+        return upload(torch.from_numpy(np.array(numbers)).to(field.dtype), field.device)
     if isinstance(field, np.ndarray):
         return np.array(numbers, dtype=field.dtype)
     if isinstance(field, list):

@@ -53,7 +53,7 @@ def status(monitor, check):
     return next(entry.status for entry in monitor.report().coverage if entry.check == check)
 
 
-@pytest.mark.parametrize("physical", [3, 5])
+@pytest.mark.parametrize("physical", [2, 3, 5])
 def test_a_probe_takes_no_more_records_than_a_real_batch(physical):
     training, monitor = trained("cpu", physical)
     assert max(training.sizes) == physical

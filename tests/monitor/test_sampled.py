@@ -1,4 +1,4 @@
-"""Large models, of which the monitor reads a bounded sample, and what a step costs a device."""
+"""Large models, of which the monitor reads a bounded sample."""
 
 import numpy as np
 import pytest
@@ -12,7 +12,6 @@ from fdp_torch.canaries.placement import Canaries
 from fdp_torch.monitor.coordinates import Coordinates
 from scripts.field.training import CLASSES, FEATURES, Training
 from scripts.opacus_setups import Loop, Setup
-from tests.stand_in import Traffic
 
 SHAPES = [(700, 300), (5,), (), (64, 32, 3, 3), (40_000,)]
 QUICK = {"look_every": 1000, "claim": fdp.GaussianDP(3), "significance": 0.001}
@@ -39,8 +38,10 @@ def test_the_sample_is_bounded_distinct_and_moves_on():
         assert np.array_equal(indices[coordinates.canary_at], canaries.coordinates)
 
 
+@pytest.mark.parametrize("most_joined", [0, 2**22])
 @pytest.mark.parametrize("contiguous", [True, False])
-def test_the_reader_agrees_with_a_flat_copy(contiguous, device):
+def test_the_reader_agrees_with_a_flat_copy(contiguous, most_joined, device, monkeypatch):
+    monkeypatch.setattr("fdp_torch.adapters.reader._MOST_JOINED", most_joined)
     (canaries, coordinates), generator = laid_out(), torch.Generator().manual_seed(0)
     tensors = [torch.randn(shape, generator=generator).to(device) for shape in SHAPES]
     if not contiguous:
@@ -54,6 +55,8 @@ def test_the_reader_agrees_with_a_flat_copy(contiguous, device):
     reader.read(0, tensors, 20)
     assert torch.equal(torch.cat([tensor.flatten() for tensor in tensors]).cpu(), expected)
     assert np.array_equal(reader.fetch()[0], expected[joined_indices(coordinates, 20)])
+    reader.read(0, [tensor.contiguous() for tensor in tensors], 40)
+    assert np.array_equal(reader.fetch()[0], expected[joined_indices(coordinates, 40)])
 
 
 def test_the_sketch_is_linear_and_keeps_the_norm_of_a_rank_one_gradient():
@@ -78,21 +81,6 @@ def test_a_model_that_is_only_sampled_is_still_judged(scale, clip, check):
     training.model.get_norm_sample = lambda: norms() / clip
     monitor = training.audit(20, **QUICK)
     assert [finding.check for finding in monitor.findings] == [check] * bool(check)
-
-
-@pytest.mark.parametrize(("mode", "reads"), [("hooks", 1), ("ghost", 2)])
-def test_an_ordinary_step_adds_few_reads_and_calls(mode, reads, accelerator):
-    counts = []
-    for monitored in (False, True):
-        loop = Loop(Setup(mode=mode), 0, accelerator)
-        if monitored:
-            loop.attach(**QUICK)
-        loop.train(4)
-        with Traffic() as traffic:
-            loop.train(1)
-        counts.append(np.array([traffic.reads.total(), traffic.calls.total()]))
-    added = counts[1] - counts[0]
-    assert (added[0], 0 < added[1] <= 100) == (reads, True), str(traffic)
 
 
 @pytest.mark.parametrize("mode", ["hooks", "ghost"])

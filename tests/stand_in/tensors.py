@@ -49,6 +49,9 @@ class DeviceTensor(Tensor):
     def data_ptr(self):
         return self.host.data_ptr()
 
+    def untyped_storage(self):
+        return self.host.untyped_storage()
+
     def tolist(self):
         return self.detach().cpu().tolist()
 

@@ -74,6 +74,16 @@ def test_traffic_is_counted(accelerator):
     assert [each.total() for each in (traffic.reads, traffic.uploads, traffic.calls)] == [4, 1, 3]
 
 
+def test_an_upload_is_a_wait_unless_it_is_told_not_to_block(accelerator):
+    with Traffic() as traffic:
+        values = torch.ones(4).to(accelerator, non_blocking=True)
+        values.copy_(torch.zeros(4), non_blocking=True)
+        assert not traffic.waits
+        values.copy_(torch.zeros(4)), torch.ones(4).to(accelerator), values[torch.tensor([1])]
+        values.cpu()
+    assert (traffic.uploads.total(), traffic.waits.total()) == (5, 4)
+
+
 def test_traffic_names_the_source_line(accelerator):
     images, generator = torch.ones(1, 1, 4, 4, device=accelerator), torch.Generator(accelerator)
     with Traffic() as traffic:

@@ -44,6 +44,7 @@ class Traffic(TorchDispatchMode):
     Attributes:
         reads: where the host waits for the device, as in ``.item()``, ``.cpu()`` or ``x[mask]``.
         uploads: copies from the host to the device.
+        waits: the reads, and the uploads that block, since those wait for the device as well.
         calls: all other operators on the device, except views and bare allocations.
 
     Each is a ``Counter``, so ``traffic.reads.total()`` is the number. Work on the CPU is left out.
@@ -52,6 +53,11 @@ class Traffic(TorchDispatchMode):
     def __init__(self):
         super().__init__()
         self.reads, self.uploads, self.calls = Counter(), Counter(), Counter()
+        self._blocking = Counter()
+
+    @property
+    def waits(self):
+        return self.reads + self._blocking
 
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
         if operator.overloadpacket is aten.to:
@@ -72,6 +78,8 @@ class Traffic(TorchDispatchMode):
             yield self.reads
         elif name in _COPIES and not _on_device(args[1] if name is aten.copy_ else args[0]):
             yield self.uploads
+            if not kwargs.get("non_blocking", name is aten.copy_ and len(args) > 2 and args[2]):
+                yield self._blocking
         elif name in _WAITING or (
             operator is aten.repeat_interleave.Tensor and kwargs.get("output_size") is None
         ):
@@ -80,13 +88,16 @@ class Traffic(TorchDispatchMode):
             yield self.calls
             for index in args[1] if name in _INDEXING else ():
                 if index is not None and not _on_device(index):
-                    yield self.uploads
+                    yield from (self.uploads, self._blocking)
                 elif index is not None and index.dtype == torch.bool:
                     yield self.reads
+            # As in x[index] = 0.
+            if name in _INDEXING and name is not aten.index and not _on_device(args[2]):
+                yield from (self.uploads, self._blocking)
 
     def __str__(self):
         lines = []
-        for name in ("reads", "uploads", "calls"):
+        for name in ("waits", "uploads", "calls"):
             counter = getattr(self, name)
             lines.append(f"{counter.total()} {name}")
             lines += [f"{count:7} {place}" for place, count in counter.most_common(20)]

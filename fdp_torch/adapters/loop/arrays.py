@@ -34,16 +34,35 @@ class ArrayReader:
             canaries - np.r_[0, np.cumsum(coordinates.sizes)][coordinates.canary_tensor]
         )
         self._tensors: TensorReader | None = None
+        self._held: TensorReader | Array = np.zeros(0)
 
     def _tensor_reader(self, leaves: Sequence[Any]) -> TensorReader | None:
         """The faster way, for torch tensors on one device."""
         if not all(isinstance(x, Tensor) and x.device == leaves[0].device for x in leaves):
             return None
         if self._tensors is None or self._tensors.device != leaves[0].device:
-            self._tensors = TensorReader(self._coordinates, leaves, 1)
+            self._tensors = TensorReader(self._coordinates, leaves, 2)
         return self._tensors
 
-    def sample(self, leaves: Sequence[Any], step: int) -> Array:
+    def hold(self, leaves: Sequence[Any], step: int) -> None:
+        """Take the first sample of a step. That of torch's tensors waits on their device."""
+        reader = self._tensor_reader(leaves)
+        if reader is not None:
+            reader.read(0, leaves, step)
+        self._held = reader or self._sample(leaves, step)
+
+    def with_held(self, leaves: Sequence[Any], step: int) -> tuple[Array, Array]:
+        """The sample that is held and that of ``leaves``, in one read where they allow it."""
+        held = self._held
+        if not isinstance(held, TensorReader):
+            return held, self._sample(leaves, step)
+        if held is not self._tensor_reader(leaves):
+            return held.fetch()[0], self._sample(leaves, step)
+        held.read(1, leaves, step)
+        first, second = held.fetch()
+        return first, second
+
+    def _sample(self, leaves: Sequence[Any], step: int) -> Array:
         if reader := self._tensor_reader(leaves):
             reader.read(0, leaves, step)
             return reader.fetch()[0]

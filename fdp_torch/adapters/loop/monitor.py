@@ -103,7 +103,7 @@ class LoopMonitor(WatchedRun):
         if clipped_sum is not None:
             if dataset is None or not callable(clipped_sum):
                 raise InputError("clipped_sum must be a function of records, and needs dataset=")
-            size = min(max(round(self._rate * len(dataset)), 4), _LARGEST_PROBE)
+            size = min(max(round(self._rate * len(dataset)), 2), _LARGEST_PROBE)
             self._clipper = FunctionRecords(clipped_sum, self._layout, size)
             del self._unmet["record_clipper"]
         self._reader = ArrayReader(self._audit.coordinates, self.canaries.coordinates.numpy())
@@ -141,9 +141,11 @@ class LoopMonitor(WatchedRun):
         results, injected = leaves, self.canaries.injected
         if injected:
             results = self._reader.add_canaries(leaves, took_part, limit / scale, step)
+        self._reader.hold(results, step)
         self._is_scale_stated = divided_by is not None
+        self._divided_by = scale
         if self._clipper is not None and self._dataset is not None:
-            self._clipper.unit, self._divided_by = limit, scale
+            self._clipper.unit = limit
             if isinstance(leaves[0], Tensor):
                 self._clipper.device = self._dataset.device = leaves[0].device
         self._begun = StepRecord(
@@ -159,7 +161,6 @@ class LoopMonitor(WatchedRun):
             injected=injected,
             tensor_norms=None if norms is None else norms / limit,
             precision=max(map(precision, leaves)),
-            clipped=self._reader.sample(results, step) * scale,
             measured_sum=None if norm is None else (norm, 0),
         )
         new = {
@@ -192,10 +193,12 @@ class LoopMonitor(WatchedRun):
         scale = require_number("divided_by", divided_by, strict=True)
         batch, leaves = self._batch(batch_size, indices), self._layout.match(listed(released))[1]
         rows, self._begun = batch.get("rows"), None
+        clipped, noised = self._reader.with_held(leaves, begun.step)
         record = dataclasses.replace(
             begun,
+            clipped=clipped * self._divided_by,
             noise_multiplier=sigma,
-            noised=self._reader.sample(leaves, begun.step) * scale,
+            noised=noised * scale,
             precision=max(begun.precision, *map(precision, leaves)),
             measured_sum=None
             if rows is None or not begun.measured_sum

@@ -148,8 +148,8 @@ class Gradients:
         ]
 
     @torch.no_grad()
-    def kept_norm(self) -> tuple[float, str] | None:
-        """Ghost clipping's longest clipped gradient in units of C, and why it may be too long."""
+    def kept_norm(self) -> tuple[Tensor, str] | None:
+        """The length of ghost clipping's longest clipped gradient, and why it may be too long."""
         hooks = self.hooks
         if not self.is_ghost or not hasattr(hooks, "get_clipping_coef"):
             return None
@@ -160,7 +160,7 @@ class Gradients:
         kept = norms if unused else hooks.get_clipping_coef() * norms
         if unused:
             hooks._per_sample_gradient_norms = None
-        return float(kept.max()) / float(self.optimizer.max_grad_norm) if len(kept) else 0.0, (
+        return kept.max() if len(kept) else kept.sum(), (
             "ghost clipping needs the loss of the criterion that make_private returns"
             if unused
             else "ghost clipping uses the module's max_grad_norm, and the noise the optimizer's"

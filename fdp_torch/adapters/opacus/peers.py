@@ -11,11 +11,17 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, distributed
+
+from fdp_torch.runtime.accelerator import upload
 
 # The training has just waited for all processes, so they reach its end nearly together.
 PATIENCE_SECONDS = 10.0
+_HEAD = 8
+_FIRST_ROOM = 4096
 _meetings = itertools.count()
 
 
@@ -43,6 +49,7 @@ class Peers:
         self.count, self.rank = getattr(optimizer, "world_size", 1), getattr(optimizer, "rank", 0)
         self._optimizer, self._has_met = optimizer, False
         self.obstacle: str | None = None
+        self._room = _FIRST_ROOM
         self._store = shared_store(f"monitor {next(_meetings)}") if self.count > 1 else None
 
     def first_seed(self, seed: int) -> int:
@@ -86,12 +93,23 @@ class Peers:
         """Each process's ``message``, which must consist of JSON's values."""
         if self.count == 1:
             return [message]
-        text, device = json.dumps(message).encode(), self._optimizer.params[0].device
-        lengths = [len(text) * (rank == self.rank) for rank in range(self.count)]
-        lengths = self.add_up(torch.tensor(lengths, device=device)).tolist()
-        ends = [0, *itertools.accumulate(lengths)]
-        joined = bytearray(ends[-1])
-        joined[ends[self.rank] : ends[self.rank + 1]] = text
-        content = self.add_up(torch.frombuffer(joined, dtype=torch.uint8).to(device))
-        everything = content.cpu().numpy().tobytes()
-        return [json.loads(everything[start:stop]) for start, stop in itertools.pairwise(ends)]
+        text = json.dumps(message).encode()
+        table = self._exchanged(text)
+        lengths = [int.from_bytes(row[:_HEAD].tobytes(), "little") for row in table]
+        if max(lengths) > self._room:
+            # Every process sees the same lengths, and so makes the same second exchange.
+            self._room = 2 * max(lengths)
+            table = self._exchanged(text)
+        rows = zip(table, lengths, strict=True)
+        return [json.loads(row[_HEAD : _HEAD + length].tobytes()) for row, length in rows]
+
+    def _exchanged(self, text: bytes) -> NDArray[np.uint8]:
+        """A row for each process, with its text's length and as much of it as there is room for."""
+        own = len(text).to_bytes(_HEAD, "little") + text[: self._room]
+        table = np.zeros((self.count, _HEAD + self._room), dtype=np.uint8)
+        table[self.rank, : len(own)] = np.frombuffer(own, dtype=np.uint8)
+        rows = torch.from_numpy(table)
+        # NCCL takes only tensors on the device, which costs a wait.
+        if "cpu:" not in distributed.get_backend_config():
+            rows = upload(rows, self._optimizer.params[0].device)
+        return self.add_up(rows).cpu().numpy()

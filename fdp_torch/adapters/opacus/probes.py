@@ -66,7 +66,6 @@ class Probes:
             except Exception as error:
                 self.failures.append(self._unmet.probe_failed(summarise(error)))
                 self._records = None
-        self.note_batches(step)
         if self._rows is None:
             return
         self._rows.rows_per_record = max(self.rows.each if self.rows else 1, 1)

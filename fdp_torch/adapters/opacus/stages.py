@@ -19,6 +19,7 @@ from fdp_torch.adapters.opacus.step import Phase, Route, Slot, Step
 from fdp_torch.adapters.probing.sandbox import in_sandbox
 from fdp_torch.adapters.reader import TensorReader, length
 from fdp_torch.monitor.coordinates import Coordinates
+from fdp_torch.monitor.evidence import Array
 from fdp_torch.monitor.findings import CannotTestError
 from fdp_torch.monitor.record import LEAST_SIGMA, is_thorough
 from fdp_torch.monitor.run_audit import RunAudit
@@ -94,6 +95,14 @@ class StageFollower:
         """The step that waits to be judged, and the reader that holds its samples."""
         step, self._step = self._step, None
         return None if step is None else (step, self._readers[step.coordinates.is_glance])
+
+    def fetch(self, step: Step, reader: TensorReader) -> Array:
+        """Read a step's samples, and with them the numbers that complete it."""
+        rows, numbers = reader.fetch_with(step.unread)
+        step.scaler_skipped = self._scaler.has_skipped(numbers)
+        if step.kept_cause is not None:
+            step.kept_norm = numbers["kept_norm"] / step.max_grad_norm, step.kept_cause
+        return rows
 
     def _around(
         self, stage: str, before: Callable[[], Any], after: Callable[[], Any]
@@ -204,6 +213,10 @@ class StageFollower:
         may_glance = route is Route.STAGES and self._peers.count == 1
         coordinates = self._audit.least_coordinates() if may_glance else self._audit.coordinates
         checks_norms = route is Route.STAGES and not coordinates.is_glance
+        unread = self._scaler.state()
+        kept_cause = None
+        if checks_norms and (kept := gradients.kept_norm()):
+            unread["kept_norm"], kept_cause = kept
         return Step(
             coordinates=coordinates,
             route=route,
@@ -217,8 +230,8 @@ class StageFollower:
             accumulated=accumulated,
             divisor=divisor,
             unit=gradients.sum_unit,
-            scaler_skipped=self._scaler.has_skipped(),
-            kept_norm=gradients.kept_norm() if checks_norms else None,
+            unread=unread,
+            kept_cause=kept_cause,
         )
 
     def _entering_update(self, *_: Any) -> None:

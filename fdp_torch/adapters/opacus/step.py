@@ -1,11 +1,12 @@
 """A logical step on its way through an Opacus optimizer, and its vectors once it has ended."""
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from torch import Tensor
 
 from fdp_torch.adapters.opacus.own_step import added_noise, is_averaged
 from fdp_torch.monitor.coordinates import Coordinates
@@ -45,6 +46,8 @@ class Step:
         unit: what the sums had been divided by when they were read.
         injected: whether the canaries were added to the real sum.
         sum_norm: the norm of this process's clipped sum, where the sample does not give it.
+        unread: single numbers that wait on the device until the samples are read.
+        kept_cause: why ghost clipping may keep too long a gradient, if that is measured.
     """
 
     coordinates: Coordinates
@@ -63,6 +66,8 @@ class Step:
     scaler_skipped: bool = False
     sum_norm: float | None = None
     kept_norm: tuple[float, str] | None = None
+    unread: dict[str, Tensor] = field(default_factory=dict)
+    kept_cause: str | None = None
 
     def vectors(self, rows: Array, *, read_noise: bool) -> dict[str, Any]:
         """The step record's arrays, from the reader's ``rows``."""

@@ -122,6 +122,7 @@ class StepTiming:
             with self._working():
                 self.probes.calibrate(step)
             self.batches.expect_rows(self.probes.rows)
+        self.probes.note_batches(step)
         return self.recorder.summarise(step)
 
     def _examine(
@@ -135,7 +136,8 @@ class StepTiming:
     ) -> None:
         audit = self.audit
         with self._working():
-            record = self.recorder.record(step, reader.fetch(), summaries, obstacle)
+            rows = self.follower.fetch(step, reader)
+            record = self.recorder.record(step, rows, summaries, obstacle)
             norms = self.probes.tensor_norms
             if norms is not None and len(norms) == len(record.names):
                 record = dataclasses.replace(record, tensor_norms=norms)

@@ -24,6 +24,7 @@ class _Traits(NamedTuple):
     allocates: bool
     is_random: bool
     is_collective: bool
+    is_view: bool
 
 
 @functools.cache
@@ -40,6 +41,7 @@ def _traits(operator: Any) -> _Traits:
         is_random=torch.Tag.nondeterministic_seeded in operator.tags
         or any(argument.name in FUSED_DROPOUT for argument in schema.arguments),
         is_collective="c10d" in operator.namespace,
+        is_view=operator.is_view and operator is not torch.ops.aten.lift_fresh.default,
     )
 
 
@@ -91,6 +93,8 @@ class GuardedOperators(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, traits = kwargs or {}, _traits(func)
+        if traits.is_view:
+            return func(*args, **kwargs)
         if traits.is_collective:
             return _as_if_alone(func, args)
         for place, name in traits.written:

@@ -24,8 +24,8 @@ class Randomness(enum.Enum):
 def is_additive(trials: Trials, size: int, gain: float) -> bool:
     """Whether a batch's clipped sum is that of its bland part plus that of its odd part."""
     # A slight leak of the raw gradient shows only beside a large one.
-    large = [candidate.record for candidate in trials.scaled_up()][: size // 4]
-    if large and gain == 1:
+    large = [each.record for each in trials.scaled_up()][: size // 4] if gain == 1 else []
+    if large:
         with contextlib.suppress(Exception):
             gap = _gap_from_additive(trials, size - len(large), trials.large_gain, large)
             if np.isfinite(gap):

@@ -111,8 +111,8 @@ class Trials:
 
     def scaled_up(self) -> list[Candidate]:
         """Several, because one that the model gets right has next to no gradient."""
-        plain = (self.any_record() for _ in range(_SCALED_UP))
-        return [each for record in plain for each in self.changed(record) if each.factor > 1]
+        plain = [self.any_record() for _ in range(_SCALED_UP)]
+        return [each for each in self.changed(*plain) if each.factor > 1]
 
-    def changed(self, plain: Candidate) -> list[Candidate]:
-        return changed(plain, self.survey.ranges, is_strict=self.clipper.is_on_accelerator)
+    def changed(self, *plain: Candidate) -> list[Candidate]:
+        return list(changed(plain, self.survey.ranges, is_strict=self.clipper.is_on_accelerator))

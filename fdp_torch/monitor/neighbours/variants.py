@@ -1,7 +1,7 @@
 """Records that are likely to move a clipped sum far: the data set's extremes, and changed ones."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -155,24 +155,23 @@ def _changes(
         yield tokens, np.full_like(own, token), "every token set to one value", 1.0
 
 
-def changed(plain: Candidate, ranges: Ranges, *, is_strict: bool) -> list[Candidate]:
-    """The record with its input scaled up, scaled down, or made of one token.
+def changed(plain: Sequence[Candidate], ranges: Ranges, *, is_strict: bool) -> Iterator[Candidate]:
+    """Each record with its input scaled up, scaled down, or made of one token.
 
-    Each goes as far as `Range.allowed` lets it, and one that is left as it was is dropped.
+    A change goes as far as `Range.allowed` lets it, and one that changes nothing is dropped.
     """
-    (numbers,) = numbers_in([plain.record])
+    read = numbers_in([each.record for each in plain])
     # An augmentation may give a record other values each time that it is read.
-    ranges.add([numbers])
-    originals = dict(fields(plain.record))
-    candidates = []
-    for path, wanted, change, factor in _changes(numbers, ranges):
-        own = numbers[path]
-        held = ranges.of(path, own.shape)
-        values = held.allowed(own, wanted, is_strict=is_strict)
-        if np.array_equal(values, own, equal_nan=True):
-            continue
-        is_exact = np.array_equal(values, wanted if factor == 1 else own * factor, equal_nan=True)
-        words = change if is_exact else f"{change}, as far as each column's range allows"
-        record = with_fields(plain.record, {path: like(originals[path], values)})
-        candidates.append(Candidate(plain.index, record, words, factor))
-    return candidates
+    ranges.add(read)
+    for each, numbers in zip(plain, read, strict=True):
+        originals = dict(fields(each.record))
+        for path, wanted, change, factor in _changes(numbers, ranges):
+            own = numbers[path]
+            values = ranges.of(path, own.shape).allowed(own, wanted, is_strict=is_strict)
+            if np.array_equal(values, own, equal_nan=True):
+                continue
+            in_full = wanted if factor == 1 else own * factor
+            is_exact = np.array_equal(values, in_full, equal_nan=True)
+            words = change if is_exact else f"{change}, as far as each column's range allows"
+            record = with_fields(each.record, {path: like(originals[path], values)})
+            yield Candidate(each.index, record, words, factor)
