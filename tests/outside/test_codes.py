@@ -51,6 +51,14 @@ def test_a_canarys_codes_stay_in_their_columns_ranges(make, kind, device):
     assert (own.amin(dim=0) < own.amax(dim=0)).all()
 
 
+def test_codes_leave_their_range_only_for_a_model_that_makes_no_index_of_them(device):
+    torch.manual_seed(0)
+    data = TensorDataset(among_reals(), torch.randint(2, (400,)))
+    for model in None, nn.Linear(206, 2).to(device):
+        planted = fdp.plant(data, canaries=200, kind="random", model=model)
+        assert (planted.inputs[:, :6].min() < 1) == (model is not None)
+
+
 def test_a_canary_does_not_hold_the_largest_of_many_counts():
     torch.manual_seed(0)
     rows = torch.cat([torch.randint(1_000, 90_000, (400, 1)), torch.randn(400, 9)], dim=1)

@@ -1,11 +1,15 @@
 """Keeping a canary's whole numbers within their columns' ranges, since each may be an index."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
+from fdp_torch.canaries.records.calling import evaluating, placed_for
 from fdp_torch.records.ranges import Range
 
 
@@ -47,3 +51,32 @@ class Codes:
             return torch.where(self.is_code, torch.where(inputs > 0, high, low), inputs)
         width = high.long() - low + 1
         return (low + (inputs.long() - low) % width).to(inputs.dtype)
+
+
+class _IndexWatch(TorchDispatchMode):
+    """Notes whether any operator makes integers, or a number on the host, of real numbers."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.has_seen = False
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if any(torch.is_tensor(each) and each.is_floating_point() for each in tree_leaves(args)):
+            self.has_seen |= any(
+                isinstance(each, float)
+                or getattr(each, "dtype", None) in (torch.int32, torch.int64)
+                for each in tree_leaves(result)
+            )
+        return result
+
+
+def may_index(model: nn.Module, inputs: Tensor) -> bool:
+    """Whether a model may make an index of its real ``inputs`` [count, ...], which it can take."""
+    try:
+        with evaluating(model), torch.no_grad(), _IndexWatch() as watch:
+            model(placed_for(model, inputs))
+    except Exception:
+        # The first use of the canaries will say what is wrong with it.
+        return True
+    return watch.has_seen

@@ -1,5 +1,6 @@
 """Making the canary records that suit a data set."""
 
+import functools
 from typing import Any, get_args
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 from fdp_torch.canaries.records import kinds
 from fdp_torch.canaries.records.calling import is_module
 from fdp_torch.canaries.records.canary_records import CanaryRecords, Kind
-from fdp_torch.canaries.records.codes import Codes
+from fdp_torch.canaries.records.codes import Codes, may_index
 from fdp_torch.canaries.records.layout import Layout
 from fdp_torch.canaries.records.optimised import optimised
 from fdp_torch.canaries.records.outputs import margins
@@ -103,8 +104,9 @@ class Maker:
         words = tokens[~torch.isin(tokens, torch.tensor([*special], device="cpu"))]
         return words if len(words) > 1 else tokens
 
+    @functools.cached_property
     def _codes(self) -> Codes | None:
-        """None where a canary's whole numbers are pixels, or tokens that may stand anywhere."""
+        """None where a canary's whole numbers are no indices, or tokens that may stand anywhere."""
         sample, frame = self._sample, self._layout.frame
         if sample.ranges is None or sample.example.is_complex() or vocabulary_of(self._model):
             return None
@@ -114,7 +116,11 @@ class Maker:
         if not sample.example.is_floating_point():
             return Codes.of_integers(held)
         codes = Codes.of_reals(held)
-        return codes if codes.is_code.any() else None
+        if not codes.is_code.any():
+            return None
+        # Canaries that leave the range show more, so they do if the model has no index to fear.
+        trial = codes.confined(sample.example.new_zeros(2, *sample.example.shape))
+        return None if is_module(self._model) and not may_index(self._model, trial) else codes
 
     def make(self, kind: Kind, count: int, generator: torch.Generator) -> CanaryRecords:
         layout = self._layout
@@ -124,7 +130,7 @@ class Maker:
         if text and layout.task != "classification":
             makers = {"tokens": text.own_tokens, "random": text.random_answers}
             return makers.get(kind, text.sampled)(count)
-        example, codes = self._sample.example, self._codes()
+        example, codes = self._sample.example, self._codes
         if kind == "mislabelled":
             inputs, labels = kinds.mislabelled(self._sample, self._classes(), count, generator)
         else:
