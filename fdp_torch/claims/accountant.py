@@ -11,7 +11,8 @@ import numpy as np
 
 from fdp_torch.claims.base import Claim, Lines
 from fdp_torch.claims.loss import lines_of_loss
-from fdp_torch.errors import InputError, require_count, require_number
+from fdp_torch.claims.tensors import claim_number, typed_values
+from fdp_torch.errors import InputError, require_count
 
 History = tuple[tuple[float, float, int], ...]
 
@@ -69,6 +70,11 @@ def composed_loss(
     return total
 
 
+def _whole(steps: Any) -> Any:
+    """A tensor of rows holds the steps as floats too."""
+    return int(steps) if isinstance(steps, float) and steps.is_integer() else steps
+
+
 @dataclass(frozen=True, init=False)
 class AccountantClaim(Claim):
     """The curve of Poisson-sampled Gaussian steps, for adding or removing one record.
@@ -85,7 +91,7 @@ class AccountantClaim(Claim):
 
     def __init__(self, history: Iterable[Iterable[Any]]) -> None:
         try:
-            triples = [(sigma, rate, steps) for sigma, rate, steps in history]
+            triples = [(sigma, rate, steps) for sigma, rate, steps in typed_values(history)]
         except (TypeError, ValueError):
             raise InputError(
                 "history must list (noise_multiplier, sample_rate, steps) entries, "
@@ -93,9 +99,9 @@ class AccountantClaim(Claim):
             ) from None
         entries = tuple(
             (
-                require_number("a noise multiplier", sigma),
-                require_number("a sampling rate", rate, 1e-300, 1),
-                require_count("a number of steps", steps),
+                claim_number("a noise multiplier", sigma),
+                claim_number("a sampling rate", rate, 1e-300, 1),
+                require_count("a number of steps", _whole(typed_values(steps))),
             )
             for sigma, rate, steps in triples
         )
@@ -126,7 +132,7 @@ class AccountantClaim(Claim):
         return lines_of_loss(self._loss)
 
     def epsilon_at(self, delta: float) -> float:
-        require_number("delta", delta, 0, 1)
+        delta = claim_number("delta", delta, 0, 1)
         return math.inf if self._loss is None else float(self._loss.get_epsilon_for_delta(delta))
 
     def to_dict(self) -> dict[str, Any]:

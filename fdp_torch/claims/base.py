@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtri
 
-from fdp_torch.errors import InputError, require_number
+from fdp_torch.claims.tensors import claim_number, exact_values
+from fdp_torch.errors import InputError
 
 Array = NDArray[np.float64]
 
@@ -63,7 +64,7 @@ class Claim(ABC):
 
     def __call__(self, alpha: ArrayLike) -> Array:
         """The lowest false negative rate that the claim allows at each false positive rate."""
-        rates = np.asarray(alpha, dtype=np.float64)
+        rates = np.asarray(exact_values(alpha), dtype=np.float64)
         if not np.all((rates >= 0) & (rates <= 1)):
             raise InputError("a false positive rate must lie between 0 and 1")
         return self._curve(rates)
@@ -78,7 +79,7 @@ class Claim(ABC):
 
     def epsilon_at(self, delta: float) -> float:
         """The smallest ε for which the claim implies (ε, δ)-DP; infinite if there is none."""
-        require_number("delta", delta, 0, 1)
+        delta = claim_number("delta", delta, 0, 1)
         alpha, beta = self._corners()
         # Each corner (α, β) of the curve must obey 1 - δ - β <= exp(ε) α, and likewise mirrored.
         small, large = np.r_[alpha, beta], np.r_[beta, alpha]

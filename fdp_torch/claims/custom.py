@@ -4,11 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import expit
 
 from fdp_torch.claims.base import Array, Claim, Lines
 from fdp_torch.claims.rounding import FLOAT32_ERROR, rounding_error
+from fdp_torch.claims.tensors import exact_values
 from fdp_torch.errors import InputError
 
 _TOLERANCE = 1e-9
@@ -59,7 +61,7 @@ def _lines_under(alpha: Array, beta: Array, corners: tuple[Array, Array]) -> Lin
 def _sorted_points(alpha: ArrayLike, beta: ArrayLike) -> tuple[Array, Array]:
     """A table's distinct points, from α = 0 to α = 1."""
     try:
-        points = np.unique(np.column_stack([alpha, beta]).astype(np.float64), axis=0)
+        points = np.unique(np.column_stack(exact_values([alpha, beta])).astype(np.float64), axis=0)
         alphas, betas = points.T
     except (TypeError, ValueError):
         raise InputError("a claim's alpha and beta must be equally long lists of numbers") from None
@@ -140,27 +142,47 @@ class TableClaim(Claim):
         return f"tabulated curve of {len(self._given[0])} points"
 
 
+def _on_an_array(function: Callable[[Any], Any], alpha: Array) -> Any:
+    return function(alpha.copy())
+
+
+def _on_a_tensor(function: Callable[[Any], Any], alpha: Array) -> Any:
+    return function(torch.tensor(alpha, device="cpu"))
+
+
+def _on_each_float(function: Callable[[Any], Any], alpha: Array) -> Any:
+    return [function(rate) for rate in alpha.ravel().tolist()]
+
+
+_CALLS = {"an array": _on_an_array, "a tensor": _on_a_tensor, "a float": _on_each_float}
+
+
 class FunctionClaim(Claim):
-    """The curve β = function(α). The function takes a NumPy array, or one float at a time."""
+    """The curve β = function(α).
+
+    The function takes a NumPy array, a float64 tensor on the CPU, or one float at a time.
+    """
 
     def __init__(self, function: Callable[[Any], Any], *, name: str = "custom curve") -> None:
         self._function, self._name = function, name
         tails = expit(np.linspace(-21, 21, 8193))
         self._alpha = np.unique(np.r_[np.linspace(0, 1, 16385), tails])
-        try:
-            self._beta = self._curve(self._alpha)
-        except (ArithmeticError, TypeError, ValueError) as error:
-            raise InputError(
-                f"the claim must be a function that gives a number for each α from 0 to 1, both "
-                f"ends included, but calling it failed: {error}"
-            ) from error
+        self._beta = self._curve(self._alpha)
         _check_trade_off(self._alpha, self._beta)
 
     def _curve(self, alpha: Array) -> Array:
-        try:
-            return np.asarray(self._function(alpha.copy()), dtype=np.float64).reshape(alpha.shape)
-        except (TypeError, ValueError):
-            return np.vectorize(self._function, otypes=[np.float64])(alpha)
+        failures: dict[str, str] = {}
+        for argument, call in _CALLS.items():
+            try:
+                beta = exact_values(call(self._function, alpha))
+                return np.asarray(beta, dtype=np.float64).reshape(alpha.shape)
+            except (ArithmeticError, AttributeError, RuntimeError, TypeError, ValueError) as error:
+                failures.setdefault(str(error), argument)
+        causes = "; ".join(f"{error} (given {argument})" for error, argument in failures.items())
+        raise InputError(
+            "the claim must be a function that gives a number for each α from 0 to 1, both "
+            f"ends included, but calling it failed: {causes}"
+        )
 
     def _corners(self) -> tuple[Array, Array]:
         # The grid cannot follow the curve up to α = 0, but convexity keeps it above this chord.

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from scipy.special import expit, log_ndtr, ndtr, ndtri
 
 from fdp_torch.claims.base import MAX_LOG_ODDS, Array, Claim, Lines
-from fdp_torch.errors import require_number
+from fdp_torch.claims.tensors import claim_number
 
 _TANGENTS = np.linspace(-1, 1, 1025)
 
@@ -33,13 +33,13 @@ class GaussianDP(Claim):
     mu: float
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "mu", require_number("the claim's mu", self.mu))
+        object.__setattr__(self, "mu", claim_number("the claim's mu", self.mu))
 
     @classmethod
     def through(cls, *, epsilon: float, delta: float) -> "GaussianDP":
         """The weakest Gaussian claim that implies (ε, δ)-DP. The converse does not hold."""
-        require_number("epsilon", epsilon)
-        require_number("delta", delta, 0, 1, strict=True)
+        epsilon = claim_number("epsilon", epsilon)
+        delta = claim_number("delta", delta, 0, 1, strict=True)
         high = 20 + math.sqrt(2 * epsilon)
         return cls(brentq(lambda mu: _gaussian_delta(mu, epsilon) - delta, 0, high, xtol=1e-14))
 
@@ -49,10 +49,11 @@ class GaussianDP(Claim):
 
     def delta_at(self, epsilon: float) -> float:
         """The smallest δ for which the claim implies (ε, δ)-DP."""
-        return _gaussian_delta(self.mu, require_number("epsilon", epsilon))
+        return _gaussian_delta(self.mu, claim_number("epsilon", epsilon))
 
     def epsilon_at(self, delta: float) -> float:
-        if self.delta_at(0) <= require_number("delta", delta, 0, 1):
+        delta = claim_number("delta", delta, 0, 1)
+        if self.delta_at(0) <= delta:
             return 0.0
         if delta == 0:
             return math.inf
@@ -89,11 +90,12 @@ class ApproxDP(Claim):
     delta: float = 0.0
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "epsilon", require_number("the claim's epsilon", self.epsilon))
-        object.__setattr__(self, "delta", require_number("the claim's delta", self.delta, 0, 1))
+        object.__setattr__(self, "epsilon", claim_number("the claim's epsilon", self.epsilon))
+        object.__setattr__(self, "delta", claim_number("the claim's delta", self.delta, 0, 1))
 
     def epsilon_at(self, delta: float) -> float:
-        if require_number("delta", delta, 0, 1) < self.delta:
+        delta = claim_number("delta", delta, 0, 1)
+        if delta < self.delta:
             return math.inf
         # The curve's one inner corner, at α = β, decides.
         spare = 1 - delta - (1 - self.delta) * expit(-self.epsilon)
@@ -125,10 +127,11 @@ class LaplaceDP(Claim):
     mu: float
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "mu", require_number("the claim's mu", self.mu))
+        object.__setattr__(self, "mu", claim_number("the claim's mu", self.mu))
 
     def epsilon_at(self, delta: float) -> float:
-        if require_number("delta", delta, 0, 1) == 1:
+        delta = claim_number("delta", delta, 0, 1)
+        if delta == 1:
             return 0.0
         return max(0.0, self.mu + 2 * math.log1p(-delta))
 

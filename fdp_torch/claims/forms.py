@@ -10,6 +10,7 @@ from fdp_torch.claims.accountant import AccountantClaim
 from fdp_torch.claims.base import Claim
 from fdp_torch.claims.families import ApproxDP, GaussianDP
 from fdp_torch.claims.loss import LossClaim
+from fdp_torch.claims.tensors import typed_values
 from fdp_torch.errors import InputError
 
 RELATIONS = {
@@ -68,8 +69,8 @@ def read_claim(value: Any, delta: float, neighbours: str = "add_remove") -> Clai
         return _of_pld_accountant(value, delta)
     if is_accountant(value):
         return _of_stated_epsilon(value, delta)
-    if isinstance(value, list | tuple):
-        return _of_numbers(value)
+    if isinstance(numbers := typed_values(value), list):
+        return _of_numbers(numbers)
     hint = "; for Poisson-sampled Gaussian steps, give its .history" * hasattr(value, "history")
     raise InputError(
         "claim must be an (ε, δ) pair, a claim such as GaussianDP(mu=1.0), an accountant, rows of "

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import expit
 
 from fdp_torch.claims.base import MAX_LOG_ODDS, Claim, Lines
-from fdp_torch.errors import require_number
+from fdp_torch.claims.tensors import claim_number
 
 
 def lines_of_loss(loss: Any) -> Lines:
@@ -29,7 +29,7 @@ class LossClaim(Claim):
     def epsilon_at(self, delta: float) -> float:
         if self._loss is None:
             return super().epsilon_at(delta)
-        return float(self._loss.get_epsilon_for_delta(require_number("delta", delta, 0, 1)))
+        return float(self._loss.get_epsilon_for_delta(claim_number("delta", delta, 0, 1)))
 
     def to_dict(self) -> dict[str, Any]:
         weight, risk = (column[::4].tolist() for column in self._lines)
