@@ -8,7 +8,7 @@ import numpy as np
 from fdp_torch.claims.promise import change_in_words
 from fdp_torch.monitor.coverage import TOPICS
 from fdp_torch.monitor.kinds import AROUND_THE_STEP, BUFFERS, KINDS, PREPROCESSING
-from fdp_torch.report.wording import as_run_sentence, percent
+from fdp_torch.report.wording import percent
 
 Report = dict[str, Any]
 # The share of non-members that the attacker may accuse wrongly.
@@ -40,28 +40,6 @@ def promise(report: Report) -> str:
     if "neighbours" not in report:
         return f"{amount}, between the two sets of scores."
     return f"{amount}, for {change_in_words(report['neighbours'], report['unit'] == 'user')}."
-
-
-def _shown(report: Report) -> str | None:
-    """The lower bound in the promise's own terms."""
-    claim = report["claim"]
-    if not report["bounds"] or claim is None:
-        return None
-    if report["as_dp_sgd"]:
-        return f"ε = {_number(report['as_dp_sgd']['epsilon'])}"
-    if claim["kind"] == "gdp":
-        return f"μ = {report['mu_lower']:.3g}, against the promised {claim['mu']:g}"
-    return f"ε = {_number(report['epsilon_lower'])}"
-
-
-def how_private(report: Report, run: str | None = None) -> str | None:
-    """What the run's arithmetic gives, and what an attack has shown."""
-    checks = [finding["check"] for finding in report["findings"]]
-    # Canaries say nothing of a fault that a direct check has found.
-    is_about_scores = not checks or "whole_run" in checks
-    shown = _shown(report) if is_about_scores else None
-    attack = shown and f"Our attack shows a leak of at least {shown}."
-    return " ".join(filter(None, [as_run_sentence(report, run), attack])) or None
 
 
 def for_one_person(report: Report) -> dict[str, float | None] | None:

@@ -1,7 +1,9 @@
 """The lower bounds in words: what each is, and why one may lie beyond a claim that stands."""
 
+import math
 from typing import Any
 
+from fdp_torch.report.metrics import Audited, audited_in, metrics_of
 from fdp_torch.report.wording import METHODS, percent
 
 _INDEPENDENT = "Assumes that the scores of each side are independent draws"
@@ -29,6 +31,36 @@ def sequential_bound(name: str, method: str) -> dict[str, str]:
         ),
     }[name]
     return {"label": label, "parameter": name.partition("_")[0], "assumes": assumes}
+
+
+def audited_figure(audited: Audited) -> str:
+    """Rounded down, so that the printed bound holds too."""
+    # The grids' values, such as 0.29, must not lose a digit to the floor.
+    return f"ε ≥ {math.floor(round(100 * audited.epsilon, 6)) / 100:.2f}"
+
+
+def audited_sentence(report: dict[str, Any]) -> str | None:
+    """The figure to quote, and how it squares with the verdict where it seems not to."""
+    if not (audited := audited_in(report)):
+        return None
+    sentence = (
+        f"Audited: {audited_figure(audited)} at δ = {audited.delta:g}, {audited.label}, "
+        f"with {percent(audited.confidence)} confidence."
+    )
+    checks = [finding["check"] for finding in (*report["findings"], *report.get("accepted", ()))]
+    if checks and "whole_run" not in checks:
+        return f"{sentence} The attack did not use the fault above, and the leak may be far larger."
+    claimed = metrics_of(report)["claimed_epsilon"]
+    if not isinstance(claimed, float):
+        return sentence
+    if report["verdict"] == "violation" and audited.epsilon < claimed:
+        return f"{sentence} The promised curve can be refuted while this stays under its ε."
+    if report["verdict"] != "violation" and not checks and audited.epsilon > claimed:
+        return (
+            f"{sentence} That is above the promise, but the verdict comes from another test, "
+            "which has not refuted it. Audit again on fresh scores."
+        )
+    return sentence
 
 
 def _epsilon(value: float) -> str:

@@ -4,7 +4,7 @@ from typing import Any
 
 from fdp_torch.report import answers
 from fdp_torch.report.attackers import independence_sentence, side_by_side, table_lines
-from fdp_torch.report.bounds_text import bound_lines
+from fdp_torch.report.bounds_text import audited_sentence, bound_lines
 from fdp_torch.report.terminal import finding_lines
 from fdp_torch.report.wording import (
     PASSIVE_SCORES,
@@ -23,6 +23,8 @@ def as_details(report: dict[str, Any]) -> str:
     lines += filter(None, [answers.one_person_sentences(report), test_sentence(report)])
     if as_run := as_run_sentence(report):
         lines.append(as_run)
+    if audited := report["audited"]:
+        lines.append(f"{audited_sentence(report)} {audited['assumes']}")
     if evidence := evidence_sentence(report):
         lines.append(f"{whole_run_lead(report) if report['views'] else 'Evidence'}: {evidence}")
     if report["run"] and report["run"]["passive"]:

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from fdp_torch.bounds import empirical_curve
-from fdp_torch.errors import InputError
 from fdp_torch.monitor.coverage import untested_topics
 from fdp_torch.monitor.outcome import Outcome, View
 from fdp_torch.report import answers, attackers, bounds_text, wording
+from fdp_torch.report.audited import audited_by
 from fdp_torch.sequential.notes import kind_of
 from fdp_torch.sequential.result import AuditResult
 from fdp_torch.version import __version__
@@ -93,8 +93,6 @@ def _no_scores() -> dict[str, Any]:
 
 
 def _describe_scores(result: AuditResult) -> dict[str, Any]:
-    if not result.samples_available:
-        raise InputError("there is nothing to report yet: the audit has been given no scores")
     attack = result.attack
     flipped = ['Members score lower, as with losses, so low scores were read as "member".']
     return _describe_test(result) | {
@@ -116,10 +114,10 @@ def _describe_scores(result: AuditResult) -> dict[str, Any]:
 
 
 def _describe_untested(result: AuditResult) -> dict[str, Any]:
-    """A stream whose pairs were set aside, since they are plainly no independent draws."""
+    """A stream with no pairs, or whose pairs were set aside as plainly no independent draws."""
     return _no_scores() | {
         **_describe_test(result),
-        "doubt": result.dependence,
+        "doubt": result.dependence or "the audit has been given no scores",
         "notes": list(result.notes),
     }
 
@@ -174,7 +172,7 @@ def describe(
     views = attackers.views_of([result, *beside])
     if isinstance(result, Outcome):
         scores, body = result.whole_run, _describe_outcome(result)
-    elif result.dependence:
+    elif not result.samples_available:
         scores, body = None, _describe_untested(result)
     else:
         scores, body = result, _describe_scores(result)
@@ -182,6 +180,8 @@ def describe(
         body |= {"run": None}
         body |= {key: [] for key in ("findings", "coverage", "unseen", "not_tested")}
     body |= attackers.describe_views(views, scores)
+    audited = audited_by(result)
+    body["audited"] = audited and dataclasses.asdict(audited)
     standing = "inconclusive" if result.inconclusive else "no_violation"
     verdict = {"verdict": "violation" if result.violated else standing}
     is_clear = not (result.violated or body.get("accepted"))

@@ -134,6 +134,8 @@ def _document(
     details: Mapping[str, Any] | None,
     beside: Sequence[Outcome | View],
 ) -> dict[str, Any]:
+    if isinstance(result, AuditResult) and not (result.samples_available or result.dependence):
+        raise InputError("there is nothing to report yet: the audit has been given no scores")
     listed = {
         str(key): value if isinstance(value, int | float | None) else mask_secrets(str(value))
         for key, value in (details or {}).items()

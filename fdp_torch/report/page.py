@@ -7,7 +7,8 @@ from typing import Any
 import jinja2
 
 from fdp_torch.monitor.budget import STATISTICAL_CHECKS
-from fdp_torch.report import answers, attackers, figures, wording
+from fdp_torch.report import answers, attackers, bounds_text, figures, terminal, wording
+from fdp_torch.report.details import as_details
 
 _MOST_PHASES = 3
 
@@ -22,7 +23,7 @@ def _sentence(text: str) -> str:
     return text[0].upper() + text[1:] if first.isascii() and first.isalpha() else text
 
 
-def _audited(report: dict[str, Any]) -> Iterator[tuple[str, str]]:
+def _subject(report: dict[str, Any]) -> Iterator[tuple[str, str]]:
     run, as_run = report["run"], report.get("as_run")
     if as_run:
         yield "The run", as_run["run"]
@@ -46,8 +47,7 @@ def _checks_by_share(report: dict[str, Any]) -> dict[float, list[str]]:
     return titles
 
 
-def as_html(report: dict[str, Any]) -> str:
-    """The page for a document of `report.document.describe`."""
+def _template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("fdp_torch.report", "."),
         autoescape=True,
@@ -55,21 +55,40 @@ def as_html(report: dict[str, Any]) -> str:
         lstrip_blocks=True,
     )
     environment.filters.update(percent=wording.percent, number=_number, sentence=_sentence)
-    pictures = [
-        (title, caption, base64.b64encode(figures.render(drawing, report, "svg")).decode())
-        for title, caption, drawing in figures.drawings(report)
-    ]
+    return environment.get_template(name)
+
+
+def _pictures(report: dict[str, Any]) -> Iterator[tuple[str, str, str]]:
+    """Each figure's title, caption and SVG in base 64. With scores, the first is the main one."""
+    for title, caption, drawing in figures.drawings(report):
+        yield title, caption, base64.b64encode(figures.render(drawing, report, "svg")).decode()
+
+
+def as_notebook_cell(report: dict[str, Any]) -> str:
+    """The terminal's lines beside the main figure. Its styles reach nothing else on the page."""
+    return _template("notebook.html").render(
+        verdict=report["verdict"],
+        lines=terminal.as_text(report).splitlines(),
+        details=as_details(report),
+        picture=next(_pictures(report)) if "plots" in report else None,
+    )
+
+
+def as_html(report: dict[str, Any]) -> str:
+    """The page for a document of `report.document.describe`."""
+    pictures = list(_pictures(report))
     main_picture = pictures.pop(0) if "plots" in report else None
-    return environment.get_template("page.html").render(
+    return _template("page.html").render(
         report,
         main_picture=main_picture,
         pictures=pictures,
         promise=answers.promise(report),
-        how_private=answers.how_private(report, "the run that is described below"),
+        as_run_sentence=wording.as_run_sentence(report, "the run that is described below"),
+        audited_sentence=bounds_text.audited_sentence(report),
         one_person_sentences=answers.one_person_sentences(report),
         next_step=answers.next_step(report),
         entry=answers.entry,
-        audited=list(_audited(report)),
+        subject=list(_subject(report)),
         test_sentence=wording.test_sentence(report),
         evidence_sentence=wording.evidence_sentence(report),
         whole_run_lead=wording.whole_run_lead(report),

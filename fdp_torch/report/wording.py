@@ -52,9 +52,7 @@ def verdict_sentence(report: dict[str, Any]) -> str:
     if report["method"] is None:
         return f"No violation found: nothing was seen to depend on the data. {_NO_PROOF}"
     if report["claim"] is None:
-        confidence = percent(1 - report["significance"])
-        bound = f"With {confidence} confidence, μ ≥ {report['mu_lower']:.3f}."
-        return f"Inconclusive: no claim was tested. {bound}"
+        return "Inconclusive: no claim was tested."
     if report["verdict"] == "violation":
         allows = f"better than {_label(report)} allows"
         return f"Violation found: the scores tell members from others {allows}."

@@ -1,6 +1,6 @@
 """What an audit found."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 from torch import Tensor
@@ -14,14 +14,15 @@ from fdp_torch.sequential.caveats import level_warnings
 from fdp_torch.sequential.combined import Combined
 from fdp_torch.sequential.dp_sgd import DpSgdBound, dp_sgd_bound
 from fdp_torch.sequential.method import Method
+from fdp_torch.sequential.presented import Presented
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class AuditResult:
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class AuditResult(Presented):
     """The verdict on a claim, and bounds that are computed when first read.
 
     Each bound holds with probability 1 - ``significance`` on its own, and uses all scores, also
-    those after the test had stopped.
+    those after the test had stopped. The one to quote is `audited_epsilon`.
 
     Attributes:
         violated: whether the claim was rejected. False is no proof of privacy.
@@ -44,10 +45,10 @@ class AuditResult:
     rejected_by: str | None = None
     notes: tuple[str, ...] = ()
     dependence: str | None = None
-    in_scores: Tensor = field(repr=False)
-    out_scores: Tensor = field(repr=False)
-    _pairs: tuple[Tensor, Tensor] = field(repr=False)
-    trace: dict[str, Tensor] = field(repr=False)
+    in_scores: Tensor
+    out_scores: Tensor
+    _pairs: tuple[Tensor, Tensor]
+    trace: dict[str, Tensor]
 
     @property
     def samples_available(self) -> int:
@@ -118,6 +119,8 @@ class AuditResult:
     @cached_property
     def bounds(self) -> tuple[Bound, ...]:
         """The one-run and Clopper–Pearson bounds. They hold only if the sample size was fixed."""
+        if not self.samples_available:
+            return ()
         return fixed_sample_bounds(
             self.in_scores.numpy(),
             self.out_scores.numpy(),

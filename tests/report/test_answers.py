@@ -119,7 +119,7 @@ KEYS_OF_VERSION_1 = """
     versions views warnings
 """
 KEYS = {1: set(KEYS_OF_VERSION_1.split())}
-KEYS[2] = KEYS[1] | {"seeded_noise"}
+KEYS[2] = KEYS[1] | {"seeded_noise", "audited"}
 
 
 def test_the_json_has_its_versions_keys_and_keeps_the_released_ones(clean, tmp_path):

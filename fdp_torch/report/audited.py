@@ -1,0 +1,60 @@
+"""The audited ε: one lower bound for each kind of audit, at 95% whatever its test's level."""
+
+import dataclasses
+import math
+from functools import lru_cache
+from typing import Any
+
+from fdp_torch.claims import AccountantClaim
+from fdp_torch.claims.promise import promised_delta
+from fdp_torch.mechanism.measured import accountant_claim
+from fdp_torch.monitor.outcome import Outcome
+from fdp_torch.report.metrics import ANY_SHAPE, AS_DP_SGD, ONE_RUN, Audited, bound_to_quote
+from fdp_torch.sequential.result import AuditResult
+
+CONFIDENCE = 0.95
+_SIGNIFICANCE = 0.05
+_PASSIVE = "The monitor only watched, so it measures the noise, given a correctly clipped sum."
+
+
+def audited_by(result: AuditResult | Outcome) -> Audited | None:
+    """The figure to quote; None if nothing was scored."""
+    scores = result.whole_run if isinstance(result, Outcome) else result
+    if scores is None or not scores.samples_available:
+        return None
+    training = scores.claim if isinstance(scores.claim, AccountantClaim) else None
+    is_of_a_model = False
+    if isinstance(result, Outcome) and result.settings:
+        # A monitor has seen the steps, in whatever form they were promised. Its canaries follow
+        # real records only where the run is no plain DP-SGD.
+        is_plain = result.settings["score"] != "followers"
+        training = accountant_claim(result.history) if is_plain else None
+    elif isinstance(result, Outcome):
+        is_of_a_model = result.views[0].independence == "approximate"
+    audited = _audited(scores, training, is_of_a_model)
+    if isinstance(result, Outcome) and result.settings.get("passive"):
+        return dataclasses.replace(audited, assumes=f"{audited.assumes} {_PASSIVE}")
+    return audited
+
+
+# A notebook asks for several forms of one result in a row.
+@lru_cache(maxsize=4)
+def _audited(scores: AuditResult, training: AccountantClaim | None, is_of_a_model: bool) -> Audited:
+    delta = (scores.claim and promised_delta(scores.claim, scores.delta)) or scores.delta
+    is_dp_sgd = training is not None and math.isfinite(training.epsilon_at(delta))
+    bound = bound_to_quote(is_of_a_model=is_of_a_model, is_dp_sgd=is_dp_sgd)
+    settings: dict[str, Any] = {"significance": _SIGNIFICANCE, "delta": delta}
+    if bound == AS_DP_SGD:
+        settings["claim"] = training
+    if any(getattr(scores, name) != value for name, value in settings.items()):
+        scores = dataclasses.replace(scores, **settings)
+
+    if bound == ONE_RUN:
+        epsilon = next(each.value for each in scores.bounds if each.name == ONE_RUN)
+    elif bound == AS_DP_SGD and scores.as_dp_sgd and math.isfinite(scores.as_dp_sgd.epsilon):
+        epsilon = scores.as_dp_sgd.epsilon
+    else:
+        # Also where the noise is shown to be too small to account: that ε is far above this one.
+        bound = ANY_SHAPE
+        epsilon = scores.epsilon_lower
+    return Audited.by(bound, epsilon=epsilon, delta=delta, confidence=CONFIDENCE)

@@ -1,0 +1,41 @@
+"""The forms in which a result shows itself, through the methods of `Presented`."""
+
+from fdp_torch.monitor.outcome import Outcome
+from fdp_torch.report.audited import audited_by
+from fdp_torch.report.bounds_text import audited_figure
+from fdp_torch.report.details import as_details
+from fdp_torch.report.document import describe
+from fdp_torch.report.metrics import Metrics, metrics_of
+from fdp_torch.report.run_report import RunReport
+from fdp_torch.report.terminal import as_text
+from fdp_torch.report.wording import percent
+from fdp_torch.sequential.result import AuditResult
+
+
+def one_line(result: AuditResult | RunReport) -> str:
+    verdict = result.verdict.replace("no_violation", "no violation found")
+    if isinstance(result, Outcome) and result.findings:
+        verdict += f" [{result.findings[0].check}]"
+    if not (audited := audited_by(result)):
+        return verdict
+    confidence = percent(audited.confidence)
+    return f"{verdict}, audited {audited_figure(audited)} {audited.label} at {confidence}"
+
+
+def text(result: AuditResult | RunReport) -> str:
+    return as_text(describe(result))
+
+
+def details(result: AuditResult | RunReport) -> str:
+    return as_details(describe(result))
+
+
+def metrics(result: AuditResult | RunReport) -> Metrics:
+    return metrics_of(describe(result))
+
+
+def notebook_html(result: AuditResult | RunReport) -> str:
+    # Imported here, so that printing a result does not wait for matplotlib.
+    from fdp_torch.report.page import as_notebook_cell
+
+    return as_notebook_cell(describe(result))

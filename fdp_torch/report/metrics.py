@@ -1,0 +1,132 @@
+"""The figures of a report.json of any version, flat. This module imports no torch."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+Report = dict[str, Any]
+Metrics = dict[str, str | float | None]
+
+AS_DP_SGD = "epsilon_as_dp_sgd"
+ONE_RUN = "steinke_epsilon"
+ANY_SHAPE = "epsilon_lower"
+
+_LABELS = {
+    AS_DP_SGD: "as DP-SGD",
+    ONE_RUN: "by the one-run bound",
+    ANY_SHAPE: "for a curve of any shape",
+}
+_ASSUMPTIONS = {
+    AS_DP_SGD: (
+        "It assumes independent scores, and that the run is DP-SGD with the accounted rates and "
+        "steps, whose noise alone may differ."
+    ),
+    ONE_RUN: "It assumes that membership was drawn at random; the scores may depend on each other.",
+    ANY_SHAPE: "It assumes that the scores of each side are independent draws.",
+}
+_TPR_RATES = ("0.001", "0.01", "0.1")
+
+
+@dataclass(frozen=True)
+class Audited:
+    """The one lower bound on ε to quote.
+
+    Attributes:
+        confidence: 0.95, except in a report of version 1, which has it at the level of its test.
+        bound: the bound's name among a report's ``bounds``.
+        label: that name in words, to follow the figure.
+        assumes: what the bound rests on, in a sentence.
+    """
+
+    epsilon: float
+    delta: float
+    confidence: float
+    bound: str
+    label: str
+    assumes: str
+
+    @classmethod
+    def by(cls, bound: str, *, epsilon: float, delta: float, confidence: float) -> "Audited":
+        return cls(epsilon, delta, confidence, bound, _LABELS[bound], _ASSUMPTIONS[bound])
+
+
+def bound_to_quote(*, is_of_a_model: bool, is_dp_sgd: bool) -> str:
+    """The kind of audit decides. The highest of several bounds would not hold at 95%."""
+    if is_of_a_model:
+        # Canaries that share one trained model are not independent.
+        return ONE_RUN
+    return AS_DP_SGD if is_dp_sgd else ANY_SHAPE
+
+
+def audited_in(report: Report) -> Audited | None:
+    """The figure to quote of a report; None if it has no scores."""
+    if "audited" in report:
+        return report["audited"] and Audited(**report["audited"])
+    return _audited_in_version_1(report)
+
+
+def _audited_in_version_1(report: Report) -> Audited | None:
+    """The bound that the kind of audit calls for, at the confidence with which it was stored."""
+    values = {bound["name"]: bound["value"] for bound in report["bounds"]}
+    if not values:
+        return None
+    run = report.get("run") or {}
+    is_from_outside = not run and bool(report.get("unseen"))
+    bound = bound_to_quote(
+        is_of_a_model=is_from_outside and report.get("independence") == "approximate",
+        is_dp_sgd=values.get(AS_DP_SGD) is not None and run.get("score") != "followers",
+    )
+    confidence = 1 - report["bounds_significance"]
+    return Audited.by(bound, epsilon=values[bound], delta=report["delta"], confidence=confidence)
+
+
+def _or_infinite(value: float | None) -> float:
+    """JSON holds an infinite number as null."""
+    return math.inf if value is None else value
+
+
+def _claimed_epsilon(report: Report, delta: float | None) -> float | None:
+    claim = report["claim"] or {}
+    if claim.get("kind") == "approx_dp" and (delta is None or claim["delta"] <= delta):
+        return float(claim["epsilon"])
+    if claim and "claimed_epsilon" in report:
+        return _or_infinite(report["claimed_epsilon"])
+    return None
+
+
+def metrics_of(report: Report) -> Metrics:
+    """The same keys for every report, with None for a figure that it lacks.
+
+    docs/reports.md explains each key.
+    """
+    audited = audited_in(report)
+    claim = report["claim"] or {}
+    delta = audited.delta if audited else claim.get("delta", report.get("delta"))
+    as_run = report.get("as_run")
+    attack = report.get("attack", {})
+    tpr = attack.get("tpr_at_fpr", {})
+    bounds = {bound["name"]: bound["value"] for bound in report["bounds"]}
+    return {
+        "verdict": report["verdict"],
+        "findings": " ".join(finding["check"] for finding in report["findings"]),
+        "claimed_epsilon": _claimed_epsilon(report, delta),
+        "epsilon_as_run": _or_infinite(as_run["epsilon"]) if as_run else None,
+        "as_run_basis": as_run["basis"] if as_run else None,
+        "audited_epsilon": audited.epsilon if audited else None,
+        "audited_bound": audited.bound if audited else None,
+        "audited_confidence": audited.confidence if audited else None,
+        "delta": delta,
+        "claimed_mu": _or_infinite(claim["central_mu"]) if "central_mu" in claim else None,
+        "mu_lower": bounds.get("mu_lower"),
+        "epsilon_lower": bounds.get("epsilon_lower"),
+        "one_run_mu": bounds.get("mahloujifar_mu"),
+        "one_run_epsilon": bounds.get("steinke_epsilon"),
+        "bounds_confidence": 1 - report["bounds_significance"] if bounds else None,
+        "bounds_delta": report["delta"] if bounds else None,
+        "p_value": report.get("p_value"),
+        "auc": attack.get("auc"),
+        "best_accuracy": attack.get("best_accuracy"),
+        **{f"tpr_at_{rate}": tpr.get(rate) for rate in _TPR_RATES},
+        "pairs": report.get("samples_available"),
+        "steps": (report.get("run") or {}).get("steps"),
+    }
