@@ -14,11 +14,11 @@ from fdp_torch.monitor.coverage import untested_topics
 from fdp_torch.monitor.outcome import Outcome, View
 from fdp_torch.report import answers, attackers, bounds_text, wording
 from fdp_torch.report.audited import audited_by
+from fdp_torch.report.metrics import FORMAT_VERSION
 from fdp_torch.sequential.notes import kind_of
 from fdp_torch.sequential.result import AuditResult
 from fdp_torch.version import __version__
 
-FORMAT_VERSION = 2
 _TRACE_POINTS = 300
 _HISTOGRAM_BINS = 50
 

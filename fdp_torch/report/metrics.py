@@ -4,6 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+# Of report.json.
+FORMAT_VERSION = 2
+
 Report = dict[str, Any]
 Metrics = dict[str, str | float | None]
 

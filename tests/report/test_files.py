@@ -8,7 +8,7 @@ import pytest
 
 import fdp_torch as fdp
 from fdp_torch.report import figures, wording
-from fdp_torch.report.document import FORMAT_VERSION
+from fdp_torch.report.metrics import FORMAT_VERSION
 from tests.commands import files, report, train
 
 NOISE = np.random.default_rng(0).normal(size=(2, 200))
