@@ -6,20 +6,29 @@ defaults:
   - _self_
   - experiment: demo
 
-# A value of ??? is set by the experiment.
+# A _target_ is the import path of your own code. Add its arguments as in +model.hidden=64.
+# data._target_ names a function that returns a training and a test data set.
 model:
-  depth: ???  # WideResNet-depth-width; the depth is 6n + 4
-  width: ???  # multiplies the channels
-  groups: ???  # of GroupNorm; it must divide base
+  _target_: null  # returns a module; null takes the WideResNet of the keys below
+  depth: 10  # WideResNet-depth-width; the depth is 6n + 4
+  width: 1  # multiplies the channels
+  groups: 4  # of GroupNorm; it must divide base
   base: 16  # channels of the first layer
 
+optimizer:
+  _target_: null  # takes the parameters and lr, as torch.optim.Adam does; null takes SGD
+
+on_step:
+  _target_: null  # a function that takes each step's scores, or a class whose instances do
+
+# A value of ??? is set by the experiment.
 training:
   steps: ???  # logical steps
   batch_size: ???  # records are sampled at the rate 1 / (records // batch_size)
   physical_batch_size: null  # images in memory at once, copies included; null suits the device
-  learning_rate: ???  # of SGD
+  learning_rate: ???  # of the optimizer
   schedule: constant  # of the learning rate: constant or cosine
-  momentum: 0.0  # of SGD
+  momentum: 0.0  # of the built-in SGD
   averaging: ???  # decay of the parameter average that is evaluated; 0 turns it off
   copies: ???  # augmented copies of a record, averaged before clipping
   padding: ???  # how far a random crop may shift, in pixels
@@ -58,7 +67,7 @@ output_dir: outputs/train-${arguments_digest:}  # a run found here is resumed
 hydra:
   help:
     template: |
-      fdp-train trains a WideResNet with DP-SGD and audits it as it runs.
+      fdp-train trains a WideResNet, or your own model, with DP-SGD and audits it as it runs.
       The same command resumes an interrupted run.
 
       Examples:
@@ -68,6 +77,8 @@ hydra:
         fdp-train experiment=demo fault=noise_90
         fdp-train experiment=demo records.canaries=4000
         fdp-train experiment=paper data.path=data output_dir=outputs/paper
+        fdp-train model._target_=my.net data._target_=my.load
+        fdp-train optimizer._target_=torch.optim.Adam training.learning_rate=0.001
         torchrun --nproc_per_node=2 --no-python fdp-train experiment=demo
 
       Choices:

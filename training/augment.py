@@ -14,14 +14,19 @@ def augment(
     Each row is its own crop of the image, mirrored outwards by ``padding`` pixels, and with
     ``flip`` is flipped left to right by a fair coin. ``generator`` is on the images' device.
     """
-    records, channels, height, width = images.shape
     require_count("copies", copies)
-    if require_count("padding", padding, 0) >= min(height, width):
+    if not (require_count("padding", padding, 0) or flip):
+        return images.repeat_interleave(copies, dim=0)
+    if images.ndim != 4:
+        raise InputError(
+            f"training.padding and training.flip need images [channels, height, width], but the "
+            f"inputs have the shape {list(images.shape[1:])}; set them to 0 and false"
+        )
+    records, channels, height, width = images.shape
+    if padding >= min(height, width):
         raise InputError(
             f"padding must be smaller than the {height}×{width} images, not {padding}; lower it"
         )
-    if not (padding or flip):
-        return images.repeat_interleave(copies, dim=0)
     count, device = records * copies, images.device
     shifts = torch.randint(-padding, padding + 1, (2, count, 1), generator=generator, device=device)
     rows, columns = _shifted(height, shifts[0]), _shifted(width, shifts[1])

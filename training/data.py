@@ -22,7 +22,10 @@ _MAX_CHANNELS = 4
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """Images [N, C, H, W], float32 in [-2, 2], and labels [N], int64 below ``classes``."""
+    """Inputs [N, ...], and labels [N], int64 below ``classes``.
+
+    The built-in inputs are images [N, C, H, W], float32 in [-2, 2].
+    """
 
     train_images: Tensor
     train_labels: Tensor
@@ -128,29 +131,38 @@ def _npz(file: Path, classes: int | None, resuming: bool) -> Data:
         arrays[images] = _checked_images(arrays[images], f"{images} in {file}")
         if not resuming:
             _refuse_odd_images(arrays[images], f"{images} in {file}")
-        _check_labels(arrays[labels], len(arrays[images]), f"{labels} in {file}")
+        check_labels(arrays[labels], len(arrays[images]), f"{labels} in {file}")
     train, test = arrays["train_images"].shape[1:], arrays["test_images"].shape[1:]
     if train != test:
         raise InputError(
             f"{file} has training images of shape {train} and test images of shape {test}; "
             "give them one size"
         )
-    needed = 1 + max(int(arrays[key].max()) for key in ("train_labels", "test_labels"))
+    labels_of_both = arrays["train_labels"], arrays["test_labels"]
+    classes = count_classes(*labels_of_both, classes, str(file), trusts_labels=resuming)
+    return _from_arrays(arrays, full_scale=256, classes=classes)
+
+
+def count_classes(
+    train: np.ndarray, test: np.ndarray, classes: int | None, source: str, trusts_labels: bool
+) -> int:
+    """The user's number of ``classes`` if it suits the labels, or else the one that they settle."""
+    needed = 1 + int(max(train.max(), test.max()))
     if needed < 2:
-        raise InputError(f"every label in {file} is 0; a classifier needs two classes or more")
+        raise InputError(f"every label in {source} is 0; a classifier needs two classes or more")
     if classes is not None:
         require_count("data.classes", classes)
         if not needed <= classes <= _MAX_CLASSES:
             raise InputError(
-                f"data.classes={classes} does not suit the labels in {file}, which go up to "
+                f"data.classes={classes} does not suit the labels in {source}, which go up to "
                 f"{needed - 1}; number the classes from 0, with at most {_MAX_CLASSES:,} of them"
             )
-    elif not resuming and (doubt := _doubt(arrays["train_labels"], arrays["test_labels"])):
+    elif not trusts_labels and (doubt := _doubt(train, test)):
         raise InputError(
-            f"in {file}, {doubt}; correct the labels, or if they are right, give the number of "
+            f"in {source}, {doubt}; correct the labels, or if they are right, give the number of "
             "classes as data.classes"
         )
-    return _from_arrays(arrays, full_scale=256, classes=classes or needed)
+    return classes or needed
 
 
 def _doubt(train_labels: np.ndarray, test_labels: np.ndarray) -> str | None:
@@ -227,12 +239,13 @@ def _refuse_odd_images(images: np.ndarray, where: str) -> None:
         )
 
 
-def _check_labels(labels: np.ndarray, count: int, where: str) -> None:
+def check_labels(labels: np.ndarray, count: int, where: str) -> None:
+    """Refuse all but one class number for each of ``count`` records."""
     if labels.dtype.kind not in "iub":
         raise InputError(f"{where} must be integers, not {labels.dtype}")
     if labels.shape not in ((count,), (count, 1)):
         raise InputError(
-            f"{where} must hold one class number for each of the {count} images, "
+            f"{where} must hold one class number for each of the {count} records, "
             f"not the shape {labels.shape}"
         )
     low, high = int(labels.min()), int(labels.max())

@@ -1,6 +1,5 @@
 """What a run directory holds of an earlier start: whether it is this run, and what is damaged."""
 
-import copy
 import json
 import os
 import sys
@@ -9,13 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from fdp_torch.cli.runner import Job
-from fdp_torch.errors import InputError, require_same
+from fdp_torch.errors import InputError
 from fdp_torch.runtime.console import show
 from fdp_torch.storage.atomic import cannot_write, write_json
-from fdp_torch.storage.earlier_options import completed, earlier_defaults
-from fdp_torch.storage.step_scores import open_step_file
-
-from .checkpoints import (
+from fdp_torch.storage.checkpoints import (
     LATEST,
     PREVIOUS,
     DamagedFileError,
@@ -23,19 +19,12 @@ from .checkpoints import (
     read_file,
     require_version,
 )
+from fdp_torch.storage.earlier_options import earlier_defaults
+from fdp_torch.storage.run_settings import changed_settings
+from fdp_torch.storage.run_state import RUN_FILE, RUN_VERSION
+from fdp_torch.storage.step_scores import open_step_file
 
-RUN_VERSION = 2
-_RUN_FILE = "run.json"
 _RESULTS = ("report.json", "scores.npz", "weights.npz")
-
-
-def defining_settings(config: dict[str, Any], **facts: Any) -> dict[str, Any]:
-    """The settings that a resumed run must share, since they decide its noise, data or verdict."""
-    settings = copy.deepcopy(config) | facts
-    for key in ("output_dir", "checkpoint_seconds", "tensorboard"):
-        del settings[key]
-    del settings["audit"]["stop_on_violation"]
-    return settings
 
 
 @dataclass(frozen=True)
@@ -59,12 +48,10 @@ class StoredRun:
 
     def require_same_run(self, settings: dict[str, Any]) -> None:
         """Refuse to go on with other settings, or to replace what cannot be made again."""
-        if self.settings is not None:
-            require_same(
-                f"the run in {self.directory}",
-                completed(self.settings, settings),
-                settings,
-                ". Repeat the earlier command to resume it, or choose another output_dir",
+        if self.settings is not None and (changed := changed_settings(self.settings, settings)):
+            raise InputError(
+                f"the run in {self.directory} has other settings: {'; '.join(changed[:5])}. "
+                "Repeat the earlier command to resume it, or choose another output_dir"
             )
         if self.checkpoint is not None:
             return
@@ -85,7 +72,7 @@ class StoredRun:
         """Set the damaged files aside, and record the ``settings`` where that is missing."""
         for path in self.damaged:
             set_aside(path)
-        path = self.directory / _RUN_FILE
+        path = self.directory / RUN_FILE
         if not path.exists():
             # Private, since the data's hash would confirm a guess at a record.
             write_json(path, {"format_version": RUN_VERSION, "settings": settings}, private=True)
@@ -109,9 +96,9 @@ def read_run(directory: Path) -> StoredRun:
     damaged = []
     settings = None
     try:
-        settings = _recorded_settings(directory / _RUN_FILE)
+        settings = _recorded_settings(directory / RUN_FILE)
     except DamagedFileError:
-        damaged.append(directory / _RUN_FILE)
+        damaged.append(directory / RUN_FILE)
     checkpoint = None
     for name in (LATEST, PREVIOUS):
         try:
@@ -127,7 +114,7 @@ def read_run(directory: Path) -> StoredRun:
     if checkpoint is not None and checkpoint["settings"] is not None:
         # The checkpoint has checksums, and run.json has none.
         if settings not in (None, checkpoint["settings"]):
-            damaged.append(directory / _RUN_FILE)
+            damaged.append(directory / RUN_FILE)
         settings = checkpoint["settings"]
     return StoredRun(directory, settings, checkpoint, tuple(damaged))
 

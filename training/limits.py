@@ -8,6 +8,7 @@ import torch
 
 from fdp_torch.errors import InputError, is_out_of_memory
 from fdp_torch.runtime.memory import require_memory
+from fdp_torch.storage.run_settings import has_target
 
 from .data import Data
 from .sampling import records_per_pass
@@ -19,6 +20,14 @@ def require_room(config: dict[str, Any], data: Data, device: torch.device) -> No
     On a CPU the system would grant it, and kill the process once it is used. Both sizes are lower
     bounds, so no run that fits is refused.
     """
+    if has_target(config, "model"):
+        return
+    if data.train_images.ndim != 4 or not data.train_images.is_floating_point():
+        raise InputError(
+            "the built-in model takes images [channels, height, width] of floats, but the inputs "
+            f"have the shape {list(data.train_images.shape[1:])} in {data.train_images.dtype}; "
+            "name a model for them with model._target_"
+        )
     model = config["model"]
     training = config["training"]
     blocks = (model["depth"] - 4) // 6

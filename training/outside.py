@@ -13,6 +13,7 @@ import fdp_torch as fdp
 from fdp_torch.canaries.records import planting_file
 from fdp_torch.outside.stored_run import audits_beside
 from fdp_torch.sequential.notes import Note
+from fdp_torch.storage.run_settings import has_target
 from fdp_torch.storage.run_weights import RunWeights, write_run_weights
 
 from .data import Data
@@ -32,8 +33,8 @@ def _new_records(config: dict[str, Any], data: Data, device: torch.device) -> fd
         # Its outputs alone: from scratch, the first gradients say little of later ones.
         model=lambda inputs: initial(inputs.to(device)),
         classes=data.classes,
-        # Pixels are scaled by a fixed rule, so the scale need not be read from them.
-        scale=2.0,
+        # The built-in pixels are scaled by a fixed rule, so their scale need not be read.
+        scale=None if has_target(config, "data") else 2.0,
         seed=public_seed(config),
     )
 
@@ -52,8 +53,8 @@ def _with_members(
     return config | {"training": training}, larger
 
 
-def _weights(model: nn.Module) -> dict[str, Tensor]:
-    return {name: part.detach().to("cpu", copy=True) for name, part in model.named_parameters()}
+def _weights(model: nn.Module, names: list[str]) -> dict[str, Tensor]:
+    return {name: model.get_parameter(name).detach().to("cpu", copy=True) for name in names}
 
 
 class Outside:
@@ -95,16 +96,23 @@ class Outside:
     def save_weights(self, trainer: Trainer, monitor: fdp.Monitor) -> None:
         """Write weights.npz, with the outputs of the averaged model on the canary records."""
         model, outputs = trainer.model.eval(), None
+        device = next(model.parameters()).device
+        # The canaries' coordinates count through the parameters in the optimizer's order.
+        name_of = {parameter: name for name, parameter in model.named_parameters()}
+        names = [name_of[parameter] for parameter in trainer.optimizer.params]
         with trainer.average.applied():
-            averaged, device = _weights(model), next(model.parameters()).device
+            averaged = _weights(model, names)
             if self._planted is not None:
                 parts = self._planted.inputs.split(_OUTPUT_BATCH)
                 outputs = torch.cat([model(part.to(device)).cpu() for part in parts])
-        sizes = {"channels": self.data.train_images.shape[1], "classes": self.data.classes}
+        arguments = dict(self.config["model"])
+        if not has_target(self.config, "model"):
+            del arguments["_target_"]
+            arguments |= {"channels": self.data.train_images.shape[1], "classes": self.data.classes}
         run = RunWeights(
-            model=self.config["model"] | sizes,
-            initial=_weights(initial_model(self.config, self.data)),
-            final=_weights(model),
+            model=arguments,
+            initial=_weights(initial_model(self.config, self.data), names),
+            final=_weights(model, names),
             averaged=averaged,
             coordinates=monitor.canaries.coordinates,
             member=monitor.canaries.member,

@@ -1,7 +1,9 @@
-"""The progress bar, and TensorBoard scalars."""
+"""Showing a run as it goes: a bar on a terminal, lines in a log, and TensorBoard scalars."""
 
 import contextlib
 import sys
+import time
+from collections.abc import Iterator
 from pathlib import Path
 
 from tqdm import tqdm
@@ -9,6 +11,12 @@ from tqdm import tqdm
 from fdp_torch.errors import InputError
 from fdp_torch.runtime.console import show
 from fdp_torch.storage.atomic import cannot_write
+
+from .standing import Standing
+
+_SECONDS_BETWEEN_LINES = 30
+# A narrow terminal cuts the end, so the bar itself comes last.
+_BAR = "{n}/{total} [{elapsed}<{remaining}]{postfix} |{bar}|"
 
 
 class _Stderr:
@@ -28,6 +36,13 @@ class _Stderr:
         return getattr(sys.stderr, name)
 
 
+def _in_words(standing: Standing, loss: float) -> str:
+    parts = [f"ε {standing.epsilon:.3g} spent"]
+    if standing.bound is not None:
+        parts.append(f"ε ≥ {standing.bound.epsilon:.3g} audited at step {standing.bound.step}")
+    return ", ".join([*parts, standing.verdict, f"loss {loss:.2f}"])
+
+
 class Progress:
     """Shows steps ``start`` to ``steps``. With a ``board`` folder it writes scalars there too."""
 
@@ -44,28 +59,76 @@ class Progress:
             board.mkdir(mode=0o700, exist_ok=True)
             # A resumed run repeats the steps since its checkpoint.
             self._writer = SummaryWriter(str(board), purge_step=start + 1)
+        self._is_log = shown and not (sys.stderr and sys.stderr.isatty())
+        self._is_shown = shown
+        self._start = start
+        self._steps = steps
+        self._began = time.monotonic()
+        self._next_line_at = self._began
+        self._told: set[str] = set()
         self._bar = tqdm(
             total=steps,
             initial=start,
-            unit="step",
-            disable=not shown,
+            disable=self._is_log or not shown,
             mininterval=1,
             file=_Stderr(),
             dynamic_ncols=True,
+            bar_format=_BAR,
         )
 
-    def advance(self, step: int, loss: float, audit: str, findings: int) -> None:
-        self._bar.set_postfix_str(f"loss {loss:.2f}, audit: {audit}", refresh=False)
+    def advance(self, standing: Standing, loss: float) -> None:
+        """Show the step that was just taken."""
+        if not self._is_shown:
+            return
+        step = standing.step
+        scalars = {
+            "train/loss": loss,
+            "privacy/epsilon": standing.epsilon,
+            "audit/findings": len(standing.findings),
+        }
+        has_news = self._tell_findings(standing)
+        if standing.bound is not None and standing.bound.step == step:
+            scalars["audit/epsilon"] = standing.bound.epsilon
+            scalars["audit/mu_lower"] = standing.bound.mu
+            has_news = True
+        self.record(step, scalars)
+        words = _in_words(standing, loss)
+        self._bar.set_postfix_str(words, refresh=False)
         self._bar.update()
-        self.record(step, {"train/loss": loss, "audit/findings": findings})
+        now = time.monotonic()
+        if self._is_log and (has_news or now >= self._next_line_at or step == self._steps):
+            left = (now - self._began) * (self._steps - step) / (step - self._start)
+            show(
+                f"Step {step}/{self._steps}, {tqdm.format_interval(left)} left: {words}", sys.stderr
+            )
+            self._next_line_at = now + _SECONDS_BETWEEN_LINES
+
+    def _tell_findings(self, standing: Standing) -> bool:
+        """Give each new finding a line of its own, and return whether there was one."""
+        new = [text for text in standing.findings if text not in self._told]
+        for text in new:
+            self._bar.clear()
+            show(f"{text.removesuffix('.')}.", sys.stderr)
+            with self._writing():
+                if self._writer is not None:
+                    self._writer.add_text("audit/finding", text, standing.step)
+        self._told.update(new)
+        return bool(new)
 
     def record(self, step: int, scalars: dict[str, float]) -> None:
         if self._writer is None:
             return
-        try:
+        with self._writing():
             for name, value in scalars.items():
                 self._writer.add_scalar(name, value, step)
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
+        """A full disk costs only TensorBoard's further steps."""
+        try:
+            yield
         except OSError as error:
+            assert self._writer is not None
             show(str(cannot_write(Path(self._writer.log_dir), error)), sys.stderr)
             self._writer = None
 

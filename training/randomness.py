@@ -1,13 +1,22 @@
 """The generators of a run's noise, batches and augmentation."""
 
+import contextlib
 import hashlib
 import os
 import secrets
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 
-from fdp_torch.runtime.seeding import STATE_BYTES, derive_seed, fill_generator, seeded_generator
+from fdp_torch.runtime.seeding import (
+    STATE_BYTES,
+    derive_seed,
+    fill_generator,
+    forked_generators,
+    seed_global_generators,
+    seeded_generator,
+)
 
 from .world import World
 
@@ -15,6 +24,14 @@ from .world import World
 def public_seed(config: dict[str, Any]) -> int:
     """The seed of what need not be secret: the first weights and the canary records."""
     return 0 if config["seed"] is None else config["seed"]
+
+
+@contextlib.contextmanager
+def seeded_globally(seed: int, device: torch.device) -> Iterator[None]:
+    """Let the user's code draw from global generators that follow ``seed``, for this block."""
+    with forked_generators([device]):
+        seed_global_generators(seed, device)
+        yield
 
 
 def _shared_entropy(count: int, world: World) -> bytes:
@@ -54,12 +71,24 @@ class Randomness:
 
     def begin_step(self, step: int) -> None:
         """Start the augmentation anew from the step, so that no process has a state of its own."""
-        purpose = ("augment", step, self._rank)
+        self._restart(self.augmentation, "augment", step, self._rank)
+
+    def restart_global_generator(self, step: int) -> None:
+        """The same for torch's own generator on the device, from which dropout draws."""
+        device = self.augmentation.device
+        generator = torch.Generator(device)
+        self._restart(generator, "dropout", step, self._rank)
+        if device.type == "cpu":
+            torch.set_rng_state(generator.get_state())
+        else:
+            torch.get_device_module(device).set_rng_state(generator.get_state(), device)
+
+    def _restart(self, generator: torch.Generator, *purpose: str | int) -> None:
         if self._is_secret:
             key = repr((self.seed, *purpose)).encode()
-            fill_generator(self.augmentation, hashlib.shake_256(key).digest(STATE_BYTES))
+            fill_generator(generator, hashlib.shake_256(key).digest(STATE_BYTES))
         else:
-            self.augmentation.manual_seed(derive_seed(self.seed, *purpose))
+            generator.manual_seed(derive_seed(self.seed, *purpose))
 
     def began_like(self, state: dict[str, Any]) -> bool:
         """Whether a seeded run's ``state`` comes from the same seed."""

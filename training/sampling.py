@@ -1,5 +1,7 @@
 """Poisson batches, and their split into physical ones."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -21,10 +23,18 @@ def poisson_batch(records: int, rate: float, generator: torch.Generator) -> Tens
     return torch.nonzero(draws < rate)[:, 0]
 
 
-def records_per_pass(images: Tensor, copies: int, physical_batch_size: int | None) -> int:
-    """How many records go through the model at once. A record's copies stay together."""
+def records_per_pass(
+    images: Tensor, copies: int, physical_batch_size: int | None, hooked_parameters: int = 1
+) -> int:
+    """How many records go through the model at once. A record's copies stay together.
+
+    Args:
+        hooked_parameters: the size of the gradient that Opacus's hooks keep for each input.
+    """
     if physical_batch_size is None:
         # On a CPU the fastest batch is the one whose activations stay in the cache.
         pixels = 2**15 if images.is_cpu else 2**19
-        physical_batch_size = max(1, pixels // (images.shape[2] * images.shape[3]))
+        gradient_entries = 2**27 if images.is_cpu else 2**29
+        positions = math.prod(images.shape[2:] if images.ndim == 4 else images.shape[1:])
+        physical_batch_size = min(pixels // positions, gradient_entries // hooked_parameters)
     return max(1, physical_batch_size // copies)

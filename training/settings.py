@@ -6,6 +6,7 @@ from typing import Any
 
 from fdp_torch.errors import InputError, require_count, require_number
 from fdp_torch.outside.trained import LEAST_CANARIES
+from fdp_torch.storage.run_settings import BUILT_IN_KEYS, has_target
 
 Check = Callable[[str, Any], object]
 _LARGEST_SIZE = 10**9
@@ -80,29 +81,60 @@ _CHECKS: dict[str, dict[str, Check]] = {
 }
 
 
+def _check_targets(config: dict[str, Any]) -> None:
+    for group, built_in in BUILT_IN_KEYS.items():
+        options = config.get(group)
+        if not isinstance(options, dict):
+            raise InputError(
+                f"{group} is a group of options; name your own as in {group}._target_=my.{group}"
+            )
+        target = options.get("_target_")
+        if target is None:
+            if unknown := options.keys() - {"_target_", *built_in}:
+                raise InputError(
+                    f"unknown option {group}.{min(unknown)}; only a {group}._target_ takes "
+                    "arguments of its own, and fdp-train --help lists the other options"
+                )
+        elif not isinstance(target, str) or "." not in target.strip("."):
+            raise InputError(
+                f"{group}._target_ must be an import path such as my_file.name, not {target!r}"
+            )
+    if "lr" in config["optimizer"]:
+        raise InputError("give the learning rate as training.learning_rate, not as optimizer.lr")
+    if has_target(config, "optimizer") and config["training"]["momentum"]:
+        raise InputError(
+            "training.momentum is for the built-in SGD; pass +optimizer.momentum to your own"
+        )
+
+
 def check_settings(config: dict[str, Any]) -> None:
     """Refuse a value of the wrong type or range before any work is done."""
     for group, checks in _CHECKS.items():
+        if group in BUILT_IN_KEYS and has_target(config, group):
+            continue
         options = config.get(group)
         if not isinstance(options, dict):
             raise InputError(
                 f"{group} is a group of options; set one of them, as in {group}.{min(checks)}=…"
             )
-        if unknown := options.keys() - checks.keys():
+        if unknown := options.keys() - checks.keys() - {"_target_"}:
             raise InputError(
                 f"unknown option {group}.{min(unknown)}; fdp-train --help lists the options"
             )
         for key, check in checks.items():
             check(f"{group}.{key}", options.get(key))
+    _check_targets(config)
     if config["training"]["compile"] is True and not config["training"]["fast"]:
         raise InputError("training.fast=false asks for Opacus's hooks, which cannot be compiled")
     if config["seed"] is not None:
         require_count("seed", config["seed"], 0)
     require_number("checkpoint_seconds", config["checkpoint_seconds"])
     _flag("tensorboard", config["tensorboard"])
-    _flag("data.download", config["data"].get("download", True))
     if config["privacy"]["noise_multiplier"] is config["privacy"]["target_epsilon"] is None:
         raise InputError("set privacy.noise_multiplier or privacy.target_epsilon")
+    if has_target(config, "data"):
+        return
+    _flag("data.download", config["data"].get("download", True))
     if config["data"]["name"] == "digits" and config["data"]["path"] is not None:
         raise InputError(
             "data.path was given, but the data is digits; add data=npz or data=cifar10"

@@ -1,5 +1,6 @@
-"""DP-SGD on a WideResNet, one logical step at a time. It knows nothing of the audit."""
+"""DP-SGD on a classifier, one logical step at a time. It knows nothing of the audit."""
 
+import json
 import math
 import sys
 from collections.abc import Callable
@@ -8,12 +9,13 @@ from typing import Any
 import torch
 from opacus.accountants import PRVAccountant
 from opacus.data_loader import DPDataLoader
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.data import TensorDataset
 
 from fdp_torch.runtime.console import show
 from fdp_torch.runtime.precision import kernels
 from fdp_torch.runtime.seeding import derive_seed
+from fdp_torch.storage.run_settings import BUILT_IN_KEYS, has_target
 
 from .accounting import noise_multiplier, spent_epsilon
 from .augment import augment
@@ -24,18 +26,34 @@ from .compiled.step import CompiledStep
 from .data import Data
 from .memory import keep_freed_memory
 from .model import WideResNet
+from .own_model import build_own_model, layers_digest, require_trainable
 from .private import make_private
-from .randomness import Randomness, public_seed
+from .randomness import Randomness, public_seed, seeded_globally
 from .sampling import poisson_batch, records_per_pass, sample_rate
 from .step import PrivateStep
+from .targets import make_optimizer
 from .world import World
 
 _SCHEDULES = {"constant": lambda _: 1.0, "cosine": lambda done: (1 + math.cos(math.pi * done)) / 2}
 
 
-def _recipe(config: dict[str, Any]) -> str:
-    """The settings that change a gradient by more than rounding."""
-    values = config["model"] | config["training"] | config["privacy"]
+def _canonical(options: dict[str, Any]) -> str:
+    """One text for options that differ only in their order, or as 1 and 1.0 do."""
+    return json.dumps(json.loads(json.dumps(options), parse_int=float), sort_keys=True)
+
+
+def _recipe(config: dict[str, Any], layers: str | None) -> str:
+    """The settings that change a gradient by more than rounding.
+
+    A ``_target_`` enters only if it is set, so that the built-in recipes keep their noise.
+    """
+    values = config["training"] | config["privacy"]
+    if has_target(config, "model"):
+        values |= {"model": _canonical(config["model"]), "layers": layers}
+    else:
+        values |= {key: config["model"][key] for key in BUILT_IN_KEYS["model"]}
+    if has_target(config, "optimizer"):
+        values["optimizer"] = _canonical(config["optimizer"])
     values["canaries"] = config.get("audit", {}).get("canaries")
     for key in ("fast", "compile", "tf32", "autotune"):
         values.pop(key, None)
@@ -46,47 +64,72 @@ def _recipe(config: dict[str, Any]) -> str:
     return repr([(k, float(v) if isinstance(v, int) else v) for k, v in sorted(values.items())])
 
 
-def _for_device(options: dict[str, Any], device: torch.device) -> dict[str, Any]:
-    """The group ``training``, with ``bfloat16=auto`` settled."""
-    if options["bfloat16"] != "auto":
-        return options
-    is_fast = device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False)
-    return options | {"bfloat16": is_fast}
+def _settled(config: dict[str, Any], device: torch.device) -> dict[str, Any]:
+    """The group ``training``, as it applies to this model and device."""
+    options = dict(config["training"])
+    if has_target(config, "model"):
+        # Both are written for the layers of the WideResNet.
+        options |= {"fast": False, "compile": False}
+    if options["bfloat16"] == "auto":
+        is_cuda = device.type == "cuda"
+        options["bfloat16"] = is_cuda and torch.cuda.is_bf16_supported(including_emulation=False)
+    return options
 
 
-def initial_model(config: dict[str, Any], data: Data) -> WideResNet:
+def initial_model(config: dict[str, Any], data: Data) -> nn.Module:
     """The model before training, on the CPU. It depends on the data only through its shape."""
-    with torch.random.fork_rng([]):
-        torch.default_generator.manual_seed(derive_seed(public_seed(config), "weights"))
-        channels = data.train_images.shape[1]
-        return WideResNet(**config["model"], channels=channels, classes=data.classes)
+    with seeded_globally(derive_seed(public_seed(config), "weights"), torch.device("cpu")):
+        if has_target(config, "model"):
+            return build_own_model(config["model"], data)
+        sizes = {key: config["model"][key] for key in BUILT_IN_KEYS["model"]}
+        return WideResNet(**sizes, channels=data.train_images.shape[1], classes=data.classes)
 
 
 class Trainer:
-    """Holds all that a step changes. ``config`` has the groups model, training and privacy."""
+    """Holds all that a step changes. ``config`` is that of ``fdp-train``.
+
+    Attributes:
+        parameters: how many numbers are trained.
+        layers: a hash of the user's own model's layers; None for the built-in one.
+    """
 
     def __init__(self, config: dict[str, Any], data: Data, world: World) -> None:
         keep_freed_memory()
-        self._options = options = _for_device(config["training"], world.device)
+        self._options = options = _settled(config, world.device)
         self._config = config = config | {"training": options}
-        self.steps, self.step = options["steps"], 0
+        self.steps = options["steps"]
+        self.step = 0
         self.records = len(data.train_labels)
         self.rate = sample_rate(self.records, options["batch_size"])
         self.fingerprint = data.fingerprint()
+        self._data = data.to(world.device)
+        self._world = world
+
+        self.model = initial_model(config, data).to(world.device)
+        self.parameters = sum(p.numel() for p in self.model.parameters() if p.requires_grad)
+        self.layers: str | None = None
+        if has_target(config, "model"):
+            require_trainable(initial_model(config, data), data)
+            self.layers = layers_digest(self.model)
+            # The user's code may draw its weights from a generator that follows no seed.
+            for tensor in self.model.state_dict().values():
+                tensor.copy_(world.from_first(tensor))
         seed = config["seed"]
         if seed is not None:
             # One seed on other data or settings must not give the same noise, or two runs cancel.
-            seed = derive_seed(seed, self.fingerprint, _recipe(config), world.size)
+            seed = derive_seed(seed, self.fingerprint, _recipe(config, self.layers), world.size)
         self.randomness = Randomness(seed, world)
-        self._data, self._world = data.to(world.device), world
 
-        self.model = initial_model(config, data).to(world.device)
         images, labels = self._data.train_images, self._data.train_labels
-        self._chunk = records_per_pass(images, options["copies"], options["physical_batch_size"])
+        hooked = self.parameters if self.layers else 1
+        self._chunk = records_per_pass(
+            images, options["copies"], options["physical_batch_size"], hooked
+        )
         self._sigma = noise_multiplier(config["privacy"], self.rate, self.steps)
         self.private = self._compiled_step() or self._make_private()
         self.optimizer, self.accountant = self.private.optimizer, PRVAccountant()
         self.optimizer.attach_step_hook(self.accountant.get_optimizer_hook_fn(self.rate))
+        self._learning_rates = [group["lr"] for group in self.optimizer.param_groups]
         self.average = ParameterAverage(self.model, decay=options["averaging"])
         # It describes the sampling to the audit. Batches are drawn by index, on the device.
         self.loader = DPDataLoader(TensorDataset(images, labels), sample_rate=self.rate)
@@ -106,12 +149,9 @@ class Trainer:
 
     def _make_private(self, compiled_records: int | None = None) -> PrivateStep:
         options = self._options
-        inner = torch.optim.SGD(
-            self.model.parameters(), lr=options["learning_rate"], momentum=options["momentum"]
-        )
         return make_private(
             self.model,
-            inner,
+            make_optimizer(self._config, self.model),
             noise_multiplier=self._sigma,
             max_grad_norm=self._config["privacy"]["max_grad_norm"],
             expected_batch_size=self._expected_batch_size,
@@ -125,7 +165,7 @@ class Trainer:
     def _compiled_step(self) -> PrivateStep | None:
         """None unless the run is to be compiled, and that works in every process."""
         options, world = self._options, self._world
-        if not wants_compiling(options, world.device, self._data.train_images[0, 0].numel()):
+        if not wants_compiling(options, world.device, math.prod(self._data.train_images.shape[2:])):
             return None
         if world.rank == 0:
             show(
@@ -188,9 +228,11 @@ class Trainer:
     def take_step(self) -> Tensor:
         """One logical step. Returns this process's mean loss, still on the device."""
         world, schedule = self._world, _SCHEDULES[self._options["schedule"]]
-        for group in self.optimizer.param_groups:
-            group["lr"] = self._options["learning_rate"] * schedule(self.step / self.steps)
+        for group, rate in zip(self.optimizer.param_groups, self._learning_rates, strict=True):
+            group["lr"] = rate * schedule(self.step / self.steps)
         self.randomness.begin_step(self.step)
+        if has_target(self._config, "model") or has_target(self._config, "optimizer"):
+            self.randomness.restart_global_generator(self.step)
         batch = self.draw_batch()
         own = batch[batch % world.size == world.rank]
         self.on_batch(own)

@@ -18,6 +18,10 @@ EARLIER_VALUES: dict[str, Any] = {
     "claim.delta": 0.0,
     "mechanism.replace": True,
     "seed": 0,
+    "model._target_": None,
+    "data._target_": None,
+    "optimizer._target_": None,
+    "on_step._target_": None,
 }
 
 

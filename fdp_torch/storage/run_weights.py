@@ -10,7 +10,7 @@ from torch import Tensor
 from fdp_torch.errors import InputError
 from fdp_torch.storage.archives import read_archive, write_archive
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "weights.npz"
 _STAGES = ("initial", "final", "averaged")
 _ADVICE = "repeating the training command writes it again from the checkpoint"
@@ -18,10 +18,10 @@ _ADVICE = "repeating the training command writes it again from the checkpoint"
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class RunWeights:
-    """Parameters by name, in the optimizer's order.
+    """The trainable parameters by name, in the optimizer's order.
 
     Attributes:
-        model: the arguments that build the model.
+        model: the arguments that built the model. A ``_target_`` among them is only a label.
         averaged: the running average, on which accuracy and ``record_outputs`` are measured.
         coordinates: of the gradient canaries [canaries], whose coins are ``member``.
         record_outputs: the logits [records, classes] of the planted records, if there are any.

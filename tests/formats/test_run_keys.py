@@ -13,13 +13,16 @@ SETTINGS = {"significance", "seed", "device", "classifier", "data", "claim", "me
 SETTINGS |= {"training", "privacy", "audit", "fault", "processes"}
 # The first runs of version 1 are older than the group "records".
 RUN = {1: SETTINGS, 2: SETTINGS | {"records", "canary_seed"}}
+RUN[3] = RUN[2] | {"optimizer", "layers"}
 PARTS = {"format_version", "trainer", "monitor", "reported"}
 CHECKPOINT = {1: PARTS, 2: PARTS | {"settings"}}
 STATE = {"step", "model", "optimizer", "average", "accountant"}
 STATE |= {"batch_generator", "noise_generator"}
 TRAINER = {1: STATE, 2: STATE | {"secret"}}
 ARRAYS = {"about", "coordinates", "member", "record_outputs", "initial", "final", "averaged"}
-WEIGHTS = {1: ARRAYS}
+WEIGHTS = {1: ARRAYS, 2: ARRAYS}
+STATUS = {1: {"format_version", "state", "step", "cause", "command", "data"}}
+STATUS[1] |= {"epsilon", "audited_epsilon", "finding"}
 
 
 @pytest.fixture(scope="module")
@@ -29,9 +32,14 @@ def new_run(tmp_path_factory):
     return directory
 
 
-@pytest.mark.parametrize("version", RUN)
+def test_the_keys_of_status_json(new_run):
+    status = json.loads((new_run / "status.json").read_text())
+    assert status.keys() == STATUS[status["format_version"]]
+
+
+@pytest.mark.parametrize("version", [1, 3])
 def test_the_keys_of_run_json(version, new_run):
-    directory = {1: EXAMPLES / "format_1" / "interrupted", 2: new_run}[version]
+    directory = {1: EXAMPLES / "format_1" / "interrupted", 3: new_run}[version]
     record = json.loads((directory / "run.json").read_text())
     assert record.keys() == {"format_version", "settings"}
     assert (record["format_version"], record["settings"].keys()) == (version, RUN[version])

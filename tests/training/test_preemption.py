@@ -22,7 +22,7 @@ from fdp_torch.cli.runner import run_command
 def work(job):
     import os, signal
     from fdp_torch.training import cli
-    from fdp_torch.training.checkpoints import load_checkpoint
+    from fdp_torch.storage.checkpoints import load_checkpoint
     from fdp_torch.training.trainer import Trainer
 
     plan = {0: [signal.SIGTERM], 1: [signal.SIGUSR2], 3: [signal.SIGUSR2, signal.SIGTERM]}

@@ -14,7 +14,7 @@ import torch
 
 from fdp_torch.errors import InputError
 from fdp_torch.storage.atomic import exclusive_directory
-from fdp_torch.training.checkpoints import DamagedFileError, load_checkpoint, save_checkpoint
+from fdp_torch.storage.checkpoints import DamagedFileError, load_checkpoint, save_checkpoint
 from fdp_torch.training.interrupts import deferred_signals
 from tests.commands import TINY, audit, checkpoint, files, interrupted, outcome, report, train
 
@@ -69,9 +69,9 @@ def finished(unbroken):
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="forks a process that has loaded torch")
 def test_a_run_killed_in_every_stage_of_a_write_ends_as_if_unbroken(unbroken):
-    # run.json takes two calls and the first checkpoint three. Each later one takes four: it is
-    # synced, renamed, the last one is set aside, and it takes that one's place.
-    kills = [1, 9, 1, 2, 3, 8]
+    # run.json and each status take two calls, and the first checkpoint three. Each later one takes
+    # four: it is synced, renamed, the last one is set aside, and it takes that one's place.
+    kills = [1, 15, 1, 3, 4, 5, 12]
     line = f"{TINY} {RUN} device=cpu checkpoint_seconds=0 output_dir=run"
     command = [sys.executable, "-c", KILLER, " ".join(map(str, kills)), *line.split()]
     done = subprocess.run(command, capture_output=True, text=True, timeout=300)

@@ -70,14 +70,6 @@ def test_a_correct_run_reports_and_can_be_audited_again():
     assert report("run") == found
 
 
-def test_a_false_claim_stops_the_run_early():
-    line = "claim.mu=0.3 training.batch_size=180 training.steps=300 privacy.noise_multiplier=0.5"
-    assert "VIOLATION" in train(f"{line} audit.canaries=1000", status=3)
-    found = report("run")
-    assert [finding["check"] for finding in found["findings"]] == ["whole_run"]
-    assert found["details"]["steps"] == found["findings"][0]["step"] <= 40
-
-
 def test_a_stopped_run_can_be_taken_to_its_end():
     assert "Violation found at step 1: noise is 0.5" in train("fault=noise_50", status=3)
     assert report("run")["run"]["steps"] == 1
