@@ -22,6 +22,9 @@ from fdp_torch.watch.tasks import Ending
 POLL_SECONDS = 0.02
 _MOST_OUTPUT = 2**20
 ELSEWHERE = "as on another node or in a container"
+_ENDED_ELSEWHERE = (
+    f"was ended before the script began, since its files were not diverted, {ELSEWHERE}"
+)
 CANNOT_CONFINE = "this system cannot confine other programs than Python"
 
 
@@ -140,8 +143,7 @@ class Launcher:
             output.seek(0)
             text = output.read(_MOST_OUTPUT).decode(errors="replace")
             if NOT_DIVERTED in text:
-                failure = "was ended before the script began, since its files were not diverted"
-                return Ending((), f"{failure}, {ELSEWHERE}")
+                return Ending((), _ENDED_ELSEWHERE)
             failure = overrun or self._failure(status)
             return Ending(results_in(folder), failure, text, is_timed_out=overrun is not None)
 

@@ -27,7 +27,7 @@ def ask_for_deterministic_kernels(patches: Patches) -> None:
     # Unlike use_deterministic_algorithms, this does not import the compiler.
     torch.set_deterministic_debug_mode("warn")
     # It would put NaN where the program finds some finite number.
-    torch.utils.deterministic.fill_uninitialized_memory = False
+    torch.utils.deterministic.fill_uninitialized_memory = False  # type: ignore[attr-defined]
 
     # The autotuner picks kernels by the clock.
     torch.backends.cudnn.benchmark = False

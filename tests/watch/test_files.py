@@ -20,6 +20,7 @@ from hypothesis import strategies as st
 
 from fdp_torch.watch.isolation.surroundings import isolate
 from fdp_torch.watch.patches import Patches
+from fdp_torch.watch.twins.served_data import change_in_place
 
 NAMES = st.sampled_from(["a", "new", "d", "d/b", "d/new", "d/e", "d/e/c", "new/x"])
 
@@ -176,3 +177,13 @@ def test_a_function_that_a_module_imported_by_name_is_diverted_too(monkeypatch):
     (_, seen), is_unchanged = in_new_folder(work, is_diverted=True)
     assert is_unchanged
     assert ("runs.db" in seen, "d/b" in seen, program.save) == (True, False, torch.save)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_a_twin_changes_mapped_records_and_not_their_file_even_past_the_diversion(tmp_path):
+    records = np.arange(64, dtype="float32")
+    records.tofile(path := tmp_path / "records")
+    mapped = torch.from_file(str(path), shared=True, size=64)
+    assert change_in_place(torch.utils.data.TensorDataset(mapped), np.arange(64), None, 0)
+    assert not np.array_equal(mapped, records)
+    assert np.array_equal(np.fromfile(path, "float32"), records)
