@@ -35,6 +35,8 @@ _SAVED_TWICE = (
     "Concatenate the batches, and save them once."
 )
 _MAX_JSON_VALUES = 2 * MAX_ROWS
+# One archive's closing record, and another's opening one.
+_NEXT_ARCHIVE = re.compile(rb"PK\x05\x06.{18}PK\x03\x04", re.DOTALL)
 _VISIBLE = re.compile(r"\S")
 # A title such as "[run 3]" is no JSON.
 _JSON_START = re.compile(r'\s*(\{|\[\s*([-\d"\[\]{]|NaN|Infinity|null|true|false|$))')
@@ -91,13 +93,15 @@ def _read_npy(source: Source, data: bytes) -> np.ndarray | Unreadable:
 
 
 def _read_archive(source: Source, data: bytes) -> object:
+    if _NEXT_ARCHIVE.search(data):
+        raise source.error(_SAVED_TWICE)
     with ZipFile(io.BytesIO(data)) as archive:
         members = archive.infolist()
         size = sum(member.file_size for member in members)
         source.require_within(size, MAX_BYTES, "bytes once unpacked")
         names = archive.namelist()
-        # Of several archives in a row, or several members of one name, zipfile shows the last.
-        if all(member.header_offset for member in members) or len(set(names)) < len(names):
+        # Of several members of one name, zipfile shows the last.
+        if len(set(names)) < len(names):
             raise source.error(_SAVED_TWICE)
         for name in names:
             if name.endswith("/data.pkl"):
