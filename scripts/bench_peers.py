@@ -14,7 +14,7 @@ import torch
 from scripts.bench_steps import CONTESTANTS
 
 _SECONDS_TO_WARM_UP = 240
-_SECONDS_A_TURN = 60
+_SECONDS_A_TURN = 180
 
 
 def _compete(name: str, device: torch.device, pipe: Connection) -> None:

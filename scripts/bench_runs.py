@@ -79,11 +79,13 @@ class Run:
             grad_sample_mode=task.mode,
         )
         options: dict[str, dict[str, Any]] = {
-            "passive": {"accountant": engine.accountant, "passive": True},
-            "promise": {"claim": (8.0, 1e-5), "passive": True},
-            "probed": {"accountant": engine.accountant, "probe": self._backward},
+            "passive": {"accountant": engine.accountant},
+            "promise": {"claim": (8.0, 1e-5)},
+            "probed": {"accountant": engine.accountant, "probe": self._backward, "passive": False},
         }
-        self.monitor = fdp.attach(self._optimizer, loader, **options[monitor]) if monitor else None
+        self.monitor = None
+        if monitor:
+            self.monitor = fdp.attach(self._optimizer, loader, seed=0, **options[monitor])
         self._batches = itertools.chain.from_iterable(itertools.repeat(loader))
 
     def _backward(self, batch: Any) -> None:

@@ -14,6 +14,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from fdp_torch.monitor.coordinates import PERIOD
+from fdp_torch.monitor.record import OPENING
 from fdp_torch.runtime.precision import kernels
 from fdp_torch.training.data import Data
 from fdp_torch.training.model import StandardisedConv2d, WideResNet
@@ -28,8 +30,8 @@ Timings = Callable[[], Iterable[tuple[str, str]]]
 Work = Callable[[], object]
 
 COPIES = 16
-# The monitor's probes fall in the first steps. The others hold two thorough steps and two looks.
-_FIRST_STEPS, _LATER_STEPS = 3, 20
+# After the monitor's opening, whose probes and looks are many, each period of steps is alike.
+_STEPS = OPENING + 2 * PERIOD
 
 
 def _images_a_pass(device: torch.device, on_gpu: int) -> int:
@@ -150,12 +152,9 @@ def _whole_steps(device: torch.device) -> Timings:
     def timings() -> Iterator[tuple[str, str]]:
         # With one seed, both draw the same batches.
         alone, audited = np.transpose(
-            [
-                [seconds(trainer.take_step, device) for trainer in trainers]
-                for _ in range(_FIRST_STEPS + _LATER_STEPS)
-            ]
+            [[seconds(trainer.take_step, device) for trainer in trainers] for _ in range(_STEPS)]
         )
-        later = slice(_FIRST_STEPS, None)
+        later = slice(OPENING, None)
         speed = COPIES * sum(drawn[later]) / audited[later].sum()
         kind = "compiled" if trainers[1].is_compiled else "not compiled"
         yield f"Whole audited steps of `experiment=paper`, {kind}", f"{speed:,.0f} images/s"
@@ -163,7 +162,7 @@ def _whole_steps(device: torch.device) -> Timings:
             "Those against unaudited steps",
             f"{audited[later].sum() / alone[later].sum():.3f}× a step of "
             f"{alone[later].mean() * 1e3:.0f} ms, and "
-            f"{(audited - alone)[:_FIRST_STEPS].sum():.1f} s more for the first {_FIRST_STEPS}",
+            f"{(audited - alone)[:OPENING].sum():.1f} s more for the first {OPENING}",
         )
 
     return timings

@@ -5,6 +5,7 @@ made up: whether it passes must say nothing about the data.
 """
 
 import copy
+import warnings
 
 import torch
 from torch import Tensor, nn
@@ -48,7 +49,9 @@ def disagreement(
     with kernels(tf32=tf32):
         rounded = _clipped_sums(plain, images, labels, bfloat16=bfloat16)
     # cuDNN keeps the algorithm that it first chose for a shape, so this pass is tuned too.
-    with kernels(tf32=tf32, autotune=autotune):
+    with kernels(tf32=tf32, autotune=autotune), warnings.catch_warnings():
+        # The compiler's advice. Products keep all of float32 on purpose.
+        warnings.filterwarnings("ignore", "TensorFloat32 tensor cores")
         found = _clipped_sums(step, images, labels, bfloat16=bfloat16)
         alone = _clipped_sums(step, images[: step.copies], labels[: step.copies], bfloat16=bfloat16)
 
@@ -73,7 +76,7 @@ def _made_up(model: WideResNet, image_shape: torch.Size, rows: int) -> tuple[Ten
 
 
 def _plain_step(model: WideResNet, copies: int) -> PrivateStep:
-    """On a copy of the model, which keeps its hooks."""
+    """On a copy, so that the model gets no hooks."""
     model = copy.deepcopy(model)
     inner = torch.optim.SGD(model.parameters())
     optimizer = FastDPOptimizer(inner, noise_multiplier=0, max_grad_norm=1, expected_batch_size=1)
