@@ -31,8 +31,13 @@ def _audit(
         raise InputError(f"sees must be one of {', '.join(STORED)}, not {sees!r}")
     if sees != "steps" and config["run"] is None:
         raise InputError(f"sees={sees} needs run=FOLDER; score files hold no model")
+    if sees != "steps" and scores.is_unfinished:
+        raise InputError(
+            f"sees={sees} needs the final model, and the run in {config['run']} has not finished; "
+            "leave out sees= to audit its steps so far"
+        )
     result = audit(scores.in_scores, scores.out_scores, **settings)
-    if config["run"] is None:
+    if config["run"] is None or scores.is_unfinished:
         return dataclasses.replace(result, notes=scores.notes + result.notes), []
     directory = Path(str(config["run"]))
     others, failures = audits_beside(directory, sees, **settings)

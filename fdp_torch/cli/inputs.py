@@ -9,7 +9,9 @@ import numpy as np
 from fdp_torch.claims import AccountantClaim, Claim
 from fdp_torch.cli.options import make_claim
 from fdp_torch.errors import InputError
-from fdp_torch.storage.run_scores import read_run_scores
+from fdp_torch.outside.unfinished_run import scores_so_far
+from fdp_torch.storage import run_scores
+from fdp_torch.storage.run_state import read_run_state
 from fdp_torch.storage.score_files import (
     ReadOptions,
     read_labelled_file,
@@ -25,7 +27,8 @@ class Scores:
     """Loaded scores.
 
     A run also brings its ``accountant``'s claim, and the ``claim`` that it was held to unless that
-    was a function. ``score`` is the kind of its scores.
+    was a function. ``score`` is the kind of its scores. If the run ``is_unfinished``, they are
+    those of its last checkpoint.
     """
 
     in_scores: np.ndarray
@@ -34,6 +37,7 @@ class Scores:
     claim: Claim | None = None
     accountant: Claim | None = None
     score: str | None = None
+    is_unfinished: bool = False
 
 
 def sources(config: dict[str, Any]) -> dict[str, str]:
@@ -41,9 +45,26 @@ def sources(config: dict[str, Any]) -> dict[str, str]:
     return {key: str(config[key]) for key in _SOURCES if config.get(key) is not None}
 
 
+def _is_unfinished(directory: Path) -> bool:
+    state = read_run_state(directory)
+    if state is None or state.state == "finished":
+        return False
+    # A run that stopped at a finding and was then resumed still has the scores of that stop.
+    return state.step is not None or not (directory / run_scores.FILE_NAME).exists()
+
+
 def _load_run(directory: Path) -> Scores:
-    run = read_run_scores(directory)
-    notes = [
+    is_unfinished = _is_unfinished(directory)
+    notes = []
+    if is_unfinished:
+        run = scores_so_far(directory)
+        notes.append(
+            f"The run has not finished. These scores are those of its checkpoint at step "
+            f"{run.about['step']:,}, and say nothing of later steps."
+        )
+    else:
+        run = run_scores.read_run_scores(directory)
+    notes += [
         f"During training the monitor found, at step {finding['step']}: {finding['message']}. "
         "This audit covers the whole-run scores alone."
         for finding in run.about["findings"][:1]
@@ -52,7 +73,9 @@ def _load_run(directory: Path) -> Scores:
     claim = None if run.about["claim"]["kind"] == "function" else make_claim(run.about["claim"])
     accountant = AccountantClaim(run.about["history"])
     score = run.about.get("score")
-    return Scores(run.in_scores, run.out_scores, tuple(notes), claim, accountant, score)
+    return Scores(
+        run.in_scores, run.out_scores, tuple(notes), claim, accountant, score, is_unfinished
+    )
 
 
 def load_scores(config: dict[str, Any]) -> Scores:

@@ -58,6 +58,17 @@ def save_result(
         raise cannot_write(folder, error) from None
 
 
+def folder_for(folder: Path, names: Sequence[str], is_ours: Callable[[Path], bool]) -> Path:
+    """The folder in which a result with these files would be saved."""
+    while any(_is_taken(folder / name, is_ours) for name in names):
+        folder /= SUBFOLDER
+    return folder
+
+
+def _is_taken(path: Path, is_ours: Callable[[Path], bool]) -> bool:
+    return os.path.lexists(path) and not (path.is_file() and is_ours(path))
+
+
 def _install(
     staging: Path, folder: Path, names: Sequence[str], is_ours: Callable[[Path], bool]
 ) -> Path:
@@ -65,7 +76,7 @@ def _install(
     moves = []
     while True:
         present = [name for name in names if os.path.lexists(folder / name)]
-        earlier = [name for name in present if (folder / name).is_file() and is_ours(folder / name)]
+        earlier = [name for name in present if not _is_taken(folder / name, is_ours)]
         identical = filecmp.cmpfiles(staging, folder, new, shallow=False)[0]
         if earlier == new == identical:
             break
