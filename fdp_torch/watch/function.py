@@ -21,6 +21,7 @@ import cloudpickle
 import threadpoolctl
 import torch
 
+from fdp_torch.monitor.findings import summarise
 from fdp_torch.runtime.seeding import derive_seed
 from fdp_torch.watch import child
 from fdp_torch.watch.isolation import inherited
@@ -180,8 +181,15 @@ class Function:
         folder = self._launcher.folder
 
         def work(setting: Setting) -> NoReturn:
-            _leave_parent(setting, folder)
-            self._call.run(task, child.Member(folder, is_further=True))
+            (folder / child.JOINED).touch()
+            try:
+                _leave_parent(setting, folder)
+                member = child.Member(folder, is_further=True)
+            except Exception as error:
+                reason = f"it could not be set apart: {summarise(error)}"
+                (folder / child.ERROR).write_text(reason, "utf-8")
+                raise
+            self._call.run(task, member)
 
         most_idle = _MOST_IDLE_SECONDS if len(self._ways) > 1 else math.inf
         return self._launcher.run(

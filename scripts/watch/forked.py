@@ -35,6 +35,9 @@ class _Forked:
         preexec_fn: Callable[[], None] | None,
         **options: Any,
     ) -> None:
+        context = multiprocessing.get_context("fork")
+        ours, theirs = context.Pipe()
+
         def run() -> None:
             if options["start_new_session"]:
                 os.setsid()
@@ -45,6 +48,7 @@ class _Forked:
                 if callable(signal.getsignal(number)):
                     signal.signal(number, signal.SIG_DFL)
             signal.signal(signal.SIGINT, signal.default_int_handler)
+            theirs.close()
             os.environ.update(env)
             sys.stdout = sys.stderr = open(os.dup(options.get("stdout", sink).fileno()), "w")  # noqa: SIM115
             child.start()
@@ -53,8 +57,12 @@ class _Forked:
             start(sys.argv[0], run_name="__main__")
 
         with open(os.environ.get("FDP_FORKED_OUTPUT", os.devnull), "ab") as sink:
-            self._process = multiprocessing.get_context("fork").Process(target=run)
+            self._process = context.Process(target=run)
             self._process.start()
+        # Popen too returns only after the exec, so no signal meets a handler of the command.
+        theirs.close()
+        with ours:
+            ours.poll(None)
         self.pid = self._process.pid
 
     def poll(self) -> int | None:

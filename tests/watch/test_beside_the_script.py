@@ -56,9 +56,11 @@ WARNED = """
     heard = []
     signal.signal({number}, lambda *_: heard.append(1))
     open("ready", "w").close()
-    while not heard:
+    while "FDP_WATCH_FURTHER_RUN" in os.environ:
         time.sleep(0.01)
     train(*private())
+    while not heard:
+        time.sleep(0.01)
     print("heard", len(heard))
 """
 

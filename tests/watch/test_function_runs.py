@@ -19,7 +19,7 @@ from sklearn.cluster import KMeans
 
 import fdp_torch as fdp
 from fdp_torch.watch import function
-from fdp_torch.watch.isolation import connections, landlock
+from fdp_torch.watch.isolation import connections, inherited, landlock
 from tests.watch.commands import in_clean_process
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
@@ -71,6 +71,29 @@ def test_shared_memory_and_maps_see_one_call(any_kernel):
 
     audit(fit).assert_passed()
     assert np.fromfile("counts", dtype=int).tolist() == [1]
+
+
+def test_the_map_of_an_open_device_is_left_alone(monkeypatch):
+    """A process that has begun CUDA has such maps, and they cannot be made private."""
+    changed = []
+    for name in "_map_privately", "_copy_in_place":
+        monkeypatch.setattr(inherited, name, lambda start, *_: changed.append(start))
+    with open(os.devnull, "r+b") as device:
+        inode = os.fstat(device.fileno()).st_ino
+        maps = f"1000-2000 rw-s 0 0:5 {inode} {os.devnull}\n3000-4000 rw-s 0 0:5 1 {__file__}"
+        monkeypatch.setattr(inherited.Path, "read_bytes", lambda _: maps.encode())
+        inherited.unshare_memory()
+    assert changed == [0x3000]
+
+
+def test_a_child_that_cannot_be_set_apart_never_calls_fit_and_says_so(monkeypatch, tmp_path):
+    def fit(data, lock=threading.Lock()):  # noqa: B008
+        with open(tmp_path / "calls", "a") as calls:
+            return calls.write("called")
+
+    monkeypatch.setattr(inherited, "detach", lambda _: 1 / 0)
+    assert "it could not be set apart: ZeroDivisionError" in audit(fit).doubt
+    assert (tmp_path / "calls").read_text() == "called"
 
 
 def test_an_open_connection_carries_one_call_and_the_report_says_why_no_more(any_kernel):

@@ -30,14 +30,19 @@ def _descriptors() -> dict[int, os.stat_result]:
     return found
 
 
-def _file_of(name: str, inode: int) -> str | None:
-    """A path that opens a mapped file, even a deleted one; None for other shared memory."""
-    if os.path.isfile(name):
-        return name
+def _is_data(name: str) -> bool:
+    """Whether a shared map is of a file or of plain memory, and not of a device such as a GPU."""
+    if name.startswith(("/dev/shm/", "/dev/zero", "[anon_shmem")):
+        return True
+    return os.path.isfile(name) or (name.endswith(" (deleted)") and not name.startswith("/dev/"))
+
+
+def _path_to(name: str, inode: int) -> str:
+    """A mapped file that was deleted can still be opened through a descriptor."""
     for number, status in _descriptors().items():
         if status.st_ino == inode and os.readlink(link := f"/proc/self/fd/{number}") == name:
             return link
-    return None
+    return name
 
 
 def _map_privately(start: int, size: int, path: str, offset: int) -> None:
@@ -45,8 +50,10 @@ def _map_privately(start: int, size: int, path: str, offset: int) -> None:
     flags = mmap.MAP_PRIVATE | _FIXED | _NO_RESERVE
     # Past the diversion of files, which would put a file of its own in this one's place.
     descriptor = linux.libc("open", os.fsencode(path), os.O_RDONLY)
-    linux.libc("mmap", start, size, access, flags, descriptor, offset)
-    os.close(descriptor)
+    try:
+        linux.libc("mmap", start, size, access, flags, descriptor, offset)
+    finally:
+        os.close(descriptor)
 
 
 def _copy_in_place(start: int, size: int) -> None:
@@ -61,12 +68,14 @@ def unshare_memory(address: int | None = None) -> None:
     for line in os.fsdecode(Path("/proc/self/maps").read_bytes()).splitlines():
         span, access, offset, _, inode, *rest = line.split(maxsplit=5)
         start, end = (int(part, 16) for part in span.split("-"))
-        if access != "rw-s" or (address is not None and not start <= address < end):
-            continue
         name = "".join(rest)
-        if (path := _file_of(name, int(inode))) is not None:
-            _map_privately(start, end - start, path, int(offset, 16))
-        elif name.endswith(" (deleted)") or name.startswith("[anon_shmem"):
+        is_meant = address is None or start <= address < end
+        if access != "rw-s" or not is_meant or not _is_data(name):
+            continue
+        try:
+            _map_privately(start, end - start, _path_to(name, int(inode)), int(offset, 16))
+        except OSError:
+            # There is no file to open.
             _copy_in_place(start, end - start)
 
 
