@@ -54,6 +54,7 @@ nav:
       - score-files.md
       - training.md
       - studies.md
+      - sweep-reports.md
       - config-files.md
       - clusters.md
       - upgrading.md
