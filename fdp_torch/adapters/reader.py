@@ -73,7 +73,7 @@ class _Joined(NamedTuple):
 
     flats: list[Tensor]
     places: Indices
-    index: Tensor
+    places_on_device: Tensor
 
 
 class TensorReader:
@@ -181,7 +181,9 @@ class TensorReader:
     def read(self, slot: int, tensors: Sequence[Tensor | None], step: int) -> None:
         """Sample ``tensors`` into a row. A missing tensor counts as zeros."""
         if joined := self._joined(tensors, step):
-            torch.index_select(torch.cat(joined.flats), 0, joined.index, out=self._rows[slot])
+            torch.index_select(
+                torch.cat(joined.flats), 0, joined.places_on_device, out=self._rows[slot]
+            )
             return
         self._aim(step)
         row, targets, sources = self._rows[slot], [], []

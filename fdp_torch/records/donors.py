@@ -29,7 +29,7 @@ def _of_table(table: np.ndarray) -> Iterator[_Feature]:
     shape = table.shape[1:]
     size = int(np.prod(shape))
     for place in range(0, size, size // _MOST_FEATURES + 1):
-        values = table[(slice(None), *np.unravel_index(place, shape))]
+        values = table.T[np.unravel_index(place, shape)[::-1]]
         yield _Feature(values, may_be_category=size <= FEW)
 
 
@@ -71,7 +71,9 @@ def _distances(values: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         reals = values.astype(np.float64)
         finite = np.nan_to_num(reals, posinf=0, neginf=0)
-        return np.nan_to_num(np.abs(reals - finite.mean()) / (finite.std() + 1e-30), nan=1e9)
+        return np.nan_to_num(
+            np.abs(reals - finite.mean()) / (finite.std() + 1e-30), nan=1e9, posinf=1e9
+        )
 
 
 def donors(columns: Sequence[Any], records: int, seed: int) -> Rows:

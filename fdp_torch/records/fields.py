@@ -52,6 +52,7 @@ def with_fields(record: Any, new: Mapping[Path, Any], path: Path = ()) -> Any:
     parts = {key: with_fields(part, new, (*path, key)) for key, part in old.items()}
     if isinstance(record, list | tuple):
         return getattr(record, "_make", type(record))(parts.values())
+    made: Any
     if isinstance(record, np.ndarray):
         # A new string may be longer than the array's own.
         made = record.astype(object)

@@ -6,6 +6,7 @@ CUDA it trips a device-side assertion, which ends all work on the device in that
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from types import EllipsisType
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +43,11 @@ class Range(NamedTuple):
         return np.where(self.is_whole, whole, inside if is_strict else wanted).astype(own.dtype)
 
 
+def _corner(shape: tuple[int, ...]) -> tuple[EllipsisType | slice, ...]:
+    """The index of the first entries along the last axes, as many as this shape has."""
+    return (..., *(slice(size) for size in shape))
+
+
 class _GrowingRange:
     """The `Range` of a field whose shape may differ between records."""
 
@@ -63,7 +69,7 @@ class _GrowingRange:
     def add(self, block: np.ndarray) -> None:
         """Take in some records' values [records, ...]."""
         self._make_room(block)
-        part = (..., *map(slice, block.shape[1:]))
+        part = _corner(block.shape[1:])
         if block.dtype.kind == "f":
             block = np.where(np.isfinite(block), block, np.nan)
             self._is_whole[part] &= ((block == np.round(block)) | np.isnan(block)).all(axis=0)
@@ -75,7 +81,7 @@ class _GrowingRange:
         self._is_seen[part] = True
 
     def within(self, shape: tuple[int, ...]) -> Range:
-        part = (..., *map(slice, shape))
+        part = _corner(shape)
         low, runner_up, high = self._marks[part]
         return Range(low, runner_up, high, self._is_whole[part])
 

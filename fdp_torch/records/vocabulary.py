@@ -61,7 +61,8 @@ class Vocabulary:
 
     def attribute(self, owner: object, name: str) -> str:
         """The name of an attribute, a field or a layer of ``owner``, as a part of a name."""
-        if name in _written_in_class(type(owner)):
+        kind: type = type(owner)
+        if name in _written_in_class(kind):
             return name
         if isinstance(owner, nn.Sequential | nn.ModuleList | nn.ParameterList):
             is_position = name.isdecimal() and int(name) < len(owner)
@@ -181,8 +182,9 @@ def _named_by(function: types.FunctionType, names: set[str], own_package: str) -
     modules = set()
     # The list grows on the way, so that a module's modules are searched too.
     for value in found:
-        is_new_module = isinstance(value, types.ModuleType) and value.__name__ not in modules
-        if is_new_module and not _is_library(value.__name__, own_package):
+        if not isinstance(value, types.ModuleType) or value.__name__ in modules:
+            continue
+        if not _is_library(value.__name__, own_package):
             modules.add(value.__name__)
             found += [vars(value).get(name) for name in names]
     return found

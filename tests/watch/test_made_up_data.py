@@ -194,6 +194,7 @@ FITTED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FITTED)
 def test_an_extreme_is_found_with_no_value_out_of_range(name):
     report = fdp.audit_pipeline(on_accelerator(FITTED[name]), FRAME, seed=0)
@@ -217,6 +218,7 @@ def test_no_twin_trips_an_assertion_of_the_device():
     fdp.audit_pipeline(fit, FRAME, seed=0).assert_passed()
 
 
+@pytest.mark.slow
 def test_a_noised_extreme_within_public_bounds_is_no_finding():
     def fit(frame):
         return frame["count"].clip(0, 500).max() + np.random.laplace(scale=500)
