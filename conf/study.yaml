@@ -34,6 +34,8 @@ hydra:
         fdp-study mechanism=nondp_laplace mechanism.epsilon=0.1
         fdp-study mechanism=resample in_scores=IN.csv out_scores=OUT.csv claim.mu=1.1
         fdp-study mechanism=function mechanism.target=my_module.release claim.epsilon=1 claim.delta=0
+        fdp-study mechanism=function mechanism.target=my_module.release +mechanism.sigma=2 claim.mu=1
+        fdp-study classifier=my_module.Net +classifier.width=8 method=betting method.parametric=false
         fdp-study -m hydra/launcher=slurm trials=100000 shards=20 'shard=range(20)' output_dir=big
         fdp-study merge=big
 

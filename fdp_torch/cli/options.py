@@ -7,7 +7,6 @@ import sys
 from typing import Any
 
 import numpy as np
-import torch
 
 from fdp_torch.claims import (
     AccountantClaim,
@@ -21,6 +20,7 @@ from fdp_torch.claims import (
 from fdp_torch.claims.base import Lines
 from fdp_torch.claims.loss import LossClaim
 from fdp_torch.errors import InputError
+from fdp_torch.runtime.devices import make_device as make_device
 from fdp_torch.sequential.apt import Apt
 from fdp_torch.sequential.betting import Betting
 from fdp_torch.sequential.classifiers import GaussianClassifier
@@ -29,6 +29,7 @@ from fdp_torch.sequential.kde import KdeClassifier
 from fdp_torch.sequential.method import Method
 
 _METHODS: dict[str, Any] = {"combined": Combined, "apt": Apt, "betting": Betting}
+_CLASSIFIERS = {"kde": KdeClassifier, "gaussian": GaussianClassifier}
 # No machine holds more, and far larger counts overflow in a tensor.
 _MOST_PAIRS = 10**12
 
@@ -105,34 +106,38 @@ def make_method(options: dict[str, Any], classifier: Any) -> Method:
     for key in "burn_in", "look_every":
         if isinstance(settings.get(key), int) and settings[key] > _MOST_PAIRS:
             raise InputError(f"method.{key} must be at most {_MOST_PAIRS:,}")
-    known = {"kde": KdeClassifier, "gaussian": GaussianClassifier}
     if classifier != "auto":
-        if not isinstance(classifier, str) or not (
-            classifier in known or "." in classifier.replace(":", ".")
-        ):
-            raise InputError(
-                f"classifier must be auto, kde, gaussian or an import path, not {classifier!r}"
-            )
-        learner = known.get(classifier) or import_object(classifier, "classifier")
-        if not hasattr(learner, "fit"):
-            raise InputError(f"classifier={classifier} has no fit method")
-        try:
-            settings["classifier"] = learner() if isinstance(learner, type) else learner
-        except TypeError as error:
-            raise InputError(f"classifier={classifier} must need no arguments: {error}") from None
+        settings["classifier"] = _make_classifier(classifier)
     return test(**settings)
 
 
-def make_device(name: Any) -> torch.device:
-    """The device of ``device=``; ``auto`` takes CUDA where there is one."""
-    if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+def classifier_arguments(option: Any) -> dict[str, Any]:
+    """What ``+classifier.KEY=VALUE`` has set."""
+    if not isinstance(option, dict):
+        return {}
+    return {key: value for key, value in option.items() if key != "_target_"}
+
+
+def _make_classifier(option: Any) -> Any:
+    name = option.get("_target_") if isinstance(option, dict) else option
+    arguments = classifier_arguments(option)
+    if not isinstance(name, str) or not (name in _CLASSIFIERS or "." in name.replace(":", ".")):
+        hint = ", since it is given arguments" if arguments else ""
+        choices = "kde, gaussian" if arguments else "auto, kde, gaussian"
+        raise InputError(f"classifier must be {choices} or an import path{hint}, not {name!r}")
+    learner = _CLASSIFIERS.get(name) or import_object(name, "classifier")
+    if not hasattr(learner, "fit"):
+        raise InputError(f"classifier={name} has no fit method")
+    if not isinstance(learner, type):
+        if arguments:
+            raise InputError(
+                f"classifier={name} is no class, so it takes no {', '.join(arguments)}"
+            )
+        return learner
     try:
-        device = torch.device(str(name))
-    except RuntimeError:
-        device = None
-    if device is None or device.type not in ("cpu", "cuda"):
-        raise InputError(f"device must be auto, cpu, cuda or cuda:N, not {name!r}")
-    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
-        raise InputError(f"device={name} was asked for, but there is no such CUDA device")
-    return device
+        return learner(**arguments)
+    except TypeError as error:
+        raise InputError(
+            f"classifier={name} cannot be built: {error}. Give its arguments as "
+            "+classifier.KEY=VALUE"
+        ) from None

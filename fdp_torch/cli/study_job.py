@@ -4,6 +4,7 @@ import contextlib
 import shlex
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from tqdm import tqdm
 
@@ -12,7 +13,7 @@ from fdp_torch.cli.study_merge import how_they_differ, merge_folder, merge_study
 from fdp_torch.cli.study_options import make_study
 from fdp_torch.errors import NO_VIOLATION, InputError
 from fdp_torch.report.masking import mask_secrets
-from fdp_torch.report.study_files import deliver_study
+from fdp_torch.report.study_files import deliver_study, stored_settings
 from fdp_torch.runtime.console import show
 from fdp_torch.sequential.critical import simulated_on, with_quantiles
 from fdp_torch.storage.atomic import exclusive_directory
@@ -41,12 +42,17 @@ def _run_shard(study: Study, sharding: Sharding, shard: int, command: str) -> No
     show(f"{name} is finished: {sharding.path(shard)}")
 
 
+def _finished_in_sweep(job: Job) -> dict[str, Any] | None:
+    """The settings of the result that an earlier sweep has left in this job's folder."""
+    if job.sweep_directory is None or job.config["shard"] is not None:
+        return None
+    return stored_settings(job.directory)
+
+
 def _as_it_began(job: Job, home: Path) -> tuple[Job, Study, list[str]]:
-    """The job, its study and notes. Shards of an earlier release bring that release's defaults."""
-    for sharding in Sharding.found_in(home):
-        stored = sharding.begun_with
-        if sharding.count != job.config["shards"] or stored is None:
-            continue
+    """The job, its study and notes. Work of an earlier release brings that release's defaults."""
+    cuts = (cut for cut in Sharding.found_in(home) if cut.count == job.config["shards"])
+    for stored in filter(None, [_finished_in_sweep(job), *(cut.begun_with for cut in cuts)]):
         if (release := stored["versions"]["fdp_torch"]) == __version__:
             continue
         earlier = job.with_options(earlier_defaults(job.config, stored, job.typed))
@@ -90,9 +96,16 @@ def run(job: Job) -> int:
         merge_folder(source, job.directory if "output_dir" in job.typed else source)
         return NO_VIOLATION
 
-    # A sweep numbers its folders anew each time, so its shards share one above them.
+    reader_options = sorted(key for key in job.typed if key.startswith("read."))
+    if reader_options and job.config["mechanism"]["name"] != "resample":
+        raise InputError(f"{reader_options[0]} goes with mechanism=resample, which reads files")
+
+    # The shards of one study are several jobs of a sweep, so they share the folder above theirs.
     home = job.sweep_directory or job.directory
     job, study, notes = _as_it_began(job, home)
+    if (stored := _finished_in_sweep(job)) and same_study(stored, study.settings):
+        show(f"The study in {job.directory} was finished before.")
+        return NO_VIOLATION
     sharding = Sharding.of(study.settings, home, job.config["shards"])
     study = _with_critical_values(study, sharding)
     for note in notes + _begun_on_another_machine(study, home):

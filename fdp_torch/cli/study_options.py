@@ -1,32 +1,21 @@
 """The study that a ``fdp-study`` configuration describes."""
 
 import itertools
-from dataclasses import fields
 from typing import Any
 
 from fdp_torch.claims import Claim, GaussianDP, LaplaceDP
 from fdp_torch.cli.inputs import load_scores, sources
-from fdp_torch.cli.options import import_object, make_claim, make_device, make_method
+from fdp_torch.cli.options import classifier_arguments, import_object, make_claim, make_method
 from fdp_torch.errors import InputError
+from fdp_torch.runtime.devices import make_device
 from fdp_torch.sequential.dependence import without_copies
-from fdp_torch.studies import mechanisms
+from fdp_torch.studies.benchmarks import BENCHMARKS, benchmark, options_of
 from fdp_torch.studies.resample import Resample
 from fdp_torch.studies.sampling import Mechanism
 from fdp_torch.studies.study import Study
-from fdp_torch.studies.toy_dpsgd import ToyDpSgd, ToyDpSgdClaim
+from fdp_torch.studies.toy_dpsgd import ToyDpSgdClaim
 from fdp_torch.studies.user_code import UserFunction
 
-_BENCHMARKS = (
-    mechanisms.Gaussian,
-    mechanisms.Laplace,
-    mechanisms.RandomisedResponse,
-    mechanisms.Count,
-    mechanisms.DpGaussian,
-    mechanisms.DpLaplace,
-    mechanisms.NonDpGaussian,
-    mechanisms.NonDpLaplace,
-    ToyDpSgd,
-)
 _LISTABLE = ("mu", "epsilon", "delta", "steps")
 
 
@@ -45,17 +34,19 @@ def _resample(config: dict[str, Any], *, keep_copies: bool) -> tuple[Mechanism, 
 def _mechanism(config: dict[str, Any], *, keep_copies: bool) -> tuple[Mechanism, list[str]]:
     options = dict(config["mechanism"])
     name = options.pop("name")
+    if name != "function" and "target" in options:
+        raise InputError("the option mechanism.target goes with mechanism=function")
     if name == "resample" and "replace" in options:
         return _resample(config, keep_copies=keep_copies)
     if given := list(sources(config)):
         raise InputError(f"{given[0]}= goes with mechanism=resample, not mechanism={name}")
     if name == "function" and "target" in options:
-        target = options["target"]
+        target = options.pop("target")
         function = import_object(target, "mechanism.target")
-        return UserFunction(function, options["in_data"], options["out_data"], target=target), []
-    for kind in _BENCHMARKS:
-        if kind.name == name and options.keys() == {field.name for field in fields(kind)}:
-            return kind(**options), []
+        data = options.pop("in_data"), options.pop("out_data")
+        return UserFunction(function, *data, target=target, parameters=options), []
+    if name in BENCHMARKS and options.keys() == options_of(name):
+        return benchmark(name, options), []
     raise InputError(f"choose a mechanism with mechanism=…, not with mechanism.name={name}")
 
 
@@ -96,5 +87,6 @@ def make_study(config: dict[str, Any], *, keep_copies: bool = False) -> tuple[St
         significance=config["significance"],
         seed=config["seed"],
         device=make_device(config["device"]),
+        classifier_arguments=classifier_arguments(config["classifier"]),
     )
     return study, notes

@@ -12,10 +12,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
 
-from fdp_torch.claims.base import Array
 from fdp_torch.report.study_text import describe_mechanism, describe_method
 from fdp_torch.storage.atomic import write_atomically
-from fdp_torch.studies.result import StudyResult, wilson_interval
+from fdp_torch.studies.result import Array, StudyResult, wilson_interval
 
 # Okabe and Ito's colours, which stay distinct for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")

@@ -6,16 +6,30 @@ import re
 from pathlib import Path
 from typing import Any
 
+from fdp_torch.errors import InputError
 from fdp_torch.report.study_figures import claims_figure, power_figure, save_figure
 from fdp_torch.report.study_text import study_table
 from fdp_torch.runtime.console import show
-from fdp_torch.storage.atomic import write_atomically, write_json
+from fdp_torch.storage.atomic import read_json, write_atomically, write_json
 from fdp_torch.storage.result_folder import first_bytes, save_result
-from fdp_torch.studies.result import StudyResult
+from fdp_torch.storage.run_settings import without
+from fdp_torch.storage.spreadsheet import as_cell
+from fdp_torch.studies.result import STATISTICS, StudyResult
 
 SUMMARY_VERSION = 2
 TRIALS_VERSION = 1
 _FILES = ("claims.png", "power.png", "trials.csv", "summary.json")
+_SETTINGS = (
+    "mechanism",
+    "claims",
+    "method",
+    "significance",
+    "trials",
+    "max_pairs",
+    "seed",
+    "device",
+    "versions",
+)
 # How the files of every release begin.
 _SIGNATURES = {
     "summary.json": rb'\{\s*"format_version": \d+,\s*"rejection_rate": ',
@@ -37,6 +51,7 @@ def summary(result: StudyResult, command: str | None = None) -> dict[str, Any]:
         "warnings": result.all_warnings(),
         "command": command,
         "critical_value": result.critical_value,
+        "classifiers": result.classifiers,
     }
 
 
@@ -48,17 +63,27 @@ def trials_csv(result: StudyResult) -> str:
         ["trial", "claim", "violated", "samples_used", *result.evidence, "format_version"]
     )
     for claim, label in enumerate(result.labels):
-        # A spreadsheet would run such a label as a formula.
-        shown = f"'{label}" if label.startswith(tuple("=+-@\t\r")) else label
         for trial in range(result.trials):
             outcome = int(result.violated[trial, claim]), result.samples_used[trial, claim]
             evidence = (f"{values[trial, claim]:.6g}" for values in result.evidence.values())
-            writer.writerow([trial, shown, *outcome, *evidence, TRIALS_VERSION])
+            writer.writerow([trial, as_cell(label), *outcome, *evidence, TRIALS_VERSION])
     return text.getvalue()
 
 
-def deliver_study(result: StudyResult, directory: Path, command: str) -> None:
-    """Print the table and save the files, each even if the other fails. Only saving raises."""
+def stored_settings(directory: Path) -> dict[str, Any] | None:
+    """`Study.settings` of the summary in this folder; None if it holds none that is whole."""
+    try:
+        stored = read_json(directory / "summary.json", SUMMARY_VERSION, _SETTINGS)
+        claims = [without(claim, STATISTICS) for claim in stored["claims"]]
+        if not isinstance(stored["versions"]["fdp_torch"], str):
+            return None
+    except (InputError, TypeError, KeyError):
+        return None
+    return {key: stored[key] for key in _SETTINGS} | {"claims": claims}
+
+
+def save_study(result: StudyResult, directory: Path, command: str | None = None) -> Path:
+    """Save the files, all or none, and return the folder that holds them."""
 
     def write(folder: Path) -> None:
         write_atomically(folder / "trials.csv", trials_csv(result))
@@ -66,8 +91,13 @@ def deliver_study(result: StudyResult, directory: Path, command: str) -> None:
         save_figure(power_figure(result), folder / "power.png")
         save_figure(claims_figure(result), folder / "claims.png")
 
+    return save_result(directory, _FILES, write, _belongs_to_a_study)
+
+
+def deliver_study(result: StudyResult, directory: Path, command: str) -> None:
+    """Print the table and save the files, each even if the other fails. Only saving raises."""
     show(study_table(result))
-    folder = save_result(directory, _FILES, write, _belongs_to_a_study)
+    folder = save_study(result, directory, command)
     show(f"Wrote {', '.join(reversed(_FILES))} to {folder}")
 
 

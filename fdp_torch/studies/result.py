@@ -2,13 +2,27 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtri
 
-from fdp_torch.claims.base import Array
+from fdp_torch.sequential.participants import classifiers_of
+
+Array = NDArray[np.float64]
+
+STATISTICS = (
+    "rejections",
+    "rejection_rate",
+    "rejection_interval",
+    "mean_samples",
+    "sd_samples",
+    "median_samples",
+)
+"""The keys of `StudyResult.statistics`."""
 
 
 def wilson_interval(rate: ArrayLike, trials: int) -> tuple[Array, Array]:
@@ -19,12 +33,20 @@ def wilson_interval(rate: ArrayLike, trials: int) -> tuple[Array, Array]:
     return np.where(share > 0, centre - half, 0.0), np.where(share < 1, centre + half, 1.0)
 
 
-@dataclass(frozen=True)
+def _text() -> ModuleType:
+    # The reports are made of results, so they can only be imported once those exist.
+    return import_module("fdp_torch.report.study_text")
+
+
+@dataclass(frozen=True, repr=False)
 class StudyResult:
-    """The outcome of consecutive trials. All arrays are [trials, claims].
+    """The outcome of a study's trials. All arrays are [trials, claims]. ``print`` it for a table.
+
+    It has no verdict: it says how often an audit rejects, which may be the right answer or not.
 
     Attributes:
-        settings: `Study.settings`.
+        settings: everything that decides the outcome, as JSON values.
+        violated: whether an audit rejected.
         samples_used: the pair at which an audit rejected, or else its full length.
         evidence: the test's statistics at its last look.
         warnings: why the rates could mislead.
@@ -61,6 +83,11 @@ class StudyResult:
     def labels(self) -> list[str]:
         return [claim["label"] for claim in self.settings["claims"]]
 
+    @property
+    def classifiers(self) -> list[str]:
+        """Every classifier that took part, with the test that it served."""
+        return classifiers_of(self.settings["method"])
+
     def rejected_by(self, pairs: ArrayLike, claim: int = 0) -> Array:
         """The share of trials that had rejected this claim after each number of pairs."""
         stops = np.sort(self.samples_used[self.violated[:, claim], claim])
@@ -77,6 +104,33 @@ class StudyResult:
             "sd_samples": float(used.std(ddof=1)) if self.trials > 1 else 0.0,
             "median_samples": float(np.median(used)),
         }
+
+    def metrics(self, claim: int = 0) -> dict[str, str | float]:
+        """The figures for one of the claims, in a flat dictionary."""
+        found = self.statistics(claim)
+        low, high = found.pop("rejection_interval")
+        return {
+            "claim": self.labels[claim],
+            "trials": self.trials,
+            "max_pairs": self.settings["max_pairs"],
+            "significance": self.settings["significance"],
+            **found,
+            "rejection_rate_low": low,
+            "rejection_rate_high": high,
+        }
+
+    def details(self) -> str:
+        """The table, how soon the audits rejected, and every setting."""
+        return str(_text().study_details(self))
+
+    def __str__(self) -> str:
+        return str(_text().study_table(self))
+
+    def __repr__(self) -> str:
+        return f"<StudyResult: {_text().one_line(self)}>"
+
+    def _repr_html_(self) -> str:
+        return str(import_module("fdp_torch.report.study_notebook").notebook_html(self))
 
     def all_warnings(self) -> list[str]:
         """The study's warnings, and one if its trials look like copies of each other."""

@@ -15,6 +15,7 @@ from fdp_torch.errors import InputError, require_count, require_format
 from fdp_torch.storage.atomic import cannot_write, make_directory, write_atomically
 from fdp_torch.storage.earlier_options import completed, with_values
 from fdp_torch.storage.locks import locked
+from fdp_torch.storage.run_settings import without
 from fdp_torch.studies.result import StudyResult
 from fdp_torch.version import __version__
 
@@ -29,7 +30,9 @@ def settings_digest(settings: dict[str, Any]) -> str:
 
 def in_todays_terms(stored: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
     """Stored settings with our version and the settings added since, to compare with these."""
-    return with_values(completed(stored, settings), {"versions.fdp_torch": __version__})
+    # Arguments of the user's code that are not stored were not given.
+    added = without(settings, ["mechanism.parameters", "method.arguments"])
+    return with_values(completed(stored, added), {"versions.fdp_torch": __version__})
 
 
 def same_study(stored: dict[str, Any], settings: dict[str, Any]) -> bool:

@@ -18,6 +18,7 @@ from fdp_torch.sequential.critical import stored_quantiles
 from fdp_torch.sequential.engine import Engine
 from fdp_torch.sequential.method import Method
 from fdp_torch.sequential.stored import least_pairs
+from fdp_torch.studies.recorded import as_recorded
 from fdp_torch.studies.result import StudyResult
 from fdp_torch.studies.sampling import GROUP, Mechanism, segments
 from fdp_torch.studies.user_code import source_digest
@@ -42,6 +43,7 @@ class Study:
         claims: by default the mechanism's own.
         method: APT alone takes the KDE classifier unless it names one.
         max_pairs: where an audit that has not rejected ends; by default the burn-in and 10,000.
+        classifier_arguments: what the method's classifier was built with, for the settings.
     """
 
     mechanism: Mechanism
@@ -52,6 +54,7 @@ class Study:
     significance: float = field(default=0.05, kw_only=True)
     seed: int = field(default=0, kw_only=True)
     device: torch.device = field(default=torch.device("cpu"), kw_only=True)
+    classifier_arguments: dict[str, Any] = field(default_factory=dict, kw_only=True)
 
     def __post_init__(self) -> None:
         require_count("trials", self.trials)
@@ -94,6 +97,8 @@ class Study:
         classifier = getattr(self.method, "classifier", None)
         if classifier is not None and not type(classifier).__module__.startswith("fdp_torch."):
             method["digest"] = source_digest(classifier)
+        if self.classifier_arguments:
+            method["arguments"] = as_recorded("arguments", self.classifier_arguments)
         return {
             "mechanism": self.mechanism.to_dict(),
             "claims": [{"label": str(claim), **claim.to_dict()} for claim in self.claims],

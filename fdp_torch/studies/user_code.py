@@ -17,6 +17,7 @@ from torch import Tensor
 from fdp_torch.errors import InputError
 from fdp_torch.runtime.seeding import derive_seed, forked_generators
 from fdp_torch.sequential.black_box import call_repeatedly
+from fdp_torch.studies.recorded import as_recorded
 from fdp_torch.studies.sampling import Mechanism, Pairs, Stream
 
 
@@ -40,7 +41,7 @@ def _seed_global_generators(seed: int) -> None:
         torch.cuda.manual_seed_all(derive_seed(seed, "cuda"))
 
 
-def _parameters(function: Callable[..., Any]) -> inspect.Signature | None:
+def _signature(function: Callable[..., Any]) -> inspect.Signature | None:
     try:
         return inspect.signature(function)
     except (TypeError, ValueError):
@@ -48,7 +49,7 @@ def _parameters(function: Callable[..., Any]) -> inspect.Signature | None:
 
 
 class UserFunction(Mechanism):
-    """Calls ``function(data)`` once for each output, and only for trials that still run.
+    """Calls ``function(data, **parameters)`` once for each output, for trials that still run.
 
     The global generators of Python, NumPy and PyTorch are seeded for each trial. A function with
     a parameter ``rng`` is also given a seeded NumPy generator.
@@ -57,24 +58,39 @@ class UserFunction(Mechanism):
     name = "function"
 
     def __init__(
-        self, function: Callable[..., Any], in_data: Any, out_data: Any, *, target: str
+        self,
+        function: Callable[..., Any],
+        in_data: Any,
+        out_data: Any,
+        *,
+        target: str,
+        parameters: dict[str, Any] | None = None,
     ) -> None:
         if not callable(function):
             raise InputError(f"mechanism.target={target} is not a function")
-        signature = _parameters(function)
+        self._parameters = parameters or {}
+        if "rng" in self._parameters:
+            raise InputError("mechanism.rng cannot be set, since the study seeds it for each trial")
+        signature = _signature(function)
         self._takes_rng = signature is not None and "rng" in signature.parameters
+        own_rng = {"rng": None} if self._takes_rng else {}
         try:
             if signature is not None:
-                signature.bind(in_data, **({"rng": None} if self._takes_rng else {}))
+                signature.bind(in_data, **own_rng, **self._parameters)
         except TypeError as error:
             raise InputError(
-                f"mechanism.target={target} must take the data, and at most rng beside it: {error}"
+                f"mechanism.target={target} must take the data, and beside it only rng and the "
+                f"parameters that you give: {error}"
             ) from None
-        self._function, self._data, self._target = function, (in_data, out_data), target
+        self._function = function
+        self._data = in_data, out_data
+        self._target = target
 
     def _outputs(self, data: Any, times: int, seed: int) -> Tensor:
         _seed_global_generators(seed)
-        options = {"rng": np.random.default_rng(seed)} if self._takes_rng else {}
+        options = dict(self._parameters)
+        if self._takes_rng:
+            options["rng"] = np.random.default_rng(seed)
 
         def call(frozen: bytes) -> Any:
             try:
@@ -105,10 +121,13 @@ class UserFunction(Mechanism):
         return draw
 
     def to_dict(self) -> dict[str, Any]:
-        return {
+        settings = {
             "name": self.name,
             "target": self._target,
-            "in_data": self._data[0],
-            "out_data": self._data[1],
+            "in_data": as_recorded("in_data", self._data[0]),
+            "out_data": as_recorded("out_data", self._data[1]),
             "digest": source_digest(self._function),
         }
+        if self._parameters:
+            settings["parameters"] = as_recorded("parameters", self._parameters)
+        return settings

@@ -54,6 +54,7 @@ def test_stored_shards_give_the_stored_summary_and_trials(result):
     for ours, theirs in zip(found.pop("claims"), expected.pop("claims"), strict=True):
         assert ours.pop("rejection_interval") == pytest.approx(theirs.pop("rejection_interval"))
         assert ours == pytest.approx(theirs)
+    assert found.pop("classifiers") == ["the built-in kde classifier (APT)"]
     assert found == expected | {"format_version": 2, "critical_value": None}
     assert trials_csv(result) == (EXAMPLE / "trials.csv").read_text("utf-8")
 
@@ -106,7 +107,7 @@ SHARD_KEYS = {
 }
 SHARD_KEYS[2] = f"{SHARD_KEYS[1]} critical_value quantiles checksum"
 SUMMARY_KEYS = {1: f"format_version rejection_rate mean_samples {SETTINGS} warnings command"}
-SUMMARY_KEYS[2] = f"{SUMMARY_KEYS[1]} critical_value"
+SUMMARY_KEYS[2] = f"{SUMMARY_KEYS[1]} critical_value classifiers"
 CLAIM_KEYS = {
     1: "label kind mu rejections rejection_rate rejection_interval mean_samples sd_samples "
     "median_samples"
