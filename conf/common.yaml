@@ -7,7 +7,7 @@ defaults:
 significance: 0.05  # the chance of a false alarm
 seed: 0  # fixes every random choice
 device: auto  # auto (CUDA where there is one), cpu, cuda or cuda:N
-classifier: auto  # auto, gaussian, kde, or the import path of your own
+classifier: auto  # auto, gaussian, kde, or the import path of your own, with +classifier.KEY=VALUE
 
 hydra:
   # The commands make their own folders, and only once the input has been checked.
@@ -16,7 +16,9 @@ hydra:
   output_subdir: null
   sweep:
     dir: ${output_dir}
-    subdir: ${hydra.job.num}
+    subdir: ${job_folder:${hydra.job.num}}  # the job's number, unless the sweep has run before
   callbacks:
+    plan:
+      _target_: fdp_torch.cli.sweep_plan.SweepStart
     status:
       _target_: fdp_torch.cli.sweeps.SweepStatus

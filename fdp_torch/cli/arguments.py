@@ -1,6 +1,8 @@
 """Making Hydra's command line forgiving: paths need no quoting, and errors name their cause."""
 
 import difflib
+import hashlib
+import itertools
 import os
 import re
 from collections.abc import Iterator
@@ -17,13 +19,27 @@ from omegaconf.errors import GrammarParseError, InterpolationResolutionError, Mi
 
 from fdp_torch.cli.config_files import find_config_file, read_config_file
 from fdp_torch.errors import InputError
+from fdp_torch.storage.run_settings import may_change
 
 _PATHS = {"in_scores", "out_scores", "scores", "labels", "run", "output_dir", "data.path", "merge"}
-_OPEN = ("hydra", "mechanism.in_data", "mechanism.out_data")
+# Sections that can name code of the user's own, each with the key that does. The section's further
+# keys are then the arguments of that code.
+TARGET_KEYS = {
+    "model": "_target_",
+    "data": "_target_",
+    "optimizer": "_target_",
+    "on_step": "_target_",
+    "classifier": "_target_",
+    "mechanism": "target",
+}
+_SWEEP_FLAGS = {"-m", "--multirun", "hydra.mode=MULTIRUN"}
 _NOT_A_NAME = r"[-+.\d][-+.\de]*|true|false|null|"
 _HELP_FLAGS = ({"-h"}, {"--help"})
 _FOLDER_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp")
 _NAME_FLAGS = ("--config-name", "-cn")
+_FLAGS_WITH_VALUE = ("--cfg", "-c", "--package", "-p", "--info", "-i", "--experimental-rerun")
+_SHOWING_FLAGS = ("--cfg", "-c", "--info", "-i", "--help", "-h", "--shell-completion", "-sc")
+_HOW_TO_RUN = ("-m", "--multirun", "hydra/launcher=", "hydra.launcher.", "shard=")
 # Hydra composes every job's configuration before it starts the first.
 _MOST_JOBS = 100_000
 _EXTRAS = {"joblib": "joblib", "submitit_local": "slurm", "submitit_slurm": "slurm"}
@@ -77,21 +93,78 @@ def _require_few_jobs(arguments: list[str]) -> None:
         raise InputError(f"this sweep has {jobs:,.0f} jobs, and the limit is {_MOST_JOBS:,}")
 
 
+def key_of(override: str) -> str:
+    return override.partition("=")[0].lstrip("+~")
+
+
+def _with_own_classifier(overrides: list[str]) -> list[str]:
+    """A classifier that is given arguments becomes a section, with its path as ``_target_``."""
+    if not any(key_of(word).startswith("classifier.") for word in overrides):
+        return overrides
+    return [re.sub(r"^classifier=", "classifier._target_=", word) for word in overrides]
+
+
+def _with_added_keys(overrides: list[str]) -> list[str]:
+    """Let the arguments of the user's own code through, whether or not they begin with a plus."""
+    keys = {key_of(word) for word in overrides}
+    opened = {name for name, target in TARGET_KEYS.items() if f"{name}.{target}" in keys}
+    result = []
+    for word in overrides:
+        section, dot, _ = key_of(word).partition(".")
+        if word.startswith("~") or section.startswith("hydra"):
+            result.append(word)
+        elif dot and section in TARGET_KEYS and (section in opened or word.startswith("+")):
+            result.append("++" + word.lstrip("+"))
+        else:
+            # Adding or overriding any other option can only mean overriding it.
+            result.append(word.removeprefix("++"))
+    return result
+
+
+def _require_usable(override: str) -> None:
+    key, _, value = override.partition("=")
+    section = re.split(r"[./@]", key_of(override))[0]
+    if key.startswith(("+", "~")) and section not in ("hydra", *TARGET_KEYS):
+        raise InputError(f"options cannot be added or removed; write {override.lstrip('+~')}")
+    group = resources.files("fdp_torch.conf") / key
+    if key.isidentifier() and group.is_dir() and re.fullmatch(_NOT_A_NAME, value.lower()):
+        names = sorted(option.name.removesuffix(".yaml") for option in group.iterdir())
+        hint = ", or set claim.mu" if key == "claim" else ""
+        raise InputError(f"{override} does not exist; choose from {', '.join(names)}{hint}")
+
+
 def checked(arguments: list[str], command: str) -> list[str]:
-    """Refuse what Hydra would ignore or crash on, and put its flags first, where it wants them."""
+    """Refuse what Hydra would ignore or crash on, and put the overrides together, as it needs."""
     arguments = list(arguments)
-    flags = _config_flags(arguments, command)
+    config_flags = _config_flags(arguments, command)
     _require_few_jobs(arguments)
-    for argument in arguments:
-        key, _, value = argument.partition("=")
-        if key.startswith(("+", "~")) and not key.lstrip("+~").startswith(_OPEN):
-            raise InputError(f"options cannot be added or removed; write {argument.lstrip('+~')}")
-        group = resources.files("fdp_torch.conf") / key
-        if key.isidentifier() and group.is_dir() and re.fullmatch(_NOT_A_NAME, value.lower()):
-            names = sorted(option.name.removesuffix(".yaml") for option in group.iterdir())
-            hint = ", or set claim.mu" if key == "claim" else ""
-            raise InputError(f"{argument} does not exist; choose from {', '.join(names)}{hint}")
-    return flags + sorted(arguments, key=lambda argument: argument not in ("-m", "--multirun"))
+    flags: list[str] = []
+    overrides: list[str] = []
+    for previous, word in itertools.pairwise(["", *arguments]):
+        is_value = previous in _FLAGS_WITH_VALUE and "=" not in word
+        (flags if word.startswith("-") or is_value else overrides).append(word)
+    overrides = _with_added_keys(_with_own_classifier(overrides))
+    for override in overrides:
+        _require_usable(override)
+    return overrides + config_flags + flags
+
+
+def only_shows(arguments: list[str]) -> bool:
+    """Whether Hydra is asked to print something, and to run nothing."""
+    return any(word.partition("=")[0] in _SHOWING_FLAGS for word in arguments)
+
+
+def default_name(arguments: list[str]) -> str:
+    """Names the default output_dir, so that a command resumes, however and wherever it is run."""
+
+    def digest(words: list[str]) -> str:
+        return hashlib.sha256(repr(sorted(words)).encode()).hexdigest()[:8]
+
+    words = [word for word in arguments if not word.startswith(_HOW_TO_RUN)]
+    # A stored run may have a folder that is named after all its arguments.
+    if any(Path("outputs").glob(f"*-{digest(words)}")):
+        return digest(words)
+    return digest([word for word in words if not may_change(key_of(word))])
 
 
 def _literal(path: str) -> str:
@@ -102,11 +175,11 @@ def _literal(path: str) -> str:
 
 def quote_paths(arguments: list[str]) -> list[str]:
     """Quote paths, and the file reader's options, whose spaces and commas Hydra would parse."""
-    sweeping = not {"-m", "--multirun"}.isdisjoint(arguments)
+    sweeping = not _SWEEP_FLAGS.isdisjoint(arguments)
     quoted = []
     for argument in arguments:
         key, _, value = argument.partition("=")
-        text = key in _PATHS or (key.startswith("read.") and not value.isalnum())
+        text = key_of(key) in _PATHS or (key.startswith("read.") and not value.isalnum())
         if text and value not in ("", "null") and value[0] not in "'\"":
             swept = sweeping and key != "output_dir" and not os.path.exists(value)
             argument = f"{key}=" + ",".join(
@@ -117,11 +190,19 @@ def quote_paths(arguments: list[str]) -> list[str]:
     return quoted
 
 
-def unquoted(override: str) -> str:
-    """An override as a user would type it, without the quotes of `quote_paths`."""
-    key, _, value = override.partition("=")
-    plain = re.fullmatch(r"'([^'\"\\]+)'", value)
-    return f"{key}={plain[1]}" if plain and key in _PATHS else override
+def as_typed(overrides: list[str]) -> list[str]:
+    """Overrides as a user would type them, without what `checked` and `quote_paths` have added."""
+    keys = {key_of(word) for word in overrides}
+    words = []
+    for word in overrides:
+        key, equals, value = word.partition("=")
+        section = key_of(key).partition(".")[0]
+        if f"{section}.{TARGET_KEYS.get(section)}" in keys:
+            key = key.removeprefix("++")
+        if key_of(key) in _PATHS and (plain := re.fullmatch(r"'([^'\"\\]+)'", value)):
+            value = plain[1]
+        words.append(key + equals + value)
+    return words
 
 
 def help_text(command: str, arguments: list[str]) -> str | None:
@@ -160,6 +241,9 @@ def _unknown_option(key: str, command: str) -> str:
         name for name in known if name.endswith(f".{key}")
     ]
     hint = f"did you mean {close[0]}?" if close else f"fdp-{command} --help lists the options"
+    if group in TARGET_KEYS:
+        what = "an argument of your own code" if field else "a file of your own"
+        hint += f" (for {what}, write +{key}=…)"
     return f"unknown option {key}; {hint}"
 
 

@@ -89,13 +89,16 @@ class FileConfigSource(file_config_source.FileConfigSource):
 
     Attributes:
         loaded: the files that this process has read, to name them in an error of Hydra's.
+        marks: whether each file names itself in the configuration, which only a job takes out.
     """
 
     loaded: ClassVar[list[Path]] = []
+    marks: ClassVar[bool] = True
 
     @classmethod
-    def install(cls) -> None:
+    def install(cls, *, marks: bool) -> None:
         cls.loaded.clear()
+        cls.marks = marks
         SourcesRegistry.instance().types[cls.scheme()] = cls
 
     def is_config(self, config_path: str) -> bool:
@@ -112,7 +115,7 @@ class FileConfigSource(file_config_source.FileConfigSource):
         elif config_path.startswith("experiment/"):
             package = "_global_"
         # Hydra checks its own options, and would refuse ours.
-        if not (package or config_path).startswith("hydra"):
+        if self.marks and not (package or config_path).startswith("hydra"):
             content[ORIGIN] = {hashlib.sha256(bytes(path)).hexdigest()[:8]: str(path)}
         return ConfigResult(
             provider=self.provider,

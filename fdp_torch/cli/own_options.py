@@ -15,8 +15,10 @@ from hydra.conf import HydraConf
 from hydra.types import RunMode
 from omegaconf import MISSING, DictConfig, OmegaConf
 
+from fdp_torch.cli.arguments import TARGET_KEYS
 from fdp_torch.cli.config_files import ORIGIN, read_config_file
 from fdp_torch.errors import InputError
+from fdp_torch.storage.earlier_options import flattened
 
 Section = dict[str, Any]
 _CONF = Path(str(resources.files("fdp_torch.conf")))
@@ -26,10 +28,9 @@ _KIND_KEYS = ("kind", "name")
 
 @dataclass(frozen=True)
 class OwnOptions:
-    """A job's ``config``, and which of its options and groups came from files in ``folder``."""
+    """A job's ``config``, and which of its options and groups came from the user's files."""
 
     config: DictConfig
-    folder: Path | None = None
     origins: dict[str, Path] = field(default_factory=dict)
 
     def with_origin(self, message: str) -> str:
@@ -99,6 +100,10 @@ def _groups(command: str) -> list[str]:
     return [group for group in groups if group != "experiment"]
 
 
+def _names_own_code(name: str, section: Any) -> bool:
+    return isinstance(section, dict) and section.get(TARGET_KEYS.get(name)) is not None
+
+
 def _kind_options(group: str, section: Any, blamed: str) -> tuple[Section, Section]:
     """The built-in defaults for this section's kind, and all the options that this kind takes."""
     choices = {path.stem: _built_in(path) for path in sorted((_CONF / group).glob("*.yaml"))}
@@ -107,6 +112,8 @@ def _kind_options(group: str, section: Any, blamed: str) -> tuple[Section, Secti
             f"{blamed}: {group} must hold indented 'key: value' lines, not {section!r}. To choose "
             f"one of {', '.join(choices)}, list 'override /{group}: NAME' under defaults"
         )
+    if section.get("_target_") is not None and group in TARGET_KEYS:
+        return {}, {}
     for key in _KIND_KEYS:
         kinds = sorted({choice[key] for choice in choices.values() if key in choice})
         if kinds and section.get(key) not in kinds:
@@ -130,7 +137,10 @@ def _leaves(
         # As text, "false" would count as true.
         if isinstance(known[key], bool) and isinstance(value, str) and "${" not in value:
             raise InputError(f"{path}: {name} must be true or false, without quotes, not {value!r}")
-        if not isinstance(known[key], dict):
+        if known[key] is None and isinstance(value, dict) and value:
+            # An argument of the user's own code may hold anything.
+            yield from flattened({name: value}).items()
+        elif not isinstance(known[key], dict):
             yield name, value
         elif isinstance(value, dict):
             yield from _leaves(path, value, known[key], f"{name}.")
@@ -141,7 +151,7 @@ def _leaves(
 def _value_at(config: Section, name: str) -> Any:
     value: Any = config
     for key in name.split("."):
-        value = value[key]
+        value = value.get(key) if isinstance(value, dict) else None
     return value
 
 
@@ -155,8 +165,12 @@ def _fill_in_defaults(command: str, config: Section, files: list[OwnFile]) -> Se
         )
     for group in groups:
         blamed = next((file for file in files[::-1] if group in file.options), files[0])
-        defaults, known[group] = _kind_options(group, config[group], str(blamed.path))
+        defaults, of_kind = _kind_options(group, config[group], str(blamed.path))
+        known[group] = known.get(group, {}) | of_kind
         config[group] = defaults | config[group]
+    for name, section in config.items():
+        if name in known and _names_own_code(name, section):
+            known[name] = dict.fromkeys(section)
     return known
 
 
@@ -188,6 +202,28 @@ def _file_that_took_effect(name: str, final: Any, candidates: list[tuple[Path, A
     )
 
 
+def require_known_keys(command: str, config: Section, typed: Collection[str]) -> None:
+    """Refuse a key that the command line has added where no code of the user's would get it."""
+    known = _built_in(_CONF / f"{command}.yaml")
+    groups = _groups(command)
+    for key in sorted(typed):
+        name, _, inner = key.partition(".")
+        if name not in TARGET_KEYS:
+            continue
+        if name not in (*known, *groups):
+            raise InputError(f"unknown option {key}; fdp-{command} --help lists the options")
+        if not inner or _names_own_code(name, config.get(name)):
+            continue
+        options = known[name] if isinstance(known.get(name), dict) else {}
+        if name in groups:
+            options = options | _kind_options(name, config.get(name), key)[1]
+        if inner.partition(".")[0] not in options:
+            raise InputError(
+                f"{key} cannot be added, since nothing would read it. Further keys are the "
+                f"arguments of your own {name}, which {name}.{TARGET_KEYS[name]} names"
+            )
+
+
 def own_options(
     command: str, config: DictConfig, runtime: HydraConf, typed: Collection[str]
 ) -> OwnOptions:
@@ -205,9 +241,11 @@ def own_options(
             )
         return OwnOptions(config)
     known = _fill_in_defaults(command, values, files)
-    overridden = set(typed) - set(_groups(command))
+    # Choosing a file, as in +model=small, overrides nothing that the file sets.
+    chosen = {file.place[0] for file in files if file.place}
+    overridden = set(typed) - set(_groups(command)) - chosen
     origins = _origins(values, files, known, overridden)
     completed = OmegaConf.create(values)
     # A job on another machine cannot work out the default output_dir for itself.
     OmegaConf.copy_cache(config, completed)
-    return OwnOptions(completed, folders[0], origins)
+    return OwnOptions(completed, origins)

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
+from fdp_torch.cli.cluster import is_submitit
 from fdp_torch.errors import BAD_INPUT, VIOLATION
 from fdp_torch.runtime.console import show
 
@@ -23,13 +24,12 @@ class SweepStatus(Callback):
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         sweep = Path(config.hydra.sweep.dir)
-        logs = f", and the jobs' output in {sweep / '.submitit'}" if _is_unseen(config) else ""
-        show(f"The sweep has ended. Its files are in {sweep}{logs}")
+        show(f"The sweep has ended. Its files are in {sweep}")
 
 
 def _is_unseen(config: DictConfig) -> bool:
     """What submitit's jobs print goes to their logs alone."""
-    return "submitit" in config.hydra.launcher._target_
+    return is_submitit(config.hydra.launcher)
 
 
 class Statuses:

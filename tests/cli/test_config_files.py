@@ -222,3 +222,79 @@ def test_a_launchers_jobs_read_the_files_alike(launcher, plugin):
     assert "bad.yaml: 'claim.nu' is not an option" in ended.stderr
     (summary,) = Path("outputs").glob("*/0/summary.json")
     assert json.loads(summary.read_bytes())["claims"][0]["mu"] == 0.3
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "model._target_=my.net model.hidden=3 model.head.bias=true",
+        "+model._target_=my.net +model.hidden=3 ++model.head.bias=true",
+        "--config-dir mine +model=small",
+        "--config-dir mine +model=bare +model.hidden=3 +model.head.bias=true",
+        "hydra.searchpath=[file://mine] +model=small",
+        USE,
+    ],
+)
+def test_the_arguments_of_own_code_arrive_and_are_repeated(line, command):
+    small = "_target_: my.net\nhidden: 3\nhead: {bias: true}\n"
+    save("model/small.yaml", small)
+    save("model/bare.yaml", "_target_: my.net\n")
+    save("run.yaml", "defaults: [train, model: small, _self_]\n")
+    job = command("train", f"{line} output_dir=o")
+    expected = {"_target_": "my.net", "hidden": 3, "head": {"bias": True}}
+    assert job.config["model"].items() >= expected.items()
+    assert job.typed >= {"model.hidden", "model.head.bias"}
+    again = command("train", job.command.removeprefix("fdp-train") + " output_dir=o")
+    assert again.config == job.config
+
+
+def test_own_data_needs_no_name_and_a_classifier_takes_arguments(command):
+    save("data/mine.yaml", "_target_: my.load\nrows: 5\n")
+    save("run.yaml", "defaults: [train, _self_]\nclassifier: {_target_: my.Net, width: 2}\n")
+    config = command("train", f"{USE} data=mine").config
+    assert config["data"].items() >= {"_target_": "my.load", "rows": 5}.items()
+    typed = command("audit", "classifier=my.Net +classifier.width=2").config
+    assert config["classifier"] == typed["classifier"] == {"_target_": "my.Net", "width": 2}
+
+
+@pytest.mark.parametrize(
+    ("name", "line", "cause"),
+    [
+        ("train", "+model.hidden=3", "model.hidden cannot be added"),
+        ("train", "model.hidden=3", "+model.hidden="),
+        ("train", "+data.rows=3", "data.rows cannot be added"),
+        ("train", "++training.stpes=3", "did you mean training.steps"),
+        ("audit", "model._target_=my.net", "unknown option model._target_"),
+        ("audit", "+classifier.width=3", "classifier.width cannot be added"),
+        ("audit", "--resolve", "--cfg"),
+    ],
+)
+def test_an_argument_that_nothing_reads_is_refused(name, line, cause, command):
+    (printed,) = command(name, line, status=2).splitlines()
+    assert cause in printed
+
+
+@pytest.mark.parametrize(
+    ("line", "shown"),
+    [
+        ("--cfg job -p claim claim.mu=2", "mu: 2"),
+        ("seed=1 -c job delta=0.5 --package=claim ++claim.mu=2", "mu: 2"),
+        (f"{USE} --cfg job --resolve", "mu: 0.25"),
+        ("--info defaults-tree claim=gdp", "claim: gdp"),
+        ("--info claim=gdp claim.mu=1", "claim/gdp"),
+        (f"{USE} --help", "mu: 0.25"),
+    ],
+)
+def test_a_flag_that_shows_something_runs_nothing(line, shown, monkeypatch, capsys):
+    save("run.yaml", TEXT)
+    monkeypatch.setattr(sys, "argv", ["command", *line.split()])
+    with pytest.raises(SystemExit) as stop:
+        run_command("audit", lambda job: 3)
+    printed = capsys.readouterr()
+    assert stop.value.code == 0, printed.err
+    assert shown in printed.out
+    assert "_files_" not in printed.out
+
+
+def test_hydras_own_folder_takes_the_place_of_output_dir(command):
+    assert command("audit", "hydra.run.dir=there").directory == Path("there").absolute()

@@ -1,5 +1,7 @@
 """The exit status of a command, whatever becomes of its jobs."""
 
+import os
+import subprocess
 import sys
 
 import pytest
@@ -66,3 +68,21 @@ def test_running_out_of_memory_gets_one_line(seed, command):
 def test_a_sweep_without_end_is_refused_at_once(command):
     status, errors = command("-m seed=range(1000000) delta=range(0,1,0.001)")
     assert (status, "1,000,000,000 jobs" in errors) == (2, True)
+
+
+BEFORE_TORCH = """
+import os, sys
+from fdp_torch.cli.runner import run_command
+run_command("audit", lambda job: print(os.environ["OMP_WAIT_POLICY"], "torch" in sys.modules) or 0)
+"""
+
+
+@pytest.mark.parametrize("policy", [None, "ACTIVE"])
+def test_threads_wait_passively_unless_the_user_has_chosen(policy, tmp_path):
+    environment = {key: value for key, value in os.environ.items() if key != "OMP_WAIT_POLICY"}
+    if policy:
+        environment["OMP_WAIT_POLICY"] = policy
+    printed = subprocess.check_output(
+        [sys.executable, "-c", BEFORE_TORCH], env=environment, cwd=tmp_path, text=True
+    )
+    assert printed.split() == [policy or "PASSIVE", "False"]

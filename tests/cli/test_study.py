@@ -25,6 +25,7 @@ from fdp_torch.report import study_files
 from fdp_torch.sequential.critical import with_quantiles
 from fdp_torch.storage.atomic import exclusive_directory
 from fdp_torch.storage.run_scores import RunScores, write_run_scores
+from fdp_torch.studies.api import study as in_python
 from fdp_torch.studies.shards import Sharding
 from fdp_torch.studies.study import Study
 
@@ -438,3 +439,101 @@ def test_without_the_extras_a_launcher_names_the_one_it_needs():
     ended = command("-m hydra/launcher=slurm", hide_plugins)
     assert ended.returncode == 2
     assert "pip install 'fdp-torch[slurm]'" in ended.stderr
+
+
+OWN_CODE = """
+def release(data, rng, sigma=1.0):
+    return sum(data) + rng.normal(scale=sigma)
+
+class Line:
+    def __init__(self, slope=0.0):
+        self.slope = slope
+
+    def fit(self, in_scores, out_scores):
+        return lambda outputs: self.slope * (outputs - 0.5)
+"""
+
+
+@pytest.fixture
+def own_code():
+    Path("own.py").write_text(OWN_CODE)
+    yield
+    sys.modules.pop("own", None)
+
+
+FUNCTION = "mechanism=function mechanism.target=own.release claim.mu=1 trials=6 max_pairs=150"
+ALONE = "method=betting method.parametric=false claim.mu=0.2 trials=6 max_pairs=400"
+
+
+@pytest.mark.parametrize(
+    ("line", "parameter"),
+    [(FUNCTION, "+mechanism.sigma=0.2"), (f"{ALONE} classifier=own.Line", "+classifier.slope=1")],
+)
+def test_a_parameter_takes_effect_and_makes_another_study(line, parameter, study, own_code):
+    study(f"{line} shards=2 output_dir=o")
+    assert summary()["rejection_rate"] == 0
+    printed = study(f"{line} {parameter} shards=2 output_dir=o")
+    assert summary()["rejection_rate"] == 1
+    assert parameter.partition(".")[2] in printed
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        (f"{FUNCTION} +mechanism.sgima=2", "sgima"),
+        (f"{FUNCTION} +mechanism.rng=2", "mechanism.rng cannot be set"),
+        ("mechanism.target=own.release", "goes with mechanism=function"),
+        ("classifier=own.Line +classifier.width=2", "width"),
+        ("classifier=auto +classifier.width=2", "since it is given arguments"),
+        ("read.header=true", "goes with mechanism=resample"),
+    ],
+)
+def test_an_option_that_would_be_dropped_is_refused(line, message, study, own_code):
+    assert message in study(line, status=2)
+
+
+@pytest.mark.parametrize(
+    ("method", "helpers"),
+    [("combined", 2), ("betting", 1), ("betting method.parametric=false", 0), ("apt", 0)],
+)
+def test_a_useless_classifier_rejects_only_with_helpers_that_are_named(
+    method, helpers, study, own_code
+):
+    printed = study(f"{SMALL} claim.mu=0.1 classifier=own.Line method={method} output_dir=o")
+    own, *others = summary()["classifiers"]
+    assert (own.split()[0], len(others)) == ("Line", helpers)
+    assert all(name in printed for name in others)
+    assert (summary()["rejection_rate"] > 0) == (helpers > 0)
+
+
+def test_a_grown_sweep_keeps_its_finished_studies(study, monkeypatch):
+    line = "-m trials=3 max_pairs=60 output_dir=o"
+    with monkeypatch.context() as earlier:
+        earlier.setattr("fdp_torch.studies.study.__version__", "0.1.0")
+        study(f"{line} seed=1 method=apt")
+    # As release 0.1.0 leaves it, with APT as its default.
+    Path("o/0/job.json").unlink()
+    stored = Path("o/0/summary.json")
+    stored.write_text(stored.read_text("utf-8").replace(" method=apt", ""), "utf-8")
+    before = stored.read_bytes()
+    assert study(f"{line} seed=0,1").count("was finished before") == 1
+    assert study(f"{line} seed=0,1,2").count("was finished before") == 2
+    assert [summary(f"o/{number}")["seed"] for number in range(3)] == [1, 0, 2]
+    assert stored.read_bytes() == before
+
+
+def test_python_runs_the_same_trials_as_the_command(study, own_code):
+    study(f"{FUNCTION} +mechanism.sigma=0.5 device=cpu output_dir=o")
+    result = in_python(
+        sys.modules["own"].release,
+        [1] + [0] * 9,
+        [0] * 10,
+        parameters={"sigma": 0.5},
+        claim=fdp.GaussianDP(1),
+        trials=6,
+        max_pairs=150,
+        device="cpu",
+        output_dir="p",
+    )
+    assert trials("p") == trials("o")
+    assert result.metrics()["rejection_rate"] == summary()["rejection_rate"] > 0
