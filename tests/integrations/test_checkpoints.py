@@ -9,9 +9,11 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import AsyncCheckpointIO
+from opacus.optimizers import DPOptimizer
 from transformers import TrainerCallback
 
 import fdp_torch as fdp
+from fdp_torch.adapters.probing.sandbox import in_sandbox
 from fdp_torch.integrations import lightning, transformers
 from fdp_torch.integrations.saved_audit import Bookmark, StateFolder
 from scripts.frameworks import lightning_setups, transformers_setups
@@ -63,6 +65,8 @@ class UnderTrainer:
     def train(self, callbacks, steps, resume=None, keep=-1, **settings):
         torch.manual_seed(0)
         defaults = {"output_dir": "run", "save_strategy": "steps", "save_steps": 2}
+        # On a GPU its resume in mid-epoch repeats a batch, which has a test of its own below.
+        defaults["use_cpu"] = True
         return transformers_setups.with_engine(
             Classifier(),
             None,
@@ -271,3 +275,29 @@ def test_a_resume_in_mid_epoch_gets_no_warning(framework, monkeypatch):
     for step in 20, 30:
         report = audited(framework, 42, options=options, resume=framework.checkpoint(step)).report
         assert (report.steps, report.findings, report.warnings) == (42, (), ())
+
+
+@pytest.mark.parametrize("ignore_data_skip", [False, True])
+def test_a_batch_that_the_trainer_repeats_after_a_resume_is_found(ignore_data_skip, monkeypatch):
+    """As on a GPU, neither noise nor dropout draws from the generator of the sampler."""
+    monkeypatch.setattr(torch.nn.Dropout, "forward", lambda _, features: features)
+    noise = torch.Generator().manual_seed(1)
+    monkeypatch.setattr(DPOptimizer, "generator", property(lambda _: noise, lambda *_: None), False)
+    trained_on = []
+    forward = Classifier.forward
+
+    def noting(self, input, label):
+        if torch.is_grad_enabled() and not in_sandbox():
+            trained_on.append(input.sum().item())
+        return forward(self, input, label)
+
+    monkeypatch.setattr(Classifier, "forward", noting)
+    framework = UnderTrainer()
+    audited(framework, 2)
+    resumed = audited(
+        framework, 6, resume=framework.checkpoint(2), ignore_data_skip=ignore_data_skip
+    )
+    found = [finding.check for finding in resumed.report.findings]
+    expected = (6, []) if ignore_data_skip else (5, ["replayed_batches"])
+    assert len(trained_on) == 6
+    assert (len(set(trained_on)), found) == expected

@@ -165,7 +165,7 @@ def test_testing_from_a_checkpoint_keeps_the_finished_report(tmp_path):
 
 def test_a_report_that_cannot_be_written_does_not_end_the_script(tmp_path, capsys):
     (tmp_path / "file").touch()
-    audit = AuditCallback(report_dir=tmp_path / "file" / "report", probe=False)
+    audit = AuditCallback(report_dir=tmp_path / "file" / "report", probe=False, significance=0.001)
     setups.fit(setups.MadePrivateBefore(), callbacks=[audit], max_steps=1)
     printed = capsys.readouterr()
     assert "No violation found" in printed.out

@@ -18,6 +18,8 @@ NO_LOOKS = {"look_every": 1000, "method": fdp.Apt()}
 
 @pytest.mark.parametrize("name", LOCAL)
 def test_each_set_up_ends_bit_for_bit_as_it_does_alone(name):
+    if SETUPS[name].compiled and torch.__version__ < "2.12":
+        pytest.skip("this Dynamo cannot trace Opacus's own step, with or without the monitor")
     alone, watched, untested = both_endings(dataclasses.replace(SETUPS[name], random=True), 11)
     assert alone == watched
     assert "clipping" not in untested
