@@ -6,6 +6,7 @@ import os
 import warnings
 import zlib
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -36,15 +37,54 @@ def _lead(version: int, member: np.ndarray) -> bytes:
     return json.dumps(header).encode() + b"\n" + member.tobytes()
 
 
-@dataclass(frozen=True)
 class StoredSteps:
-    """``step`` [steps], ``member`` [canaries], and the fields of StepScores [steps, canaries]."""
+    """A run's `StepScores`, as NumPy arrays that ``torch.from_numpy`` takes.
 
-    step: np.ndarray
-    member: np.ndarray
-    released: np.ndarray
-    residual: np.ndarray
-    took_part: np.ndarray
+    A field is copied from the file when it is first read. For a file that is larger than the
+    memory, take a slice first, as in ``stored[-100:].residual``.
+
+    Attributes:
+        member: [canaries], which canaries may take part at all.
+    """
+
+    def __init__(self, rows: np.ndarray, member: np.ndarray) -> None:
+        self._rows = rows
+        self.member = member
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, steps: slice) -> "StoredSteps":
+        if not isinstance(steps, slice):
+            raise TypeError("stored steps take a slice; for one step, index a field")
+        return StoredSteps(self._rows[steps], self.member)
+
+    def __repr__(self) -> str:
+        return f"<StoredSteps: {len(self):,} steps of {len(self.member):,} canaries>"
+
+    def _field(self, name: str) -> np.ndarray:
+        # The file's records are packed, and torch takes no view with such strides.
+        return np.array(self._rows[name], order="C")
+
+    @cached_property
+    def step(self) -> np.ndarray:
+        """[steps], counted from 1."""
+        return self._field("step")
+
+    @cached_property
+    def released(self) -> np.ndarray:
+        """[steps, canaries], in float32."""
+        return self._field("released")
+
+    @cached_property
+    def residual(self) -> np.ndarray:
+        """[steps, canaries], in float32."""
+        return self._field("residual")
+
+    @cached_property
+    def took_part(self) -> np.ndarray:
+        """[steps, canaries], boolean."""
+        return self._field("took_part")
 
 
 @dataclass(frozen=True)
@@ -92,7 +132,7 @@ def open_step_file(path: str | os.PathLike[str]) -> StepFile:
 
 
 def read_step_scores(path: str | os.PathLike[str]) -> StoredSteps:
-    """Map a file written by ``stream_to`` into memory.
+    """Open a file that was written by ``stream_to``.
 
     A step cut short by a crash is left out, and so is a damaged one, with a warning.
     """
@@ -104,9 +144,7 @@ def read_step_scores(path: str | os.PathLike[str]) -> StoredSteps:
             f"{path} is damaged; only {len(rows):,} of its {len(stored.rows):,} steps are read",
             stacklevel=2,
         )
-    return StoredSteps(
-        rows["step"], stored.member, rows["released"], rows["residual"], rows["took_part"]
-    )
+    return StoredSteps(rows, stored.member)
 
 
 class StepScoreWriter:

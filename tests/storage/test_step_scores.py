@@ -19,6 +19,21 @@ def write(path, steps, member=MEMBER):
         writer.write(step, values.numpy(), -values.numpy(), member.numpy(), member=member.numpy())
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("steps", [[1], [1, 2, 3]])
+def test_each_field_turns_into_a_tensor_that_is_apart_from_the_file(steps, tmp_path):
+    path = tmp_path / "steps.bin"
+    write(path, steps)
+    content = path.read_bytes()
+    stored = fdp.read_step_scores(path)
+    assert torch.from_numpy(stored[-1:].residual).tolist() == [[-steps[-1]] * 3]
+    for name in "step", "member", "released", "residual", "took_part":
+        field = getattr(stored, name)
+        assert torch.tensor(field).tolist() == field.tolist()
+        torch.from_numpy(field).zero_()
+    assert path.read_bytes() == content
+
+
 def test_a_resumed_run_replaces_the_steps_that_it_repeats(tmp_path):
     path = tmp_path / "new" / "steps.bin"
     write(path, [1, 2, 3, 4])
