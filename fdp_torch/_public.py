@@ -3,6 +3,8 @@
 from fdp_torch.adapters.loop.monitor import LoopMonitor
 from fdp_torch.adapters.opacus.attach import attach
 from fdp_torch.adapters.opacus.monitor import Monitor
+from fdp_torch.canaries.planning import plan
+from fdp_torch.canaries.scoring import StepScores
 from fdp_torch.claims import (
     AccountantClaim,
     ApproxDP,
@@ -27,11 +29,11 @@ from fdp_torch.sequential.classifiers import Classifier, GaussianClassifier
 from fdp_torch.sequential.combined import Combined
 from fdp_torch.sequential.critical import critical_value
 from fdp_torch.sequential.kde import KdeClassifier
-from fdp_torch.sequential.planning import plan
 from fdp_torch.sequential.result import AuditResult
 from fdp_torch.sequential.stored import audit
 from fdp_torch.sequential.streaming import Auditor
 from fdp_torch.storage.step_scores import read_step_scores
+from fdp_torch.sweep_report.collect import collect
 from fdp_torch.version import __version__
 from fdp_torch.watch.pipeline import audit_pipeline
 
@@ -58,6 +60,7 @@ __all__ = [
     "Planted",
     "Promise",
     "RunReport",
+    "StepScores",
     "TableClaim",
     "__version__",
     "attach",
@@ -66,6 +69,7 @@ __all__ = [
     "audit_pipeline",
     "audit_trainer",
     "audit_weights",
+    "collect",
     "critical_value",
     "plan",
     "plant",

@@ -58,13 +58,14 @@ def _log_moments(first: int, mass: Array, cell: float, orders: Array) -> Array:
     return top[:, :, 0] + np.log(np.exp((terms - top).clip(min=-60)).sum(axis=2))
 
 
-def _composed(history: History) -> tuple[Array, Array]:
+def _composed(history: History, fineness: int = 1) -> tuple[Array, Array]:
     """The losses of the whole run, and their probabilities with the record."""
     phases = rounded_phases(history, _MOST_PHASES)
     # About the standard deviation of each phase's loss in one step.
     spreads = [min(rate * math.sqrt(math.expm1(sigma**-2)), 1 / sigma) for sigma, rate in phases]
     widest = max(_loss_at(1 + _REACH * sigma, sigma, rate) for sigma, rate in phases)
-    cell = max(min(min(spreads) / _CELLS_PER_DEVIATION, 0.05), widest / _MOST_CELLS, _LEAST_CELL)
+    wanted = min(min(spreads) / _CELLS_PER_DEVIATION, 0.05) / fineness
+    cell = max(wanted, widest / _MOST_CELLS, _LEAST_CELL)
     while True:
         steps = [(*_step(sigma, rate, cell), count) for (sigma, rate), count in phases.items()]
         orders = _ORDERS / np.dot(np.maximum(spreads, cell) ** 2, list(phases.values())) ** 0.5
@@ -83,6 +84,21 @@ def _composed(history: History) -> tuple[Array, Array]:
         wrapped = np.bincount((first + np.arange(len(mass))) % size, mass, size)
         spectrum *= fft.rfft(wrapped) ** count
     return (start + np.arange(size)) * cell, np.roll(fft.irfft(spectrum, size), -start)
+
+
+def loss_in_both_worlds(history: History) -> tuple[Array, Array, Array]:
+    """The run's losses in rising order, and their probabilities with the record and without."""
+    # A claim may be a little weak, but these stand for the run itself.
+    loss, inside = _composed(history, fineness=16)
+    if not inside.any():
+        # The run hides nothing.
+        return np.array([0.0, 1.0]), np.array([0.0, 1.0]), np.array([1.0, 0.0])
+    # The transform leaves a little rounding of either sign.
+    inside = inside.clip(min=0)
+    outside = inside * np.exp(-loss.clip(min=-_MOST_LOG_ODDS))
+    # The rest are losses so low that they all but never occur with the record.
+    outside[0] += max(0.0, 1 - outside.sum())
+    return loss, inside, outside
 
 
 class SketchedClaim(AccountantClaim):

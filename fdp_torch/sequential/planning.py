@@ -1,99 +1,163 @@
-"""How many canaries an audit needs."""
+"""How many pairs of scores a test needs, by simulating it."""
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import ClassVar, Protocol
 
+import numpy as np
 import torch
 from scipy.optimize import brentq
 from scipy.special import ndtr
+from torch import Tensor
 
+from fdp_torch.claims import Claim
+from fdp_torch.claims.accountant import LEAST_NOISE
+from fdp_torch.claims.base import Array
 from fdp_torch.claims.envelope import Envelope
-from fdp_torch.errors import InputError, require_number
-from fdp_torch.runtime.seeding import seeded_generator
+from fdp_torch.claims.sketch import loss_in_both_worlds
+from fdp_torch.errors import InputError
 from fdp_torch.sequential.apt import Apt
 from fdp_torch.sequential.engine import Engine
 from fdp_torch.sequential.method import Method
-from fdp_torch.sequential.stored import checked_settings
 
 _TRIALS = 200
 _MOST_PAIRS = 100_000
 # A violation of this many standard deviations a pair takes some 10,000 pairs to find.
 _LEAST_EFFECT = 0.04
+_MOST_LEAK = 2.0**30
+
+
+class Scores(Protocol):
+    """What the mechanism truly gives."""
+
+    # A margin under the claim that is no larger than this may be rounding.
+    rounding: ClassVar[float]
+
+    def error_rates(self) -> tuple[Array, Array]:
+        """(α, β) of its threshold tests, each [thresholds]."""
+
+    def draw(self, shape: tuple[int, int], generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """In-scores and out-scores, each of this shape."""
+
+    def leakier(self, factor: float) -> "Scores":
+        """The same mechanism, with its noise divided by ``factor``."""
 
 
 @dataclass(frozen=True)
-class Plan:
-    """About how much an audit needs.
+class NormalScores:
+    """N(μ, 1) against N(0, 1)."""
 
-    Attributes:
-        pairs: enough to find the violation with the chosen power.
-        median_pairs: enough half of the time.
-        canaries: enough for the fair coin to leave ``pairs`` on each side.
-        extrapolated: the violation was too slight to simulate. A larger one was, and the counts
-            were scaled by the squared ratio of the two.
-    """
+    mu: float
+    rounding: ClassVar[float] = 1e-7
+
+    def error_rates(self) -> tuple[Array, Array]:
+        cut = np.linspace(-6, 6, 2001)
+        return ndtr(-cut - self.mu / 2), ndtr(cut - self.mu / 2)
+
+    def draw(self, shape: tuple[int, int], generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        noise = torch.randn((2, *shape), generator=generator, dtype=torch.float32, device="cpu")
+        return noise[0] + self.mu, noise[1]
+
+    def leakier(self, factor: float) -> "NormalScores":
+        return NormalScores(self.mu * factor)
+
+    def __str__(self) -> str:
+        return f"μ = {self.mu:g}"
+
+
+@dataclass(frozen=True)
+class TrainingScores:
+    """A monitor's scores after a DP-SGD run. They are its privacy loss, and need not be normal."""
+
+    sigma: float
+    rate: float
+    steps: int
+    rounding: ClassVar[float] = 1e-4
+
+    @cached_property
+    def _distribution(self) -> tuple[Array, Array, Array]:
+        """The scores, and the chance of each or a lower one, with the record and without it."""
+        loss, inside, outside = loss_in_both_worlds(((self.sigma, self.rate, self.steps),))
+        return loss, inside.cumsum().clip(max=1), outside.cumsum().clip(max=1)
+
+    def error_rates(self) -> tuple[Array, Array]:
+        _, inside, outside = self._distribution
+        return 1 - outside, inside
+
+    def draw(self, shape: tuple[int, int], generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        loss, inside, outside = self._distribution
+        chance = torch.rand((2, *shape), generator=generator, dtype=torch.float64, device="cpu")
+        in_scores = np.interp(chance[0].numpy(), inside, loss)
+        out_scores = np.interp(chance[1].numpy(), outside, loss)
+        return torch.from_numpy(in_scores), torch.from_numpy(out_scores)
+
+    def leakier(self, factor: float) -> "TrainingScores":
+        return TrainingScores(max(self.sigma / factor, LEAST_NOISE), self.rate, self.steps)
+
+    def __str__(self) -> str:
+        return f"σ = {self.sigma:g} for {self.steps:,} steps at a rate of {self.rate:g}"
+
+
+@dataclass(frozen=True)
+class PairsNeeded:
+    """The pairs that give the wanted power, and those that suffice half of the time."""
 
     pairs: int
-    median_pairs: int
-    canaries: int
+    median: int
     extrapolated: bool
 
 
-def _effect(envelope: Envelope, mu: float) -> float:
+def _effect(envelope: Envelope, scores: Scores) -> float:
     """The best threshold's margin under the claim, in standard deviations of one pair."""
-    cut = torch.linspace(-6, 6, 2001, dtype=torch.float64, device="cpu")[None]
-    alpha, beta = (torch.from_numpy(ndtr((sign * cut - mu / 2).numpy())) for sign in (-1, 1))
-    weight, risk = envelope.nearest_line(cut.new_zeros(1, dtype=torch.long), alpha, beta)
+    alpha, beta = (torch.from_numpy(rates)[None] for rates in scores.error_rates())
+    weight, risk = envelope.nearest_line(alpha.new_zeros(1, dtype=torch.long), alpha, beta)
     variance = weight**2 * alpha * (1 - alpha) + (1 - weight) ** 2 * beta * (1 - beta)
-    return float(((risk - torch.lerp(beta, alpha, weight)) / (variance + 1e-300).sqrt()).max())
+    # The floor keeps rounding in the far tails from passing for a violation.
+    return float(((risk - torch.lerp(beta, alpha, weight)) / (variance + 1e-10).sqrt()).max())
 
 
-def plan(
-    claim: Any,
+def _quick_to_refute(envelope: Envelope, scores: Scores) -> Scores:
+    """``scores`` with just so much less noise that the audits can be simulated."""
+    most = 2.0
+    while most < _MOST_LEAK and _effect(envelope, scores.leakier(most)) < _LEAST_EFFECT:
+        most *= 2
+    if most >= _MOST_LEAK:
+        raise InputError(f"{scores} shows in too few scores for any number of them to be planned")
+    factor = brentq(lambda x: _effect(envelope, scores.leakier(x)) - _LEAST_EFFECT, 1, most)
+    return scores.leakier(factor)
+
+
+def pairs_needed(
+    scores: Scores,
+    claim: Claim,
+    method: Method,
     *,
-    true_mu: float,
-    method: Method | None = None,
-    significance: float = 0.05,
-    power: float = 0.9,
-    seed: int = 0,
-) -> Plan:
-    """Simulate audits of ``claim`` on normal scores that lie ``true_mu`` apart.
-
-    Args:
-        power: the wanted chance of finding the violation, at most 0.99.
-
-    The other arguments are those of `audit`.
-    """
-    if claim is None:
-        raise InputError("a plan needs a claim, such as GaussianDP(mu=1.0)")
-    settings = checked_settings(claim, method, significance, 1e-5, seed)
-    claim, method = settings["claim"], settings["method"]
-    mu = require_number("true_mu", true_mu)
-    require_number("power", power, 0.01, 0.99)
+    significance: float,
+    power: float,
+    generator: torch.Generator,
+) -> PairsNeeded:
+    """Simulate audits of ``claim`` on ``scores``, until the share ``power`` has rejected it."""
     envelope = Envelope([claim], torch.device("cpu"))
-    effect, scale = _effect(envelope, mu), 1.0
-    if effect <= 1e-7:
-        raise InputError(f"μ = {mu:g} does not violate {claim}, so no number of canaries is enough")
+    effect = _effect(envelope, scores)
+    if effect <= scores.rounding:
+        raise InputError(f"{scores} does not violate {claim}, so no number of canaries is enough")
+    simulated = scores
+    scale = 1.0
     if effect < _LEAST_EFFECT:
-        mu = brentq(lambda larger: _effect(envelope, larger) - _LEAST_EFFECT, mu, mu + 20)
+        simulated = _quick_to_refute(envelope, scores)
         scale = (_LEAST_EFFECT / effect) ** 2
 
     engine = Engine(method, [claim], significance=significance, rows=_TRIALS)
-    generator = seeded_generator(seed, "plan")
     rank = math.ceil(max(power, 0.5) * _TRIALS)
     while int(engine.violated.sum()) < rank:
         if engine.pairs >= _MOST_PAIRS:
+            advice = "; Betting() may need fewer" if isinstance(method, Apt) else ""
             raise InputError(
                 f"this method needs more than {round(_MOST_PAIRS * scale):,} pairs to find that "
-                f"μ = {true_mu:g} violates {claim}"
-                + "; Betting() may need fewer"
-                * isinstance(method, Apt)
+                f"{scores} violates {claim}{advice}"
             )
-        shape = 2, len(engine.live_rows), engine.pairs_to_refit
-        noise = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
-        engine.feed(noise[0] + mu, noise[1])
+        engine.feed(*simulated.draw((len(engine.live_rows), engine.pairs_to_refit), generator))
     stops = engine.samples_used[:, 0].sort().values
     pairs, median = (round(scale * int(stops[math.ceil(p * _TRIALS) - 1])) for p in (power, 0.5))
-    # Three standard deviations of the coin's imbalance.
-    return Plan(pairs, median, math.ceil(2 * pairs + 3 * math.sqrt(2 * pairs)), scale > 1)
+    return PairsNeeded(pairs, median, extrapolated=scale > 1)
