@@ -15,18 +15,23 @@ Score = Literal["log_likelihood", "residual", "mean"]
 
 @dataclass(frozen=True)
 class StepScores:
-    """One logical step at the canaries' coordinates. Tensors are [canaries], in units of C.
+    """One logical step at the canaries' coordinates, as ``on_step`` is given it.
+
+    The tensors are [canaries], on the CPU. Scores are in units of the clipping norm.
 
     Attributes:
+        step: counted from 1.
         released: the released sum of gradients.
         residual: the same, less the clipped sum of the real records.
         took_part: which canaries were in this step.
+        member: which canaries may take part at all. It is the same at every step.
     """
 
     step: int
     released: Tensor
     residual: Tensor
     took_part: Tensor
+    member: Tensor
 
 
 class Scoreboard(Stateful):

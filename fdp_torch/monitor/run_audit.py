@@ -12,6 +12,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from fdp_torch.canaries.mu_over_steps import central_mu_lower, is_measured_at
 from fdp_torch.canaries.scoring import Scoreboard, StepScores
 from fdp_torch.errors import InputError, require_format, require_same
 from fdp_torch.monitor.abilities import Abilities
@@ -201,7 +202,7 @@ class RunAudit(Stateful):
             self.journal.enter(
                 Remark("no_noise", "the noise multiplier is 0, which promises nothing.")
             )
-        if (scores := scores_of(record)) is not None:
+        if (scores := scores_of(record, self.canaries.member)) is not None:
             self._test_scores(scores, record)
         elif record.noised is not None:
             message = "the gradient is NaN or infinite; such steps are not scored."
@@ -217,6 +218,7 @@ class RunAudit(Stateful):
             one_step.collect(*sides, sigma, self.canaries.generator)
             if not record.is_glance:
                 self._bet_on_steps()
+        self._scoreboard.add(scores, noise_multiplier=sigma, rate=record.sample_rate)
         # Thinned as the run grows, to some 64 entries for each doubling of its length.
         if step % (1 << max(0, step.bit_length() - 7)) == 0:
             entry = {"step": float(step)}
@@ -225,12 +227,13 @@ class RunAudit(Stateful):
                 entry["noise_ratio"] = float(np.sqrt(noise @ noise / read) / record.scale)
             if one_step is not None:
                 entry["one_step_log_wealth"] = one_step.evidence.log_wealth
+            if is_measured_at(step) and self._scoreboard.scores().isfinite().all():
+                entry["mu_lower"] = central_mu_lower(*self._sides(), self._options.seed)
             self._timeline.append(entry)
-        self._scoreboard.add(scores, noise_multiplier=sigma, rate=record.sample_rate)
         self._promise.weigh_departures(record)
         if self._whole_run.is_due():
             self._promise.look("online_looks", self._sides())
-        self.outlets.take(scores, self.canaries.member)
+        self.outlets.take(scores)
 
     def _bet_on_steps(self) -> None:
         if self._one_step is not None and (sigma := self._one_step.bet()) is not None:

@@ -1,6 +1,7 @@
 """A step's scores, and their way to the user's file and callback."""
 
 import contextlib
+import copy
 import logging
 from collections.abc import Iterator
 from pathlib import Path
@@ -19,7 +20,7 @@ from fdp_torch.storage.step_scores import StepScoreWriter
 _log = logging.getLogger("fdp_torch")
 
 
-def scores_of(record: StepRecord) -> StepScores | None:
+def scores_of(record: StepRecord, member: Tensor) -> StepScores | None:
     """The step at the canaries' coordinates; None if it was not seen or is not finite."""
     if record.released is None or record.clipped is None or not record.is_finite:
         return None
@@ -34,7 +35,13 @@ def scores_of(record: StepRecord) -> StepScores | None:
     released = released if record.injected else released + record.took_part
     if not np.isfinite(residual).all():
         return None
-    return StepScores(record.step, *map(torch.from_numpy, (released, residual, record.took_part)))
+    return StepScores(
+        step=record.step,
+        released=torch.from_numpy(released),
+        residual=torch.from_numpy(residual),
+        took_part=torch.from_numpy(record.took_part),
+        member=member,
+    )
 
 
 class Outlets:
@@ -45,13 +52,14 @@ class Outlets:
         self._stream = StepScoreWriter(Path(options.stream_to)) if options.stream_to else None
         self._undelivered: list[StepScores] = []
 
-    def take(self, scores: StepScores, member: Tensor) -> None:
+    def take(self, scores: StepScores) -> None:
         if self._stream is not None:
             fields = map(Tensor.numpy, (scores.released, scores.residual, scores.took_part))
             with self._streaming():
-                self._stream.write(scores.step, *fields, member=member.numpy())
+                self._stream.write(scores.step, *fields, member=scores.member.numpy())
         if self._on_step is not None:
-            self._undelivered.append(scores)
+            # The callback may change its tensors in place, and the monitor still needs its own.
+            self._undelivered.append(copy.deepcopy(scores))
 
     def deliver(self) -> None:
         """Call the user's ``on_step``. What that raises is the user's own, and is let through."""

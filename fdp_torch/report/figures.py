@@ -12,11 +12,14 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from fdp_torch.claims.accountant import History
+from fdp_torch.claims.sketch import SketchedClaim
 from fdp_torch.report.wording import shows_apt
 
 Report = dict[str, Any]
 Drawing = Callable[[Axes, Report], None]
 _BLUE, _ORANGE, _RED, _GREY = "#0072b2", "#e69f00", "#c0392b", "#777777"
+_ACCOUNTED_POINTS = 12
 
 
 def draw_curves(axes: Axes, report: Report) -> None:
@@ -89,13 +92,16 @@ def _draw_samples(axes: Axes, report: Report) -> None:
     axes.set(xlabel="pairs", ylabel=name)
 
 
-def _over_steps(axes: Axes, report: Report, key: str, scale: float = 1.0) -> None:
+def _over_steps(
+    axes: Axes, report: Report, key: str, scale: float = 1.0, label: str | None = None
+) -> None:
     points = [(row["step"], row[key] * scale) for row in _rows_with(report, key)]
     axes.plot(
         *zip(*points, strict=True),
         color=_BLUE,
         marker="o" if len(points) < 30 else None,
         markersize=4,
+        label=label,
     )
     if report["findings"]:
         axes.axvline(report["findings"][0]["step"], color=_ORANGE, label="first finding", zorder=1)
@@ -107,6 +113,33 @@ def _over_steps(axes: Axes, report: Report, key: str, scale: float = 1.0) -> Non
 def _rows_with(report: Report, key: str) -> list[dict[str, float]]:
     rows = report["run"]["timeline"] if report["run"] else []
     return [row for row in rows if row.get(key) is not None and math.isfinite(row[key])]
+
+
+def _first_steps(history: History, steps: int) -> History:
+    phases = []
+    for sigma, rate, count in history:
+        if steps <= 0:
+            break
+        phases.append((sigma, rate, min(count, steps)))
+        steps -= count
+    return tuple(phases)
+
+
+def accounted_mu(report: Report) -> tuple[list[int], list[float]]:
+    """Some steps of the run, and the μ that the accountant allows after each."""
+    history = report["run"]["accounted"]
+    total = sum(count for _, _, count in history)
+    # μ grows as the root of the steps, so these lie evenly along the curve.
+    steps = np.unique(np.ceil(total * np.linspace(0, 1, _ACCOUNTED_POINTS + 1)[1:] ** 2))
+    whole = steps.astype(int).tolist()
+    return whole, [SketchedClaim(_first_steps(history, step)).central_mu for step in whole]
+
+
+def _draw_mu(axes: Axes, report: Report) -> None:
+    steps, allowed = accounted_mu(report)
+    axes.plot([0, *steps], [0, *allowed], "k--", label="as accounted")
+    _over_steps(axes, report, "mu_lower", label="audited, 95% lower bound")
+    axes.set(ylabel="μ", ylim=(0, None))
 
 
 def _draw_one_step(axes: Axes, report: Report) -> None:
@@ -137,6 +170,13 @@ def drawings(report: Report) -> Iterator[tuple[str, str, Drawing]]:
             if report["run"]:
                 caption += " This is the report's own look; those during training need more pairs."
             yield "Evidence over samples", caption, _draw_samples
+    # Canaries that follow real records take the place of those that this figure is about.
+    if _rows_with(report, "mu_lower") and report["run"]["score"] != "followers":
+        caption = (
+            "Both are taken where the two error rates are equal. Each point is a Clopper–Pearson "
+            "bound that holds on its own, and plays no part in the verdict."
+        )
+        yield "μ over steps", caption, _draw_mu
     if _rows_with(report, "one_step_log_wealth"):
         caption = "The one-step audit bets against what the noise of a single step promises."
         yield "Evidence over steps", caption, _draw_one_step

@@ -60,7 +60,7 @@ def test_an_audits_files_are_complete_and_the_same_each_time(tmp_path):
 def test_a_runs_page_shows_its_findings_and_its_budget(tmp_path):
     train("fault=noise_50 training.batch_size=300", status=3, into=tmp_path, draw=True)
     found, page = report(tmp_path), Page(tmp_path)
-    assert len(page.links) == 5
+    assert len(page.links) == 6
     assert sum(found["run"]["budget"].values()) == pytest.approx(0.05)
     assert all(wording.PARTS[part] in page.text for part in found["run"]["budget"])
     for text in (found["findings"][0]["message"], found["command"], "alone do not show it"):
