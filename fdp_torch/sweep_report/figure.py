@@ -5,7 +5,6 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import matplotlib
 from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -25,7 +24,7 @@ _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00")
 _MARKERS = "os^Dv"
 _RED = "#c0392b"
 _MOST_LINES = 12
-_STYLE = {
+_STYLE: Look = {
     "font.size": 8,
     "figure.constrained_layout.wspace": 0.08,
     "axes.spines.top": False,
@@ -51,10 +50,13 @@ class _Series:
     marker: str
     is_joined: bool
 
-    def handle(self) -> Line2D:
-        label = drawable(self.label, 70)
+    @property
+    def look(self) -> Look:
         line = "-" if self.is_joined else "none"
-        return Line2D([], [], color=self.colour, marker=self.marker, linestyle=line, label=label)
+        return {"color": self.colour, "marker": self.marker, "linestyle": line}
+
+    def handle(self) -> Line2D:
+        return Line2D([], [], label=drawable(self.label, 70), **self.look)
 
     def heights(self, metric: str) -> list[float]:
         scale = 100 if metric in IN_PERCENT else 1
@@ -62,10 +64,7 @@ class _Series:
         return [scale * mean.value if mean else math.nan for mean in means]
 
     def draw(self, axes: Axes, metric: str) -> None:
-        line = "-" if self.is_joined else "none"
-        heights = self.heights(metric)
-        look: Look = {"color": self.colour, "marker": self.marker, "linestyle": line}
-        axes.plot(self.places, heights, clip_on=False, zorder=3, **look)
+        axes.plot(self.places, self.heights(metric), clip_on=False, zorder=3, **self.look)
         scale = 100 if metric in IN_PERCENT else 1
         most = 1 if metric in IN_PERCENT else math.inf
         for_bars = [
@@ -197,7 +196,7 @@ def render(sweep: Sweep, x: str | None = None) -> tuple[bytes, bytes]:
     pdf = io.BytesIO()
     svg = io.BytesIO()
     # The user's own matplotlibrc may hand all text to LaTeX.
-    with style.context("default"), matplotlib.rc_context(_STYLE):
+    with style.context(["default", _STYLE]):
         figure = draw(sweep, x)
         figure.savefig(pdf, format="pdf", metadata={"Creator": CREATOR, "CreationDate": None})
         figure.savefig(svg, format="svg", metadata={"Date": None})

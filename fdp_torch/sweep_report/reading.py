@@ -91,12 +91,10 @@ def _by_number(name: str) -> list[str]:
 
 
 def _walk(root: Path) -> Iterator[Run]:
-    def refuse(error: OSError) -> None:
-        raise InputError(f"cannot read {error.filename}: {error.strerror}")
-
+    unreadable: list[OSError] = []
     seen = set()
     # Sweeps are often gathered by links, and a link may lead back up.
-    for path, folders, _ in os.walk(root, onerror=refuse, followlinks=True):
+    for path, folders, _ in os.walk(root, onerror=unreadable.append, followlinks=True):
         directory = Path(path)
         if (real := directory.resolve()) in seen:
             folders.clear()
@@ -112,6 +110,9 @@ def _walk(root: Path) -> Iterator[Run]:
             folders.clear()
         kept = [name for name in folders if name not in (EARLIER, SUBFOLDER) and name[0] != "."]
         folders[:] = sorted(kept, key=_by_number)
+    for error in unreadable:
+        folder = Path(error.filename).relative_to(root).as_posix()
+        yield Run(folder, "failed", note=f"cannot read {error.filename}: {error.strerror}")
 
 
 def _without_merged_shards(runs: list[Run]) -> list[Run]:

@@ -27,7 +27,7 @@ def run_rows(runs: Sequence[Run]) -> list[Row]:
     for run in runs:
         row: Row = {"folder": run.folder, "state": run.state}
         row |= {name: run.value(name) for name in names if name not in row}
-        row |= {metric: run.metrics.get(metric) for metric in metrics if metric not in row}
+        row |= {metric: run.metrics.get(metric, row.get(metric)) for metric in metrics}
         rows.append(row | {"note": run.note})
     return rows
 

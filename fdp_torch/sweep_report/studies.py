@@ -4,31 +4,33 @@ from pathlib import Path
 from typing import Any
 
 from fdp_torch.storage.run_state import overrides_in
+from fdp_torch.studies.result import STATISTICS
 from fdp_torch.studies.shards import Sharding
-from fdp_torch.sweep_report.runs import Run, Value
+from fdp_torch.sweep_report.runs import Run, Value, is_number
 from fdp_torch.sweep_report.settings import plain_overrides, plain_settings
 
 _SETTINGS = ("mechanism", "method", "significance", "trials", "max_pairs", "seed", "device")
-_STATISTICS = ("rejection_rate", "mean_samples", "sd_samples", "median_samples")
-_RESULTS = (*_STATISTICS, "rejections", "rejection_interval")
 
 
 def _settings(study: dict[str, Any], claim: dict[str, Any]) -> dict[str, Value]:
     # The label comes last, so that a number is taken where one tells the claims apart.
-    parameters = {key: claim[key] for key in claim if key not in (*_RESULTS, "label", "verdict")}
+    parameters = {key: claim[key] for key in claim if key not in (*STATISTICS, "label")}
     settings = {key: study[key] for key in _SETTINGS}
     return plain_settings(settings | {"claim": parameters | {"label": claim["label"]}})
 
 
 def _metrics(summary: dict[str, Any], claim: dict[str, Any]) -> dict[str, Value]:
-    if summary["trials"] < 1 or not 0 <= claim["rejections"] <= summary["trials"]:
-        raise ValueError("the counts do not fit")
-    low, high = claim["rejection_interval"]
+    """What `StudyResult.metrics` gave."""
+    figures = {key: claim[key] for key in STATISTICS}
+    low, high = figures.pop("rejection_interval")
+    if summary["trials"] < 1 or not all(map(is_number, figures.values())):
+        raise ValueError("a figure is missing")
     return {
-        "claim_label": str(claim["label"]),
+        "claim": str(claim["label"]),
         "trials": int(summary["trials"]),
-        "rejections": int(claim["rejections"]),
-        **{key: float(claim[key]) for key in _STATISTICS},
+        "max_pairs": int(summary["max_pairs"]),
+        "significance": float(summary["significance"]),
+        **figures,
         "rejection_rate_low": float(low),
         "rejection_rate_high": float(high),
     }

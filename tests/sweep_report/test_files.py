@@ -1,5 +1,6 @@
 import shutil
 import subprocess
+import sys
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -195,6 +196,16 @@ def test_an_earlier_report_is_kept_unless_it_is_the_same():
     fdp_report()
     assert files("sweep/earlier_results/1") == first
     assert len(table()) == 6
+
+
+def test_the_command_leaves_the_sweep_alone_on_request_and_imports_no_torch():
+    grid(epsilons=[1])
+    command = ["-X", "importtime", "-m", "fdp_torch.cli.report", "sweep", "--output-dir", "paper"]
+    done = subprocess.run([sys.executable, *command], capture_output=True, check=True)
+    imported = {line.split(b"|")[-1].strip() for line in done.stderr.splitlines()}
+    assert b"matplotlib" in imported
+    assert b"torch" not in imported
+    assert (files("sweep"), len(files("paper"))) == ({}, 6)
 
 
 @pytest.mark.parametrize(

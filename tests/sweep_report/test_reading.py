@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 from pathlib import Path
 from unittest import mock
@@ -39,6 +40,17 @@ def test_a_row_has_its_runs_overrides_and_metrics():
     assert {key: rows[10][key] for key in expected} == expected
     assert rows[10]["test_accuracy"] == pytest.approx(0.6)
     assert not Path("sweep/table.csv").exists()
+
+
+def test_a_real_sweep_is_read_with_its_failed_job():
+    train("-m privacy.max_grad_norm=1,-1 training.steps=3", into="sweep", status=2)
+    finished, failed = collect("sweep")
+    stored = report("sweep/0")
+    assert finished["audited_epsilon"] == stored["audited"]["epsilon"]
+    assert finished["test_accuracy"] == stored["details"]["test_accuracy"]
+    assert (failed["state"], failed["privacy.max_grad_norm"]) == ("failed", -1)
+    assert "max_grad_norm must be" in failed["note"]
+    assert failed.keys() == finished.keys()
 
 
 def test_an_unfinished_run_is_listed_and_can_be_audited():
@@ -134,7 +146,7 @@ def test_a_studys_seeds_are_pooled_for_each_claim():
         (seed, mu) for seed in "01" for mu in ("0.3", "1.0")
     ]
     trials = table("sweep/0/trials.csv") + table("sweep/1/trials.csv")
-    trials = [row for row in trials if row["claim"] == table()[0]["claim_label"]]
+    trials = [row for row in trials if row["claim"] == table()[0]["claim"]]
     rejected = stats.binomtest(sum(int(row["violated"]) for row in trials), 20)
     pairs = stats.ttest_1samp([int(row["samples_used"]) for row in trials], 0)
     means = table("sweep/means.csv")[0]
@@ -163,3 +175,22 @@ def test_bad_input_gets_one_message():
     shutil.copytree(STUDIES / "format_2", "sweep/study")
     assert "both a study (study) and a training" in fdp_report(status=2)
     assert not Path("sweep/table.csv").exists()
+
+
+def test_a_folder_that_cannot_be_listed_holds_up_no_other(monkeypatch):
+    grid(epsilons=[1])
+    scandir = os.scandir
+
+    def refuse_job_1(path):
+        if Path(path).name == "1":
+            raise PermissionError(13, "Permission denied", path)
+        return scandir(path)
+
+    monkeypatch.setattr(os, "scandir", refuse_job_1)
+    assert outcomes() == {"0": "finished", "1": "failed", "2": "finished"}
+
+
+def test_a_finding_shows_before_its_run_ends():
+    interrupted("fault=noise_50 audit.stop_on_violation=false", into="sweep/0")
+    assert "A violation was found in 1 run." in fdp_report()
+    assert [(row["state"], row["verdict"]) for row in table()] == [("unfinished", "violation")]
