@@ -199,7 +199,8 @@ class Loop:
             self.status.finished()
         else:
             self.status.failed(delivery.failure)
-        progress.record(
-            trainer.step, {"test/accuracy": accuracy, "audit/mu_lower": report.mu_lower}
-        )
+        scalars = {"test/accuracy": accuracy, "audit/mu_lower": report.mu_lower}
+        if report.audited_epsilon is not None:
+            scalars["audit/epsilon"] = report.audited_epsilon
+        progress.record(trainer.step, scalars)
         return delivery.status

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 
 from .budget import Budget
+from .targets import unused_options
 from .trainer import Trainer
 from .world import World
 
@@ -41,6 +42,8 @@ def opening_lines(
         f"ε = {budget.spent(trainer.steps):.3g}, with δ = {budget.delta:g}.",
         f"{canaries:,} canaries test {budget.claim or 'the curve of the accountant'}.",
     ]
+    for name in unused_options(config):
+        lines.append(f"{name} has no effect, since its _target_ has no parameter of that name.")
     if (step := budget.overspent_at) is not None:
         ending = "The run will go on, and end as a violation."
         if config["audit"]["stop_on_violation"]:

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
-from opacus import GradSampleModule
 from opacus.utils.module_utils import trainable_modules
 from opacus.validators import ModuleValidator
 from torch import Tensor, nn
@@ -17,6 +16,7 @@ from torch.nn.modules.batchnorm import _NormBase
 from fdp_torch.errors import InputError, is_out_of_memory
 
 from .data import Data
+from .hooks import InPlaceGradSampleModule
 from .targets import blaming, bound_target, in_brief, named
 
 # An odd size, so that no other axis is taken for the batch's.
@@ -38,23 +38,26 @@ def build_own_model(options: dict[str, Any], data: Data) -> nn.Module:
         model = bound_target("model", options)()
     if not isinstance(model, nn.Module):
         raise InputError(f"{name} must give a torch.nn.Module, not {type(model).__name__}")
-    inputs = _blank_inputs(data)
-    failure = f"{name} cannot take inputs of shape {list(inputs.shape[1:])} in {inputs.dtype}"
-    with torch.no_grad(), _naming_the_layer(model, failure):
-        logits = model.cpu().eval()(inputs)
-    is_table = isinstance(logits, Tensor) and logits.ndim == 2 and len(logits) == len(inputs)
-    if not is_table or logits.shape[1] < data.classes:
-        found = list(logits.shape) if isinstance(logits, Tensor) else type(logits).__name__
-        raise InputError(
-            f"{name} must return logits [records, classes], which is "
-            f"[{len(inputs)}, {data.classes}] for {len(inputs)} records of this data, not {found}"
-        )
-    for layer in model.modules():
-        # Opacus's hooks forbid overwriting a layer's output. The values stay the same.
-        if getattr(layer, "inplace", None) is True:
-            vars(layer)["inplace"] = False
+    model.cpu().eval()
+    # A Poisson batch, or its last pass, may hold a single record.
+    for inputs in _blank_inputs(data), _blank_inputs(data)[:1]:
+        _require_logits(model, inputs, data.classes, name)
     model.train()
     return model
+
+
+@torch.no_grad()
+def _require_logits(model: nn.Module, inputs: Tensor, classes: int, name: str) -> None:
+    failure = f"{name} cannot take inputs of shape {list(inputs.shape[1:])} in {inputs.dtype}"
+    with _naming_the_layer(model, failure):
+        logits = model(inputs)
+    is_table = isinstance(logits, Tensor) and logits.ndim == 2 and len(logits) == len(inputs)
+    if not is_table or logits.shape[1] < classes:
+        found = list(logits.shape) if isinstance(logits, Tensor) else type(logits).__name__
+        raise InputError(
+            f"{name} must return logits [records, classes], which with this data is "
+            f"[{len(inputs)}, {classes}] for a batch of {len(inputs)}, not {found}"
+        )
 
 
 def layers_digest(model: nn.Module) -> str:
@@ -82,7 +85,7 @@ def require_trainable(model: nn.Module, data: Data) -> None:
     inputs = _blank_inputs(data)
     with _naming_the_layer(model, "Opacus cannot train this model"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        GradSampleModule(model, loss_reduction="sum")(inputs).sum().backward()
+        InPlaceGradSampleModule(model)(inputs).sum().backward()
     for layer in trainable:
         for parameter in filter(lambda each: each.requires_grad, layer.parameters(recurse=False)):
             rows = getattr(parameter, "grad_sample", None)

@@ -10,6 +10,8 @@ from fdp_torch.errors import require_count, require_number
 from .clipping import FastDistributedDPOptimizer, FastDPOptimizer, FastGradSampleModule
 from .compiled.clipping import CompiledDistributedDPOptimizer, CompiledDPOptimizer
 from .compiled.step import CompiledStep, PerRecordWideResNet
+from .hooks import InPlaceGradSampleModule
+from .model import WideResNet
 from .step import PrivateStep
 
 
@@ -51,4 +53,6 @@ def make_private(
         return CompiledStep(per_record, private_optimizer, copies, compiled_records)
     if fast:
         return PrivateStep(FastGradSampleModule(model, copies=copies), private_optimizer, copies)
+    if not isinstance(model, WideResNet):
+        return PrivateStep(InPlaceGradSampleModule(model), private_optimizer, copies)
     return PrivateStep(GradSampleModule(model, loss_reduction="sum"), private_optimizer, copies)

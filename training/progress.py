@@ -1,6 +1,7 @@
 """Showing a run as it goes: a bar on a terminal, lines in a log, and TensorBoard scalars."""
 
 import contextlib
+import math
 import sys
 import time
 from collections.abc import Iterator
@@ -39,7 +40,8 @@ class _Stderr:
 def _in_words(standing: Standing, loss: float) -> str:
     parts = [f"ε {standing.epsilon:.3g} spent"]
     if standing.bound is not None:
-        parts.append(f"ε ≥ {standing.bound.epsilon:.3g} audited at step {standing.bound.step}")
+        rounded_down = math.floor(100 * standing.bound.epsilon) / 100
+        parts.append(f"ε ≥ {rounded_down:g} audited at step {standing.bound.step}")
     return ", ".join([*parts, standing.verdict, f"loss {loss:.2f}"])
 
 

@@ -59,6 +59,8 @@ def audited_trainer(
     if has_target(config, "model"):
         # An experiment's number was chosen for its own model, and each canary needs a coordinate.
         canaries = min(canaries, trainer.parameters)
+    with world.failing_together():
+        hook = make_hook(config["on_step"]) if world.rank == 0 else None
     monitor = fdp.attach(
         trainer.optimizer,
         trainer.loader,
@@ -72,7 +74,7 @@ def audited_trainer(
         seed=fresh_canary_seed(world) if seed is None else seed,
         passive=passive,
         canaries=canaries,
-        on_step=make_hook(config["on_step"]) if world.rank == 0 else None,
+        on_step=hook,
         **{key: options[key] for key in ("score", "look_every", "one_step", "direct_checks")},
     )
     trainer.on_batch = monitor.note_batch

@@ -4,6 +4,7 @@ import time
 from dataclasses import dataclass
 
 import fdp_torch as fdp
+from fdp_torch.canaries.mu_over_steps import central_mu_lower
 from fdp_torch.outside.unfinished_run import scores_in
 
 from .budget import Budget
@@ -77,14 +78,14 @@ class Observer:
         )
 
     def update_bound(self, step: int) -> None:
-        """Take a new bound if the steps have doubled or a minute has passed, and time allows."""
+        """Take a new bound after four times the steps, or after a minute, if time allows."""
         now = time.monotonic()
         is_due = step >= self._next_step or now - self._tried_at >= _SECONDS_BETWEEN_BOUNDS
         allowed = _FREE_SECONDS + _SHARE_OF_TIME * (now - self._began)
         if not is_due or self._seconds_taken > allowed:
             return
         self._bound = self._measure(step) or self._bound
-        self._next_step = 2 * step
+        self._next_step = 4 * step
         self._tried_at = time.monotonic()
         self._seconds_taken += self._tried_at - now
 
@@ -99,7 +100,7 @@ class Observer:
                 method=fdp.Betting(),
                 delta=self._budget.delta,
             )
-            bound = result.as_dp_sgd
-            return bound and Bound(step, bound.epsilon, result.mu_lower)
+            mu = central_mu_lower(result.in_scores, result.out_scores, result.seed)
+            return Bound(step, result.audited_epsilon or 0.0, mu)
         except fdp.InputError:
             return None

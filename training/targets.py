@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import inspect
-import os
 import sys
 import traceback
 from collections.abc import Callable, Iterator
@@ -16,7 +15,7 @@ from hydra.utils import instantiate
 
 from fdp_torch.canaries.scoring import StepScores
 from fdp_torch.errors import InputError, is_out_of_memory
-from fdp_torch.storage.run_settings import BUILT_IN_KEYS
+from fdp_torch.storage.run_settings import BUILT_IN_KEYS, has_target
 
 _PACKAGE = str(Path(__file__).parent)
 
@@ -58,15 +57,24 @@ def bound_target(group: str, options: dict[str, Any]) -> functools.partial[Any]:
 
     Of the group's built-in keys, it gets only those that it names as parameters.
     """
-    # A job under a launcher starts without the user's folder on its path.
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
     with blaming(group, options):
         target = instantiate(options, _partial_=True, _convert_="all")
     for key in target.keywords.keys() & BUILT_IN_KEYS[group]:
         if key not in inspect.signature(target.func).parameters:
             del target.keywords[key]
     return target
+
+
+def unused_options(config: dict[str, Any]) -> list[str]:
+    """The built-in options that were set beside a ``_target_`` which does not take them."""
+    unused = []
+    for group in "model", "data":
+        if has_target(config, group):
+            keys = config[group].keys() & BUILT_IN_KEYS[group]
+            keys -= bound_target(group, config[group]).keywords.keys()
+            unused += [f"{group}.{key}" for key in sorted(keys)]
+    # The number of classes is ours to read, whoever loads the data.
+    return [name for name in unused if name != "data.classes"]
 
 
 def make_optimizer(config: dict[str, Any], model: torch.nn.Module) -> torch.optim.Optimizer:

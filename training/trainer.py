@@ -193,6 +193,7 @@ class Trainer:
     def _fault_in(self, step: PrivateStep) -> str | None:
         if not isinstance(step, CompiledStep):
             return None
+        assert isinstance(self.model, WideResNet)
         precision = {key: self._options[key] for key in ("bfloat16", "tf32", "autotune")}
         try:
             return disagreement(step, self.model, self._data.train_images.shape[1:], **precision)

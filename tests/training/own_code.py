@@ -2,8 +2,10 @@
 
 import numpy as np
 import torch
+from opacus.layers import DPLSTM
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset, random_split
+from torchvision.models.resnet import BasicBlock
 
 calls = []
 
@@ -32,6 +34,31 @@ def half_frozen():
     model = nn.Sequential(nn.Flatten(), nn.Linear(64, 40), nn.Tanh(), nn.LazyLinear(10))
     model[1].requires_grad_(False)
     return model
+
+
+class InPlace(nn.Module):
+    """In-place operations, also on a view, and a layer for which Opacus has no rule."""
+
+    def __init__(self):
+        super().__init__()
+        self.stem = nn.Conv2d(1, 2, 3, padding=1)
+        self.block = BasicBlock(2, 2, norm_layer=lambda channels: nn.GroupNorm(1, channels))
+        self.rows = nn.Sequential(nn.Linear(16, 6), nn.ReLU(inplace=True), nn.PReLU())
+        self.head = nn.Linear(48, 10)
+
+    def forward(self, images):
+        rows = self.rows(self.block(self.stem(images)).reshape(len(images), 8, 16))
+        return self.head(rows.flatten(1))
+
+
+class Recurrent(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.lstm = DPLSTM(8, 5, batch_first=True)
+        self.head = nn.Linear(5, 10)
+
+    def forward(self, images):
+        return self.head(self.lstm(images[:, 0])[0][:, -1])
 
 
 class Tokens(nn.Module):
@@ -67,6 +94,7 @@ def flawed(kind):
             nn.Embedding(64, 1), lambda odd, x: x + odd(torch.arange(64)).T
         ),
         "too_narrow": lambda: Around(nn.Linear(3, 64), lambda odd, x: odd(x)),
+        "squeezed": lambda: Around(nn.Linear(64, 64), lambda odd, x: odd(x).squeeze()),
         "few_classes": lambda: nn.Sequential(nn.Flatten(), nn.Linear(64, 9)),
         "no_module": dict,
     }[kind]()
@@ -92,7 +120,7 @@ def bad_data(kind):
         "loader": (DataLoader(good), good),
         "unlabelled": (TensorDataset(inputs), good),
         "empty": (good, []),
-        "nan": (TensorDataset(inputs.log(), labels), good),
+        "holes": (TensorDataset(inputs.log(), labels), good),
         "regression": (TensorDataset(inputs, inputs[:, 0]), good),
         "negative": (TensorDataset(inputs, labels - 1), good),
         "shapes": (good, TensorDataset(inputs[:, :5], labels)),

@@ -240,7 +240,8 @@ def test_every_option_refuses_bad_values():
     for node, name in [*options, (config, "checkpoint_seconds"), (config, "tensorboard")]:
         key = name.split(".")[-1]
         good = node[key]
-        for bad in ("yes", "no", -1, math.nan, math.inf, [1], 1 if type(good) is bool else True):
+        is_switch = type(good) is bool or good == "auto"
+        for bad in ("yes", "no", -1, math.nan, math.inf, [1], 1 if is_switch else True):
             node[key] = bad
             with pytest.raises(InputError, match=f"^{name} must be"):
                 check_settings(config)

@@ -1,5 +1,6 @@
 """fdp-train with the user's own model, data, optimizer and hook."""
 
+import copy
 import json
 import sys
 from pathlib import Path
@@ -61,28 +62,37 @@ def test_a_fault_is_found_in_an_own_model():
     assert "noise is 0.5" in train(f"{MODEL} {ADAM} fault=noise_50", base=BASE, status=3)
 
 
-def test_a_step_is_the_naive_clipped_sum(digits, device):
-    line = f"model._target_={OWN}.half_frozen privacy.noise_multiplier=0 training.copies=2"
+@pytest.mark.parametrize("model", ["half_frozen", "InPlace", "Recurrent"])
+def test_a_step_is_the_naive_clipped_sum(model, digits, device):
+    if model == "Recurrent" and device.type not in ("cpu", "cuda"):
+        pytest.skip("moving to the stand-in unties the two names of each of DPLSTM's weights")
+    line = f"model._target_={OWN}.{model} privacy.noise_multiplier=0 training.copies=2"
     trainer = trainer_of(f"{line} training.physical_batch_size=6", digits, device)
     trainer.draw_batch = lambda: torch.arange(7)
     trainer.take_step()
     naive = initial_model(configured(f"{BASE} {line}"), digits)
-    weights = list(naive[3].parameters())
-    expected = torch.nn.utils.parameters_to_vector(weights).detach()
+    expected = copy.deepcopy(naive.state_dict())
+    weights = {name: part for name, part in naive.named_parameters() if part.requires_grad}
     for image, label in zip(digits.train_images[:7], digits.train_labels, strict=False):
-        parts = torch.autograd.grad(functional.cross_entropy(naive(image[None])[0], label), weights)
-        gradient = torch.nn.utils.parameters_to_vector(parts)
-        expected -= gradient / gradient.norm().clamp(min=1) / (trainer.records * trainer.rate)
-    found = torch.nn.utils.parameters_to_vector(trainer.model[3].parameters())
-    torch.testing.assert_close(found.cpu(), expected)
-    assert torch.equal(trainer.model[1].weight.cpu(), naive[1].weight)
+        loss = functional.cross_entropy(naive(image[None])[0], label)
+        gradients = torch.autograd.grad(loss, list(weights.values()))
+        norm = torch.stack([gradient.norm() for gradient in gradients]).norm().clamp(min=1)
+        for name, gradient in zip(weights, gradients, strict=True):
+            expected[name] -= gradient / norm / (trainer.records * trainer.rate)
+    for name, found in trainer.model.named_parameters():
+        torch.testing.assert_close(found.cpu(), expected[name])
+
+
+def test_every_check_passes_on_a_model_that_works_in_place():
+    train(f"model._target_={OWN}.InPlace training.steps=10 training.batch_size=240", base=BASE)
+    assert {entry["status"] for entry in report("run")["coverage"]} == {"passed"}
 
 
 def test_a_small_model_with_frozen_layers_gets_as_many_canaries_as_fit():
     line = f"model._target_={OWN}.half_frozen audit.canaries=4000 training.compile=true"
     assert "410 canaries" in train(f"{line} records.canaries=200 records.kind=random", base=BASE)
     assert list(read_run_weights(Path("run")).final) == ["3.weight", "3.bias"]
-    audit("run=run sees=outputs")
+    assert "too short" in audit("run=run sees=outputs", status=2)
 
 
 def test_tokens_are_trained_as_integers():
@@ -97,7 +107,7 @@ def test_code_in_the_working_folder_is_found_and_stored_files_import_nothing():
     train("model._target_=my_net_file.net", base=BASE)
     Path("seen").unlink()
     del sys.modules["my_net_file"]
-    audit("run=run sees=weights")
+    audit("run=run")
     assert "model._target_ was 'my_net_file.net'" in train(base=BASE, status=2)
     assert not Path("seen").exists()
 
@@ -109,7 +119,8 @@ def test_a_target_gets_a_built_in_key_only_if_that_is_typed_and_it_asks_for_it()
     )
     assert own_code.calls[0] == {"sizes": [1, 2]}
     own_code.calls.clear()
-    train(f"model._target_={OWN}.of_width", base=line, into="b")
+    printed = train(f"model._target_={OWN}.of_width model.depth=3", base=line, into="b")
+    assert "model.depth has no effect" in printed
     train(f"model._target_={OWN}.of_width model.width=5", base=line, into="c")
     assert list(dict.fromkeys(own_code.calls)) == [8, 5]
 
@@ -161,7 +172,8 @@ BAD_DATA = f"{MODEL} data._target_={OWN}.bad_data +data.kind="
         (f"{FLAWED}unused", "the layer odd (Linear): its weights are unused"),
         (f"{FLAWED}unbatched", "the layer odd (Embedding): the first axis"),
         (f"{FLAWED}too_narrow", "[1, 8, 8] in torch.float32: the layer odd (Linear) fails"),
-        (f"{FLAWED}few_classes", "[7, 10] for 7 records of this data, not [7, 9]"),
+        (f"{FLAWED}few_classes", "[7, 10] for a batch of 7, not [7, 9]"),
+        (f"{FLAWED}squeezed", "[1, 10] for a batch of 1, not [10]"),
         (f"{FLAWED}no_module", "must give a torch.nn.Module, not dict"),
         (f"{FLAWED}typo", "failed with KeyError at own_code.py:"),
         ("model._target_=absent_file.net", "No module named 'absent_file'"),
@@ -171,7 +183,7 @@ BAD_DATA = f"{MODEL} data._target_={OWN}.bad_data +data.kind="
         (f"{BAD_DATA}loader", "is a DataLoader"),
         (f"{BAD_DATA}unlabelled", "must be a pair (input, label)"),
         (f"{BAD_DATA}empty", "is empty"),
-        (f"{BAD_DATA}nan", "NaN or infinite"),
+        (f"{BAD_DATA}holes", "NaN or infinite"),
         (f"{BAD_DATA}regression", "must be whole numbers"),
         (f"{BAD_DATA}negative", "run from -1 to 0"),
         (f"{BAD_DATA}shapes", "test inputs of shape [5]"),
