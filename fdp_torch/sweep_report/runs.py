@@ -46,7 +46,8 @@ class Run:
         for key in f"{name}.name", f"{name}.kind":
             if key in self.settings or key in self.options:
                 return self.value(key)
-        return EARLIER_VALUES.get(name)
+        # Stored settings that lack an option are older than it.
+        return EARLIER_VALUES.get(name) if self.settings else None
 
     def values(self, names: Iterable[str]) -> tuple[Value, ...]:
         return tuple(map(self.value, names))

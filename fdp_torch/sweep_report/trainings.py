@@ -52,6 +52,9 @@ def _settings_of(state: RunState) -> dict[str, Value]:
     settings = plain_settings(state.settings)
     if "data.sha256" in settings:
         settings[DATA_CONTENTS] = settings.pop("data.sha256")
+    if "claim.delta" in settings and settings.get("claim.epsilon") is None:
+        # Alone it does nothing, and its default differs between releases.
+        settings["claim.delta"] = None
     return settings
 
 

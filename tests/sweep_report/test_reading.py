@@ -12,7 +12,6 @@ import fdp_torch as fdp
 from fdp_torch.cli import study as study_command
 from fdp_torch.report import figures, study_files
 from fdp_torch.storage.run_scores import read_run_scores
-from fdp_torch.sweep_report.collect import collect
 from tests.commands import _run, audit, files, interrupted, report, train
 from tests.sweep_report.stored import (
     EPSILON,
@@ -29,12 +28,12 @@ STUDIES = Path(__file__).parents[1] / "studies"
 
 
 def outcomes():
-    return {row["folder"]: row["state"] for row in collect("sweep")}
+    return {row["folder"]: row["state"] for row in fdp.collect("sweep")}
 
 
 def test_a_row_has_its_runs_overrides_and_metrics():
     grid(epsilons=(1, 2, 4, 8))
-    rows = collect("sweep")
+    rows = fdp.collect("sweep")
     assert [row["folder"] for row in rows] == [str(number) for number in range(12)]
     expected = {EPSILON: 8, "seed": 1, "claimed_epsilon": 8, "audited_epsilon": 1.6}
     assert {key: rows[10][key] for key in expected} == expected
@@ -44,7 +43,7 @@ def test_a_row_has_its_runs_overrides_and_metrics():
 
 def test_a_real_sweep_is_read_with_its_failed_job():
     train("-m privacy.max_grad_norm=1,-1 training.steps=3", into="sweep", status=2)
-    finished, failed = collect("sweep")
+    finished, failed = fdp.collect("sweep")
     stored = report("sweep/0")
     assert finished["audited_epsilon"] == stored["audited"]["epsilon"]
     assert finished["test_accuracy"] == stored["details"]["test_accuracy"]
@@ -69,7 +68,7 @@ def test_an_unfinished_run_is_listed_and_can_be_audited():
 def test_the_stored_examples_are_read():
     shutil.copytree(EXAMPLE, "sweep")
     assert outcomes() == {"finished": "finished", "interrupted": "unfinished"}
-    row = collect("sweep")[0]
+    row = fdp.collect("sweep")[0]
     assert (row["audited_epsilon"], row["audited_confidence"]) == pytest.approx((0.1, 0.98875))
     assert "at step 3" in audit("run=sweep/interrupted")
 
@@ -103,7 +102,9 @@ def test_a_report_that_cannot_be_read_holds_up_no_other(damage, cause):
     path = Path("sweep/1/report.json")
     path.write_text(damage(path.read_text()))
     assert outcomes() == {"0": "finished", "1": "failed", "2": "finished"}
-    assert cause in collect("sweep")[1]["note"]
+    row = fdp.collect("sweep")[1]
+    assert cause in row["note"]
+    assert row["seed"] is None
 
 
 def test_only_the_sweeps_own_runs_are_found():
@@ -120,7 +121,7 @@ def test_only_the_sweeps_own_runs_are_found():
 def test_secrets_and_the_datas_hash_stay_out():
     store("sweep/0", {"seed": 0, "data.token": "abc123"}, untyped={"data.sha256": "feed1"})
     store("sweep/1", {"seed": 0, "data.token": "abc123"}, untyped={"data.sha256": "feed2"})
-    found = [(row["data.token"], row["data.contents"]) for row in collect("sweep")]
+    found = [(row["data.token"], row["data.contents"]) for row in fdp.collect("sweep")]
     assert found == [("***", "A"), ("***", "B")]
 
 
@@ -159,9 +160,9 @@ def test_a_studys_seeds_are_pooled_for_each_claim():
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_sharded_study_is_unfinished_until_it_is_merged(version):
     shutil.copytree(STUDIES / f"format_{version}", "sweep")
-    assert {row["state"] for row in collect("sweep")} == {"finished"}
+    assert {row["state"] for row in fdp.collect("sweep")} == {"finished"}
     Path("sweep/summary.json").unlink()
-    assert {row["note"] for row in collect("sweep")} == {
+    assert {row["note"] for row in fdp.collect("sweep")} == {
         "2 of its 2 shards are there, and are not merged"
     }
 
@@ -194,3 +195,12 @@ def test_a_finding_shows_before_its_run_ends():
     interrupted("fault=noise_50 audit.stop_on_violation=false", into="sweep/0")
     assert "A violation was found in 1 run." in fdp_report()
     assert [(row["state"], row["verdict"]) for row in table()] == [("unfinished", "violation")]
+
+
+def test_a_new_seed_joins_the_runs_of_an_earlier_release():
+    shutil.copytree(EXAMPLE / "finished", "sweep/0")
+    shutil.copy(EXAMPLE / "interrupted" / "run.json", "sweep/0")
+    stored = report("sweep/0")["command"].removeprefix("fdp-train ")
+    train(f"{stored} method=apt seed=1", into="sweep/1", base="")
+    fdp_report()
+    assert [row["runs"] for row in table("sweep/means.csv")] == ["2"]
