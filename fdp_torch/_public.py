@@ -33,6 +33,8 @@ from fdp_torch.sequential.result import AuditResult
 from fdp_torch.sequential.stored import audit
 from fdp_torch.sequential.streaming import Auditor
 from fdp_torch.storage.step_scores import read_step_scores
+from fdp_torch.studies.api import study
+from fdp_torch.studies.result import StudyResult
 from fdp_torch.sweep_report.collect import collect
 from fdp_torch.version import __version__
 from fdp_torch.watch.pipeline import audit_pipeline
@@ -61,6 +63,7 @@ __all__ = [
     "Promise",
     "RunReport",
     "StepScores",
+    "StudyResult",
     "TableClaim",
     "__version__",
     "attach",
@@ -74,5 +77,6 @@ __all__ = [
     "plan",
     "plant",
     "read_step_scores",
+    "study",
     "write_report",
 ]

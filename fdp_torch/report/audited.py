@@ -7,6 +7,7 @@ from typing import Any
 
 from fdp_torch.claims import AccountantClaim
 from fdp_torch.claims.promise import promised_delta
+from fdp_torch.errors import InputError
 from fdp_torch.mechanism.measured import accountant_claim
 from fdp_torch.monitor.outcome import Outcome
 from fdp_torch.report.metrics import ANY_SHAPE, AS_DP_SGD, ONE_RUN, Audited, bound_to_quote
@@ -25,16 +26,23 @@ def audited_by(result: AuditResult | Outcome) -> Audited | None:
     training = scores.claim if isinstance(scores.claim, AccountantClaim) else None
     is_of_a_model = False
     if isinstance(result, Outcome) and result.settings:
-        # A monitor has seen the steps, in whatever form they were promised. Its canaries follow
-        # real records only where the run is no plain DP-SGD.
-        is_plain = result.settings["score"] != "followers"
-        training = accountant_claim(result.history) if is_plain else None
+        training = _watched_training(result)
     elif isinstance(result, Outcome):
         is_of_a_model = result.views[0].independence == "approximate"
     audited = _audited(scores, training, is_of_a_model)
     if isinstance(result, Outcome) and result.settings.get("passive"):
         return dataclasses.replace(audited, assumes=f"{audited.assumes} {_PASSIVE}")
     return audited
+
+
+def _watched_training(report: Outcome) -> AccountantClaim | None:
+    """The steps that a monitor saw, however they were promised; None if they are no DP-SGD."""
+    if report.settings["score"] == "followers":
+        return None
+    try:
+        return accountant_claim(report.history)
+    except InputError:  # Such as a rate above 1, from accumulating several epochs.
+        return None
 
 
 # A notebook asks for several forms of one result in a row.

@@ -9,6 +9,7 @@ from fdp_torch.report.terminal import finding_lines
 from fdp_torch.report.wording import (
     PASSIVE_SCORES,
     as_run_sentence,
+    classifiers_sentence,
     evidence_sentence,
     percent,
     test_sentence,
@@ -21,6 +22,7 @@ def as_details(report: dict[str, Any]) -> str:
     lines = [f"Promised: {answers.promise(report)}", *finding_lines(report)]
     lines += [f"To mend {each['check']}: {each['remedy']}" for each in report["findings"]]
     lines += filter(None, [answers.one_person_sentences(report), test_sentence(report)])
+    lines += filter(None, [classifiers_sentence(report)])
     if as_run := as_run_sentence(report):
         lines.append(as_run)
     if audited := report["audited"]:

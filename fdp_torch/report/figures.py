@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from fdp_torch.claims.accountant import History
 from fdp_torch.claims.sketch import SketchedClaim
+from fdp_torch.report.metrics import AS_DP_SGD
 from fdp_torch.report.wording import shows_apt
 
 Report = dict[str, Any]
@@ -170,8 +171,9 @@ def drawings(report: Report) -> Iterator[tuple[str, str, Drawing]]:
             if report["run"]:
                 caption += " This is the report's own look; those during training need more pairs."
             yield "Evidence over samples", caption, _draw_samples
-    # Canaries that follow real records take the place of those that this figure is about.
-    if _rows_with(report, "mu_lower") and report["run"]["score"] != "followers":
+    # The accountant's μ says nothing of a run that is no plain DP-SGD.
+    is_dp_sgd = report["audited"] and report["audited"]["bound"] == AS_DP_SGD
+    if is_dp_sgd and _rows_with(report, "mu_lower"):
         caption = (
             "Both are taken where the two error rates are equal. Each point is a Clopper–Pearson "
             "bound that holds on its own, and plays no part in the verdict."

@@ -90,6 +90,7 @@ def as_html(report: dict[str, Any]) -> str:
         entry=answers.entry,
         subject=list(_subject(report)),
         test_sentence=wording.test_sentence(report),
+        classifiers_sentence=wording.classifiers_sentence(report),
         evidence_sentence=wording.evidence_sentence(report),
         whole_run_lead=wording.whole_run_lead(report),
         independence_sentence=report["bounds"] and attackers.independence(report),

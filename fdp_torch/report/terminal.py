@@ -4,7 +4,8 @@ from typing import Any
 
 from fdp_torch.report import answers
 from fdp_torch.report.bounds_text import audited_sentence
-from fdp_torch.report.wording import as_run_sentence, at_step
+from fdp_torch.report.wording import as_run_sentence, at_step, classifiers_sentence
+from fdp_torch.sequential.participants import is_own_classifier
 
 # A report with nothing to say stays within these, with a line to spare for a command's own.
 _MOST_LINES, _MOST_CHARACTERS = 9, 700
@@ -40,6 +41,8 @@ def as_text(report: dict[str, Any]) -> str:
         # The line on what was not tested names it.
         head[1] = "No violation found in what was tested. That is no proof of privacy."
     head += filter(None, [as_run_sentence(report), audited_sentence(report)])
+    if (classifiers := classifiers_sentence(report)) and is_own_classifier(report["method"]):
+        head.append(classifiers)
     head += [f"Warning: {warning}" for warning in report["warnings"]]
     tail = [*_untested(report), f"Next: {answers.next_step(report)}"]
     kinds = zip(report["notes"], report["note_kinds"], strict=True)

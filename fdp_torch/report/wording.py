@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from fdp_torch.monitor.kinds import KINDS
+from fdp_torch.sequential.participants import classifiers_of
 
 METHODS = {"apt": "APT", "betting": "the betting test", "combined": "APT and the betting test"}
 
@@ -78,6 +79,13 @@ def test_sentence(report: dict[str, Any]) -> str | None:
         return f"The claim, {_label(report)}, was not rejected in {pairs}."
     by = f", by {METHODS[report['rejected_by']]}" * (report["method"]["name"] == "combined")
     return f"The claim, {_label(report)}, was rejected after {pairs}{by}."
+
+
+def classifiers_sentence(report: dict[str, Any]) -> str | None:
+    """Every classifier that took part in the test, so that none gets another's credit."""
+    if not report["evidence"]:
+        return None
+    return f"Classifiers: {'; '.join(classifiers_of(report['method']))}."
 
 
 def as_run_sentence(report: dict[str, Any], run: str | None = None) -> str | None:

@@ -36,22 +36,21 @@ def of_a_model(scores, claim=None, significance=0.05):
 
 
 @pytest.mark.parametrize(
-    ("audit", "truth", "least"),
+    ("audit", "truth"),
     [
-        (lambda seed: fdp.audit(*randomised_response(1, 300, seed=seed), significance=0.9), 1, 0.6),
-        (lambda seed: of_a_model(randomised_response(1, 300, seed=seed), significance=0.9), 1, 0.6),
+        (lambda seed: fdp.audit(*randomised_response(1, 300, seed=seed), significance=0.9), 1),
+        (lambda seed: of_a_model(randomised_response(1, 300, seed=seed), significance=0.9), 1),
         (
             lambda seed: watched(seed=seed, significance=0.9),
             fdp.GaussianDP(1).epsilon_at(1e-5),
-            0.6,
         ),
     ],
     ids=["scores", "model", "monitor"],
 )
-def test_it_seldom_exceeds_the_true_epsilon_and_comes_near_it(audit, truth, least):
+def test_it_seldom_exceeds_the_true_epsilon_and_comes_near_it(audit, truth):
     found = np.array([audit(seed).audited_epsilon for seed in range(30)])
     assert within_level(found > truth, 0.05)
-    assert np.median(found) > least * truth
+    assert np.median(found) > 0.6 * truth
 
 
 def test_it_holds_at_95_percent_whatever_the_level_of_the_test():
@@ -84,6 +83,8 @@ def test_a_run_that_is_no_plain_dp_sgd_gets_the_bound_for_any_shape():
     report = watched()
     other = fdp.RunReport(**vars(report) | {"settings": report.settings | {"score": "followers"}})
     assert other.audited.bound == "epsilon_lower"
+    unaccountable = fdp.RunReport(**vars(report) | {"history": ((1.0, 2.0, 1),)})
+    assert unaccountable.audited.bound == "epsilon_lower"
     assert fdp.audit(*shifted(9, 100), claim=[(0.0, 1.0, 1)]).audited.bound == "epsilon_lower"
 
 

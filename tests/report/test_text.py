@@ -6,7 +6,7 @@ import fdp_torch as fdp
 from fdp_torch.report.details import as_details
 from fdp_torch.report.document import describe
 from fdp_torch.report.terminal import as_text
-from tests.sequential.trials import randomised_response, shifted
+from tests.sequential.trials import Midpoint, randomised_response, shifted
 
 
 def text(scores, **settings):
@@ -41,6 +41,15 @@ def test_an_accountants_claim_is_answered_in_its_own_terms():
     assert "As DP-SGD, this run leaks at least like σ = 2." in found
     assert "of the promised 4.4." in found
     assert "For a curve of any shape, ε ≥" in found
+
+
+@pytest.mark.parametrize("parametric", [True, False])
+def test_a_users_classifier_is_named_with_all_that_took_part(parametric):
+    method = fdp.Betting(classifier=Midpoint(), parametric=parametric)
+    result = fdp.audit(*shifted(1, 100), claim=fdp.GaussianDP(0.1), method=method)
+    for found in str(result), result.details():
+        assert "Midpoint (betting)" in found
+        assert ("Laplace models" in found) == parametric
 
 
 def test_a_note_is_hidden_by_its_kind_and_not_by_its_words():
