@@ -59,7 +59,7 @@ def announcing_ids(folders: Sequence[Path]) -> Iterator[None]:
             show(f"Job {folder.name} is submitted with the id {job.job_id}.")
         return jobs
 
-    Executor.map_array = submit_and_announce  # type: ignore[method-assign]
+    Executor.map_array = submit_and_announce  # type: ignore[method-assign, assignment]
     try:
         yield
     finally:

@@ -10,9 +10,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from fdp_torch.errors import InputError
+from fdp_torch.errors import NO_VIOLATION, VIOLATION, InputError
 from fdp_torch.report.masking import mask_secrets
-from fdp_torch.storage.atomic import cannot_write, make_directory
+from fdp_torch.report.metrics import FORMAT_VERSION as REPORT_VERSION
+from fdp_torch.storage.atomic import cannot_write, make_directory, read_json
 from fdp_torch.storage.earlier_options import EARLIER_VALUES, flattened
 from fdp_torch.storage.job_record import FILE_NAME, JobRecord, read_job, write_job
 from fdp_torch.storage.locks import locked
@@ -114,6 +115,25 @@ def _read(folder: Path, program: str) -> _StoredJob:
     with contextlib.suppress(InputError):
         return _StoredJob(training=read_run_state(folder))
     return _StoredJob()
+
+
+def status_of_earlier_training(
+    folder: Path, config: dict[str, Any], typed: Collection[str]
+) -> int | None:
+    """The exit status of this job, if an earlier release has trained it to the end.
+
+    Resuming it would write its report anew, with other figures.
+    """
+    if "training" not in config:
+        return None
+    try:
+        report = read_json(folder / "report.json", REPORT_VERSION - 1, ("verdict",))
+    except InputError:
+        return None
+    run = read_run_state(folder, report)
+    if run is None or run.step != run.steps or not run.is_run_of(config, typed):
+        return None
+    return {"violation": VIOLATION, "no_violation": NO_VIOLATION}.get(str(report["verdict"]))
 
 
 def _is_taken(path: Path) -> bool:

@@ -32,7 +32,7 @@ from fdp_torch.cli.arguments import (
 )
 from fdp_torch.cli.cluster import join_other_tasks, require_promised_gpu
 from fdp_torch.cli.config_files import FileConfigSource
-from fdp_torch.cli.job_folders import WantedJob
+from fdp_torch.cli.job_folders import WantedJob, status_of_earlier_training
 from fdp_torch.cli.job_log import JobLog
 from fdp_torch.cli.own_options import OwnOptions, own_options, require_known_keys
 from fdp_torch.cli.sweep_plan import preparing_sweep
@@ -145,6 +145,10 @@ def _attempt(name: str, work: Callable[[Job], int], config: DictConfig) -> tuple
         own = own_options(name, config, runtime, _typed_keys(runtime))
         job = _job(name, own, runtime)
         if job.sweep_directory is not None:
+            kept = status_of_earlier_training(job.directory, job.config, job.typed)
+            if kept is not None:
+                show(f"The run in {job.directory} was finished before.")
+                return kept, ""
             require_promised_gpu(runtime.launcher, job.config["device"])
         with warnings.catch_warnings():
             # The commands print these with the verdict.

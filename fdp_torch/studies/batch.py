@@ -44,7 +44,7 @@ class Batch(Mechanism):
             values = side.cpu().double()
             if bad := int((~values.isfinite()).sum()):
                 raise InputError(f"{name} must be finite, but {bad:,} are NaN or infinite")
-            digest.update(values.contiguous().numpy())
+            digest.update(values.contiguous().numpy().data)
         self._digest = digest.hexdigest()[:12]
 
     @property

@@ -163,7 +163,7 @@ def test_the_repeat_command_keeps_lists_and_reading_options():
         (f"{FILES} claim=function claim.target=my_audit.absent", "cannot load claim.target"),
         (f"{FILES} method.name=betting", "choose method=apt or method=betting"),
         (f"{FILES} classifier=svm", "classifier must be"),
-        (f"{FILES} classifier=my_audit.Needy", "must need no arguments"),
+        (f"{FILES} classifier=my_audit.Needy", "+classifier.KEY=VALUE"),
         (f"{FILES} method.look_every={10**30}", "method.look_every must be at most"),
         pytest.param(f"{FILES} claim.mu={10**400}", "mu must be a finite", id="beyond floats"),
         (f"{FILES} significance=5", "significance must be"),

@@ -123,6 +123,11 @@ def test_trainings_without_a_record_are_kept_and_resumed():
     assert [report(f"s/{number}")["seed"] for number in range(3)] == [2, 1, 0]
     assert outcome("s/0") == finished
 
+    earlier = json.dumps(report("s/0") | {"format_version": 1, "verdict": "violation"})
+    Path("s/0/report.json").write_text(earlier)
+    assert "was finished before" in train("-m seed=2", into="s", base=unseeded, status=3)
+    assert Path("s/0/report.json").read_text() == earlier
+
 
 def test_an_option_that_may_change_keeps_the_default_folder(monkeypatch):
     def directory(line):
