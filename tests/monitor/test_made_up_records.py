@@ -185,3 +185,28 @@ def test_a_slight_leak_of_the_raw_gradient_is_found_without_a_larger_input(share
     optimizer.clip_and_accumulate = clip_and_keep
     findings = training.audit(3, **NO_LOOKS).findings
     assert [finding.check for finding in findings] == ["sensitivity"] * bool(share)
+
+
+STATISTICS = {
+    "largest value": lambda inputs, **axes: inputs.abs().amax(**axes),
+    "spread": lambda inputs, **axes: inputs.std(**axes),
+}
+
+
+@pytest.mark.parametrize("half", [False, True])
+@pytest.mark.parametrize("statistic", STATISTICS)
+@pytest.mark.parametrize("faulty", [False, True])
+def test_inputs_divided_by_a_statistic_of_the_batch_are_found(faulty, statistic, half, accelerator):
+    torch.manual_seed(0)
+    training = Training(perceptron().to(accelerator))
+
+    def loss(inputs, labels):
+        inputs = inputs.to(accelerator)
+        scale = STATISTICS[statistic](inputs, dim=(0, 1) if faulty else 1, keepdim=True)
+        with torch.autocast(accelerator.type, torch.bfloat16, enabled=half):
+            return functional.cross_entropy(training.model(inputs / scale), labels.to(accelerator))
+
+    training.loss = loss
+    monitor = training.audit(3, **NO_LOOKS)
+    assert [finding.check for finding in monitor.findings] == ["sensitivity"] * faulty
+    assert faulty or statuses(monitor)["sensitivity"] == "passed"

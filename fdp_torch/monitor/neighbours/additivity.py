@@ -25,6 +25,10 @@ def is_additive(trials: Trials, size: int, gain: float) -> bool:
     """Whether a batch's clipped sum is that of its bland part plus that of its odd part."""
     # A slight leak of the raw gradient shows only beside a large one.
     large = [each.record for each in trials.scaled_up()][: size // 4] if gain == 1 else []
+    if gain == 1 and trials.faint:
+        with contextlib.suppress(Exception):
+            if np.inf > _gap_beside_faint(trials, size, large) > 2 * trials.rounding:
+                return False
     if large:
         with contextlib.suppress(Exception):
             gap = _gap_from_additive(trials, size - len(large), trials.large_gain, large)
@@ -47,12 +51,26 @@ def _gap_from_additive(
     second = (odd + trials.ordinary(size))[: max(min(2, size // 2), size // 3)]
     first = (trials.survey.bland * size)[: size - len(second)]
     joined = trials.records(trials.random.permutation(first + second).tolist())
-    whole = trials.total(joined + extra, gain)
+    return _gap(trials, joined + extra, trials.records(first), extra + trials.records(second), gain)
+
+
+def _gap_beside_faint(trials: Trials, size: int, large: list[Any]) -> float:
+    """A batch's largest value or spread is then set by the few other records alone."""
+    others = [*large, *trials.records(trials.ordinary(2))][: min(2, size // 2)]
+    faint = (list(trials.faint.values()) * size)[: size - len(others)]
+    return _gap(trials, faint + others, faint, others, 1.0)
+
+
+def _gap(
+    trials: Trials, whole: list[Any], first: list[Any], second: list[Any], gain: float
+) -> float:
+    """How far the whole batch's sum is from that of its two parts, as a share of their lengths."""
+    total = trials.total(whole, gain)
     parts = [
         trials.total(batch, gain) if len(batch) > 1 else trials.alone(batch[0], gain)
-        for batch in (trials.records(first), extra + trials.records(second))
+        for batch in (first, second)
     ]
-    return float(norm(whole - sum(parts)) / sum(map(norm, parts)))
+    return float(norm(total - sum(parts)) / sum(map(norm, parts)))
 
 
 def padding_matters(trials: Trials) -> bool:

@@ -9,6 +9,8 @@ import numpy as np
 from fdp_torch.monitor.neighbours.variants import Candidate
 from fdp_torch.monitor.record import CLIPPING_TOLERANCE
 
+_FAINT = "the others' inputs times 0.0001, as far as each column's range allows"
+
 
 @dataclass(frozen=True)
 class Pair:
@@ -19,6 +21,7 @@ class Pair:
         slack: how much of it rounding may explain.
         first: whether the added record goes first, and not last.
         gain: the factor on the gradient at the model's output.
+        is_faint: whether the inputs of ``batch`` are scaled down.
     """
 
     batch: tuple[int, ...]
@@ -27,6 +30,13 @@ class Pair:
     slack: float = CLIPPING_TOLERANCE
     first: bool = False
     gain: float = 1.0
+    is_faint: bool = False
+
+    @property
+    def change(self) -> str | None:
+        """How the records differ from those of the data set."""
+        changes = self.added.change, _FAINT * self.is_faint
+        return ", and ".join(filter(None, changes)) or None
 
     @property
     def is_too_far(self) -> bool:
@@ -38,14 +48,14 @@ class Pair:
             "without": list(self.batch),
             "with": list(larger),
             "position": 0 if self.first else len(self.batch),
-            "change": self.added.change,
+            "change": self.change,
             "loss_factor": self.gain,
             "distance": self.distance,
         }
 
     def __str__(self) -> str:
         added = f"record {self.added.index}"
-        added += f" with {self.added.change}" if self.added.change else ""
+        added += f" with {self.change}" if self.change else ""
         if not self.batch:
             return f"{added} alone" + f", its loss times {self.gain:g}" * (self.gain != 1)
         shown = ", ".join(map(str, self.batch[:4])) + f" and {len(self.batch) - 4} more" * (
@@ -62,7 +72,7 @@ def farthest(pairs: Sequence[Pair]) -> Pair | None:
         (pair for pair in pairs if np.isfinite(pair.distance)),
         key=lambda pair: (
             pair.is_too_far,
-            pair.is_too_far and not pair.added.change,
+            pair.is_too_far and not pair.change,
             pair.distance,
         ),
         default=None,

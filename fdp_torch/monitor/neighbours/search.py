@@ -68,14 +68,27 @@ def _pairs(trials: Trials) -> list[list[Pair]]:
         [Pair(tuple(batch), candidate, first=number == 1) for candidate in added]
         for number, batch in enumerate(batches)
     ]
+    if trials.faint:
+        faint = list(trials.faint)
+        groups += [
+            [Pair(tuple(batch), candidate, is_faint=True) for candidate in added]
+            for batch in (faint[:1] * size, (faint * size)[:size])
+        ]
     if trials.large_gain != 1:
         large = ([pair for pair in group if pair.added.factor > 1] for group in groups[:2])
         groups += [[replace(p, gain=trials.large_gain) for p in some] for some in large if some]
     return groups
 
 
+def _sharpest_pairs(trials: Trials) -> list[list[Pair]]:
+    """For the costlier searches: the first batch, and the first faint one if there is any."""
+    first, *others = _pairs(trials)
+    return [first, *[group for group in others if group[0].is_faint][:1]]
+
+
 def _sum(trials: Trials, pair: Pair, *, larger: bool, **options: Any) -> Array:
-    records, extra = trials.records(pair.batch), [pair.added.record] * larger
+    records = [trials.faint[i] for i in pair.batch] if pair.is_faint else trials.records(pair.batch)
+    extra = [pair.added.record] * larger
     batch = extra + records if pair.first else records + extra
     return trials.clipper.clipped_sum(batch, gain=pair.gain, **options)
 
@@ -119,7 +132,11 @@ def farthest_in_place(trials: Trials) -> Pair | None:
 
     Swapping the last record leaves the others' luck alone, and may move the sum by 2C.
     """
-    first, *others = _pairs(trials)[0]
+    found = (_farthest_swap(trials, *group) for group in _sharpest_pairs(trials))
+    return farthest([pair for pair in found if pair])
+
+
+def _farthest_swap(trials: Trials, first: Pair, *others: Pair) -> Pair | None:
     usual, swaps = _sum(trials, first, larger=True), []
     for pair in others:
         with contextlib.suppress(Exception):
@@ -145,7 +162,7 @@ def farthest_on_average(trials: Trials, level: float) -> Pair | None:
             trials, pair, larger=False, **options
         )
 
-    for pair in _pairs(trials)[0]:
+    for pair in itertools.chain(*_sharpest_pairs(trials)):
         with contextlib.suppress(Exception):
             # The product of two independent moves estimates the squared mean without bias.
             moves.append(replace(pair, distance=max(float(move(pair) @ move(pair)), 0) ** 0.5))

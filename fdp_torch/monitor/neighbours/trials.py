@@ -1,6 +1,7 @@
 """The records that one round of probing draws on, and the clipped sum of a single one."""
 
 import contextlib
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -113,6 +114,18 @@ class Trials:
         """Several, because one that the model gets right has next to no gradient."""
         plain = [self.any_record() for _ in range(_SCALED_UP)]
         return [each for each in self.changed(*plain) if each.factor > 1]
+
+    @functools.cached_property
+    def faint(self) -> dict[int, Any]:
+        """A few bland records, scaled down, by index; none where others can be scaled up.
+
+        Beside these a record within its range stands out as a huge one does beside real ones.
+        """
+        if not self.clipper.is_on_accelerator:
+            return {}
+        indices = self.survey.bland[:_SCALED_UP]
+        plain = map(Candidate, indices, self.records(indices))
+        return {each.index: each.record for each in self.changed(*plain) if each.factor < 1}
 
     def changed(self, *plain: Candidate) -> list[Candidate]:
         return list(changed(plain, self.survey.ranges, is_strict=self.clipper.is_on_accelerator))
