@@ -71,7 +71,7 @@ def finished(unbroken):
 def test_a_run_killed_in_every_stage_of_a_write_ends_as_if_unbroken(unbroken):
     # run.json and each status take two calls, and the first checkpoint three. Each later one takes
     # four: it is synced, renamed, the last one is set aside, and it takes that one's place.
-    kills = [1, 15, 1, 3, 4, 5, 12]
+    kills = [1, 13, 1, 3, 4, 5, 12]
     line = f"{TINY} {RUN} device=cpu checkpoint_seconds=0 output_dir=run"
     command = [sys.executable, "-c", KILLER, " ".join(map(str, kills)), *line.split()]
     done = subprocess.run(command, capture_output=True, text=True, timeout=300)
