@@ -73,7 +73,9 @@ class Loop:
             show(f"Resuming {stored.directory} after step {self._trainer.step}.")
 
     def announce(self) -> None:
-        """Say what the run is about to do."""
+        """Say what the run is about to do, if it has steps left."""
+        if self._trainer.step >= self._trainer.steps:
+            return
         canaries = len(self._monitor.canaries.member)
         lines = opening_lines(self._job.config, self._trainer, self._world, self._budget, canaries)
         show("\n".join(lines))

@@ -112,7 +112,7 @@ def test_only_a_second_ctrl_c_stops_at_once():
 
 
 def test_a_finished_run_stays_as_it_is(finished):
-    train(f"{RUN} checkpoint_seconds=0")
+    assert "Training" not in train(f"{RUN} checkpoint_seconds=0")
     assert files("run") == finished
 
 
