@@ -26,6 +26,7 @@ class _Slice:
         self.before, self.after = (weights[part] for weights in record.weights)
         self.change = self.after - self.before
         self.noised, self.clipped = record.noised[part], record.clipped[part]
+        self.noise = self.noised - self.clipped
         self.unclipped = [] if record.unclipped is None else [record.unclipped[part]]
         self._precision = record.precision
 
@@ -70,7 +71,7 @@ class WeightChange(Check):
             if last is None:
                 continue
             # Noise that is repeated goes with the last change, and would seem to leave no trace.
-            is_repeated = cosine(now.noised - now.clipped, last.noised - last.clipped) > 0.99
+            is_repeated = cosine(now.noise, last.noise) > 0.99
             if len(now.change) >= LEAST_ENTRIES and not is_repeated:
                 traces.append(_traces(now, last))
             if (drift := now.before - last.after).any():
@@ -95,14 +96,14 @@ class WeightChange(Check):
 def _traces(now: _Slice, last: _Slice) -> Array:
     """The entries, and that many times each cosine that `_ignores_noise` reads."""
     # Without momentum and decay, which would drown this step's part.
-    fresh, noise = fit(now.change, [last.change, now.before])[1], now.noised - now.clipped
+    fresh = fit(now.change, [last.change, now.before])[1]
     cosines = [
-        cosine(now.noised, noise),
-        cosine(fresh, noise),
-        cosine(fresh, last.noised - last.clipped),
+        cosine(now.noised, now.noise),
+        cosine(fresh, now.noise),
+        cosine(fresh, last.noise),
         max(abs(cosine(fresh, gradient)) for gradient in (now.clipped, *now.unclipped)),
     ]
-    return len(noise) * np.array([1, *cosines])
+    return len(fresh) * np.array([1, *cosines])
 
 
 def _ignores_noise(traces: Array) -> bool:
