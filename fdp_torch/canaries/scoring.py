@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Literal, get_args
 
 import torch
@@ -34,6 +35,13 @@ class StepScores:
     member: Tensor
 
 
+@lru_cache(maxsize=4)
+def _left_out(rate: float) -> Tensor:
+    """The log of the chance that a canary is not in a step."""
+    log_chance = math.log1p(-rate) if rate < 1 else -math.inf
+    return torch.tensor(log_chance, dtype=torch.float64, device="cpu")
+
+
 class Scoreboard(Stateful):
     """Adds up one kind of score over the steps."""
 
@@ -53,9 +61,10 @@ class Scoreboard(Stateful):
             self._total += scores.residual
         else:
             # log(1 - q + q exp(·)), the step's log-likelihood ratio. Its sum is the optimal score.
-            if_sampled = (scores.residual - 0.5) / max(noise_multiplier, 1e-3) ** 2 + math.log(rate)
-            left_out = if_sampled.new_tensor(math.log1p(-rate) if rate < 1 else -math.inf)
-            self._total += torch.logaddexp(if_sampled, left_out)
+            variance = max(noise_multiplier, 1e-3) ** 2
+            # On so few numbers, NumPy's operators cost far less than torch's.
+            if_sampled = (scores.residual.numpy() - 0.5) / variance + math.log(rate)
+            self._total += torch.logaddexp(torch.from_numpy(if_sampled), _left_out(rate))
 
     def scores(self) -> Tensor:
         """The scores [canaries] so far."""
