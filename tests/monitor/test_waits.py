@@ -18,7 +18,7 @@ from tests.stand_in import Traffic
 
 NO_LOOKS = {"look_every": 1000, "significance": 0.001}
 # The checks of neighbouring batches read each clipped sum before they choose the next batch.
-FIRST_STEPS = {1: 30, 2: 20}
+FIRST_STEPS = {1: 32, 2: 20}
 
 
 def traffic_by_step(device, steps, *, watched, mode="hooks", passive=True):

@@ -31,9 +31,11 @@ def is_additive(trials: Trials, size: int, gain: float) -> bool:
                 return False
     if large:
         with contextlib.suppress(Exception):
-            gap = _gap_from_additive(trials, size - len(large), trials.large_gain, large)
-            if np.isfinite(gap):
-                return gap <= 2 * trials.rounding
+            # A large gain shows a slight leak, but has the clipping hide a change of scale.
+            factors = dict.fromkeys([1.0, trials.large_gain])
+            gaps = [_gap_from_additive(trials, size - len(large), each, large) for each in factors]
+            if finite := [gap for gap in gaps if np.isfinite(gap)]:
+                return max(finite) <= 2 * trials.rounding
     # In float16 a loud gradient overflows, and so may an extreme record's or a small batch's.
     gains = dict.fromkeys([gain, 1.0, 0.01] if trials.clipper.can_scale_gradient else [gain])
     for has_extremes, factor in itertools.product((True, False), gains):
