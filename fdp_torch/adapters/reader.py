@@ -98,6 +98,8 @@ class TensorReader:
                 device=self.device,
             )
         self._rows, self._draw = self.buffer.unbind(), -1
+        self._samples = self.buffer[:-1]
+        self._picks: list[Tensor | None] = []
         self._is_sharded = any(hasattr(tensor, "to_local") for tensor in like)
         is_plain = not (self._is_sharded or self.buffer.is_cpu or coordinates.is_whole)
         self._may_join = is_plain and sum(coordinates.sizes) <= _MOST_JOINED
@@ -143,11 +145,19 @@ class TensorReader:
         return self._joined_places[layouts]
 
     def _aim(self, step: int) -> None:
-        """For each tensor, find its places in a row and the index that picks them from it."""
+        """Follow the sample as it moves on. Only a shard's places in a row move with it."""
         if (draw := self.coordinates.draw_number(step)) == self._draw:
             return
+        if self._draw < 0 or self._is_sharded:
+            self._lay_out(step)
+        else:
+            entries = self.coordinates.entries(step)
+            self._picks = [None if own is None else self._upload(own) for own in entries]
         self._draw = draw
-        self._picks: list[Tensor | None] = []
+
+    def _lay_out(self, step: int) -> None:
+        """For each tensor, find its places in a row and the index that picks them from it."""
+        self._picks = []
         self._places: list[slice | Tensor] = []
         coordinates = self.coordinates
         layout = zip(coordinates.parts, coordinates.entries(step), self._held, strict=True)
@@ -238,13 +248,13 @@ class TensorReader:
 
     def fetch(self) -> Array:
         """All rows [slots, entries], in the one read that stalls the device."""
-        return self.buffer[:-1].cpu().numpy().astype(np.float64)
+        return self._samples.cpu().numpy().astype(np.float64)
 
     def fetch_with(self, numbers: Mapping[str, Tensor]) -> tuple[Array, dict[str, float]]:
         """All rows, and some single numbers in the same read."""
         if not numbers:
             return self.fetch(), {}
-        rows = self.buffer[:-1]
+        rows = self._samples
         beside = [number.to(rows).view(1) for number in numbers.values()]
         flat = torch.cat([rows.view(-1), *beside]).cpu().numpy().astype(np.float64)
         values = flat[rows.numel() :].tolist()

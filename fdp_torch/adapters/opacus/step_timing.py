@@ -74,7 +74,7 @@ class StepTiming:
         summaries, obstacle = peers.gather(own) if have_met else [own], peers.obstacle
         if have_met and not agree(summaries):
             obstacle = _DISAGREE
-        elif have_met and taken is not None:
+        elif have_met and peers.count > 1 and taken is not None:
             last = len(Slot) if self.gradients.is_sharded else Slot.UNCLIPPED
             peers.add_up(taken[1].buffer[:last])
         if taken is not None:
