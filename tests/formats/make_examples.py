@@ -9,7 +9,7 @@ from pathlib import Path
 
 from tests.commands import interrupted, train
 
-EXAMPLES = Path(__file__).parent / "format_1"
+EXAMPLES = Path(__file__).parent / "format_2"
 RUN = "training.batch_size=300 training.momentum=0.5 audit.look_every=2 audit.stream_scores=true"
 
 
@@ -22,6 +22,8 @@ def _keep(directory, folder, *names):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as directory:
         interrupted(RUN, into=directory)
-        _keep(directory, "interrupted", "run.json", "checkpoint.pt", "step_scores.bin")
+        _keep(
+            directory, "interrupted", "run.json", "checkpoint.pt", "step_scores.bin", "status.json"
+        )
         train(RUN, into=directory)
-        _keep(directory, "finished", "report.json", "scores.npz")
+        _keep(directory, "finished", "report.json", "scores.npz", "weights.npz")

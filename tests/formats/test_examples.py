@@ -12,23 +12,25 @@ from tests.commands import audit, report, train
 from tests.formats import make_planted_examples as planted_examples
 from tests.formats.make_examples import EXAMPLES, RUN
 
-FINISHED, INTERRUPTED = EXAMPLES / "finished", EXAMPLES / "interrupted"
+FIRST = EXAMPLES.with_name("format_1")
+FINISHED, INTERRUPTED = FIRST / "finished", FIRST / "interrupted"
 
 
-def test_the_stored_checkpoint_resumes_to_the_stored_result(tmp_path):
-    shutil.copytree(INTERRUPTED, tmp_path, dirs_exist_ok=True)
-    stored = report(FINISHED)
+@pytest.mark.parametrize("examples", [FIRST, EXAMPLES], ids=lambda folder: folder.name)
+def test_the_stored_checkpoint_resumes_to_the_stored_result(examples, tmp_path):
+    shutil.copytree(examples / "interrupted", tmp_path, dirs_exist_ok=True)
+    stored = report(examples / "finished")
     assert "after step 3" in train(
         stored["command"].removeprefix("fdp-train "), into=tmp_path, base=""
     )
     found = report(tmp_path)
     assert found["method"] == stored["method"]
-    assert " method.name=apt" in found["command"]
+    assert (" method.name=apt" in found["command"]) == (examples == FIRST)
     assert found.keys() >= stored.keys()
     assert found["run"].keys() >= stored["run"].keys()
     assert (found["verdict"], found["run"]["looks"]) == (stored["verdict"], stored["run"]["looks"])
     # Another processor rounds in another way.
-    expected = read_run_scores(FINISHED).in_scores
+    expected = read_run_scores(examples / "finished").in_scores
     assert read_run_scores(tmp_path).in_scores == pytest.approx(expected, abs=1e-3)
     assert fdp.read_step_scores(tmp_path / "step_scores.bin").step.tolist() == [1, 2, 3, 4, 5, 6]
 
@@ -46,6 +48,13 @@ def test_the_stored_scores_can_be_audited(tmp_path):
     # The accuracy is cross-fitted, and a new audit takes the current shuffle for that.
     del found["attack"]["best_accuracy"], stored["attack"]["best_accuracy"]
     assert (found["scores"], found["attack"]) == (stored["scores"], stored["attack"])
+
+
+def test_the_stored_weights_can_be_audited(tmp_path):
+    run = shlex.quote(f"run={EXAMPLES / 'finished'}")
+    # Six steps leave too little in the weights for a verdict.
+    audit(f"{run} sees=weights", status=2, into=tmp_path)
+    assert report(tmp_path)["scores"] == report(EXAMPLES / "finished")["scores"]
 
 
 def test_the_stored_steps_are_laid_out_as_documented():
@@ -84,5 +93,5 @@ def test_a_seed_still_gives_a_classifier_the_canaries_that_it_gave():
 
 def test_every_key_of_the_report_is_documented():
     manual = (Path(__file__).parents[2] / "docs" / "formats.md").read_text("utf-8")
-    stored = report(FINISHED)
+    stored = report(EXAMPLES / "finished")
     assert {*stored, *stored["run"], *stored["evidence"]} <= set(re.findall(r"`(\w+)`", manual))

@@ -12,8 +12,7 @@ EXAMPLES = Path(__file__).parent
 SETTINGS = {"significance", "seed", "device", "classifier", "data", "claim", "method", "model"}
 SETTINGS |= {"training", "privacy", "audit", "fault", "processes"}
 # The first runs of version 1 are older than the group "records".
-RUN = {1: SETTINGS, 2: SETTINGS | {"records", "canary_seed"}}
-RUN[3] = RUN[2] | {"optimizer", "layers"}
+RUN = {1: SETTINGS, 3: SETTINGS | {"records", "canary_seed", "optimizer", "layers"}}
 PARTS = {"format_version", "trainer", "monitor", "reported"}
 CHECKPOINT = {1: PARTS, 2: PARTS | {"settings"}}
 STATE = {"step", "model", "optimizer", "average", "accountant"}
