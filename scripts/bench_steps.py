@@ -109,7 +109,7 @@ def _stock_opacus(device: torch.device) -> Timings:
     model, rows = _model(device), _images_a_pass(device, 1024)
     for layer in model.modules():
         if isinstance(layer, StandardisedConv2d):
-            layer.__class__ = nn.Conv2d  # type: ignore[assignment]
+            layer.__class__ = nn.Conv2d
     work = _private_pass(model, rows, fast=False, is_compiled=False)
     return _warmed_up("Stock Opacus, without weight standardisation", work, rows, device)
 

@@ -15,7 +15,7 @@ from scipy import special
 import fdp_torch as fdp
 from fdp_torch.claims import Claim
 
-Scores = NDArray[np.float64]
+Scores = NDArray[np.floating]
 COLUMNS = ("Verdict", "Steinke", "Mahloujifar", "Clopper–Pearson ε", "Clopper–Pearson μ")
 
 

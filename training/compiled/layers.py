@@ -96,7 +96,7 @@ class _Convolution(torch.autograd.Function):
         return functional.conv2d(inputs, filters, stride=stride, padding=filters.shape[2] // 2)
 
     @staticmethod
-    def backward(ctx: _Saved, backprops: Tensor) -> tuple[Tensor | None, Tensor, None]:  # type: ignore[override]
+    def backward(ctx: _Saved, backprops: Tensor) -> tuple[Tensor | None, Tensor, None]:
         inputs, filters = ctx.saved_tensors
         size = filters.shape[2]
         input_gradients = None
