@@ -50,17 +50,31 @@ def fill_generator(generator: torch.Generator, entropy: bytes) -> torch.Generato
     return generator
 
 
+def _cuda_generator(device: torch.device) -> torch.Generator:
+    """A second handle on the state of the device's global generator.
+
+    Setting the state through the generator itself has cuDNN seed its RNNs' dropout anew, which
+    would change the training.
+    """
+    torch.cuda.init()
+    index = torch.cuda.current_device() if device.index is None else device.index
+    return torch.cuda.default_generators[index].graphsafe_get_state()
+
+
 @contextlib.contextmanager
 def forked_generators(devices: Iterable[torch.device] = ()) -> Iterator[None]:
     """Restore the global generators of Python, NumPy, the CPU and these devices afterwards."""
-    states = random.getstate(), np.random.get_state()
-    others = [device for device in devices if device.type != "cpu"]
-    try:
-        with torch.random.fork_rng(others, device_type=others[0].type if others else "cuda"):
-            yield
-    finally:
-        random.setstate(states[0])
-        np.random.set_state(states[1])
+    with contextlib.ExitStack() as undo:
+        undo.callback(random.setstate, random.getstate())
+        undo.callback(np.random.set_state, np.random.get_state())
+        undo.callback(torch.set_rng_state, torch.get_rng_state())
+        for device in devices:
+            if device.type == "cuda":
+                generator = _cuda_generator(device)
+                undo.callback(generator.set_state, generator.get_state())
+            elif device.type != "cpu":
+                undo.enter_context(torch.random.fork_rng([device], device_type=device.type))
+        yield
 
 
 def seed_global_generators(seed: int, device: torch.device) -> None:
@@ -68,7 +82,10 @@ def seed_global_generators(seed: int, device: torch.device) -> None:
     random.seed(seed)
     np.random.seed(seed % 2**32)
     torch.default_generator.manual_seed(seed)
-    seed_device(seed, device)
+    if device.type == "cuda":
+        _cuda_generator(device).manual_seed(seed)
+    else:
+        seed_device(seed, device)
 
 
 def seed_device(seed: int, device: torch.device) -> None:

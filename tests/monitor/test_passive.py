@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import fdp_torch as fdp
+from fdp_torch.adapters.probing.sandbox import sandbox
 from scripts.field.trials import BUGS, CORRECT, steps_to_catch
 from scripts.opacus_setups import SETUPS, Loop, Setup
 from scripts.passive import both_endings, ending, seed_everything
@@ -95,3 +96,20 @@ def test_a_passive_report_holds_no_scores_unless_asked(tmp_path):
     assert "may be released" in (tmp_path / "report.html").read_text("utf-8")
     with pytest.raises(fdp.InputError, match="passive monitor adds no canaries"):
         fdp.audit_weights(monitor.canaries, loop.model, loop.model)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="only cuDNN keeps such a state")
+def test_the_dropout_of_cudnns_lstm_goes_on_as_it_does_alone():
+    lstm = torch.nn.LSTM(8, 16, 2, dropout=0.2).cuda()
+    series = torch.ones(5, 4, 8, device="cuda")
+
+    def later_draws(*, is_probed):
+        torch.manual_seed(0)
+        lstm(series)
+        if is_probed:
+            with sandbox([lstm], device=series.device):
+                lstm(series)
+                torch.empty(3, device="cuda").exponential_()
+        return torch.cat([lstm(series)[0].flatten(), torch.randn(3, device="cuda")])
+
+    assert torch.equal(later_draws(is_probed=True), later_draws(is_probed=False))
