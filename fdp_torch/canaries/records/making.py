@@ -110,6 +110,8 @@ class Maker:
         sample, frame = self._sample, self._layout.frame
         if sample.ranges is None or sample.example.is_complex() or vocabulary_of(self._model):
             return None
+        if sample.input_key == "input_ids":
+            return None
         if frame and (frame.width is None or frame.padding is not None):
             return None
         held = sample.ranges.of((), tuple(sample.example.shape))
