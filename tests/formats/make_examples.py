@@ -9,14 +9,15 @@ from pathlib import Path
 
 from tests.commands import interrupted, train
 
-EXAMPLES = Path(__file__).parent / "format_2"
+EXAMPLES = Path(__file__).parent / "format_1"
+NEWEST = EXAMPLES.with_name("format_2")
 RUN = "training.batch_size=300 training.momentum=0.5 audit.look_every=2 audit.stream_scores=true"
 
 
 def _keep(directory, folder, *names):
-    (EXAMPLES / folder).mkdir(parents=True, exist_ok=True)
+    (NEWEST / folder).mkdir(parents=True, exist_ok=True)
     for name in names:
-        shutil.copy(Path(directory, name), EXAMPLES / folder)
+        shutil.copy(Path(directory, name), NEWEST / folder)
 
 
 if __name__ == "__main__":

@@ -10,13 +10,12 @@ import fdp_torch as fdp
 from fdp_torch.storage.run_scores import read_run_scores
 from tests.commands import audit, report, train
 from tests.formats import make_planted_examples as planted_examples
-from tests.formats.make_examples import EXAMPLES, RUN
+from tests.formats.make_examples import EXAMPLES, NEWEST, RUN
 
-FIRST = EXAMPLES.with_name("format_1")
-FINISHED, INTERRUPTED = FIRST / "finished", FIRST / "interrupted"
+FINISHED, INTERRUPTED = EXAMPLES / "finished", EXAMPLES / "interrupted"
 
 
-@pytest.mark.parametrize("examples", [FIRST, EXAMPLES], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("examples", [EXAMPLES, NEWEST], ids=lambda folder: folder.name)
 def test_the_stored_checkpoint_resumes_to_the_stored_result(examples, tmp_path):
     shutil.copytree(examples / "interrupted", tmp_path, dirs_exist_ok=True)
     stored = report(examples / "finished")
@@ -25,7 +24,7 @@ def test_the_stored_checkpoint_resumes_to_the_stored_result(examples, tmp_path):
     )
     found = report(tmp_path)
     assert found["method"] == stored["method"]
-    assert (" method.name=apt" in found["command"]) == (examples == FIRST)
+    assert (" method.name=apt" in found["command"]) == (examples == EXAMPLES)
     assert found.keys() >= stored.keys()
     assert found["run"].keys() >= stored["run"].keys()
     assert (found["verdict"], found["run"]["looks"]) == (stored["verdict"], stored["run"]["looks"])
@@ -51,10 +50,10 @@ def test_the_stored_scores_can_be_audited(tmp_path):
 
 
 def test_the_stored_weights_can_be_audited(tmp_path):
-    run = shlex.quote(f"run={EXAMPLES / 'finished'}")
+    run = shlex.quote(f"run={NEWEST / 'finished'}")
     # Six steps leave too little in the weights for a verdict.
     audit(f"{run} sees=weights", status=2, into=tmp_path)
-    assert report(tmp_path)["scores"] == report(EXAMPLES / "finished")["scores"]
+    assert report(tmp_path)["scores"] == report(NEWEST / "finished")["scores"]
 
 
 def test_the_stored_steps_are_laid_out_as_documented():
@@ -93,5 +92,5 @@ def test_a_seed_still_gives_a_classifier_the_canaries_that_it_gave():
 
 def test_every_key_of_the_report_is_documented():
     manual = (Path(__file__).parents[2] / "docs" / "formats.md").read_text("utf-8")
-    stored = report(EXAMPLES / "finished")
+    stored = report(NEWEST / "finished")
     assert {*stored, *stored["run"], *stored["evidence"]} <= set(re.findall(r"`(\w+)`", manual))

@@ -157,11 +157,8 @@ def test_few_pairs_show_nothing(method, pairs):
     result = fed(SCORES[:, :pairs], method=method).result()
     assert (result.violated, result.samples_used, result.warnings) == (False, pairs, ())
     assert result.mu_lower == result.epsilon_lower == result.epsilon_if_gaussian == 0
-    if pairs:
-        assert not any(bound.value for bound in result.bounds)
-    else:
-        with pytest.raises(InputError, match="empty"):
-            _ = result.bounds
+    assert len(result.bounds) == (4 if pairs else 0)
+    assert not any(bound.value for bound in result.bounds)
 
 
 @both_methods

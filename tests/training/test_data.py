@@ -178,7 +178,7 @@ def test_npz(load_npz, device):
         ({"train_images": PIXELS[:10].reshape(10, -1)}, "N×H×W"),
         ({"test_images": ARRAYS["test_images"][:0]}, "one image or more"),
         ({"test_images": ARRAYS["test_images"][:, :8]}, "one size"),
-        ({"train_labels": LABELS[:9]}, "each of the 10 images"),
+        ({"train_labels": LABELS[:9]}, "each of the 10 records"),
         ({"train_labels": LABELS[:10] / 2}, "integers"),
         ({"train_labels": LABELS[:10] - 1}, "from -1 to 8"),
         ({"test_labels": np.array([0, 10**9])}, "number the classes from 0"),

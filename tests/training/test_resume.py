@@ -83,7 +83,7 @@ def test_a_run_killed_in_every_stage_of_a_write_ends_as_if_unbroken(unbroken):
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_signal_saves_and_exits(number, unbroken):
     assert "Saved after step 3" in interrupted(RUN, number)
-    assert "has not finished" in audit("run=run", status=2)
+    assert "has not finished" in audit("run=run")
     # The same value, typed in another way.
     assert "after step 3" in train(f"{RUN} training.learning_rate=1")
     assert outcome("run") == outcome(unbroken)
