@@ -1,6 +1,7 @@
 """A config file of one's own takes effect, or is refused with its name and the cause."""
 
 import json
+import logging
 import shlex
 import subprocess
 import sys
@@ -285,8 +286,11 @@ def test_an_argument_that_nothing_reads_is_refused(name, line, cause, command):
         (f"{USE} --help", "mu: 0.25"),
     ],
 )
-def test_a_flag_that_shows_something_runs_nothing(line, shown, monkeypatch, capsys):
+def test_a_flag_that_shows_something_runs_nothing(line, shown, monkeypatch, capsys, caplog):
     save("run.yaml", TEXT)
+    # For --info, Hydra leaves every library's debugging messages on a stream that is soon closed.
+    monkeypatch.setattr(logging.root, "handlers", [])
+    caplog.set_level(logging.root.level)
     monkeypatch.setattr(sys, "argv", ["command", *line.split()])
     with pytest.raises(SystemExit) as stop:
         run_command("audit", lambda job: 3)
