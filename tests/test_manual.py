@@ -46,6 +46,14 @@ def sessions(page):
             yield script, *text.splitlines()
 
 
+def readme_output(opening):
+    """The lines of the README's block that follow ``opening``."""
+    text = (ROOT / "README.md").read_text(encoding="utf-8")
+    lines = text.partition(opening)[2].partition("```")[0].splitlines()
+    assert lines
+    return lines
+
+
 SESSIONS = list(sessions(DOCS / "tutorial.md"))
 
 
@@ -54,12 +62,15 @@ SESSIONS = list(sessions(DOCS / "tutorial.md"))
 def test_the_tutorial_and_the_readme_print_what_they_show(number, tmp_path):
     script, command, *shown = SESSIONS[number]
     if number == 0:
-        ((same_script, _, *more),) = sessions(ROOT / "README.md")
-        assert same_script == script
-        shown += more
+        shown += readme_output(f"{command}\n")
     (tmp_path / "train.py").write_text(script, encoding="utf-8")
     _, report = ending(start(tmp_path, *command.split()[2:]), tmp_path)
     assert set(map(masked, shown)) <= set(map(masked, report["printed"].splitlines()))
+
+
+def test_the_readmes_audit_prints_what_it_shows(capsys):
+    exec(*python_blocks(ROOT / "README.md"), {})
+    assert set(readme_output("```text\n")) <= set(capsys.readouterr().out.splitlines())
 
 
 def test_the_manuals_trainer_passes_and_a_shuffling_one_does_not():

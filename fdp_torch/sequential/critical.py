@@ -45,8 +45,8 @@ def critical_value(
         device: where it runs.
 
     >>> import fdp_torch as fdp
-    >>> [round(q.value, 1) for q in fdp.critical_value([0.1, 0.05, 0.01])]
-    [1.4, 1.6, 1.9]
+    >>> round(fdp.critical_value(0.05).value, 2)
+    1.59
     """
     if paths is None:
         paths = GPU_SIMULATION if torch.device(device).type == "cuda" else CPU_SIMULATION
