@@ -13,7 +13,7 @@ from torch.nn import functional
 from torch.utils.data import DataLoader, TensorDataset
 
 import fdp_torch as fdp
-from scripts.outside.pretrained import GPT2
+from tests.catalogue.outside.pretrained import GPT2
 
 _RECORDS, _TOKENS = 8192, 32
 

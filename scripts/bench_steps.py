@@ -24,7 +24,7 @@ from fdp_torch.training.run import audited_trainer
 from fdp_torch.training.trainer import Trainer
 from fdp_torch.training.world import World
 from scripts.timing import seconds
-from scripts.training_config import training_config
+from tests.catalogue.training_config import training_config
 
 Timings = Callable[[], Iterable[tuple[str, str]]]
 Work = Callable[[], object]

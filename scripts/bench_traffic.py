@@ -15,7 +15,7 @@ from fdp_torch.training.data import load_data
 from fdp_torch.training.run import audited_trainer
 from fdp_torch.training.trainer import Trainer
 from fdp_torch.training.world import World
-from scripts.training_config import training_config
+from tests.catalogue.training_config import training_config
 from tests.stand_in import Traffic, plugged_in
 
 # After the early steps, which hold most probes, and with no other work due on any.

@@ -17,7 +17,7 @@ from fdp_torch.training.run import audited_trainer
 from fdp_torch.training.sampling import records_per_pass
 from fdp_torch.training.world import World
 from scripts.timing import seconds
-from scripts.training_config import training_config
+from tests.catalogue.training_config import training_config
 
 
 def rows(device: torch.device) -> list[tuple[str, str]]:

@@ -13,27 +13,11 @@ import torch
 from tqdm import tqdm
 
 import fdp_torch as fdp
-from scripts.field import late
-from scripts.field.trials import CORRECT, audited
-from scripts.opacus_setups import SETUPS, findings_of
-from scripts.setup_trials import in_processes
-
-
-def simulated_run(
-    seed: int, *, steps: int, sigma: float, scale: float = 1.0, **options: Any
-) -> bool:
-    """Whether a run of pure noise, ``scale`` times the accounted, raises an alarm.
-
-    Every record is in every step, so the run is exactly (√steps / σ)-GDP and the claim is tight.
-    """
-    generator = torch.Generator().manual_seed(seed)
-    monitor = fdp.LoopMonitor(torch.zeros(2_000), sample_rate=1, seed=seed, **options)
-    for _ in range(steps):
-        total = torch.zeros(2_000)
-        monitor.add_canaries(total, max_grad_norm=1)
-        noise = scale * sigma * torch.randn(2_000, generator=generator)
-        monitor.observe(total + noise, noise_multiplier=sigma)
-    return monitor.report().violated
+from tests.catalogue.field import late
+from tests.catalogue.field.trials import CORRECT, audited
+from tests.catalogue.opacus_setups import SETUPS, findings_of
+from tests.catalogue.setup_trials import in_processes
+from tests.catalogue.simulated import simulated_run
 
 
 def print_simulated(runs: int) -> None:

@@ -8,7 +8,7 @@ import torch
 from fdp_torch.training.data import load_data
 from fdp_torch.training.run import audited_trainer
 from fdp_torch.training.world import World
-from scripts.training_config import training_config
+from tests.catalogue.training_config import training_config
 
 SEEDS = 5
 # The demo with 10,000 canaries a side, and σ set for a μ near 1.4.

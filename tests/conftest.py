@@ -1,4 +1,5 @@
 import contextlib
+import functools
 import gc
 import logging
 import os
@@ -7,6 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 from hypothesis import settings
+from opacus.accountants.analysis import rdp
 
 from tests import stand_in
 
@@ -35,6 +37,14 @@ def seeded_monitors():
     """A monitor that is given no seed would draw a fresh one."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("fdp_torch.adapters.base.shared_seed", lambda: 0)
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def remembered_rdp():
+    """Every report asks the accountant for its ε, and most tests share a few rates."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(rdp, "_compute_rdp", functools.cache(rdp._compute_rdp))
         yield
 
 

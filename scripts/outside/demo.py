@@ -16,7 +16,7 @@ from fdp_torch.training.data import load_data
 from fdp_torch.training.outside import Outside
 from fdp_torch.training.run import audited_trainer
 from fdp_torch.training.world import World
-from scripts.training_config import training_config
+from tests.catalogue.training_config import training_config
 
 ROWS = "records.canaries=4000", "audit.canaries=20000", "audit.canaries=60000"
 # The checks change no weight, so leaving them out only saves time.

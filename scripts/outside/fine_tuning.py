@@ -17,8 +17,8 @@ from torch.nn import functional
 from torch.utils.data import DataLoader
 
 import fdp_torch as fdp
-from scripts.outside import pretrained
-from scripts.outside.pretrained import Setup, collate
+from tests.catalogue.outside import pretrained
+from tests.catalogue.outside.pretrained import Setup, collate
 
 
 class LossPerRecord(nn.Module):

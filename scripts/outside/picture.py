@@ -5,8 +5,8 @@ import tempfile
 from pathlib import Path
 
 import fdp_torch as fdp
-from scripts.outside.trainers import Recipe
 from scripts.outside.witness import audited, ghost
+from tests.catalogue.outside.trainers import Recipe
 
 PICTURE = Path(__file__).parents[2] / "docs" / "report.png"
 

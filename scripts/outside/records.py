@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 import fdp_torch as fdp
-from scripts.outside import models
+from tests.catalogue.outside import models
 
 SEEDS = range(5)
 _HEAD = "| Canaries | μ | Share of μ | Without `model=` | Accuracy |\n|---|---|---|---|---|"

@@ -8,8 +8,8 @@ from opacus import PrivacyEngine
 from torch.utils.data import DataLoader
 
 import fdp_torch as fdp
-from scripts.outside import pretrained
 from scripts.outside.fine_tuning import LossPerRecord
+from tests.catalogue.outside import pretrained
 
 
 def _left_padded(records: list[dict[str, Any]]) -> dict[str, torch.Tensor]:

@@ -11,7 +11,7 @@ import statistics
 from scipy.optimize import brentq
 
 import fdp_torch as fdp
-from scripts.promises.mechanisms import DELTA, MECHANISMS, MU, Mechanism
+from tests.catalogue.promises.mechanisms import DELTA, MECHANISMS, MU, Mechanism
 
 
 def true_mu(mechanism: Mechanism) -> float:

@@ -16,8 +16,8 @@ import fdp_torch as fdp
 from fdp_torch.adapters.probing.sandbox import in_sandbox
 from fdp_torch.integrations import lightning, transformers
 from fdp_torch.integrations.saved_audit import Bookmark, StateFolder
-from scripts.frameworks import lightning_setups, transformers_setups
-from scripts.frameworks.common import broken_opacus, network, plain_loader
+from tests.catalogue.frameworks import lightning_setups, transformers_setups
+from tests.catalogue.frameworks.common import broken_opacus, network, plain_loader
 
 # Neither framework restores an accountant.
 QUICK = {"report_dir": False, "probe": False, "accountant": False, "significance": 0.001}
@@ -268,8 +268,8 @@ def test_a_damaged_bookmark_is_named(change):
 
 def test_a_resume_in_mid_epoch_gets_no_warning(framework, monkeypatch):
     # Forty batches an epoch, so that some that are passed over have the size of a later one.
-    monkeypatch.setattr("scripts.frameworks.common.RECORDS", 1280)
-    monkeypatch.setattr("scripts.frameworks.common.RATE", 1 / 40)
+    monkeypatch.setattr("tests.catalogue.frameworks.common.RECORDS", 1280)
+    monkeypatch.setattr("tests.catalogue.frameworks.common.RATE", 1 / 40)
     options = {"look_every": 1000}
     audited(framework, 30, options=options)
     for step in 20, 30:

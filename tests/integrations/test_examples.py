@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from scripts.frameworks.common import FAULTS, broken_opacus
+from tests.catalogue.frameworks.common import FAULTS, broken_opacus
 
 EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
 # tests/outside/test_pretrained.py runs these.

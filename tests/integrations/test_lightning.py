@@ -12,8 +12,8 @@ from pytorch_lightning.callbacks import ModelCheckpoint
 
 import fdp_torch as fdp
 from fdp_torch.integrations.lightning import AuditCallback
-from scripts.frameworks import lightning_setups as setups
-from scripts.frameworks.common import broken_opacus
+from tests.catalogue.frameworks import lightning_setups as setups
+from tests.catalogue.frameworks.common import broken_opacus
 
 QUICK = {"report_dir": False, "probe": False}
 

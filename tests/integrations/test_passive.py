@@ -1,8 +1,8 @@
 import pytest
 
 from fdp_torch.integrations import lightning, transformers
-from scripts.frameworks import lightning_setups, transformers_setups
-from scripts.passive import ending, seed_everything
+from tests.catalogue.frameworks import lightning_setups, transformers_setups
+from tests.catalogue.passive import ending, seed_everything
 
 SETUPS = {
     f"{module.__name__.rpartition('.')[2]}: {name}": (module.AuditCallback, train)

@@ -1,7 +1,7 @@
 import pytest
 
-from scripts.frameworks.common import FAULTS
-from scripts.frameworks.runs import SETUPS
+from tests.catalogue.frameworks.common import FAULTS
+from tests.catalogue.frameworks.runs import SETUPS
 
 
 @pytest.mark.parametrize("name", SETUPS)

@@ -11,8 +11,8 @@ from transformers import TrainerCallback
 
 import fdp_torch as fdp
 from fdp_torch.integrations.transformers import AuditCallback
-from scripts.frameworks import transformers_setups as setups
-from scripts.frameworks.common import broken_opacus
+from tests.catalogue.frameworks import transformers_setups as setups
+from tests.catalogue.frameworks.common import broken_opacus
 
 QUICK = {"report_dir": False, "probe": False}
 with_lora = setups.SETUPS["BERT with LoRA"]

@@ -14,8 +14,8 @@ from fdp_torch.adapters.opacus import peers
 from fdp_torch.adapters.opacus.recorder import Recorder
 from fdp_torch.adapters.reader import TensorReader
 from fdp_torch.monitor.checks import CHECKS
-from scripts.opacus_setups import SETUPS, Loop, Setup
-from scripts.passive import loop_ending, seed_everything
+from tests.catalogue.opacus_setups import SETUPS, Loop, Setup
+from tests.catalogue.passive import loop_ending, seed_everything
 
 STEPS = 4
 QUICK = {"passive": True, "significance": 0.001, "look_every": 1000}

@@ -2,7 +2,7 @@ import pytest
 
 import fdp_torch as fdp
 from fdp_torch.monitor.checks.accounting import optimistic_epsilon
-from scripts.opacus_setups import Loop, Setup
+from tests.catalogue.opacus_setups import Loop, Setup
 
 
 @pytest.mark.parametrize("history", [[(2.0, 1.0, 9)], [(3.0, 1.0, 10), (6.0, 1.0, 41)]])

@@ -8,7 +8,7 @@ import torch
 from torch.nn.modules import module as torch_module
 
 import fdp_torch as fdp
-from scripts.opacus_setups import Loop, Setup
+from tests.catalogue.opacus_setups import Loop, Setup
 
 
 def weights(loop):

@@ -7,7 +7,7 @@ import torch
 from opacus.optimizers import DPOptimizer
 from torch.utils.data import DataLoader
 
-from scripts.opacus_setups import Loop, Setup
+from tests.catalogue.opacus_setups import Loop, Setup
 
 
 def noising(draw):

@@ -14,7 +14,7 @@ from fdp_torch.monitor.checks import CHECKS
 from fdp_torch.monitor.checks.noise import NoiseMoments
 from fdp_torch.monitor.kinds import KINDS
 from fdp_torch.watch.twins.statements import KINDS as TWIN_KINDS
-from scripts.opacus_setups import Loop, Setup
+from tests.catalogue.opacus_setups import Loop, Setup
 
 QUICK = {"look_every": 1000, "significance": 0.001, "method": fdp.Apt()}
 LIBRARY = Path(fdp.__file__).parent

@@ -9,8 +9,8 @@ from fdp_torch.adapters import base
 from fdp_torch.adapters.base import shared_seed
 from fdp_torch.sequential.boundary import QuantileTable
 from fdp_torch.sequential.stored import least_pairs
-from scripts.field.training import Training, perceptron
-from scripts.passive import ending, seed_everything
+from tests.catalogue.field.training import Training, perceptron
+from tests.catalogue.passive import ending, seed_everything
 from tests.monitor.stored_states import OpacusLoop, PlainLoop
 
 NO_LOOKS = {"look_every": 1000, "method": fdp.Apt(), "probe": None}

@@ -3,22 +3,19 @@
 import copy
 import functools
 import itertools
-import re
-from pathlib import Path
 
 import pytest
 import torch
 
 import fdp_torch as fdp
-from scripts.field import sampling, sensitivity, updates
-from scripts.field.look_alikes import LOOK_ALIKES
-from scripts.field.training import BagOfWords, Training, perceptron, texts
-from scripts.field.trials import BUGS, CORRECT, audited, steps_to_catch
+from tests.catalogue.field import sampling, sensitivity, updates
+from tests.catalogue.field.look_alikes import LOOK_ALIKES
+from tests.catalogue.field.training import BagOfWords, Training, perceptron, texts
+from tests.catalogue.field.trials import BUGS, CORRECT, audited, steps_to_catch
 from tests.stand_in import TensorFloat32
 
 # The whole-run looks have tests of their own, and take most of a short run's time.
 NO_LOOKS = {"look_every": 1000, "method": fdp.Apt()}
-MEASUREMENTS = (Path(__file__).parents[2] / "docs" / "measurements.md").read_text("utf-8")
 
 
 def report_of(build, faulty=None, steps=4, **options):
@@ -31,12 +28,8 @@ def status(report, check):
 
 
 @pytest.mark.parametrize("name", BUGS)
-def test_a_bug_is_named_within_the_steps_that_the_docs_state(name):
-    row = re.search(
-        rf"^\| {re.escape(name)} \| `(\w+)` \| .* \| [\d.]+, (\d+) \|$", MEASUREMENTS, re.M
-    )
-    assert row[1] == BUGS[name].check
-    assert 0 < (steps_to_catch(name, 0, **NO_LOOKS) or 0) <= int(row[2])
+def test_a_bug_is_named_in_time(name):
+    assert 0 < (steps_to_catch(name, 0, **NO_LOOKS) or 0) <= BUGS[name].most_steps
 
 
 @pytest.mark.parametrize("name", CORRECT)

@@ -7,7 +7,7 @@ import torch
 import fdp_torch as fdp
 from fdp_torch.monitor.pace import Pace
 from fdp_torch.monitor.run_audit import RunAudit
-from scripts.field.late import FAULTS, first_finding, training
+from tests.catalogue.field.late import FAULTS, first_finding, training
 
 QUIET = {"look_every": 1000, "passive": True}
 

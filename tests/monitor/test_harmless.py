@@ -10,10 +10,10 @@ from torch.utils._pytree import tree_leaves
 import fdp_torch as fdp
 from fdp_torch.adapters.reader import TensorReader
 from fdp_torch.runtime.seeding import seed_global_generators
-from scripts.field import sensitivity, updates
-from scripts.field.training import Training
-from scripts.opacus_setups import Loop, Setup
-from scripts.passive import ending
+from tests.catalogue.field import sensitivity, updates
+from tests.catalogue.field.training import Training
+from tests.catalogue.opacus_setups import Loop, Setup
+from tests.catalogue.passive import ending
 
 
 def test_a_fault_of_the_monitors_own_makes_the_audit_inconclusive_and_no_more(monkeypatch):

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import fdp_torch as fdp
-from scripts.false_alarms import simulated_run
+from tests.catalogue.simulated import simulated_run
 
 ALONE = {"one_step": False, "direct_checks": False, "look_every": 1}
 APT = {"method": fdp.Apt()}

@@ -7,9 +7,9 @@ from torch.nn import functional
 from torch.utils.data import TensorDataset
 
 import fdp_torch as fdp
-from scripts.field import sensitivity
-from scripts.field.training import CLASSES, FEATURES, RECORDS, Training, perceptron, table
-from scripts.field.trials import steps_to_catch
+from tests.catalogue.field import sensitivity
+from tests.catalogue.field.training import CLASSES, FEATURES, RECORDS, Training, perceptron, table
+from tests.catalogue.field.trials import steps_to_catch
 
 WIDTH = 64
 NO_LOOKS = {"look_every": 1000, "method": fdp.Apt(), "significance": 0.001}

@@ -9,9 +9,9 @@ import torch
 
 import fdp_torch as fdp
 from fdp_torch.adapters.probing.sandbox import sandbox
-from scripts.field.trials import BUGS, CORRECT, steps_to_catch
-from scripts.opacus_setups import SETUPS, Loop, Setup
-from scripts.passive import both_endings, ending, seed_everything
+from tests.catalogue.field.trials import BUGS, CORRECT, steps_to_catch
+from tests.catalogue.opacus_setups import SETUPS, Loop, Setup
+from tests.catalogue.passive import both_endings, ending, seed_everything
 
 LOCAL = [name for name, setup in SETUPS.items() if setup.processes == 1 and not setup.round_steps]
 NO_LOOKS = {"look_every": 1000, "method": fdp.Apt()}

@@ -10,8 +10,8 @@ from torch.nn import functional
 from torch.utils.data import TensorDataset
 
 import fdp_torch as fdp
-from scripts.field.training import CLASSES, Training
 from tests import stand_in
+from tests.catalogue.field.training import CLASSES, Training
 
 NO_LOOKS = {"look_every": 1000, "method": fdp.Apt(), "significance": 0.001}
 

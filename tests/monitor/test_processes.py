@@ -4,9 +4,9 @@ import dataclasses
 
 import pytest
 
-from scripts.opacus_setups import SETUPS
-from scripts.passive import both_endings
-from scripts.setup_trials import call, in_processes
+from tests.catalogue.opacus_setups import SETUPS
+from tests.catalogue.passive import both_endings
+from tests.catalogue.setup_trials import call, in_processes
 from tests.monitor import processes
 
 pytestmark = pytest.mark.slow

@@ -10,8 +10,8 @@ from fdp_torch.adapters.probing.sketch import as_vector
 from fdp_torch.adapters.reader import TensorReader
 from fdp_torch.canaries.placement import Canaries
 from fdp_torch.monitor.coordinates import Coordinates
-from scripts.field.training import CLASSES, FEATURES, Training
-from scripts.opacus_setups import Loop, Setup
+from tests.catalogue.field.training import CLASSES, FEATURES, Training
+from tests.catalogue.opacus_setups import Loop, Setup
 
 SHAPES = [(700, 300), (5,), (), (64, 32, 3, 3), (40_000,)]
 QUICK = {"look_every": 1000, "claim": fdp.GaussianDP(3), "significance": 0.001}

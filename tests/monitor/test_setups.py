@@ -2,8 +2,8 @@
 
 import pytest
 
-from scripts.opacus_setups import SETUPS, findings_of, untested_kinds
-from scripts.setup_trials import (
+from tests.catalogue.opacus_setups import SETUPS, findings_of, untested_kinds
+from tests.catalogue.setup_trials import (
     call,
     findings_with_coupled_records,
     findings_with_half_the_noise,

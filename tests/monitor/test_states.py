@@ -6,8 +6,8 @@ import pytest
 import torch
 
 import fdp_torch as fdp
-from scripts.field.training import Training
-from scripts.opacus_setups import Loop, Setup
+from tests.catalogue.field.training import Training
+from tests.catalogue.opacus_setups import Loop, Setup
 from tests.monitor.stored_states import AS_STORED, STORED, PlainLoop, load
 
 

@@ -12,7 +12,7 @@ from torch.nn import functional
 from torch.utils.data import DataLoader, TensorDataset, WeightedRandomSampler
 
 import fdp_torch as fdp
-from scripts.opacus_setups import Loop, Setup
+from tests.catalogue.opacus_setups import Loop, Setup
 
 QUIET = {"significance": 0.001, "look_every": 1000, "claim": fdp.GaussianDP(3)}
 

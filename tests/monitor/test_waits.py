@@ -12,8 +12,8 @@ from fdp_torch.adapters.opacus.peers import Peers
 from fdp_torch.adapters.reader import TensorReader
 from fdp_torch.monitor.coordinates import Coordinates
 from fdp_torch.monitor.record import is_thorough
-from scripts.field.training import CLASSES, FEATURES, Training, table
-from scripts.opacus_setups import Loop, Setup
+from tests.catalogue.field.training import CLASSES, FEATURES, Training, table
+from tests.catalogue.opacus_setups import Loop, Setup
 from tests.stand_in import Traffic
 
 NO_LOOKS = {"look_every": 1000, "significance": 0.001}

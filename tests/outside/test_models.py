@@ -12,8 +12,8 @@ from torch.utils.data import TensorDataset
 
 import fdp_torch as fdp
 from fdp_torch.canaries.placement import Canaries
-from scripts.outside import level, models
-from scripts.outside.trainers import Recipe
+from tests.catalogue.outside import level, models
+from tests.catalogue.outside.trainers import Recipe
 
 FULL_BATCHES = Recipe(sigma=4 / 3, batches=1, epochs=4)
 

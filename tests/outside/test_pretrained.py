@@ -7,7 +7,7 @@ import torch
 import transformers as hf
 
 import fdp_torch as fdp
-from scripts.outside import pretrained
+from tests.catalogue.outside import pretrained
 from tests.outside import tiny_models as tiny
 
 EXAMPLE = Path(__file__).parents[2] / "docs" / "examples" / "fine_tune_distilgpt2.py"

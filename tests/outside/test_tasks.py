@@ -10,7 +10,7 @@ import transformers as hf
 from torch import nn
 
 import fdp_torch as fdp
-from scripts.outside.pretrained import collate
+from tests.catalogue.outside.pretrained import collate
 from tests.outside import tiny_models as tiny
 from tests.outside.tiny_models import END, MODELS, PAD, START, WORDS
 

@@ -9,9 +9,9 @@ from torch.utils.data import TensorDataset
 
 import fdp_torch as fdp
 from fdp_torch.outside.power import detectable_mu
-from scripts.outside import level
-from scripts.outside.trainers import Recipe, opacus
-from scripts.outside.witness import CAUSES, ENGINES, audited, ghost
+from tests.catalogue.outside import level
+from tests.catalogue.outside.trainers import Recipe, opacus
+from tests.catalogue.outside.witness import CAUSES, ENGINES, audited, ghost
 
 SHORT = {"sigma": 1.0, "batches": 4, "epochs": 6}
 

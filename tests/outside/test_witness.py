@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from fdp_torch.canaries.witness import COLUMNS, Witness, WitnessRows, pull
 from fdp_torch.canaries.witness_steps import WitnessSteps
-from scripts.outside.trainers import OPTIMIZERS
+from tests.catalogue.outside.trainers import OPTIMIZERS
 
 
 def test_a_record_pulls_on_its_own_row_however_far_that_has_moved(device):

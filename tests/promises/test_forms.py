@@ -7,7 +7,7 @@ from opacus.accountants import RDPAccountant
 
 import fdp_torch as fdp
 from fdp_torch.claims.promise import as_claim
-from scripts.promises.margins import poisson_epsilon
+from tests.catalogue.promises.margins import poisson_epsilon
 
 SIGMA, RATE, STEPS = 1.0, 1 / 16, 32
 EVENT = dp_accounting.SelfComposedDpEvent(

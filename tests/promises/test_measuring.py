@@ -8,8 +8,8 @@ from fdp_torch.mechanism.bins import bins_epsilon
 from fdp_torch.mechanism.followers import Followers
 from fdp_torch.mechanism.predictor import LAGS, NoisePredictor
 from fdp_torch.mechanism.sampler import Participation
-from scripts.promises.margins import gaussian_epsilon
-from scripts.promises.mechanisms import (
+from tests.catalogue.promises.margins import gaussian_epsilon
+from tests.catalogue.promises.mechanisms import (
     PERIOD,
     RECORDS,
     Mechanism,

@@ -6,8 +6,8 @@ import pytest
 import torch
 
 import fdp_torch as fdp
-from scripts.promises.margins import gaussian_epsilon
-from scripts.promises.mechanisms import MECHANISMS, MU, SHAPES, Mechanism
+from tests.catalogue.promises.margins import gaussian_epsilon
+from tests.catalogue.promises.mechanisms import MECHANISMS, MU, SHAPES, Mechanism
 
 BANDED = Mechanism("banded", "fixed order", steps=32)
 

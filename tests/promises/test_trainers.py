@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import fdp_torch as fdp
-from scripts.promises.margins import gaussian_epsilon, poisson_epsilon
-from scripts.promises.mechanisms import PERIOD, STEPS, Mechanism, batches, noising_matrix
+from tests.catalogue.promises.margins import gaussian_epsilon, poisson_epsilon
+from tests.catalogue.promises.mechanisms import PERIOD, STEPS, Mechanism, batches, noising_matrix
 
 CANARIES = 1_200
 

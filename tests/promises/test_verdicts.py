@@ -6,9 +6,9 @@ import torch
 from dp_accounting.pld import privacy_loss_distribution as losses
 
 import fdp_torch as fdp
-from scripts.field.training import Training
-from scripts.promises import margins
-from scripts.promises.margins import RATE, STEPS, gaussian_epsilon, poisson_epsilon
+from tests.catalogue.field.training import Training
+from tests.catalogue.promises import margins
+from tests.catalogue.promises.margins import RATE, STEPS, gaussian_epsilon, poisson_epsilon
 from tests.commands import audit
 
 

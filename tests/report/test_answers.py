@@ -12,7 +12,7 @@ from scipy.stats import norm
 
 import fdp_torch as fdp
 from fdp_torch.report.document import describe
-from scripts.field.training import Training
+from tests.catalogue.field.training import Training
 from tests.sequential.trials import shifted
 
 

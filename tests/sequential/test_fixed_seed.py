@@ -7,7 +7,7 @@ from scipy import stats
 import fdp_torch as fdp
 from fdp_torch.bounds import fixed_sample_bounds
 from fdp_torch.bounds.guesses import tally_guesses
-from scripts.fixed_seed import SOURCES, error_rates
+from tests.catalogue.fixed_seed import SOURCES, error_rates
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from fdp_torch.training.compiled.choice import compiled_records, wants_compiling
 from fdp_torch.training.data import load_data
 from fdp_torch.training.trainer import Trainer
 from fdp_torch.training.world import World
-from scripts.training_config import training_config
+from tests.catalogue.training_config import training_config
 from tests.commands import report, train
 from tests.training.test_private import error, flat
 

@@ -2,7 +2,7 @@ import pytest
 
 from fdp_torch.training.data import load_data
 from fdp_torch.training.faults import FAULTS
-from scripts.fault_table import EXPECTED, first_catch
+from tests.catalogue.planted import EXPECTED, first_catch
 
 
 @pytest.fixture(scope="module")

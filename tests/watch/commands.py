@@ -49,7 +49,7 @@ def write_script(folder, body, name="train.py"):
 
 
 def _watch(folder, arguments):
-    from scripts.watch.forked import watched
+    from tests.catalogue.watch.forked import watched
 
     # A job in the background is started with Ctrl-C ignored.
     signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -63,7 +63,7 @@ def _watch(folder, arguments):
 
 def _from_server(work, *arguments):
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["scripts.watch.forked"])
+    context.set_forkserver_preload(["tests.catalogue.watch.forked"])
     process = context.Process(target=work, args=arguments)
     path = os.pathsep.join([str(ROOT), *sys.path])
     # A forked run cannot use a GPU that the server has seen, and frameworks choose it unasked.

@@ -7,7 +7,7 @@ from torch.nn import functional
 from torch.utils.data import TensorDataset
 
 import fdp_torch as fdp
-from scripts.field.training import CLASSES, FEATURES, Training
+from tests.catalogue.field.training import CLASSES, FEATURES, Training
 from tests.watch.commands import in_clean_process
 
 pytestmark = pytest.mark.slow

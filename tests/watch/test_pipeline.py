@@ -21,7 +21,7 @@ from torch.utils.data import Dataset, Subset, TensorDataset
 import fdp_torch as fdp
 from fdp_torch.watch.twins.changes import Boldness, most_replaced, one_changed
 from fdp_torch.watch.twins.columns import columns_of
-from scripts.field.training import FEATURES, Training
+from tests.catalogue.field.training import FEATURES, Training
 from tests.watch.commands import in_clean_process
 
 audit = functools.partial(fdp.audit_pipeline, seed=0)

@@ -1,15 +1,15 @@
-"""A sample of the trial scripts. ``scripts.watch.table`` runs them all."""
+"""A sample of the trial scripts. ``scripts.watch_table`` runs them all."""
 
 import pytest
 
-from scripts.watch.table import names_the_cause
+from tests.catalogue.watch.trials import names_the_cause
 from tests.watch.commands import ending, start, statuses
 
 pytestmark = pytest.mark.slow
 
 
 def trial(folder, name):
-    return ending(start(folder, "-m", "scripts.watch.program", name, "0"), folder)
+    return ending(start(folder, "-m", "tests.catalogue.watch.program", name, "0"), folder)
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,8 @@ import torch
 
 from fdp_torch import RunReport
 from fdp_torch.integrations import lightning, transformers
-from scripts.frameworks import lightning_setups, loops, transformers_setups
-from scripts.frameworks.common import broken_opacus
+from tests.catalogue.frameworks import lightning_setups, loops, transformers_setups
+from tests.catalogue.frameworks.common import broken_opacus
 
 
 def _with_callback(

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.utils.rnn import pad_sequence
 
-from scripts.outside.models import cifar_subset
+from tests.catalogue.outside.models import cifar_subset
 
 GPT2, T5 = "distilbert/distilgpt2", "google-t5/t5-small"
 MINILM = "sentence-transformers/all-MiniLM-L6-v2"

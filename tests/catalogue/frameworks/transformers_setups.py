@@ -12,7 +12,7 @@ from opacus.optimizers import DPOptimizer
 from torch import nn
 from torch.utils.data import DataLoader
 
-from scripts.frameworks.common import CLIP, RATE, RECORDS, SIGMA, SplitPoissonSampler
+from tests.catalogue.frameworks.common import CLIP, RATE, RECORDS, SIGMA, SplitPoissonSampler
 
 _SIZES: dict[str, Any] = {
     "vocab_size": 50,

@@ -1,4 +1,4 @@
-"""Each trial as a plain script, with no word of the audit: ``python -m scripts.watch.program``."""
+"""Each trial as a plain script, with no word of the audit: ``python -m tests.catalogue.watch.program``."""
 
 import functools
 import sys
@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from scripts.field.training import Training
-from scripts.field.trials import BUGS, CORRECT
-from scripts.watch.leaks import LEAKS
+from tests.catalogue.field.training import Training
+from tests.catalogue.field.trials import BUGS, CORRECT
+from tests.catalogue.watch.leaks import LEAKS
 
 _BATCHES = 100
 

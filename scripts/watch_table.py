@@ -1,29 +1,11 @@
-"""What fdp-watch finds in each trial script: ``python -m scripts.watch.table``."""
+"""What fdp-watch finds in each trial script: ``python -m scripts.watch_table``."""
 
 import argparse
 import re
 import warnings
-from typing import Any
 
-from scripts.field.trials import BUGS
-from scripts.watch.forked import watched
-from scripts.watch.leaks import LEAKS
-from scripts.watch.program import FAULTY, SOUND
-
-# They measure a leak and name no cause.
-_SCORES = ("whole_run", "one_step", "promise")
-
-
-def trial(name: str, seed: int) -> tuple[int, dict[str, Any]]:
-    return watched("--seed", str(seed), "-m", "scripts.watch.program", name, str(seed))
-
-
-def names_the_cause(name: str, report: dict[str, Any]) -> bool:
-    bug: Any = BUGS.get(name) or LEAKS[name]
-    causes = [each for each in report["findings"] if each["check"] not in _SCORES]
-    return any(
-        each["check"] == bug.check and re.search(bug.words, each["message"]) for each in causes[:1]
-    )
+from tests.catalogue.watch.program import FAULTY, SOUND
+from tests.catalogue.watch.trials import names_the_cause, trial
 
 
 def main() -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from scripts.field.training import (
+from tests.catalogue.field.training import (
     FEATURES,
     WORDS,
     BagOfWords,
@@ -201,22 +201,32 @@ def unfrozen_without_noise(faulty: bool) -> Training:
 
 BUGS = {
     "uniform noise": Bug(uniform_noise, "noise_shape", "uniform"),
-    "Laplace noise": Bug(laplace_noise, "noise_shape", "Laplace"),
+    "Laplace noise": Bug(laplace_noise, "noise_shape", "Laplace", most_steps=2),
     "rand in place of randn": Bug(rand_for_randn, "noise_mean", "not centred"),
-    "one entry in 500 without noise": Bug(bare_entries, "no_noise", "of the entries"),
+    "one entry in 500 without noise": Bug(bare_entries, "no_noise", "of the entries", most_steps=3),
     "noise only on the rows that were used": Bug(sparse_noise, "no_noise", "did not touch"),
     "one key for all tensors": Bug(one_key, "shared_noise", "same random numbers"),
     "a closure that recomputes the gradient": Bug(closure, "update", "unclipped gradient"),
     "such a closure, with Adam and dropout": Bug(
-        functools.partial(closure, adam=True), "update", "no trace of the noise"
+        functools.partial(closure, adam=True), "update", "no trace of the noise", most_steps=2
     ),
-    "only the rows that were used updated": Bug(touched_rows, "applied_gradient", "only where"),
-    "a raw step after the optimizer's": Bug(extra_update, "update", "outside the optimizer"),
+    "only the rows that were used updated": Bug(
+        touched_rows, "applied_gradient", "only where", most_steps=3
+    ),
+    "a raw step after the optimizer's": Bug(
+        extra_update, "update", "outside the optimizer", most_steps=2
+    ),
     "a running mean in a buffer": Bug(running_mean, "unnoised_state", "0.centre"),
     "an embedding with max_norm": Bug(renormed_rows, "unnoised_state", "words.weight"),
-    "a record with a NaN": Bug(nan_record, "ruined_step", "NaN"),
-    "batches with a NaN skipped": Bug(skipped_batches, "skipped_step", "skipped"),
-    "batches with huge outputs skipped": Bug(skipped_for_their_loss, "skipped_step", "skipped"),
-    "a GradScaler that skips an outlier's steps": Bug(grad_scaler, "skipped_step", "GradScaler"),
-    "no noise on a layer unfrozen at step 5": Bug(unfrozen_without_noise, "no_noise", "0.weight"),
+    "a record with a NaN": Bug(nan_record, "ruined_step", "NaN", most_steps=6),
+    "batches with a NaN skipped": Bug(skipped_batches, "skipped_step", "skipped", most_steps=40),
+    "batches with huge outputs skipped": Bug(
+        skipped_for_their_loss, "skipped_step", "skipped", most_steps=40
+    ),
+    "a GradScaler that skips an outlier's steps": Bug(
+        grad_scaler, "skipped_step", "GradScaler", most_steps=6
+    ),
+    "no noise on a layer unfrozen at step 5": Bug(
+        unfrozen_without_noise, "no_noise", "0.weight", most_steps=5
+    ),
 }

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.utils.data import TensorDataset
 
-from scripts.field.sensitivity import generated_rows
-from scripts.field.training import (
+from tests.catalogue.field.sensitivity import generated_rows
+from tests.catalogue.field.training import (
     BATCH,
     CLASSES,
     FEATURES,

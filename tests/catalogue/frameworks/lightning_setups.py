@@ -11,7 +11,7 @@ from opacus.lightning import DPLightningDataModule
 from torch import nn
 from torch.utils.data import DataLoader
 
-from scripts.frameworks.common import (
+from tests.catalogue.frameworks.common import (
     CLIP,
     SIGMA,
     SplitPoissonSampler,

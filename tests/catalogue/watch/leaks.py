@@ -10,7 +10,7 @@ from torch import nn
 from torch.nn import functional
 from torch.utils.data import DataLoader, TensorDataset
 
-from scripts.field.training import (
+from tests.catalogue.field.training import (
     BATCH,
     CLASSES,
     FEATURES,

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from scripts.outside.trainers import Recipe
+from tests.catalogue.outside.trainers import Recipe
 
 
 def lightning_trainer(model: nn.Module, dataset: Any, recipe: Recipe) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from scripts.opacus_setups import Loop, Setup
+from tests.catalogue.opacus_setups import Loop, Setup
 
 
 def seed_everything(seed: int) -> None:

@@ -17,7 +17,7 @@ from torch.func import functional_call, grad, vmap
 from torch.utils.data import default_collate
 
 import fdp_torch as fdp
-from scripts.frameworks.common import (
+from tests.catalogue.frameworks.common import (
     CLIP,
     RATE,
     RECORDS,

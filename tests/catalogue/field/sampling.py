@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from scripts.field.training import BATCH, RECORDS, Bug, Training
+from tests.catalogue.field.training import BATCH, RECORDS, Bug, Training
 
 RATE = BATCH / RECORDS
 
@@ -120,20 +120,36 @@ def central_limit_accountant(faulty: bool) -> Training:
 
 
 BUGS = {
-    "weighted sampling at the mean rate": Bug(weighted, "unequal_rates", "weighted"),
+    "weighted sampling at the mean rate": Bug(weighted, "unequal_rates", "weighted", most_steps=16),
     "weighted sampling, with loader workers": Bug(
         lambda faulty: weighted(faulty, num_workers=1, multiprocessing_context="fork"),
         "unequal_rates",
         "weighted",
+        most_steps=11,
     ),
-    "the sampler reseeded at each epoch": Bug(reseeded_sampler, "replayed_batches", "reseeding"),
-    "an epoch's batches kept in a list": Bug(kept_batches, "replayed_batches", "kept"),
+    "the sampler reseeded at each epoch": Bug(
+        reseeded_sampler, "replayed_batches", "reseeding", most_steps=17
+    ),
+    "an epoch's batches kept in a list": Bug(
+        kept_batches, "replayed_batches", "kept", most_steps=16
+    ),
     "such a list, shuffled for each epoch": Bug(
-        lambda faulty: kept_batches(faulty, shuffled=True), "replayed_batches", "kept"
+        lambda faulty: kept_batches(faulty, shuffled=True),
+        "replayed_batches",
+        "kept",
+        most_steps=29,
     ),
-    "each record once an epoch, in batches of any size": Bug(balls_in_bins, "not_poisson", "turn"),
+    "each record once an epoch, in batches of any size": Bug(
+        balls_in_bins, "not_poisson", "turn", most_steps=11
+    ),
     "two workers with the same records": Bug(same_half_twice, "repeated_record", "twice"),
-    "a surplus skip signal": Bug(surplus_skip_signal, "repeated_record", "skip signal"),
-    "two draws a step, with rand_on_empty": Bug(two_draws_a_step, "sampling_rate", "as large"),
-    "the central-limit accountant": Bug(central_limit_accountant, "stated_epsilon", "at least"),
+    "a surplus skip signal": Bug(
+        surplus_skip_signal, "repeated_record", "skip signal", most_steps=10
+    ),
+    "two draws a step, with rand_on_empty": Bug(
+        two_draws_a_step, "sampling_rate", "as large", most_steps=2
+    ),
+    "the central-limit accountant": Bug(
+        central_limit_accountant, "stated_epsilon", "at least", most_steps=10
+    ),
 }

@@ -1,12 +1,12 @@
-"""False alarms and time to detection in other frameworks: ``python -m scripts.frameworks``."""
+"""False alarms and time to detection in other frameworks: ``python -m scripts.frameworks_table``."""
 
 import argparse
 import logging
 import warnings
 from collections import Counter
 
-from scripts.frameworks.common import FAULTS
-from scripts.frameworks.runs import SETUPS
+from tests.catalogue.frameworks.common import FAULTS
+from tests.catalogue.frameworks.runs import SETUPS
 
 
 def first_finding(name: str, fault: str) -> str:

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 
 import fdp_torch as fdp
-from scripts.field import sampling, sensitivity, updates
-from scripts.field.look_alikes import LOOK_ALIKES
-from scripts.field.training import Training
+from tests.catalogue.field import sampling, sensitivity, updates
+from tests.catalogue.field.look_alikes import LOOK_ALIKES
+from tests.catalogue.field.training import Training
 
 STEPS = 50
 BUGS = sensitivity.BUGS | updates.BUGS | sampling.BUGS

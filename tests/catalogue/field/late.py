@@ -1,7 +1,5 @@
-"""Faults that begin once most steps get only a glance: ``python -m scripts.field.late``."""
+"""Faults that begin once most steps are only spot-checked."""
 
-import statistics
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,9 +7,7 @@ import torch
 from torch import Tensor, nn
 
 import fdp_torch as fdp
-from fdp_torch.monitor.coordinates import PERIOD
-from fdp_torch.monitor.record import OPENING
-from scripts.field.training import CLASSES, WORDS, Training, texts
+from tests.catalogue.field.training import CLASSES, WORDS, Training, texts
 
 Fault = Callable[[Training], Any]
 
@@ -124,14 +120,3 @@ def first_finding(fault: Fault, start: int, **options: Any) -> tuple[str, int] |
             fault(run)
         run.step(next(batches))
     return (monitor.findings[0].check, monitor.steps - start + 1) if monitor.violated else None
-
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    print("| The fault | Caught by | With the right cause | Steps: median, most |")
-    print("|---|---|---|---|")
-    for name, (fault, check, _) in FAULTS.items():
-        found = [first_finding(fault, OPENING + 12 + phase) for phase in range(PERIOD)]
-        steps = [each[1] for each in found if each and each[0] == check and each[1] > 0] or [0]
-        figures = f"{len(steps)} of {PERIOD} | {statistics.median(steps):g}, {max(steps)}"
-        print(f"| {name} | `{check}` | {figures} |", flush=True)

@@ -13,7 +13,7 @@ from unittest import mock
 import torch
 from torch import distributed, multiprocessing, nn
 
-from scripts.opacus_setups import Loop, Setup, audited
+from tests.catalogue.opacus_setups import Loop, Setup, audited
 
 # So long a wait for the other process is taken for a hang.
 _HANG = datetime.timedelta(seconds=60)

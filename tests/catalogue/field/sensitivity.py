@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.utils.data import TensorDataset
 
-from scripts.field.training import (
+from tests.catalogue.field.training import (
     BATCH,
     CLASSES,
     FEATURES,
@@ -269,15 +269,23 @@ BUGS = {
     "raw gradient left by later microbatches": Bug(unclipped_remainder, "sensitivity", "moves"),
     "time steps clipped for records": Bug(time_steps_clipped, "sensitivity", "time steps"),
     "a ghost norm blind to repeated tokens": Bug(
-        ghost_norm_ignores_repeats, "clipping", "every token set to"
+        ghost_norm_ignores_repeats, "clipping", "every token set to", most_steps=3
     ),
-    "squares that underflow in float16": Bug(squares_underflow, "clipping", "clipp|underflow"),
+    "squares that underflow in float16": Bug(
+        squares_underflow, "clipping", "clipp|underflow", most_steps=3
+    ),
     "left padding that shifts positions": Bug(left_padding, "sensitivity", "padding"),
     "as many generated rows as real ones": Bug(generated_rows, "sensitivity", "2 rows"),
     "a BatchNorm back in training mode from step 6": Bug(
-        training_mode_returns, "sensitivity", _COUPLED
+        training_mode_returns, "sensitivity", _COUPLED, most_steps=6
     ),
-    "momentum before the noise": Bug(momentum_before_noise, "carried_gradient", "next step"),
-    "clipped sums that are never cleared": Bug(sums_never_cleared, "carried_gradient", "next step"),
-    "a hidden state kept from the last batch": Bug(hidden_state, "carried_gradient", "next step"),
+    "momentum before the noise": Bug(
+        momentum_before_noise, "carried_gradient", "next step", most_steps=2
+    ),
+    "clipped sums that are never cleared": Bug(
+        sums_never_cleared, "carried_gradient", "next step", most_steps=2
+    ),
+    "a hidden state kept from the last batch": Bug(
+        hidden_state, "carried_gradient", "next step", most_steps=2
+    ),
 }

@@ -10,7 +10,7 @@ from torch.nn import functional
 from torch.utils.data import TensorDataset
 
 from fdp_torch.training.data import load_data
-from scripts.outside.trainers import Recipe, functional_dp_sgd
+from tests.catalogue.outside.trainers import Recipe, functional_dp_sgd
 
 # Its μ is near 1.5.
 IMAGES = Recipe(sigma=1.5, batches=8, epochs=38)

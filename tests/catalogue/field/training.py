@@ -129,8 +129,10 @@ class Bug:
     """``build(True)`` has the bug and ``build(False)`` is its twin.
 
     Its right cause is a finding of this ``check``, with these ``words``, and no other cause.
+    It must come within ``most_steps``.
     """
 
     build: Callable[[bool], Training]
     check: str
     words: str
+    most_steps: int = 1

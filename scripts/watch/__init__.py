@@ -1,1 +1,0 @@
-"""The trials of fdp-watch and audit_pipeline."""

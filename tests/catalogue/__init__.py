@@ -1,0 +1,1 @@
+"""Faulty and correct runs, and what an audit must say of each. The tables in scripts/ use them."""

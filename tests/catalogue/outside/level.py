@@ -1,0 +1,84 @@
+"""Correct runs for the audits from outside, each also with canaries that were never trained on."""
+
+import copy
+import itertools
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch.nn import functional
+from torch.utils.data import TensorDataset
+
+import fdp_torch as fdp
+from fdp_torch.canaries.placement import Canaries
+from tests.catalogue.outside import models
+from tests.catalogue.outside.trainers import OPTIMIZERS, Recipe, opacus
+
+CANARIES = 600
+# μ is near 1.5 in both.
+_RECIPES = [
+    Recipe(sigma, batches, epochs, optimizer)
+    for optimizer in OPTIMIZERS
+    for sigma, batches, epochs in ((4 / 3, 1, 4), (0.8, 4, 4))
+]
+Reports = tuple[fdp.RunReport, fdp.RunReport]
+
+
+def _data() -> TensorDataset:
+    inputs = torch.randn(200, 512)
+    return TensorDataset(inputs, inputs[:, :10].argmax(dim=1))
+
+
+def witness(recipe: Recipe, seed: int) -> Reports:
+    def without_canaries(model: torch.nn.Module, dataset: TensorDataset) -> object:
+        others = dataset[dataset.tensors[0][:, 0] >= CANARIES]
+        opacus(model, TensorDataset(*others), recipe, "ghost")
+        return fdp.GaussianDP(1.5)
+
+    # One run in three shows only its final weights.
+    audit = partial(fdp.audit_trainer, canaries=CANARIES, watch=seed % 3 > 0, seed=seed)
+    return audit(partial(opacus, recipe=recipe, mode="ghost")), audit(without_canaries)
+
+
+def records(recipe: Recipe, seed: int) -> Reports:
+    model = models.mlp(512)
+    plant = partial(fdp.plant, _data(), canaries=CANARIES, kind="orthogonal", model=model)
+    planted, unseen = plant(seed=2 * seed), plant(seed=2 * seed + 1)
+    accountant = models.train_classifier(model, planted.dataset, recipe)
+    return planted.audit(model, claim=accountant, seed=seed), unseen.audit(model, seed=seed)
+
+
+def weights(recipe: Recipe, seed: int) -> Reports:
+    model = models.mlp(512, hidden=4)
+    initial = copy.deepcopy(model)
+    engine, private, optimizer, loader = recipe.make_private(model, _data())
+    monitor = fdp.attach(
+        optimizer,
+        loader,
+        canaries=CANARIES,
+        one_step=False,
+        direct_checks=False,
+        seed=2 * seed,
+        passive=False,
+    )
+    for inputs, labels in (batch for _ in range(recipe.epochs) for batch in loader):
+        optimizer.zero_grad()
+        functional.cross_entropy(private(inputs), labels).backward()
+        optimizer.step()
+    unseen = Canaries(monitor.canaries.sizes, CANARIES, 2 * seed + 1)
+    audit = partial(fdp.audit_weights, initial=initial, final=model, seed=seed)
+    return audit(monitor.canaries, claim=engine.accountant), audit(unseen)
+
+
+def count(audits: Callable[[Recipe, int], Reports], runs: int) -> Counter[str]:
+    """How many runs raised an alarm, and how many unseen bounds were above 0, by name."""
+    counts: Counter[str] = Counter()
+    for seed, recipe in zip(range(runs), itertools.cycle(_RECIPES)):
+        torch.manual_seed(seed)
+        trained, unseen = audits(recipe, seed)
+        result = unseen.views[0].result
+        bounds = {"mu_lower": result.mu_lower} | {b.name: b.value for b in result.bounds}
+        counts["alarms"] += trained.violated
+        counts.update({name: int(value > 0) for name, value in bounds.items()})
+    return counts
