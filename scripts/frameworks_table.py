@@ -1,4 +1,4 @@
-"""False alarms and time to detection in other frameworks: ``python -m scripts.frameworks_table``."""
+"""False alarms and detection in other frameworks: ``python -m scripts.frameworks_table``."""
 
 import argparse
 import logging

@@ -11,6 +11,7 @@ from fdp_torch.training.data import Data
 from fdp_torch.training.run import audited_trainer
 from fdp_torch.training.world import World
 from tests.catalogue.field.trials import STEPS
+from tests.catalogue.training_config import training_config
 
 
 class Expected(NamedTuple):
@@ -55,7 +56,7 @@ def as_written() -> Iterator[None]:
 
 def fault_config(fault: str, seed: int, *others: str, compiled: bool = False) -> dict[str, Any]:
     compiled |= fault == "wrong_mask"
-    return trainingfault_config(
+    return training_config(
         f"fault={fault}", f"seed={seed}", f"training.compile={compiled}", *others
     )
 

@@ -8,7 +8,7 @@ import transformers as hf
 
 import fdp_torch as fdp
 from tests.catalogue.outside import pretrained
-from tests.outside import tiny_models as tiny
+from tests.catalogue.outside import tiny_models as tiny
 
 EXAMPLE = Path(__file__).parents[2] / "docs" / "examples" / "fine_tune_distilgpt2.py"
 

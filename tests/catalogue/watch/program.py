@@ -1,4 +1,4 @@
-"""Each trial as a plain script, with no word of the audit: ``python -m tests.catalogue.watch.program``."""
+"""Each trial as a plain script, with no word of the audit. Run it with ``python -m``."""
 
 import functools
 import sys

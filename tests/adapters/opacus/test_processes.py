@@ -4,10 +4,10 @@ import dataclasses
 
 import pytest
 
+from tests.adapters.opacus import processes
 from tests.catalogue.opacus_setups import SETUPS
 from tests.catalogue.passive import both_endings
 from tests.catalogue.setup_trials import call, in_processes
-from tests.monitor import processes
 
 pytestmark = pytest.mark.slow
 

@@ -174,7 +174,7 @@ def test_the_kernel_in_tritons_interpreter():
     pytest.importorskip("triton")
     # Triton reads the switch when it is imported.
     environment = os.environ | {"TRITON_INTERPRET": "1"}
-    command = [sys.executable, "-m", "tests.training.test_compiled_step"]
+    command = [sys.executable, "-m", "tests.training.compiled.test_step"]
     printed = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout
     errors = [float(word) for word in printed.split()]
     assert len(errors) == len(CONVOLUTIONS)

@@ -17,7 +17,7 @@ from fdp_torch.canaries.records import moves, overlap, sketching
 from fdp_torch.canaries.records.canary_records import CanaryRecords
 from fdp_torch.canaries.records.gradients import Gradients
 from fdp_torch.canaries.records.visibility import crowding
-from tests.outside import tiny_models as tiny
+from tests.catalogue.outside import tiny_models as tiny
 
 
 def one_by_one(model, records):

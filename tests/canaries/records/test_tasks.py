@@ -10,9 +10,9 @@ import transformers as hf
 from torch import nn
 
 import fdp_torch as fdp
+from tests.catalogue.outside import tiny_models as tiny
 from tests.catalogue.outside.pretrained import collate
-from tests.outside import tiny_models as tiny
-from tests.outside.tiny_models import END, MODELS, PAD, START, WORDS
+from tests.catalogue.outside.tiny_models import END, MODELS, PAD, START, WORDS
 
 
 def memorise(model, dataset, steps=40):
