@@ -11,8 +11,8 @@ from scipy.stats import binom
 from fdp_torch.claims import AccountantClaim, GaussianDP
 from fdp_torch.claims.accountant import LEAST_NOISE, History, composed_loss
 from fdp_torch.mechanism.bins import bins_epsilon
-from fdp_torch.mechanism.followers import MOST_BINS, Exposure
 from fdp_torch.mechanism.sampler import IN_WORDS, Sampler
+from fdp_torch.mechanism.virtual_canaries import MOST_BINS, Exposure
 
 # Each curve takes a good part of a second, and a report asks for the same one several times.
 accountant_claim = lru_cache(maxsize=16)(AccountantClaim)

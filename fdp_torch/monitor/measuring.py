@@ -8,10 +8,10 @@ from scipy.special import ndtri
 
 from fdp_torch.claims.accountant import History
 from fdp_torch.claims.promise import Promise
-from fdp_torch.mechanism.followers import Followers
 from fdp_torch.mechanism.measured import MeasuredRun
 from fdp_torch.mechanism.sampler import Participation, Sampler, followed_units
 from fdp_torch.mechanism.tensor_noise import TensorNoise
+from fdp_torch.mechanism.virtual_canaries import VirtualCanaries
 from fdp_torch.monitor.arithmetic import Measurement
 from fdp_torch.monitor.coordinates import Indices
 from fdp_torch.monitor.evidence import Array
@@ -31,7 +31,7 @@ class RunMeasurer(Stateful):
     """Gathers what `MeasuredRun` needs, and keeps no more of it than a resumed run does.
 
     Attributes:
-        followers: canaries for other mechanisms than the textbook's; None if none is expected.
+        virtual_canaries: for other mechanisms than the textbook's; None if none is expected.
         units: how many records or users there are, once a draw has shown it.
     """
 
@@ -44,7 +44,7 @@ class RunMeasurer(Stateful):
         self._participation: Participation | None = None
         self._drawn = self._expected = self._tolerance = 0.0
         self._steps, self.units = 0, 0
-        self.followers: Followers | None = None
+        self.virtual_canaries: VirtualCanaries | None = None
         if coordinates:
             fit = min(_MOST_FITTED, max(2 * spare // 3, min(spare, 4096), coordinates // 3))
             random = np.random.default_rng(derive_seed(seed, "followers"))
@@ -53,15 +53,15 @@ class RunMeasurer(Stateful):
             ]
             self.member = random.random(coordinates - fit) < 0.5
             other = -1.0 if promise.neighbours == "replace" else 0.0
-            self.followers = Followers(fit, np.where(self.member, 1.0, other))
+            self.virtual_canaries = VirtualCanaries(fit, np.where(self.member, 1.0, other))
 
     @property
     def is_correlated(self) -> bool:
-        return self.followers is not None and self.followers.predictor.is_correlated
+        return self.virtual_canaries is not None and self.virtual_canaries.predictor.is_correlated
 
     def can_rest(self, journal: Journal) -> bool:
-        """Whether the followers may miss a step: the run is DP-SGD, which needs none of them."""
-        if self.followers is None:
+        """Whether the virtual canaries may miss a step: the run is DP-SGD, which needs none."""
+        if self.virtual_canaries is None:
             return True
         promise, draws = self._promise, self._participation
         is_plain = promise.neighbours != "replace" and promise.owners is None
@@ -84,13 +84,13 @@ class RunMeasurer(Stateful):
         self._norms = np.zeros(0) if record.tensor_norms is None else record.tensor_norms
         if self._noise.is_uneven and record.tensor_norms is not None:
             changes["levelling"] = self._noise.levelling(record.tensor_norms)[: len(squares)]
-        if self.followers is not None:
+        if self.virtual_canaries is not None:
             at = np.r_[coordinates.spare_at, coordinates.canary_at][self._order]
             tensor = np.searchsorted(coordinates.edges, at, side="right") - 1
             values = noise[at] / record.max_grad_norm
             values *= changes["levelling"][tensor] if changes else 1
             live, count = record.present[tensor], len(self.member)
-            fresh = self.followers.observe(
+            fresh = self.virtual_canaries.observe(
                 values,
                 pattern * live[-count:],
                 record.accounted_rate,
@@ -101,7 +101,7 @@ class RunMeasurer(Stateful):
         return dataclasses.replace(record, **changes) if changes else record
 
     def _follow_draws(self, record: StepRecord) -> Array | float:
-        """How many records each follower's unit has in this step."""
+        """How many records each virtual canary's unit has in this step."""
         draws = record.draws
         if draws is None or not draws.used:
             # A full batch needs no indices.
@@ -111,7 +111,7 @@ class RunMeasurer(Stateful):
             [*draws.used, *([] if draws.elsewhere is None else [draws.elsewhere])]
         )
         units, times = participation.observe(batch, record.noise_multiplier)
-        if self.followers is None or record.is_glance or not len(units):
+        if self.virtual_canaries is None or record.is_glance or not len(units):
             return 0.0
         places = np.searchsorted(units, self._followed).clip(max=len(units) - 1)
         return np.where(units[places] == self._followed, times[places], 0.0)
@@ -120,7 +120,7 @@ class RunMeasurer(Stateful):
         self._participation = Participation(records, None if by_user else self._promise.owners)
         self._layout, sizes = [records, by_user], self._participation.group_sizes
         self.units = len(sizes)
-        if self.followers is not None:
+        if self.virtual_canaries is not None:
             self._followed: Indices = followed_units(sizes, len(self.member), self._seed)
         return self._participation
 
@@ -149,12 +149,12 @@ class RunMeasurer(Stateful):
             worst = self._participation.worst_mu()
             run = dataclasses.replace(run, worst_mu=worst and worst / max(scale, 1e-9))
             is_partial = worst is None or self._participation.steps < steps
-        if self.is_correlated and self.followers is not None:
+        if self.is_correlated and self.virtual_canaries is not None:
             is_known = self._knows_draws or all(rate >= 1 for _, rate, _ in history)
-            if not is_known or (exposure := self.followers.exposure(level / 2)) is None:
+            if not is_known or (exposure := self.virtual_canaries.exposure(level / 2)) is None:
                 return None
             run, noise_slack = dataclasses.replace(run, exposure=exposure), exposure.slack
-            is_partial |= self.followers.steps < steps
+            is_partial |= self.virtual_canaries.steps < steps
         return Measurement(
             run=run, noise_slack=noise_slack, rate_slack=rate_slack, is_partial=is_partial
         )
@@ -182,28 +182,33 @@ class RunMeasurer(Stateful):
             return 1.0, 1.0
         return factor, 1 - float(ndtri(level)) * error
 
-    def follower_scores(self, *, informed: bool, has_bins: bool) -> tuple[Array, Array] | None:
-        """The two sides' scores; None if the followers did not learn when to take part."""
-        if self.followers is None or not self.followers.has_taken_part:
+    def virtual_scores(self, *, informed: bool, has_bins: bool) -> tuple[Array, Array] | None:
+        """The two sides' scores; None if the virtual canaries did not learn when to take part."""
+        if self.virtual_canaries is None or not self.virtual_canaries.has_taken_part:
             return None
         if informed:
-            scores, member = self.followers.informed_scores(), self.member
+            scores, member = self.virtual_canaries.informed_scores(), self.member
         else:
-            # Followers of one unit share its luck, so only one of each is independent.
+            # Canaries of one unit share its draws, so only one of each is independent.
             own = slice(None if has_bins else self.units or None)
-            scores, member = self.followers.blind_scores(has_bins=has_bins)[own], self.member[own]
+            scores, member = (
+                self.virtual_canaries.blind_scores(has_bins=has_bins)[own],
+                self.member[own],
+            )
         return scores[member], scores[~member]
 
     def state(self, journal: Journal) -> dict[str, Any]:
         """Draws and noise are kept only of a run that departs from the textbook, or still may."""
         is_textbook = self.sampler(journal).kind in ("poisson", "full") and not self.is_correlated
-        is_needed = self.followers is not None and (self._steps < _EARLY_STEPS or not is_textbook)
+        is_needed = self.virtual_canaries is not None and (
+            self._steps < _EARLY_STEPS or not is_textbook
+        )
         state = self.saved_state() | dict.fromkeys(("layout", "draws", "followers"))
         if self._participation is not None:
             draws = self._participation.saved_state(by_record=is_needed or not is_textbook)
             state |= {"layout": self._layout, "draws": draws}
-        if is_needed and self.followers is not None:
-            state["followers"] = self.followers.saved_state()
+        if is_needed and self.virtual_canaries is not None:
+            state["followers"] = self.virtual_canaries.saved_state()
         return state
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -211,5 +216,5 @@ class RunMeasurer(Stateful):
         layout = state["layout"]
         if state["draws"] is not None:
             self._start(layout[0], by_user=layout[1]).restore(state["draws"])
-        if state["followers"] is not None and self.followers is not None:
-            self.followers.restore(state["followers"])
+        if state["followers"] is not None and self.virtual_canaries is not None:
+            self.virtual_canaries.restore(state["followers"])

@@ -61,13 +61,17 @@ class PromiseAudit:
         self.result: AuditResult | None = None
         self.as_run: AsRun | None = None
         self.unsettled: str | None = None
-        self.used_followers = False
+        self.used_virtual_canaries = False
 
     def weigh_departures(self, record: StepRecord) -> None:
         """Call after the checks. From the second step on, noise shows whether it is correlated."""
-        journal, followers, claim = self._journal, self._measurer.followers, self._promise.claim
-        if followers is not None and journal.has_heard_of("repeated_noise"):
-            followers.predictor.is_correlated = True
+        journal, virtual, claim = (
+            self._journal,
+            self._measurer.virtual_canaries,
+            self._promise.claim,
+        )
+        if virtual is not None and journal.has_heard_of("repeated_noise"):
+            virtual.predictor.is_correlated = True
         if self._measurer.is_correlated or record.step < 2:
             return
         # Whatever was promised was worked out from the σ that the loop states.
@@ -97,7 +101,7 @@ class PromiseAudit:
         if not (is_report or journal.findings) and seen and seen.run.may_yet_show_its_sampler:
             self._whole_run.pass_over(kind)
             return
-        is_own = promise.claim is None and self._measurer.followers is None
+        is_own = promise.claim is None and self._measurer.virtual_canaries is None
         # A departure that is to blame goes before the scores that it has caused.
         first = bool(journal.departures)
         if first:
@@ -126,7 +130,7 @@ class PromiseAudit:
 
     def _sides(self, claim: Claim, seen: Measurement | None, coins: Sides | None) -> Sides | None:
         """The scores of the canaries that take part as this run's records do."""
-        promise, self.used_followers = self._promise, False
+        promise, self.used_virtual_canaries = self._promise, False
         if seen is None:
             return None
         sampler, is_plain = seen.run.sampler, promise.neighbours != "replace"
@@ -134,10 +138,10 @@ class PromiseAudit:
         if is_plain and seen.run.exposure is None:
             return coins
         informed = takes_no_credit(claim, promise.neighbours, seen.run)
-        sides = self._measurer.follower_scores(informed=informed, has_bins=sampler.kind == "bins")
+        sides = self._measurer.virtual_scores(informed=informed, has_bins=sampler.kind == "bins")
         if sides is None or min(map(len, sides)) < _LEAST_A_SIDE:
             return coins if seen.run.exposure is None else None
-        self.used_followers = True
+        self.used_virtual_canaries = True
         return torch.from_numpy(sides[0]), torch.from_numpy(sides[1])
 
     def remark_on_delta(self, units: int) -> None:

@@ -115,8 +115,10 @@ class RunAudit(Stateful):
         )
         self._scoreboard = Scoreboard(options.score, count)
         self.journal.holds_departures = promise.claim is not None and not has_accountant
-        self._has_followers = self.journal.holds_departures or promise.neighbours == "replace"
-        self._has_followers |= promise.owners is not None
+        self._has_virtual_canaries = (
+            self.journal.holds_departures or promise.neighbours == "replace"
+        )
+        self._has_virtual_canaries |= promise.owners is not None
         self._one_step = OneStepAudit(self._budget["one_step"]) if options.one_step else None
         self._timeline: list[dict[str, float]] = []
         self.outlets = Outlets(options, self.journal)
@@ -126,7 +128,7 @@ class RunAudit(Stateful):
         self._assemble()
 
     def _lay_out(self, shapes: Sequence[Sequence[int]]) -> None:
-        seed, most = self._options.seed, SPARE_COORDINATES * self._has_followers
+        seed, most = self._options.seed, SPARE_COORDINATES * self._has_virtual_canaries
         spare = self.canaries.spare_coordinates(most, seed)
         canaries = self.canaries.coordinates.numpy()
         self.coordinates = Coordinates(shapes, canaries, seed, spare)
@@ -144,7 +146,7 @@ class RunAudit(Stateful):
         )
         self.judge = Judge(run, self.journal, enabled=options.direct_checks)
         spare = len(self.coordinates.spare_at)
-        followed = (spare + len(self.coordinates.canary_at)) * self._has_followers
+        followed = (spare + len(self.coordinates.canary_at)) * self._has_virtual_canaries
         self._measurer = RunMeasurer(options.claim, options.seed, followed, spare)
         settings, journal = options.audit_settings(), self.journal
         settings["method"] = with_quantiles(settings["method"], self._quantiles)
@@ -292,7 +294,7 @@ class RunAudit(Stateful):
             notes = (SUM_NOT_FOLLOWED, *notes)
             if as_run is not None and as_run.basis == "proved":
                 as_run = replace(as_run, basis="measured")
-        score = "followers" if promise.used_followers else self._options.score
+        score = "followers" if promise.used_virtual_canaries else self._options.score
         return Outcome(
             findings=journal.findings,
             views=(View.of_monitor(score, result),) if result else (),

@@ -5,9 +5,9 @@ import pytest
 import torch
 
 from fdp_torch.mechanism.bins import bins_epsilon
-from fdp_torch.mechanism.followers import Followers
 from fdp_torch.mechanism.predictor import LAGS, NoisePredictor
 from fdp_torch.mechanism.sampler import Participation
+from fdp_torch.mechanism.virtual_canaries import VirtualCanaries
 from tests.catalogue.promises.margins import gaussian_epsilon
 from tests.catalogue.promises.mechanisms import (
     PERIOD,
@@ -66,13 +66,13 @@ def test_draws_with_a_least_separation_are_known():
 def test_the_measured_mu_is_that_of_the_dense_covariance(noise):
     fit, count, mechanism = 6_000, 4_000, Mechanism(noise, "fixed order")
     fresh = np.random.default_rng(1).normal(size=(mechanism.steps, fit + count))
-    followers = Followers(fit, np.arange(count) % 2 * 1.0)
+    canaries = VirtualCanaries(fit, np.arange(count) % 2 * 1.0)
     for step, row in enumerate(noising_matrix(noise) @ fresh):
         pattern = 1.0 * (np.arange(count) // 2 % PERIOD == step % PERIOD)
-        followers.observe(row, pattern, 1 / PERIOD, live=1.0, may_be_cyclic=True)
-    assert followers.predictor.is_correlated == (noise != "independent")
+        canaries.observe(row, pattern, 1 / PERIOD, live=1.0, may_be_cyclic=True)
+    assert canaries.predictor.is_correlated == (noise != "independent")
     true = np.diag(mechanism.gram()).max() ** 0.5
-    assert followers.exposure(0.01).worst_mu == pytest.approx(true, rel=0.04)
+    assert canaries.exposure(0.01).worst_mu == pytest.approx(true, rel=0.04)
 
 
 def test_the_predictor_does_not_grow_in_a_long_run():

@@ -45,7 +45,7 @@ class PlainLoop:
 
 
 class ShuffledLoop(PlainLoop):
-    """It is not textbook DP-SGD, so its state also holds the draws and the followers."""
+    """It is not textbook DP-SGD, so its state also holds the draws and the virtual canaries."""
 
     name = "shuffled"
     first_version = 3

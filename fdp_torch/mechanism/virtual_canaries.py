@@ -35,8 +35,8 @@ class Exposure:
     gram: Array | None = None
 
 
-class Followers(Stateful):
-    """Each follower has a coordinate's noise and the pattern of one unit, and is never injected.
+class VirtualCanaries(Stateful):
+    """Each has a coordinate's noise and the pattern of one unit, and is never injected.
 
     Its ``sign`` is 1 for a member, and 0 or -1 for the other world.
 
@@ -60,17 +60,17 @@ class Followers(Stateful):
         count = len(sign)
         self._fit, self._count, self._sign = fit, count, sign
         self.predictor, self.steps = NoisePredictor(fit, fit + 2 * count), 0
-        # Each follower's pᵀΣ⁻¹n, pᵀΣ⁻¹p and pᵀp.
+        # Each canary's pᵀΣ⁻¹n, pᵀΣ⁻¹p and pᵀp.
         self._noise, self._energy, self._times = np.zeros((3, count))
         self._blind = np.zeros(len(sign))
-        # One follower from each bin, and their products with each other and with all the noise.
+        # One canary from each bin, and their products with each other and with all the noise.
         self._bins: list[int] = []
         self._gram, self._by_bin = np.zeros((0, 0)), np.zeros((0, len(sign)))
 
     def observe(
         self, noise: Array, pattern: Array, rate: float, *, live: float, may_be_cyclic: bool
     ) -> Array:
-        """Take the noise [fit + count] in units of C, and how many records each follower brings.
+        """Take the noise [fit + count] in units of C, and how many records each canary brings.
 
         ``live`` is the share of the fitted coordinates that train. Returns the noise's fresh part.
         """
@@ -134,7 +134,7 @@ class Followers(Stateful):
         return ratio - logsumexp(-seen - half, axis=0) if self._sign.min() < 0 else ratio
 
     def exposure(self, level: float) -> Exposure | None:
-        """None if no follower has taken part. The slack is too small with a chance of ``level``."""
+        """None if no canary has taken part. The slack is too small with a chance of ``level``."""
         if not (took_part := self._times > 0).any():
             return None
         energy, count = self._energy[took_part], int(took_part.sum())
