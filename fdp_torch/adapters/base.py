@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from torch import distributed
 
-from fdp_torch.adapters.opacus.peers import shared_store
+from fdp_torch.adapters.peers import shared_store
 from fdp_torch.canaries.placement import Canaries
 from fdp_torch.claims.promise import Promise
 from fdp_torch.monitor.findings import Finding

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from fdp_torch.adapters.sampler_tap import Draw
+from fdp_torch.instrument.sampler_tap import Draw
 from fdp_torch.monitor.abilities import RowCount
 
 # Loader workers run ahead by far fewer batches than this.

@@ -9,22 +9,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from fdp_torch.instrument.tensors import as_array, local_part
 from fdp_torch.monitor.coordinates import Coordinates, Indices
 from fdp_torch.monitor.evidence import Array
 from fdp_torch.runtime.accelerator import upload
 
 # On an accelerator, one copy of a model up to this size is cheaper than a kernel for each tensor.
 _MOST_JOINED = 2**22
-
-
-def as_array(tensor: Tensor) -> Array:
-    """On the host first, since not every device has float64."""
-    return tensor.detach().cpu().double().numpy()
-
-
-def local_part(tensor: Any) -> Tensor:
-    """What this process holds of a tensor that FSDP may have sharded."""
-    return tensor.to_local() if hasattr(tensor, "to_local") else tensor
 
 
 def _held(tensor: Any) -> tuple[int, int]:

@@ -12,8 +12,8 @@ from typing import Any, Literal
 from torch import Tensor
 
 from fdp_torch import InputError, Monitor, RunReport, attach
-from fdp_torch.adapters.probing.probe import Probe
 from fdp_torch.canaries.records.moves import kept_copy
+from fdp_torch.instrument.probing.probe import Probe
 from fdp_torch.integrations.discovery import find_accountant
 from fdp_torch.integrations.saved_audit import Bookmark, SavedAudit, StateFolder
 from fdp_torch.monitor.migration import DamagedStateError

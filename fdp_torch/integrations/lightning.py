@@ -13,7 +13,7 @@ from opacus.data_loader import DPDataLoader
 from torch.utils._pytree import tree_leaves
 
 from fdp_torch import InputError
-from fdp_torch.adapters.probing.probe import Probe, StandIns, do_nothing, stop_at_update
+from fdp_torch.instrument.probing.probe import Probe, StandIns, do_nothing, stop_at_update
 from fdp_torch.integrations.base import NAME, BaseAuditCallback
 from fdp_torch.integrations.discovery import find_optimizer, running_method
 from fdp_torch.integrations.saved_audit import SavedAudit, StateFolder

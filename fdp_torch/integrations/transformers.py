@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from fdp_torch import InputError
-from fdp_torch.adapters.probing.probe import Probe, StandIns, do_nothing, stop_at_update
+from fdp_torch.instrument.probing.probe import Probe, StandIns, do_nothing, stop_at_update
 from fdp_torch.integrations.base import BaseAuditCallback, sparing_the_training
 from fdp_torch.integrations.discovery import find_optimizer, running_method
 from fdp_torch.integrations.saved_audit import (

@@ -9,10 +9,10 @@ from typing import Any
 
 from torch.utils.weak import WeakIdKeyDictionary
 
-from fdp_torch.adapters.model import ModelFinder
 from fdp_torch.adapters.opacus.setups import require_recent_opacus
-from fdp_torch.adapters.probing.sandbox import in_sandbox
 from fdp_torch.errors import InputError
+from fdp_torch.instrument.model_finder import ModelFinder
+from fdp_torch.instrument.probing.sandbox import in_sandbox
 from fdp_torch.monitor.findings import summarise
 from fdp_torch.watch.loaders import Loaders, has_records
 from fdp_torch.watch.patches import Patches

@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, IterableDataset
 from torch.utils.data.dataloader import _BaseDataLoaderIter
 
 from fdp_torch.adapters.opacus.batches import logical_sampler
-from fdp_torch.adapters.probing.sandbox import in_sandbox
+from fdp_torch.instrument.probing.sandbox import in_sandbox
 from fdp_torch.watch.patches import Patches
 
 _MOST_KEPT = 8

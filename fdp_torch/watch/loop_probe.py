@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fdp_torch.adapters.opacus.interpose import Interposer
 from fdp_torch.adapters.opacus.workbench import OutputGain, Workbench
-from fdp_torch.adapters.probing.reachable import TRAINING_PARTS, reachable
-from fdp_torch.adapters.probing.sandbox import Sandbox
-from fdp_torch.adapters.probing.sketch import as_vector
+from fdp_torch.adapters.sketch import as_vector
+from fdp_torch.instrument.interpose import Interposer
+from fdp_torch.instrument.probing.reachable import TRAINING_PARTS, reachable
+from fdp_torch.instrument.probing.sandbox import Sandbox
 from fdp_torch.monitor.evidence import Array
 from fdp_torch.watch.patches import Patches
 from fdp_torch.watch.twins.live_state import program_variables

@@ -11,9 +11,9 @@ import torch
 
 from fdp_torch.adapters.opacus.clippers import OpacusRecords
 from fdp_torch.adapters.opacus.gradients import Gradients, opacus_hooks
-from fdp_torch.adapters.opacus.interpose import Interposer
 from fdp_torch.adapters.opacus.workbench import Workbench
-from fdp_torch.adapters.probing.probe import Probe, SandboxedRecords
+from fdp_torch.instrument.interpose import Interposer
+from fdp_torch.instrument.probing.probe import Probe, SandboxedRecords
 from fdp_torch.monitor.findings import Statement, Untested
 from fdp_torch.watch import probe_checks
 from fdp_torch.watch.discovery import Discovery, Training

@@ -13,7 +13,7 @@ from opacus.optimizers import DPOptimizer
 from transformers import TrainerCallback
 
 import fdp_torch as fdp
-from fdp_torch.adapters.probing.sandbox import in_sandbox
+from fdp_torch.instrument.probing.sandbox import in_sandbox
 from fdp_torch.integrations import lightning, transformers
 from fdp_torch.integrations.saved_audit import Bookmark, StateFolder
 from tests.catalogue.frameworks import lightning_setups, transformers_setups

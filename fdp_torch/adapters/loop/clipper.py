@@ -9,8 +9,8 @@ import torch
 
 from fdp_torch.adapters.loop.arrays import as_tensor, precision
 from fdp_torch.adapters.loop.trees import Layout, listed
-from fdp_torch.adapters.probing.sandbox import sandbox
-from fdp_torch.adapters.probing.sketch import as_vector
+from fdp_torch.adapters.sketch import as_vector
+from fdp_torch.instrument.probing.sandbox import sandbox
 from fdp_torch.monitor.abilities import Records, RowCount
 from fdp_torch.monitor.evidence import Array
 

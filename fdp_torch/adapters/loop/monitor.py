@@ -16,11 +16,11 @@ from fdp_torch.adapters.loop.clipper import FunctionRecords
 from fdp_torch.adapters.loop.trees import Layout, listed, replaced
 from fdp_torch.adapters.loop.users import Users, by_users, draws_whole_users
 from fdp_torch.adapters.loop.wiring import Wiring
-from fdp_torch.adapters.probing.probe import SandboxedRecords
 from fdp_torch.adapters.reader import length
-from fdp_torch.adapters.sampler_tap import checked_indices
 from fdp_torch.canaries.scoring import Score, StepScores
 from fdp_torch.errors import InputError, require_count, require_number
+from fdp_torch.instrument.probing.probe import SandboxedRecords
+from fdp_torch.instrument.sampler_tap import checked_indices
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.coordinates import Indices
 from fdp_torch.monitor.record import Draws, Sizes, StepRecord, is_thorough

@@ -8,7 +8,7 @@ from torch.utils.data import BatchSampler
 
 from fdp_torch.adapters.draw_matching import DrawMatcher, Match, records_in
 from fdp_torch.adapters.opacus.step import Step
-from fdp_torch.adapters.sampler_tap import Draw, SamplerTap, untapped_type
+from fdp_torch.instrument.sampler_tap import Draw, SamplerTap, untapped_type
 from fdp_torch.monitor.abilities import RowCount
 from fdp_torch.monitor.coordinates import Indices
 from fdp_torch.monitor.record import Draws, Sizes

@@ -9,13 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fdp_torch.adapters.model_state import ModelState
 from fdp_torch.adapters.opacus.gradients import Gradients
 from fdp_torch.adapters.opacus.workbench import Workbench
-from fdp_torch.adapters.probing.probe import Probe
-from fdp_torch.adapters.probing.sandbox import Sandbox, sandbox
-from fdp_torch.adapters.probing.sketch import as_vector, is_sketched
-from fdp_torch.adapters.reader import as_array, length
+from fdp_torch.adapters.reader import length
+from fdp_torch.adapters.sketch import as_vector, is_sketched
+from fdp_torch.instrument.model_state import ModelState
+from fdp_torch.instrument.probing.probe import Probe
+from fdp_torch.instrument.probing.sandbox import Sandbox, sandbox
+from fdp_torch.instrument.tensors import as_array
 from fdp_torch.monitor.abilities import Records, RowCount, State
 from fdp_torch.monitor.coordinates import Indices
 from fdp_torch.monitor.evidence import Array

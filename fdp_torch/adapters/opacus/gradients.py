@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from fdp_torch.adapters.opacus.parking import Room
-from fdp_torch.adapters.probing.sandbox import Sandbox
+from fdp_torch.instrument.probing.sandbox import Sandbox
 
 _Result = TypeVar("_Result")
 _SLOTS = ("grad_sample", "summed_grad", "_norm_sample")

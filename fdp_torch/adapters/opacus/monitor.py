@@ -8,20 +8,20 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from fdp_torch.adapters.base import WatchedRun
 from fdp_torch.adapters.guard import Guard
-from fdp_torch.adapters.model import ModelFinder
+from fdp_torch.adapters.opacus.accountant import AccountantReader
 from fdp_torch.adapters.opacus.batches import Batches
 from fdp_torch.adapters.opacus.gradients import Gradients
-from fdp_torch.adapters.opacus.ledger import Ledger
-from fdp_torch.adapters.opacus.peers import Peers
 from fdp_torch.adapters.opacus.probes import Probes
 from fdp_torch.adapters.opacus.recorder import Recorder
 from fdp_torch.adapters.opacus.stages import StageFollower
 from fdp_torch.adapters.opacus.step_timing import StepTiming
 from fdp_torch.adapters.opacus.unmet_needs import UnmetNeeds
-from fdp_torch.adapters.probing.probe import Probe
-from fdp_torch.adapters.sampler_tap import SamplerTap, checked_indices
+from fdp_torch.adapters.peers import Peers
 from fdp_torch.claims.forms import is_accountant, is_opacus_accountant
 from fdp_torch.errors import InputError, require_count
+from fdp_torch.instrument.model_finder import ModelFinder
+from fdp_torch.instrument.probing.probe import Probe
+from fdp_torch.instrument.sampler_tap import SamplerTap, checked_indices
 from fdp_torch.monitor.findings import Finding
 from fdp_torch.monitor.options import Options
 from fdp_torch.monitor.run_audit import RunAudit
@@ -74,7 +74,7 @@ class Monitor(WatchedRun):
         )
         super().__init__(audit)
         self._set_up = {"processes": peers.count, "accountant": accountant is not None}
-        ledger = Ledger(accountant, audit.journal) if is_known else None
+        ledger = AccountantReader(accountant, audit.journal) if is_known else None
         self._saved_parts = {} if ledger is None else {"ledger": ledger}
         guard, batches = Guard(audit.journal), Batches(loader)
         if finder is None:
@@ -88,7 +88,7 @@ class Monitor(WatchedRun):
             batches=batches,
             probes=probes,
             recorder=Recorder(gradients, batches, probes.data, finder, peers, audit, self._unmet),
-            ledger=ledger,
+            accountant=ledger,
             peers=peers,
             audit=audit,
             guard=guard,
@@ -161,7 +161,7 @@ class Monitor(WatchedRun):
         """
         self._timing.settle()
         self._audit.load_state_dict(state, self._set_up, self._saved_parts)
-        ledger = self._timing.ledger
+        ledger = self._timing.accountant
         self._timing.agreed = None
         if ledger is None:
             return

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from fdp_torch.adapters.model import ModelFinder
+from fdp_torch.adapters.opacus.accountant import AccountantReader
 from fdp_torch.adapters.opacus.clippers import (
     OpacusRecords,
     OpacusRows,
@@ -10,11 +10,11 @@ from fdp_torch.adapters.opacus.clippers import (
     records_in_batch,
 )
 from fdp_torch.adapters.opacus.gradients import Gradients
-from fdp_torch.adapters.opacus.ledger import Ledger
 from fdp_torch.adapters.opacus.step import Step
 from fdp_torch.adapters.opacus.unmet_needs import UnmetNeeds
 from fdp_torch.adapters.opacus.workbench import Workbench
-from fdp_torch.adapters.probing.probe import Probe, SandboxedRecords
+from fdp_torch.instrument.model_finder import ModelFinder
+from fdp_torch.instrument.probing.probe import Probe, SandboxedRecords
 from fdp_torch.monitor.abilities import Abilities, RowCount
 from fdp_torch.monitor.evidence import Array
 from fdp_torch.monitor.findings import summarise
@@ -40,10 +40,15 @@ class Probes:
         loader: Any,
         probe: Probe | None,
         finder: ModelFinder,
-        ledger: Ledger | None,
+        accountant: AccountantReader | None,
         unmet: UnmetNeeds,
     ) -> None:
-        self._gradients, self._finder, self._ledger, self._unmet = gradients, finder, ledger, unmet
+        self._gradients, self._finder, self._accountant, self._unmet = (
+            gradients,
+            finder,
+            accountant,
+            unmet,
+        )
         self.data = SandboxedRecords(loader.dataset, gradients.parameters[0].device)
         self._rows = None if gradients.is_ghost else OpacusRows(gradients)
         self._records = (
@@ -98,7 +103,7 @@ class Probes:
             dataset=self.data,
             row_clipper=self._rows if self.is_calibrated else None,
             record_clipper=records,
-            accountant=self._ledger,
+            accountant=self._accountant,
             model=self._finder.recorded,
             state_after=records.changed_state if records else None,
         )

@@ -10,13 +10,13 @@ import numpy as np
 import torch
 
 from fdp_torch.adapters.digest import digest_of
-from fdp_torch.adapters.model import ModelFinder
 from fdp_torch.adapters.opacus.batches import Batches
 from fdp_torch.adapters.opacus.gradients import Gradients
-from fdp_torch.adapters.opacus.peers import Peers
 from fdp_torch.adapters.opacus.replicas import ReplicaCount
 from fdp_torch.adapters.opacus.step import Route, Step
 from fdp_torch.adapters.opacus.unmet_needs import UnmetNeeds
+from fdp_torch.adapters.peers import Peers
+from fdp_torch.instrument.model_finder import ModelFinder
 from fdp_torch.monitor.abilities import Records
 from fdp_torch.monitor.evidence import Array
 from fdp_torch.monitor.record import Draws, StepRecord

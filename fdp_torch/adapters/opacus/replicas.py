@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import distributed
 
-from fdp_torch.adapters.opacus.peers import shared_store
+from fdp_torch.adapters.peers import shared_store
 from fdp_torch.monitor.record import StepRecord
 
 _STEPS_COMPARED = 3

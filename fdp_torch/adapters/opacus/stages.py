@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 
 from fdp_torch.adapters.guard import Guard
-from fdp_torch.adapters.loss_scaler import LossScaler
-from fdp_torch.adapters.model import ModelFinder
 from fdp_torch.adapters.opacus.gradients import Gradients, opacus_hooks
-from fdp_torch.adapters.opacus.interpose import Interposer
 from fdp_torch.adapters.opacus.own_step import has_own_step, is_multiple
-from fdp_torch.adapters.opacus.peers import Peers
 from fdp_torch.adapters.opacus.seeded_noise import SeedWatch
 from fdp_torch.adapters.opacus.step import Phase, Route, Slot, Step
-from fdp_torch.adapters.probing.sandbox import in_sandbox
+from fdp_torch.adapters.peers import Peers
 from fdp_torch.adapters.reader import TensorReader, length
+from fdp_torch.instrument.interpose import Interposer
+from fdp_torch.instrument.loss_scaler import LossScaler
+from fdp_torch.instrument.model_finder import ModelFinder
+from fdp_torch.instrument.probing.sandbox import in_sandbox
 from fdp_torch.monitor.coordinates import Coordinates
 from fdp_torch.monitor.evidence import Array
 from fdp_torch.monitor.findings import CannotTestError

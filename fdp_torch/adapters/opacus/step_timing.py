@@ -8,16 +8,16 @@ from typing import Any
 import torch
 
 from fdp_torch.adapters.guard import Guard
-from fdp_torch.adapters.model import ModelFinder
+from fdp_torch.adapters.opacus.accountant import AccountantReader
 from fdp_torch.adapters.opacus.batches import Batches
 from fdp_torch.adapters.opacus.gradients import Gradients
-from fdp_torch.adapters.opacus.ledger import Ledger
-from fdp_torch.adapters.opacus.peers import Peers
 from fdp_torch.adapters.opacus.probes import Probes
 from fdp_torch.adapters.opacus.recorder import Recorder, Summary, agree
 from fdp_torch.adapters.opacus.stages import StageFollower
 from fdp_torch.adapters.opacus.step import Slot, Step
+from fdp_torch.adapters.peers import Peers
 from fdp_torch.adapters.reader import TensorReader
+from fdp_torch.instrument.model_finder import ModelFinder
 from fdp_torch.monitor.findings import Finding, Remark
 from fdp_torch.monitor.record import StepRecord
 from fdp_torch.monitor.run_audit import RunAudit
@@ -49,7 +49,7 @@ class StepTiming:
     batches: Batches
     probes: Probes
     recorder: Recorder
-    ledger: Ledger | None
+    accountant: AccountantReader | None
     peers: Peers
     audit: RunAudit
     guard: Guard
@@ -59,12 +59,12 @@ class StepTiming:
 
     def beginning(self, *, accounted: bool) -> None:
         self._judge_overdue(is_late=True)
-        if self.ledger is not None and not self.audit.journal.step:
-            self.ledger.start(accounted=accounted)
+        if self.accountant is not None and not self.audit.journal.step:
+            self.accountant.start(accounted=accounted)
 
     def rate(self, accumulated: int, parts: int) -> float:
         # Where the rate is a guess, canaries must not join more often than an accountant is told.
-        return min(1.0, self.batches.rate(1 if self.ledger else parts) * accumulated)
+        return min(1.0, self.batches.rate(1 if self.accountant else parts) * accumulated)
 
     def updated(self) -> None:
         peers, guard = self.peers, self.guard
@@ -143,7 +143,7 @@ class StepTiming:
                 record = dataclasses.replace(record, tensor_norms=norms)
             self._waiting = step, record
             # Some users step the accountant by hand after the update.
-            if self.ledger is None or self.ledger.accounted >= record.step:
+            if self.accountant is None or self.accountant.accounted >= record.step:
                 self._judge(may_probe=may_probe, is_late=True)
             elif may_probe:
                 audit.judge.examine(record, self.probes.abilities(), probing=True)
@@ -154,11 +154,11 @@ class StepTiming:
         """``is_late`` if the accountant has had all the time that it may take."""
         assert self._waiting is not None
         (step, record), self._waiting = self._waiting, None
-        if self.ledger is not None:
-            if told := self.ledger.take():
+        if self.accountant is not None:
+            if told := self.accountant.take():
                 record = self.recorder.as_accounted(record, step, *told)
-            if is_late or self.ledger.accounted != record.step - 1:
-                record = dataclasses.replace(record, accounted_steps=self.ledger.accounted)
+            if is_late or self.accountant.accounted != record.step - 1:
+                record = dataclasses.replace(record, accounted_steps=self.accountant.accounted)
         self.audit.examine(record, self.probes.abilities(), may_probe=may_probe)
 
     def _share_findings(self) -> None:

@@ -2,9 +2,9 @@
 
 from torch import nn
 
-from fdp_torch.adapters.model_state import saved_buffers
 from fdp_torch.adapters.opacus.gradients import Gradients
 from fdp_torch.adapters.opacus.step import Phase, Route, Step
+from fdp_torch.instrument.model_state import saved_buffers
 from fdp_torch.monitor.coverage import Failure
 from fdp_torch.monitor.kinds import BUFFERS
 from fdp_torch.monitor.record import StepRecord

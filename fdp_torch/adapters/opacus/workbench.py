@@ -7,10 +7,10 @@ from typing import Any
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
-from fdp_torch.adapters.model import ModelFinder
 from fdp_torch.adapters.opacus.gradients import Gradients
-from fdp_torch.adapters.probing.local_model import run_alone
-from fdp_torch.adapters.probing.sandbox import Sandbox, sandbox
+from fdp_torch.instrument.model_finder import ModelFinder
+from fdp_torch.instrument.probing.local_model import run_alone
+from fdp_torch.instrument.probing.sandbox import Sandbox, sandbox
 from fdp_torch.monitor.findings import CannotTestError
 
 

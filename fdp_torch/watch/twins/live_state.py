@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from fdp_torch.adapters.model_state import saved_tensors
+from fdp_torch.instrument.model_state import saved_tensors
 from fdp_torch.records.vocabulary import Vocabulary
 from fdp_torch.watch.patches import Patches
 from fdp_torch.watch.twins.trace import Role, Value, of_numbers, of_plain

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from fdp_torch.adapters.probing.sandbox import in_sandbox
+from fdp_torch.instrument.probing.sandbox import in_sandbox
 from fdp_torch.watch.patches import Patches
 
 _MOST_KEPT, _ROUNDING, _FALL = 100_000, 1e-3, 0.7

@@ -15,8 +15,8 @@ from torch.optim.optimizer import (
 from torch.utils.data import DataLoader
 from torch.utils.data.dataloader import _SingleProcessDataLoaderIter
 
-from fdp_torch.adapters.probing.probe import SandboxedRecords
-from fdp_torch.adapters.probing.sandbox import in_sandbox
+from fdp_torch.instrument.probing.probe import SandboxedRecords
+from fdp_torch.instrument.probing.sandbox import in_sandbox
 from fdp_torch.records.vocabulary import Vocabulary
 from fdp_torch.runtime.accelerator import has_begun_accelerator
 from fdp_torch.runtime.seeding import derive_seed

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from fdp_torch.adapters.reader import local_part
+from fdp_torch.instrument.tensors import local_part
 
 STOP = "the step at which training stops"
 TURN, SKIPS = "which optimizer steps next", "which batches are skipped"

@@ -10,7 +10,7 @@ from opacus.data_loader import DPDataLoader
 from torch import distributed
 
 import fdp_torch as fdp
-from fdp_torch.adapters.opacus import peers
+from fdp_torch.adapters import peers
 from fdp_torch.adapters.opacus.recorder import Recorder
 from fdp_torch.adapters.reader import TensorReader
 from fdp_torch.monitor.checks import CHECKS

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import fdp_torch as fdp
-from fdp_torch.adapters.probing.sandbox import sandbox
+from fdp_torch.instrument.probing.sandbox import sandbox
 from tests.catalogue.field.trials import BUGS, CORRECT, steps_to_catch
 from tests.catalogue.opacus_setups import SETUPS, Loop, Setup
 from tests.catalogue.passive import both_endings, ending, seed_everything

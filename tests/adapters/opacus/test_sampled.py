@@ -6,8 +6,8 @@ import torch
 from torch import nn
 
 import fdp_torch as fdp
-from fdp_torch.adapters.probing.sketch import as_vector
 from fdp_torch.adapters.reader import TensorReader
+from fdp_torch.adapters.sketch import as_vector
 from fdp_torch.canaries.placement import Canaries
 from fdp_torch.monitor.coordinates import Coordinates
 from tests.catalogue.field.training import CLASSES, FEATURES, Training

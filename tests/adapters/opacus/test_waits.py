@@ -8,7 +8,7 @@ from torch import distributed, nn
 from torch.utils.data import TensorDataset
 
 import fdp_torch as fdp
-from fdp_torch.adapters.opacus.peers import Peers
+from fdp_torch.adapters.peers import Peers
 from fdp_torch.adapters.reader import TensorReader
 from fdp_torch.monitor.coordinates import Coordinates
 from fdp_torch.monitor.record import is_thorough
@@ -88,7 +88,7 @@ def test_a_loop_of_ones_own_waits_once_a_step(accelerator):
 
 @pytest.mark.parametrize(("backend", "waits"), [("cuda:nccl", 1), ("cpu:gloo,cuda:nccl", 0)])
 def test_processes_exchange_a_message_in_one_wait_at_most(backend, waits, accelerator, monkeypatch):
-    monkeypatch.setattr("fdp_torch.adapters.opacus.peers.shared_store", lambda _: None)
+    monkeypatch.setattr("fdp_torch.adapters.peers.shared_store", lambda _: None)
     monkeypatch.setattr(distributed, "get_backend_config", lambda: backend)
     # The other process sends what this one does.
     monkeypatch.setattr(distributed, "all_reduce", lambda rows: rows.add_(rows.flip(0)))

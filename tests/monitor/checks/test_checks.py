@@ -8,7 +8,7 @@ import pytest
 import torch
 from scipy import stats
 
-from fdp_torch.adapters.probing.probe import SandboxedRecords
+from fdp_torch.instrument.probing.probe import SandboxedRecords
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.budget import STATISTICAL_CHECKS
 from fdp_torch.monitor.checks.base import Run

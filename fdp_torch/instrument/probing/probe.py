@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from fdp_torch.adapters.probing.sandbox import Sandbox, sandbox
+from fdp_torch.instrument.probing.sandbox import Sandbox, sandbox
 
 StandIns = Iterable[tuple[Any, dict[str, Any]]]
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fdp_torch.adapters.reader import as_array
+from fdp_torch.instrument.tensors import as_array
 from fdp_torch.monitor.evidence import Array
 from fdp_torch.runtime.accelerator import upload
 

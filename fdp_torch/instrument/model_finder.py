@@ -12,10 +12,10 @@ from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from fdp_torch.adapters.model_state import ModelState, outside_state, plain_name
-from fdp_torch.adapters.probing.local_model import run_alone
-from fdp_torch.adapters.probing.sandbox import in_sandbox, sandbox
-from fdp_torch.adapters.reader import as_array
+from fdp_torch.instrument.model_state import ModelState, outside_state, plain_name
+from fdp_torch.instrument.probing.local_model import run_alone
+from fdp_torch.instrument.probing.sandbox import in_sandbox, sandbox
+from fdp_torch.instrument.tensors import as_array
 from fdp_torch.monitor.abilities import State
 from fdp_torch.monitor.evidence import Array
 from fdp_torch.runtime.accelerator import upload

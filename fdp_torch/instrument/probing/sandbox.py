@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fdp_torch.adapters.probing.operators import GuardedOperators
-from fdp_torch.adapters.probing.rollback import Rollback
+from fdp_torch.instrument.probing.operators import GuardedOperators
+from fdp_torch.instrument.probing.rollback import Rollback
 from fdp_torch.monitor.findings import CannotTestError
 from fdp_torch.runtime.precision import kernels, rounds_float32
 from fdp_torch.runtime.seeding import forked_generators, seed_global_generators

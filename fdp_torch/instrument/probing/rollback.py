@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from fdp_torch.adapters.probing.reachable import (
+from fdp_torch.instrument.probing.reachable import (
     GlobalVariable,
     contents,
     has_attributes,

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.multiprocessing.reductions import StorageWeakRef
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from fdp_torch.adapters.probing.randomness import FUSED_DROPOUT, call_with_fixed_result
-from fdp_torch.adapters.probing.rollback import Rollback
+from fdp_torch.instrument.probing.randomness import FUSED_DROPOUT, call_with_fixed_result
+from fdp_torch.instrument.probing.rollback import Rollback
 from fdp_torch.monitor.findings import CannotTestError
 
 _HALF = (torch.bfloat16, torch.float16)

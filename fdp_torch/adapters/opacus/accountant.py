@@ -12,7 +12,7 @@ from fdp_torch.storage.stateful import Stateful
 _MOST_PHASES = 4
 
 
-class Ledger(Stateful):
+class AccountantReader(Stateful):
     """Reads an Opacus accountant's history, and never writes to it."""
 
     _saved = ("_before", "_read")

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from fdp_torch.adapters.probing.sandbox import in_sandbox
 from fdp_torch.errors import InputError
+from fdp_torch.instrument.probing.sandbox import in_sandbox
 from fdp_torch.monitor.coordinates import Indices
 
 # Draws that no update takes are forgotten beyond this many.

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from fdp_torch.adapters.probing.rollback import Rollback
-from fdp_torch.adapters.probing.sandbox import Sandbox
-from fdp_torch.adapters.reader import as_array
+from fdp_torch.instrument.probing.rollback import Rollback
+from fdp_torch.instrument.probing.sandbox import Sandbox
+from fdp_torch.instrument.tensors import as_array
 from fdp_torch.monitor.abilities import State
 
 # Tensors are copied up to this many entries in all, the smallest first.
