@@ -8,18 +8,28 @@ import torch
 
 
 class Stateful:
-    """Saves and restores the attributes named in ``_saved``. The names are the stored format."""
+    """Saves and restores the attributes that a subclass lists in ``_saved``.
 
-    _saved: tuple[str, ...] = ()
+    An entry is an attribute's name, which without its leading underscore is also the stored key,
+    or a pair of the attribute's name and the stored key. The keys are a file format, so an
+    attribute that is renamed becomes a pair that keeps its key.
+    """
+
+    _saved: tuple[str | tuple[str, str], ...] = ()
 
     def saved_state(self) -> dict[str, Any]:
-        return {name.lstrip("_"): pack(getattr(self, name)) for name in self._saved}
+        return {key: pack(getattr(self, name)) for name, key in self._names_and_keys()}
+
+    def _names_and_keys(self) -> list[tuple[str, str]]:
+        return [
+            (entry, entry.lstrip("_")) if isinstance(entry, str) else entry for entry in self._saved
+        ]
 
     def restore(self, state: dict[str, Any]) -> None:
         """Raises a KeyError if ``state`` lacks a key. An older state must be migrated first."""
-        for name in self._saved:
+        for name, key in self._names_and_keys():
             current = getattr(self, name)
-            saved = state[name.lstrip("_")]
+            saved = state[key]
             if isinstance(current, Stateful):
                 current.restore(saved)
             elif isinstance(current, torch.Generator):
