@@ -54,7 +54,7 @@ def _look_alike_runs(seeds: int) -> Iterator[tuple[str, list[str]]]:
 
 
 def _long_runs(seeds: int) -> Iterator[tuple[str, list[str]]]:
-    """Most of their steps get only a glance."""
+    """Most of their steps get only a spot check."""
     for seed in range(seeds):
         torch.manual_seed(seed)
         report = late.training().audit(200, seed=seed, passive=seed % 2 == 1).report()

@@ -1,4 +1,4 @@
-"""Faults that begin once most steps get only a glance: ``python -m scripts.late_faults``."""
+"""Faults that begin once most steps get only a spot check: ``python -m scripts.late_faults``."""
 
 import statistics
 import warnings

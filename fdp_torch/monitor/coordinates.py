@@ -19,7 +19,7 @@ _RUN = 8
 # The sample moves on after so many steps, so that in time it visits the whole model. It is prime,
 # so that what is done once a period does not keep missing a fault that comes round as well.
 PERIOD = 17
-# A glance takes the first entries of each tensor: at most so many each, and about so many in all.
+# A spot check takes the first entries of each tensor: at most so many each, about so many in all.
 _HEAD, _ALL_HEADS = 128, 4096
 
 
@@ -56,7 +56,7 @@ class Coordinates:
     """Which entries of each tensor are read, and where they stand in the joined sample.
 
     A small tensor is read whole. A large one gives its canaries, the entries whose signs are
-    compared, and a random choice of the rest. No entry is read twice. For a glance, each tensor
+    compared, and a random choice of the rest. No entry is read twice. For a spot check, each tensor
     gives only its canaries and its first entries.
 
     Attributes:
@@ -76,12 +76,12 @@ class Coordinates:
         seed: int,
         spare: Indices | None = None,
         *,
-        is_glance: bool = False,
+        is_spot_check: bool = False,
     ) -> None:
-        self.is_glance = is_glance
+        self.is_spot_check = is_spot_check
         self.shapes = [tuple(shape) for shape in shapes]
         self.sizes = [math.prod(shape) for shape in shapes]
-        self._seed, self._quota = seed, 0 if is_glance else _quota(self.sizes)
+        self._seed, self._quota = seed, 0 if is_spot_check else _quota(self.sizes)
         starts = np.r_[0, np.cumsum(self.sizes)]
         self.canary_tensor = np.searchsorted(starts, canaries, side="right") - 1
         self._fixed: list[Indices | None] = []
@@ -91,11 +91,11 @@ class Coordinates:
         for tensor, (shape, size) in enumerate(zip(self.shapes, self.sizes, strict=True)):
             own = canaries[self.canary_tensor == tensor] - starts[tensor]
             signs = sign_positions(shape)
-            if is_glance:
+            if is_spot_check:
                 signs[1:] = signs[0, head:] = -1
             more = spare[(spare >= starts[tensor]) & (spare < starts[tensor + 1])] - starts[tensor]
             fixed = np.union1d(np.r_[own, more], signs[signs >= 0])
-            whole = size <= len(fixed) + (2 * head if is_glance else self._quota)
+            whole = size <= len(fixed) + (2 * head if is_spot_check else self._quota)
             self._fixed.append(None if whole else fixed)
             order = np.arange(size) if whole else fixed
             canary_at.append(edges[-1] + np.searchsorted(order, own))
@@ -109,11 +109,11 @@ class Coordinates:
         self.parts = [slice(*ends) for ends in itertools.pairwise(edges)]
         self.is_whole = all(fixed is None for fixed in self._fixed)
         self._starts = self.edges[:-1][self.counts > 0]
-        self._drawn: tuple[int, list[Indices | None]] = (0 if is_glance else -1, self._fixed)
+        self._drawn: tuple[int, list[Indices | None]] = (0 if is_spot_check else -1, self._fixed)
 
     def draw_number(self, step: int) -> int:
         """Steps with the same number are read at the same entries."""
-        return 0 if self.is_whole or self.is_glance else (step - 1) // PERIOD
+        return 0 if self.is_whole or self.is_spot_check else (step - 1) // PERIOD
 
     def entries(self, step: int) -> list[Indices | None]:
         """Each tensor's flat indices at this step; None for a tensor that is read whole."""

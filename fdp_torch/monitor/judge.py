@@ -48,12 +48,14 @@ class Judge:
     ) -> None:
         """Run the checks; with ``probing``, only those that run the user's code, or the others.
 
-        A glance goes only to those that take one, unless it ``is_alarming``.
+        A spot check goes only to those that take one, unless it ``is_alarming``.
         """
-        is_brief = record.is_glance and not is_alarming
+        is_brief = record.is_spot_check and not is_alarming
         with np.errstate(all="ignore"):
             for name, check in self._checks.items():
-                if probing not in (None, check.probes) or (is_brief and not check.takes_glances):
+                if probing not in (None, check.probes) or (
+                    is_brief and not check.takes_spot_checks
+                ):
                     continue
                 for need in check.needs:
                     offered = getattr(abilities if need in _ABILITIES else record, need)

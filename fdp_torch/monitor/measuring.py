@@ -75,7 +75,7 @@ class RunMeasurer(Stateful):
             self._drawn += sum(record.sizes.records)
             self._expected += sum(record.sizes.trials) * record.sizes.rate
         pattern = self._follow_draws(record)
-        if record.is_glance or (noise := record.noise) is None:
+        if record.is_spot_check or (noise := record.noise) is None:
             return record
         coordinates, changes = record.coordinates, dict[str, Any]()
         squares = coordinates.total_by_tensor(noise * noise)
@@ -111,7 +111,7 @@ class RunMeasurer(Stateful):
             [*draws.used, *([] if draws.elsewhere is None else [draws.elsewhere])]
         )
         units, times = participation.observe(batch, record.noise_multiplier)
-        if self.virtual_canaries is None or record.is_glance or not len(units):
+        if self.virtual_canaries is None or record.is_spot_check or not len(units):
             return 0.0
         places = np.searchsorted(units, self._followed).clip(max=len(units) - 1)
         return np.where(units[places] == self._followed, times[places], 0.0)

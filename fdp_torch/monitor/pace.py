@@ -1,4 +1,4 @@
-"""How closely each step is read. Once a run has proved to be plain, most steps get a glance."""
+"""How closely each step is read. After 40 clean steps, most get only a spot check."""
 
 import numpy as np
 
@@ -28,7 +28,7 @@ def _surprise(sums: Array, slack: float) -> tuple[Array, Array]:
 class Pace(Stateful):
     """Decides from earlier steps alone, so that every test keeps its level.
 
-    A glance holds the canaries and the first entries of each tensor. If it looks odd, alone or
+    A spot check holds the canaries and the first entries of each tensor. If it looks odd, alone or
     added to the last ones, the next steps are read in full.
     """
 
@@ -38,7 +38,7 @@ class Pace(Stateful):
         self._full_until, self._is_alarmed = 0, False
         self._recent = np.zeros((5, 0))
 
-    def allows_glance(self, step: int, setup: int) -> bool:
+    def allows_spot_check(self, step: int, setup: int) -> bool:
         # A thorough step is compared with the one before it.
         is_due = is_thorough(step, setup) or is_thorough(step + 1, setup)
         is_early = step < setup + OPENING or step <= self._full_until
@@ -47,24 +47,26 @@ class Pace(Stateful):
     def read_on_in_full(self, step: int) -> None:
         self._full_until = step + PERIOD
 
-    def is_alarming(self, glance: StepRecord) -> bool:
-        """Whether chance cannot explain it. All checks then judge it, and no glance follows."""
-        noise, clipped = glance.noise, glance.clipped
+    def is_alarming(self, spot_check: StepRecord) -> bool:
+        """Whether chance cannot explain it. All checks then judge it, and no spot check follows."""
+        noise, clipped = spot_check.noise, spot_check.clipped
         if noise is None or clipped is None:
-            self.read_on_in_full(glance.step)
+            self.read_on_in_full(spot_check.step)
             return False
-        noise, coordinates = noise / glance.scale, glance.coordinates
+        noise, coordinates = noise / spot_check.scale, spot_check.coordinates
         terms = np.array([noise * noise, noise, noise * clipped, clipped * clipped])
-        sums = np.vstack([coordinates.counts, coordinates.total_by_tensor(terms)]) * glance.present
-        is_stale = glance.step % PERIOD == 1 or self._recent.shape != sums.shape
+        sums = (
+            np.vstack([coordinates.counts, coordinates.total_by_tensor(terms)]) * spot_check.present
+        )
+        is_stale = spot_check.step % PERIOD == 1 or self._recent.shape != sums.shape
         self._recent = sums if is_stale else self._recent + sums
-        harmful, too_large = _surprise(np.array([sums, self._recent]), glance.noise_tolerance)
+        harmful, too_large = _surprise(np.array([sums, self._recent]), spot_check.noise_tolerance)
         bare = sums[0].sum() - np.count_nonzero(noise)
-        is_changed = glance.applied is not None and glance.actual_divisor is None
+        is_changed = spot_check.applied is not None and spot_check.actual_divisor is None
         if is_changed or bare > 1 or (np.fmax(harmful, too_large) > _ODD).any():
-            self.read_on_in_full(glance.step)
+            self.read_on_in_full(spot_check.step)
             self._recent = self._recent[:, :0]
             # Lower precision rounds some noise away.
-            is_bare = bare > _MOST_BARE and glance.precision < 1e-6
+            is_bare = bare > _MOST_BARE and spot_check.precision < 1e-6
             self._is_alarmed = bool(is_bare or (harmful[0] > _ALARMING).any())
         return self._is_alarmed

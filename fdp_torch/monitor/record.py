@@ -181,8 +181,8 @@ class StepRecord:
         return is_next and number(other.step) == number(self.step)
 
     @property
-    def is_glance(self) -> bool:
-        return self.coordinates.is_glance
+    def is_spot_check(self) -> bool:
+        return self.coordinates.is_spot_check
 
     @property
     def noise_tolerance(self) -> float:

@@ -132,7 +132,7 @@ class RunAudit(Stateful):
         spare = self.canaries.spare_coordinates(most, seed)
         canaries = self.canaries.coordinates.numpy()
         self.coordinates = Coordinates(shapes, canaries, seed, spare)
-        self._glance = Coordinates(shapes, canaries, seed, is_glance=True)
+        self._spot_check = Coordinates(shapes, canaries, seed, is_spot_check=True)
 
     def _assemble(self) -> None:
         """Make the parts that follow from the options and the budget."""
@@ -183,19 +183,19 @@ class RunAudit(Stateful):
 
     def least_coordinates(self) -> Coordinates:
         """The fewest entries at which the step that has begun may be read."""
-        saves_work = 2 * self._glance.edges[-1] < self.coordinates.edges[-1]
-        is_allowed = saves_work and self._pace.allows_glance(self.journal.step, self.setup)
+        saves_work = 2 * self._spot_check.edges[-1] < self.coordinates.edges[-1]
+        is_allowed = saves_work and self._pace.allows_spot_check(self.journal.step, self.setup)
         is_plain = is_allowed and self._measurer.can_rest(self.journal)
-        return self._glance if is_plain else self.coordinates
+        return self._spot_check if is_plain else self.coordinates
 
     def examine(self, record: StepRecord, abilities: Abilities, *, may_probe: bool = True) -> None:
         """Run every test on the step that `begin_step` has begun."""
         if not record.skipped_noising:
             record = self._measurer.observe(record, trust_sizes=self._options.direct_checks)
-        is_alarming = record.is_glance and self._pace.is_alarming(record)
+        is_alarming = record.is_spot_check and self._pace.is_alarming(record)
         probing = None if may_probe else False
         self.judge.examine(record, abilities, probing=probing, is_alarming=is_alarming)
-        if not record.is_glance and self.judge.wants_more:
+        if not record.is_spot_check and self.judge.wants_more:
             self._pace.read_on_in_full(record.step)
         if record.skipped_noising:
             return
@@ -218,7 +218,7 @@ class RunAudit(Stateful):
             live = record.present[record.coordinates.canary_tensor]
             sides = scores.residual.numpy()[live], record.took_part[live]
             one_step.collect(*sides, sigma, self.canaries.generator)
-            if not record.is_glance:
+            if not record.is_spot_check:
                 self._bet_on_steps()
         self._scoreboard.add(scores, noise_multiplier=sigma, rate=record.sample_rate)
         # Thinned as the run grows, to some 64 entries for each doubling of its length.

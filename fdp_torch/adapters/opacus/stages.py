@@ -56,7 +56,7 @@ class StageFollower:
         self._peers, self._audit, self._guard = peers, audit, guard
         self._scaler = LossScaler()
         self._seed_watch = SeedWatch()
-        # The one for glances, and the one for all else.
+        # The one for spot checks, and the one for all else.
         self._readers: dict[bool, TensorReader] = {}
         self._step: Step | None = None
         self._parts: list[int] | None = []
@@ -94,7 +94,7 @@ class StageFollower:
     def take(self) -> tuple[Step, TensorReader] | None:
         """The step that waits to be judged, and the reader that holds its samples."""
         step, self._step = self._step, None
-        return None if step is None else (step, self._readers[step.coordinates.is_glance])
+        return None if step is None else (step, self._readers[step.coordinates.is_spot_check])
 
     def fetch(self, step: Step, reader: TensorReader) -> Array:
         """Read a step's samples, and with them the numbers that complete it."""
@@ -118,12 +118,15 @@ class StageFollower:
         return Interposer(self._optimizer, stage, around)
 
     def _reader(self, coordinates: Coordinates) -> TensorReader:
-        parameters, reader = self._gradients.parameters, self._readers.get(coordinates.is_glance)
+        parameters, reader = (
+            self._gradients.parameters,
+            self._readers.get(coordinates.is_spot_check),
+        )
         if not (
             reader and reader.coordinates is coordinates and reader.device == parameters[0].device
         ):
             reader = TensorReader(coordinates, parameters, len(Slot))
-            self._readers[coordinates.is_glance] = reader
+            self._readers[coordinates.is_spot_check] = reader
         return reader
 
     def _read(self, step: Step, slot: Slot, tensors: Sequence[Tensor | None]) -> None:
@@ -185,8 +188,8 @@ class StageFollower:
             amount = step.max_grad_norm / step.unit
             self._reader(step.coordinates).add_canaries(sums, step.took_part, amount, number)
         self._read(step, Slot.CLIPPED, sums)
-        # Ghost clipping leaves the clipped sum there, so a glance need not read it twice.
-        if not (step.coordinates.is_glance and gradients.is_ghost):
+        # Ghost clipping leaves the clipped sum there, so a spot check need not read it twice.
+        if not (step.coordinates.is_spot_check and gradients.is_ghost):
             self._read(step, Slot.UNCLIPPED, gradients.held("grad"))
         self._noising = step
         if not audit.is_noise_seeded:
@@ -210,9 +213,9 @@ class StageFollower:
             divisor = float(optimizer.expected_batch_size) * accumulated * self._peers.count
         took_part = self._audit.begin_step(rate, present, self._finder.modes())
         # Several processes would have to agree on it first.
-        may_glance = route is Route.STAGES and self._peers.count == 1
-        coordinates = self._audit.least_coordinates() if may_glance else self._audit.coordinates
-        checks_norms = route is Route.STAGES and not coordinates.is_glance
+        may_spot_check = route is Route.STAGES and self._peers.count == 1
+        coordinates = self._audit.least_coordinates() if may_spot_check else self._audit.coordinates
+        checks_norms = route is Route.STAGES and not coordinates.is_spot_check
         unread = self._scaler.state()
         kept_cause = None
         if checks_norms and (kept := gradients.kept_norm()):
@@ -259,12 +262,12 @@ class StageFollower:
             self._step = self._begin(route, grads if known else [None] * len(grads))
         self._step.phase = Phase.UPDATING
         self._read(self._step, Slot.APPLIED, self._gradients.held("grad"))
-        if not self._step.coordinates.is_glance:
+        if not self._step.coordinates.is_spot_check:
             self._read(self._step, Slot.BEFORE, self._gradients.parameters)
 
     def _after_update(self) -> None:
         if self._step is not None and self._step.phase is Phase.UPDATING:
-            if not self._step.coordinates.is_glance:
+            if not self._step.coordinates.is_spot_check:
                 self._read(self._step, Slot.AFTER, self._gradients.parameters)
             self._step.phase = Phase.UPDATED
 

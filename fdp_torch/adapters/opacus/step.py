@@ -74,7 +74,7 @@ class Step:
         fields: dict[str, Any] = {}
         if self.phase is Phase.UPDATED:
             fields["applied"] = rows[Slot.APPLIED]
-            if not self.coordinates.is_glance:
+            if not self.coordinates.is_spot_check:
                 fields["weights"] = rows[Slot.BEFORE], rows[Slot.AFTER]
         sums = rows[: Slot.UNCLIPPED]
         clipped, noised = sums if self.unit == 1 else sums * self.unit

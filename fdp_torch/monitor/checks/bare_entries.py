@@ -21,7 +21,7 @@ class BareEntries(Check):
     name = "bare_entries"
     covers = spends = ("no_noise",)
     needs = ("noise",)
-    takes_glances = False
+    takes_spot_checks = False
     _saved = ("_evidence",)
 
     def __init__(self, run: Run) -> None:

@@ -33,7 +33,7 @@ class Check(Stateful, ABC):
         least_steps: the steps that it must have seen before its silence means anything.
         needs_processes: whether it applies only where several processes train.
         probes: whether it runs the user's code, which is possible only between steps.
-        takes_glances: whether it also judges steps of which only a few entries were read.
+        takes_spot_checks: whether it also judges steps of which only a few entries were read.
         wants_more: whether what it has just seen calls for the next steps to be read in full.
     """
 
@@ -44,7 +44,7 @@ class Check(Stateful, ABC):
     least_steps: ClassVar[int] = 1
     needs_processes: ClassVar[bool] = False
     probes: ClassVar[bool] = False
-    takes_glances: ClassVar[bool] = True
+    takes_spot_checks: ClassVar[bool] = True
     wants_more = False
 
     def __init__(self, run: Run) -> None:

@@ -170,7 +170,7 @@ class SumLength(Check):
 
     name = "sum_length"
     needs = ("sum_and_rows",)
-    takes_glances = False
+    takes_spot_checks = False
 
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
         assert record.sum_and_rows is not None

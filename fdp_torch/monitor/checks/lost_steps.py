@@ -38,11 +38,11 @@ class RuinedSteps(Check):
         assert record.clipped is not None
         was_finite, self._was_finite = self._was_finite, bool(np.isfinite(record.clipped).all())
         sound = record.weights is not None and np.abs(record.weights[0]).max() < _SOUND_WEIGHT
-        # A glance holds no weights, so there are none once those are in doubt.
+        # A spot check holds no weights, so there are none once those are in doubt.
         self.wants_more = record.weights is not None and not sound
         if self._was_finite:
             return
-        if record.is_glance and record.applied is not None:
+        if record.is_spot_check and record.applied is not None:
             sound = True
         elif record.weights is None and (was_finite or record.step == 1):
             sound = was_finite = _others_are_finite(abilities)

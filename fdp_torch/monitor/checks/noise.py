@@ -61,7 +61,7 @@ class NoiseMoments(Check):
     name = "noise"
     covers = spends = ("noise_scale", "noise_mean", "noise_depends_on_data")
     needs = ("noise",)
-    takes_glances = False
+    takes_spot_checks = False
     _saved = ("_overall", "_by_tensor", "_mean", "_data", "_excess", "_since")
 
     def __init__(self, run: Run) -> None:

@@ -43,7 +43,7 @@ class NoiseShape(Check):
     name = "noise_shape"
     covers = spends = ("noise_shape",)
     needs = ("noise",)
-    takes_glances = False
+    takes_spot_checks = False
     _saved = ("_evidence", "_powers")
 
     def __init__(self, run: Run) -> None:

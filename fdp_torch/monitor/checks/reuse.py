@@ -77,8 +77,8 @@ class NoiseReuse(Check):
 
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
         assert record.noise is not None
-        if record.is_glance:
-            yield from self._glance(record.noise, record)
+        if record.is_spot_check:
+            yield from self._spot_check(record.noise, record)
             return
         at = record.coordinates.sign_at
         signs = np.sign(record.noise[at] - _offset(record.noise)) * (at >= 0)
@@ -98,7 +98,7 @@ class NoiseReuse(Check):
             message = f"the noise on {record.names[place]} carries over from one step to the next"
             yield Departure("repeated_noise", record.step, message)
 
-    def _glance(self, noise: Array, record: StepRecord) -> Iterator[Statement]:
+    def _spot_check(self, noise: Array, record: StepRecord) -> Iterator[Statement]:
         """Remember the step, and look for an exact copy. Chance makes one in 2¹²⁸ pairs."""
         sketch = _sketch(np.sign(noise[record.coordinates.heads_at]))
         earlier = self._by_sketch.get(sketch.tobytes())

@@ -56,7 +56,7 @@ class TouchedEntries(Check):
 
     name = "touched_entries"
     needs = ("applied", "noise")
-    takes_glances = False
+    takes_spot_checks = False
 
     def __init__(self, run: Run) -> None:
         self._in_update, self._until_next = _Masks(), _Masks()

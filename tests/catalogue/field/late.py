@@ -13,7 +13,7 @@ Fault = Callable[[Training], Any]
 
 
 def training() -> Training:
-    """Large enough for a glance to save work."""
+    """Large enough for a spot check to save work."""
     layers = nn.Embedding(WORDS, 48), nn.Flatten(), nn.Linear(96, 12), nn.Linear(12, CLASSES)
     return Training(nn.Sequential(*layers), texts(2), loading={"batch_size": 16})
 
