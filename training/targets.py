@@ -3,10 +3,7 @@
 import contextlib
 import functools
 import inspect
-import sys
-import traceback
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -15,9 +12,8 @@ from hydra.utils import instantiate
 
 from fdp_torch.canaries.scoring import StepScores
 from fdp_torch.errors import InputError, is_out_of_memory
+from fdp_torch.runtime.user_line import line_of_error
 from fdp_torch.storage.run_settings import BUILT_IN_KEYS, has_target
-
-_PACKAGE = str(Path(__file__).parent)
 
 
 def named(group: str, options: dict[str, Any]) -> str:
@@ -27,10 +23,8 @@ def named(group: str, options: dict[str, Any]) -> str:
 
 def in_brief(error: BaseException) -> str:
     """An error's first line, and the place in the user's own code that led to it."""
-    frames = traceback.extract_tb(error.__traceback__)
-    libraries = (_PACKAGE, sys.prefix, sys.base_prefix, "<")
-    own = [frame for frame in frames if not frame.filename.startswith(libraries)]
-    place = f" at {Path(own[-1].filename).name}:{own[-1].lineno}" if own else ""
+    line = line_of_error(error)
+    place = f" at {line}" if line else ""
     first_line = str(error).strip().partition("\n")[0]
     return f"{type(error).__name__}{place}: {first_line}"
 

@@ -9,17 +9,16 @@ import contextlib
 import functools
 import re
 import sys
-import sysconfig
 import types
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 from torch import nn
 
+from fdp_torch.runtime.user_line import is_library_file
+
 _MOST_WORDS = 200_000
-_LIBRARY_FOLDERS = sysconfig.get_path("stdlib"), str(Path(__file__).parents[1])
 # Runs are compared by their whole names, so a hidden part is marked and only later taken out.
 _OPEN = "\ufdd0"
 _CLOSE = "\ufdd1"
@@ -140,7 +139,7 @@ def _is_library(module_name: str, own_package: str) -> bool:
     if file is None:
         # A notebook has no file, and neither has a built-in module.
         return module_name != "__main__"
-    return "-packages" in file or file.startswith(_LIBRARY_FOLDERS)
+    return is_library_file(file)
 
 
 def _written_in_program(function: Callable[..., object]) -> frozenset[str]:

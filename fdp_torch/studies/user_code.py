@@ -5,7 +5,6 @@ import hashlib
 import inspect
 import pickle
 import random
-import traceback
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -16,6 +15,7 @@ from torch import Tensor
 
 from fdp_torch.errors import InputError
 from fdp_torch.runtime.seeding import derive_seed, forked_generators
+from fdp_torch.runtime.user_line import line_of_error
 from fdp_torch.sequential.black_box import call_repeatedly
 from fdp_torch.studies.recorded import as_recorded
 from fdp_torch.studies.sampling import Mechanism, Pairs, Stream
@@ -97,10 +97,10 @@ class UserFunction(Mechanism):
                 # Each call gets a copy, which it may change. This is the fastest way to one.
                 return self._function(pickle.loads(frozen), **options)
             except Exception as error:
-                place = traceback.extract_tb(error.__traceback__)[-1]
+                line = line_of_error(error)
+                place = f" in {line.file}, line {line.number}" if line else ""
                 raise InputError(
-                    f"mechanism.target={self._target} raised {error!r} in {place.filename}, "
-                    f"line {place.lineno}"
+                    f"mechanism.target={self._target} raised {error!r}{place}"
                 ) from error
 
         return call_repeatedly(call, pickle.dumps(data), times)

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from fdp_torch.instrument.probing.sandbox import in_sandbox
+from fdp_torch.runtime.user_line import line_of_call
 from fdp_torch.watch.patches import Patches
 
 _MOST_KEPT, _ROUNDING, _FALL = 100_000, 1e-3, 0.7
@@ -21,7 +22,7 @@ class RawValues:
     Under noise alone a loss never falls, so a rule that waits for it would not show otherwise.
 
     Attributes:
-        places: the lines that read a changed number.
+        places: the user's lines that read a changed number.
     """
 
     def __init__(
@@ -50,5 +51,6 @@ class RawValues:
         usual = self._first.get(key, math.nan)
         if not abs(value - usual) > _ROUNDING * abs(usual) or not math.isfinite(value):
             return value
-        self.places[place] = None
+        if line := line_of_call():
+            self.places[str(line)] = None
         return value * _FALL ** min(step, 40)
