@@ -86,7 +86,9 @@ class NeighbouringBatches(Check):
         farthest = search.farthest_alone(trials, singles, LOUD, required=number == 1)
         if farthest and farthest.is_too_far and trials.discovers_offset():
             farthest = search.farthest_alone(trials, singles, LOUD, required=number == 1)
-        if farthest and farthest.is_too_far:
+        if farthest and farthest.is_too_far and _may_be_chance(trials, farthest):
+            yield from self._search(trials, step)
+        elif farthest and farthest.is_too_far:
             yield _too_long_alone(farthest, clipper.rows, step)
         elif clipper.rows == RowCount(0, 1):
             message = (
@@ -140,6 +142,19 @@ class NeighbouringBatches(Check):
         yield Finding(
             "sensitivity", step, message, pair.to_dict(), _MEND_PADDING * is_padding, pair.distance
         )
+
+
+def _may_be_chance(trials: Trials, alone: Pair) -> bool:
+    """Whether randomness that was not held still may explain how far a single record moved a sum.
+
+    That needs a sum with more in it than the record's own rows, and no sure way to take that out.
+    """
+    rows = trials.clipper.rows
+    if not trials.has_offset and not (rows and rows.extra):
+        return False
+    if not trials.copies_differ(alone.gain, alone.added.record):
+        return False
+    return additivity.randomness(trials) is not Randomness.NONE
 
 
 def _try_spoilt_record(trials: Trials) -> Iterator[Statement]:

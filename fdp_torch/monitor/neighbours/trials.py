@@ -87,8 +87,26 @@ class Trials:
         with contextlib.suppress(Exception):
             first, second = (self._offset(self.survey.bland[end]) for end in (0, -1))
             gap = norm(first - second)
-            self.has_offset = bool(norm(first) > 0.05 and gap < 2 * self.rounding * norm(first))
+            is_common = norm(first) > 0.05 and gap < 2 * self.rounding * norm(first)
+            self.has_offset = bool(is_common) and not self.copies_differ(1.0)
         return self.has_offset
+
+    def copies_differ(self, gain: float, *records: Any) -> bool:
+        """Whether copies of a bland record, or of one of ``records``, add unequal amounts to a sum.
+
+        They do where each row has random numbers of its own, such as a GAN's latent vectors. An
+        offset is extrapolated from copies, so it is then wrong.
+        """
+        sizes = (2, 3, 4) if self.clipper.batch_size >= 4 else (1, 2, 3)
+        if sizes[-1] > self.clipper.batch_size:
+            return False
+        for record in (*self.records(self.survey.bland[:1]), *records):
+            small, middle, large = (
+                self.clipper.clipped_sum([record] * copies, gain=gain) for copies in sizes
+            )
+            if norm((large - middle) - (middle - small)) > self.rounding * norm(middle):
+                return True
+        return False
 
     def alone(self, record: Any, gain: float = 1.0, *, exact: bool = False) -> Array:
         """How far one record moves the clipped sum of an empty batch."""
