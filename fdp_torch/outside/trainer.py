@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import TensorDataset
 
-from fdp_torch.canaries.witness import Witness, WitnessRows, is_whole
-from fdp_torch.canaries.witness_steps import WitnessSteps
 from fdp_torch.claims.promise import Promise, as_claim
 from fdp_torch.errors import InputError, require_count
 from fdp_torch.outside.trained import LEAST_CANARIES
+from fdp_torch.outside.witness.model import Witness, WitnessRows, is_whole
+from fdp_torch.outside.witness.steps import WitnessSteps
 from fdp_torch.outside.witness_report import WitnessAudit
 from fdp_torch.report.run_report import RunReport
 from fdp_torch.runtime.memory import require_memory

@@ -5,8 +5,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fdp_torch.canaries.witness import pull
-from fdp_torch.canaries.witness_steps import WitnessSteps
 from fdp_torch.claims import AccountantClaim, Claim
 from fdp_torch.claims.promise import Promise, promised_delta
 from fdp_torch.monitor.abilities import Abilities
@@ -23,11 +21,13 @@ from fdp_torch.monitor.findings import Journal
 from fdp_torch.monitor.judge import Judge
 from fdp_torch.monitor.kinds import NOT_POISSON
 from fdp_torch.monitor.outcome import Sees, View
-from fdp_torch.outside.heavy_records import heavy_records
 from fdp_torch.outside.power import lack_of_power, left_a_trace
 from fdp_torch.outside.trained import audit_members
-from fdp_torch.outside.witness_measuring import WitnessMeasurer
-from fdp_torch.outside.witness_records import WitnessRecords
+from fdp_torch.outside.witness.heavy_records import heavy_records
+from fdp_torch.outside.witness.measuring import WitnessMeasurer
+from fdp_torch.outside.witness.model import pull
+from fdp_torch.outside.witness.step_records import WitnessRecords
+from fdp_torch.outside.witness.steps import WitnessSteps
 from fdp_torch.report.run_report import RunReport
 
 # The split of the significance where the steps were seen, and where they were not.

@@ -8,8 +8,8 @@ import pytest
 import torch
 from torch.nn import functional
 
-from fdp_torch.canaries.witness import COLUMNS, Witness, WitnessRows, pull
-from fdp_torch.canaries.witness_steps import WitnessSteps
+from fdp_torch.outside.witness.model import COLUMNS, Witness, WitnessRows, pull
+from fdp_torch.outside.witness.steps import WitnessSteps
 from tests.catalogue.outside.trainers import OPTIMIZERS
 
 

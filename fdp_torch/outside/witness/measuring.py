@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 from scipy.linalg import solve_triangular
 from scipy.special import ndtri
 
-from fdp_torch.canaries.witness_steps import WitnessSteps
 from fdp_torch.claims.accountant import History
 from fdp_torch.mechanism.measured import MeasuredRun
 from fdp_torch.mechanism.sampler import Participation, Sampler
 from fdp_torch.mechanism.virtual_canaries import MOST_BINS, Exposure
 from fdp_torch.monitor.arithmetic import Measurement
+from fdp_torch.outside.witness.steps import WitnessSteps
 
 Array = NDArray[np.float64]
 

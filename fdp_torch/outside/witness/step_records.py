@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from fdp_torch.canaries.witness_steps import WitnessSteps
 from fdp_torch.claims.accountant import History
 from fdp_torch.monitor.coordinates import Coordinates
 from fdp_torch.monitor.coverage import IN_THE_PROMISE
 from fdp_torch.monitor.record import Draws, Moves, OverallMoves, Sizes, StepRecord
+from fdp_torch.outside.witness.steps import WitnessSteps
 
 _SEVERAL_UPDATES = "an accounted step holds several updates, so no rate is stated for each"
 _PADDED = "many records that go through the model move no weight, as padding does not"

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.utils.data import TensorDataset
 
-from fdp_torch.canaries.witness_arrays import WitnessArrays
 from fdp_torch.errors import InputError
+from fdp_torch.outside.witness.arrays import WitnessArrays
 from fdp_torch.runtime.seeding import seeded_generator
 
 # Far above any clipping norm in use. Odd rows are twice as steep, which shows only if unclipped.

@@ -7,8 +7,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from fdp_torch.canaries.witness import COLUMNS, WitnessRows, is_whole
 from fdp_torch.mechanism.predictor import NoisePredictor
+from fdp_torch.outside.witness.model import COLUMNS, WitnessRows, is_whole
 from fdp_torch.storage.spool import Spool
 
 Array = NDArray[np.float64]

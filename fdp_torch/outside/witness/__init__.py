@@ -1,0 +1,1 @@
+"""The witness: a model that shows what any training function does to its records."""
