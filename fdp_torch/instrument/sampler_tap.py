@@ -118,3 +118,9 @@ def checked_indices(batch: Any, records: int) -> Indices:
     if indices is None or not np.all((indices >= 0) & (indices < records)):
         raise InputError(f"a batch's indices must be whole numbers from 0 to {records - 1:,}")
     return indices
+
+
+def logical_sampler(loader: Any) -> Any:
+    """The sampler of the logical batches, which BatchMemoryManager wraps in its own."""
+    sampler = getattr(loader, "batch_sampler", None)
+    return getattr(sampler, "sampler", sampler) if hasattr(sampler, "max_batch_size") else sampler

@@ -14,8 +14,8 @@ import sys
 from pathlib import Path
 from typing import Any, NoReturn
 
+from fdp_torch.instrument.patches import Patches, is_being_imported
 from fdp_torch.runtime.console import show
-from fdp_torch.watch.patches import Patches, is_being_imported
 from fdp_torch.watch.repeatable import ask_for_deterministic_kernels
 from fdp_torch.watch.startup import sitecustomize
 from fdp_torch.watch.tasks import Host, Session, Task
@@ -54,8 +54,8 @@ def _is_confined(folder: Path) -> bool:
 
 
 def _isolate(folder: Path) -> None:
-    from fdp_torch.watch.isolation.programs import OtherPrograms
-    from fdp_torch.watch.isolation.surroundings import isolate
+    from fdp_torch.instrument.isolation.programs import OtherPrograms
+    from fdp_torch.instrument.isolation.surroundings import isolate
 
     # They last as long as the process.
     patches = Patches()

@@ -11,10 +11,11 @@ from subprocess import Popen
 from typing import Any
 
 from fdp_torch.errors import InputError
-from fdp_torch.watch import child, launcher, processes
-from fdp_torch.watch.isolation.programs import is_python
+from fdp_torch.instrument import processes
+from fdp_torch.instrument.isolation.programs import is_python
+from fdp_torch.instrument.processes import Process
+from fdp_torch.watch import child, launcher
 from fdp_torch.watch.launcher import Launcher
-from fdp_torch.watch.processes import Process
 from fdp_torch.watch.tasks import Ending, Task
 
 _GRACE_SECONDS = 5.0

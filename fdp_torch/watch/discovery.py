@@ -11,11 +11,11 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from fdp_torch.adapters.opacus.setups import require_recent_opacus
 from fdp_torch.errors import InputError
+from fdp_torch.instrument.loaders import Loaders, has_records
 from fdp_torch.instrument.model_finder import ModelFinder
+from fdp_torch.instrument.patches import Patches
 from fdp_torch.instrument.probing.sandbox import in_sandbox
 from fdp_torch.monitor.findings import summarise
-from fdp_torch.watch.loaders import Loaders, has_records
-from fdp_torch.watch.patches import Patches
 
 
 @dataclass(eq=False)

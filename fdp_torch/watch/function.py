@@ -21,12 +21,12 @@ import cloudpickle
 import threadpoolctl
 import torch
 
+from fdp_torch.instrument.isolation import inherited
+from fdp_torch.instrument.processes import Process
 from fdp_torch.monitor.findings import summarise
 from fdp_torch.runtime.seeding import derive_seed
 from fdp_torch.watch import child
-from fdp_torch.watch.isolation import inherited
 from fdp_torch.watch.launcher import Launcher, Setting
-from fdp_torch.watch.processes import Process
 from fdp_torch.watch.tasks import Ending, Task
 from fdp_torch.watch.twins.changes import copied, most_replaced, one_changed
 from fdp_torch.watch.twins.run import TwinRun

@@ -12,10 +12,11 @@ from pathlib import Path
 from subprocess import DEVNULL, STDOUT
 from typing import Any, BinaryIO
 
-from fdp_torch.watch import child, processes, repeatable, scratch
-from fdp_torch.watch.isolation import connections, landlock
-from fdp_torch.watch.isolation.surroundings import settings
-from fdp_torch.watch.processes import Process
+from fdp_torch.instrument import processes
+from fdp_torch.instrument.isolation import connections, landlock
+from fdp_torch.instrument.isolation.surroundings import settings
+from fdp_torch.instrument.processes import Process
+from fdp_torch.watch import child, repeatable, scratch
 from fdp_torch.watch.startup.sitecustomize import NOT_DIVERTED
 from fdp_torch.watch.tasks import Ending
 

@@ -13,10 +13,10 @@ from torch import Tensor
 from fdp_torch.adapters.opacus.workbench import OutputGain, Workbench
 from fdp_torch.adapters.sketch import as_vector
 from fdp_torch.instrument.interpose import Interposer
+from fdp_torch.instrument.patches import Patches
 from fdp_torch.instrument.probing.reachable import TRAINING_PARTS, reachable
 from fdp_torch.instrument.probing.sandbox import Sandbox
 from fdp_torch.monitor.evidence import Array
-from fdp_torch.watch.patches import Patches
 from fdp_torch.watch.twins.live_state import program_variables
 
 _GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)

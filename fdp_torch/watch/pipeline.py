@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 from fdp_torch.claims.promise import Promise
 from fdp_torch.errors import InputError, require_count, require_number
+from fdp_torch.instrument.patches import Patches
 from fdp_torch.records.vocabulary import Vocabulary
 from fdp_torch.report.run_report import RunReport
 from fdp_torch.runtime.seeding import forked_generators
@@ -14,7 +15,6 @@ from fdp_torch.watch import scratch
 from fdp_torch.watch.function import Function
 from fdp_torch.watch.further_runs import Further, make_further_runs
 from fdp_torch.watch.launcher import Launcher
-from fdp_torch.watch.patches import Patches
 from fdp_torch.watch.real_run import RealRun, Watched
 from fdp_torch.watch.tasks import Host
 from fdp_torch.watch.twins.changes import copied

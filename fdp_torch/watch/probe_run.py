@@ -13,18 +13,17 @@ from fdp_torch.adapters.opacus.clippers import OpacusRecords
 from fdp_torch.adapters.opacus.gradients import Gradients, opacus_hooks
 from fdp_torch.adapters.opacus.workbench import Workbench
 from fdp_torch.instrument.interpose import Interposer
+from fdp_torch.instrument.loaders import Pass, without_workers
 from fdp_torch.instrument.probing.probe import Probe, SandboxedRecords
 from fdp_torch.monitor.findings import Statement, Untested
 from fdp_torch.watch import probe_checks
 from fdp_torch.watch.discovery import Discovery, Training
-from fdp_torch.watch.loaders import Pass
 from fdp_torch.watch.loop_probe import Answer, LoopRounds, Request
 from fdp_torch.watch.loop_records import LoopRecords
 from fdp_torch.watch.probe_checks import Probing
 from fdp_torch.watch.tasks import Host, Launch
 from fdp_torch.watch.twins.live_state import program_variables
 from fdp_torch.watch.twins.luck import seed_everything
-from fdp_torch.watch.twins.run import without_workers
 
 # A short script ends before the checks do, and another may break on a batch. They then go on in
 # a new run.

@@ -3,7 +3,7 @@
 import warnings
 from typing import Any
 
-from fdp_torch.watch.patches import Patches
+from fdp_torch.instrument.patches import Patches
 
 # Compiled code would also hide its operators.
 ENVIRONMENT = {

@@ -13,7 +13,8 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from fdp_torch.watch import child, processes
+from fdp_torch.instrument import processes
+from fdp_torch.watch import child
 
 
 def remove_run(folder: Path) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Generic, NoReturn, Protocol, TypeVar
 
-from fdp_torch.watch.patches import Patches
+from fdp_torch.instrument.patches import Patches
 
 Result = TypeVar("Result", covariant=True)
 

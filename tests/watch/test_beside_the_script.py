@@ -35,7 +35,7 @@ def test_a_script_is_watched_whatever_it_imports_first(first, tmp_path):
 
 
 def test_a_module_that_is_half_imported_is_patched_when_it_is_whole(tmp_path, monkeypatch):
-    from fdp_torch.watch.patches import Patches
+    from fdp_torch.instrument.patches import Patches
 
     (tmp_path / "half.py").write_text("import builtins\nbuiltins.meanwhile()\nlast = 3")
     monkeypatch.syspath_prepend(tmp_path)

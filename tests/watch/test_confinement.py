@@ -16,10 +16,11 @@ from pathlib import Path
 
 import pytest
 
-from fdp_torch.watch import child, launcher, processes, scratch
+from fdp_torch.instrument import processes
+from fdp_torch.instrument.isolation import connections, landlock
+from fdp_torch.instrument.isolation.programs import is_python
+from fdp_torch.watch import child, launcher, scratch
 from fdp_torch.watch.command import Command
-from fdp_torch.watch.isolation import connections, landlock
-from fdp_torch.watch.isolation.programs import is_python
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="they read /proc")
 guarded = pytest.mark.skipif(not connections.can_be_guarded(), reason="needs seccomp")

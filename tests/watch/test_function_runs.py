@@ -18,8 +18,8 @@ import torch
 from sklearn.cluster import KMeans
 
 import fdp_torch as fdp
+from fdp_torch.instrument.isolation import connections, inherited, landlock
 from fdp_torch.watch import function
-from fdp_torch.watch.isolation import connections, inherited, landlock
 from tests.watch.commands import in_clean_process
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")

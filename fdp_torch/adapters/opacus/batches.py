@@ -8,7 +8,7 @@ from torch.utils.data import BatchSampler
 
 from fdp_torch.adapters.draw_matching import DrawMatcher, Match, records_in
 from fdp_torch.adapters.opacus.step import Step
-from fdp_torch.instrument.sampler_tap import Draw, SamplerTap, untapped_type
+from fdp_torch.instrument.sampler_tap import Draw, SamplerTap, logical_sampler, untapped_type
 from fdp_torch.monitor.abilities import RowCount
 from fdp_torch.monitor.coordinates import Indices
 from fdp_torch.monitor.record import Draws, Sizes
@@ -21,12 +21,6 @@ _UNCOUNTED = (
     "neither the sampler nor the rows that are clipped show each update's records; pass each "
     "batch's indices to monitor.note_batch"
 )
-
-
-def logical_sampler(loader: Any) -> Any:
-    """The sampler of the logical batches, which BatchMemoryManager wraps in its own."""
-    sampler = getattr(loader, "batch_sampler", None)
-    return getattr(sampler, "sampler", sampler) if hasattr(sampler, "max_batch_size") else sampler
 
 
 def _pads(loader: Any) -> bool:

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from fdp_torch.instrument.model_state import saved_tensors
+from fdp_torch.instrument.patches import Patches
 from fdp_torch.records.vocabulary import Vocabulary
-from fdp_torch.watch.patches import Patches
 from fdp_torch.watch.twins.trace import Role, Value, of_numbers, of_plain
 
 # These say nothing of what they hold.

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from fdp_torch.instrument.patches import Patches
 from fdp_torch.runtime.seeding import derive_seed, seed_device
-from fdp_torch.watch.patches import Patches
 
 GENERATORS = frozenset({"torch", "numpy", "python"})
 

@@ -7,10 +7,10 @@ import torch
 
 from fdp_torch.adapters.opacus.gradients import Gradients
 from fdp_torch.instrument.interpose import Interposer
+from fdp_torch.instrument.patches import Patches
 from fdp_torch.instrument.probing.sandbox import in_sandbox
 from fdp_torch.instrument.tensors import local_part
 from fdp_torch.runtime.seeding import seeded_generator
-from fdp_torch.watch.patches import Patches
 from fdp_torch.watch.twins.trace import of_numbers
 
 _STEPS_MEASURED = 8

@@ -9,9 +9,9 @@ from typing import Any
 
 import torch
 
+from fdp_torch.instrument.patches import Patches
 from fdp_torch.instrument.probing.sandbox import in_sandbox
 from fdp_torch.runtime.user_line import line_of_call
-from fdp_torch.watch.patches import Patches
 
 _MOST_KEPT, _ROUNDING, _FALL = 100_000, 1e-3, 0.7
 

@@ -12,17 +12,14 @@ from torch.optim.optimizer import (
     register_optimizer_step_post_hook,
     register_optimizer_step_pre_hook,
 )
-from torch.utils.data import DataLoader
-from torch.utils.data.dataloader import _SingleProcessDataLoaderIter
 
+from fdp_torch.instrument.loaders import Pass, without_workers
 from fdp_torch.instrument.probing.probe import SandboxedRecords
 from fdp_torch.instrument.probing.sandbox import in_sandbox
 from fdp_torch.records.vocabulary import Vocabulary
 from fdp_torch.runtime.accelerator import has_begun_accelerator
 from fdp_torch.runtime.seeding import derive_seed
 from fdp_torch.watch.discovery import Discovery, Training
-from fdp_torch.watch.loaders import Pass
-from fdp_torch.watch.patches import Patches
 from fdp_torch.watch.tasks import Host
 from fdp_torch.watch.twins.changes import Neighbour
 from fdp_torch.watch.twins.live_state import LiveState
@@ -72,16 +69,6 @@ class TwinRun:
 
     def start(self, host: Host) -> "_Session":
         return _Session(self, host)
-
-
-def without_workers(patches: Patches) -> None:
-    """Have loaders fetch in this process, where their records and luck are under our control."""
-
-    def iterator(_original: Any, loader: Any) -> Any:
-        vars(loader).update(num_workers=0, timeout=0, persistent_workers=False)
-        return _SingleProcessDataLoaderIter(loader)
-
-    patches.wrap(DataLoader, "_get_iterator", iterator)
 
 
 class _Session:

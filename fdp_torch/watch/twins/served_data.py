@@ -11,11 +11,11 @@ from torch.utils.data import Dataset, Subset
 from torch.utils.data._utils.fetch import _MapDatasetFetcher
 from torch.utils.weak import WeakIdKeyDictionary
 
+from fdp_torch.instrument.isolation.inherited import unshare_memory
+from fdp_torch.instrument.patches import Patches
 from fdp_torch.monitor.coordinates import Indices
 from fdp_torch.records.column import is_a, taken
 from fdp_torch.records.donors import donors
-from fdp_torch.watch.isolation.inherited import unshare_memory
-from fdp_torch.watch.patches import Patches
 from fdp_torch.watch.twins.changes import Neighbour, one_changed
 from fdp_torch.watch.twins.columns import held_columns
 

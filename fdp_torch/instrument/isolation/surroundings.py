@@ -7,9 +7,9 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from fdp_torch.watch.isolation.files import DivertedFiles
-from fdp_torch.watch.isolation.overlay import Overlay
-from fdp_torch.watch.patches import Patches
+from fdp_torch.instrument.isolation.files import DivertedFiles
+from fdp_torch.instrument.isolation.overlay import Overlay
+from fdp_torch.instrument.patches import Patches
 
 
 def settings(folder: Path) -> dict[str, str]:

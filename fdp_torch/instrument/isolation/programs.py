@@ -9,7 +9,7 @@ import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from fdp_torch.watch.patches import Patches
+from fdp_torch.instrument.patches import Patches
 
 _PYTHON = re.compile(r"python[\d.]*t?(\.exe)?", re.IGNORECASE)
 # Python skips sitecustomize with any of these options.

@@ -4,7 +4,7 @@ import os
 import struct
 import sys
 
-from fdp_torch.watch.isolation import linux
+from fdp_torch.instrument.isolation import linux
 
 # The numbers of these system calls are the same on every architecture.
 _CREATE, _ADD_RULE, _RESTRICT = 444, 445, 446

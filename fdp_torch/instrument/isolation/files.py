@@ -16,8 +16,8 @@ from collections.abc import Callable, Iterator
 from importlib.machinery import ExtensionFileLoader
 from typing import Any
 
-from fdp_torch.watch.isolation.overlay import Overlay
-from fdp_torch.watch.patches import Patches
+from fdp_torch.instrument.isolation.overlay import Overlay
+from fdp_torch.instrument.patches import Patches
 
 _WRITES = os.O_WRONLY | os.O_RDWR | os.O_CREAT | os.O_TRUNC | os.O_APPEND
 _READERS = ("stat", "lstat", "access", "readlink", "chdir", "statvfs", "listxattr", "getxattr")

@@ -14,7 +14,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from fdp_torch.watch.isolation import linux
+from fdp_torch.instrument.isolation import linux
 
 # A larger file that is open for writing is not copied for each run. Writes to it fail.
 _MOST_COPIED = 2**28

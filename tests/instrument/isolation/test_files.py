@@ -18,8 +18,8 @@ import torch
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from fdp_torch.watch.isolation.surroundings import isolate
-from fdp_torch.watch.patches import Patches
+from fdp_torch.instrument.isolation.surroundings import isolate
+from fdp_torch.instrument.patches import Patches
 from fdp_torch.watch.twins.served_data import change_in_place
 
 NAMES = st.sampled_from(["a", "new", "d", "d/b", "d/new", "d/e", "d/e/c", "new/x"])

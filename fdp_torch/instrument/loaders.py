@@ -8,11 +8,11 @@ from typing import Any
 
 import torch
 from torch.utils.data import DataLoader, IterableDataset
-from torch.utils.data.dataloader import _BaseDataLoaderIter
+from torch.utils.data.dataloader import _BaseDataLoaderIter, _SingleProcessDataLoaderIter
 
-from fdp_torch.adapters.opacus.batches import logical_sampler
+from fdp_torch.instrument.patches import Patches
 from fdp_torch.instrument.probing.sandbox import in_sandbox
-from fdp_torch.watch.patches import Patches
+from fdp_torch.instrument.sampler_tap import logical_sampler
 
 _MOST_KEPT = 8
 
@@ -50,6 +50,16 @@ def has_records(loader: Any) -> bool:
 
 def is_poisson(loader: Any) -> bool:
     return hasattr(logical_sampler(loader), "sample_rate")
+
+
+def without_workers(patches: Patches) -> None:
+    """Have loaders fetch in this process, where we control their records and RNG state."""
+
+    def iterator(_original: Any, loader: Any) -> Any:
+        vars(loader).update(num_workers=0, timeout=0, persistent_workers=False)
+        return _SingleProcessDataLoaderIter(loader)
+
+    patches.wrap(DataLoader, "_get_iterator", iterator)
 
 
 class Loaders:

@@ -21,8 +21,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
-from fdp_torch.watch import processes
-from fdp_torch.watch.isolation import linux
+from fdp_torch.instrument import processes
+from fdp_torch.instrument.isolation import linux
 
 
 class _Machine(NamedTuple):
