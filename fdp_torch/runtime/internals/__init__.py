@@ -1,0 +1,38 @@
+"""What we use of other libraries' private parts, in one module for each library.
+
+A release of a library may drop or rename such a part. pyproject.toml therefore bounds the versions,
+and every part is fetched through `imported` or `attribute`. A part that is gone never breaks an
+import of ours. Its use raises `MissingInternalError`, which makes what needed it "not tested".
+"""
+
+import importlib
+from typing import Any
+
+
+class MissingInternalError(Exception):
+    """The installed version of a library lacks a private part that we use."""
+
+    def __init__(self, part: str) -> None:
+        super().__init__(f"fdp-torch needs {part}, which the installed version does not have")
+
+
+def attribute(owner: object, name: str) -> Any:
+    """A private attribute of a library's object, class or module."""
+    try:
+        return getattr(owner, name)
+    except AttributeError:
+        title = getattr(owner, "__name__", type(owner).__name__)
+        raise MissingInternalError(f"{title}.{name}") from None
+
+
+def imported(module: str, name: str) -> Any:
+    """A private function or class. If it is gone, a class that raises when it is called."""
+    try:
+        return getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError):
+
+        class Missing:
+            def __new__(cls, *_args: object, **_kwargs: object) -> "Missing":
+                raise MissingInternalError(f"{module}.{name}")
+
+        return Missing
