@@ -4,11 +4,11 @@ import bisect
 import functools
 import math
 
+from fdp_torch.accounting.measured import MeasuredRun, Measurement
 from fdp_torch.claims import Claim
 from fdp_torch.claims.promise import promised_delta
 from fdp_torch.errors import InputError
-from fdp_torch.mechanism.measured import MeasuredRun
-from fdp_torch.monitor.arithmetic import Measurement, hold_to_promise, promises_nothing
+from fdp_torch.monitor.arithmetic import hold_to_promise, promises_nothing
 from fdp_torch.monitor.findings import Journal
 
 

@@ -1,38 +1,18 @@
 """Canaries that take part exactly when a real record, or a real user, does."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import logsumexp
 from scipy.stats import chi2
 
+from fdp_torch.accounting.correlated import MOST_BINS, CorrelatedNoise
 from fdp_torch.mechanism.predictor import NoisePredictor
 from fdp_torch.storage.stateful import Stateful
 
 Array = NDArray[np.float64]
 
-# The most bins whose patterns are told apart.
-MOST_BINS = 256
 # The worst of many fits is too large by its own error, so a share of them is passed over.
 _WORST = 0.98
-
-
-@dataclass(frozen=True, kw_only=True)
-class Exposure:
-    """How much correlated noise hides, as the best fitted attacker finds it.
-
-    Attributes:
-        worst_mu: of the units with the most revealing pattern of steps.
-        single_mu: of one step on its own.
-        slack: the factor by which these may be too high.
-        gram: pᵀΣ⁻¹q for the patterns of each two bins, if the sampler has bins.
-    """
-
-    worst_mu: float
-    single_mu: float
-    slack: float
-    gram: Array | None = None
 
 
 class VirtualCanaries(Stateful):
@@ -133,14 +113,14 @@ class VirtualCanaries(Stateful):
         ratio = logsumexp(seen - half, axis=0)
         return ratio - logsumexp(-seen - half, axis=0) if self._sign.min() < 0 else ratio
 
-    def exposure(self, level: float) -> Exposure | None:
+    def exposure(self, level: float) -> CorrelatedNoise | None:
         """None if no canary has taken part. The slack is too small with a chance of ``level``."""
         if not (took_part := self._times > 0).any():
             return None
         energy, count = self._energy[took_part], int(took_part.sum())
         # The fit has not seen these coordinates, so their scores show its true error.
         spread = max(float(np.mean(self._noise[took_part] ** 2 / energy)), 1e-12)
-        return Exposure(
+        return CorrelatedNoise(
             worst_mu=float(np.quantile(energy, _WORST) / spread) ** 0.5,
             single_mu=float(np.quantile(energy / self._times[took_part], _WORST) / spread) ** 0.5,
             slack=float(count / chi2.ppf(level, count)) ** 0.5 * (1 + self._fit**-0.5),

@@ -8,18 +8,16 @@ from typing import Literal
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from fdp_torch.accounting.measured import MeasuredRun, Measurement, accountant_claim
 from fdp_torch.claims import Claim, GaussianDP
 from fdp_torch.claims.accountant import History
 from fdp_torch.claims.promise import promised_delta
-from fdp_torch.mechanism.measured import MeasuredRun, accountant_claim
 from fdp_torch.monitor.findings import Finding, Journal, Remark, Statement
 
 Basis = Literal["proved", "measured", "lower bound"]
 
 # Accountants differ by this much through their rounding.
 _TOLERANCE, _LEAST_DIFFERENCE = 0.01, 0.005
-# A measurement that leaves the noise this uncertain settles nothing.
-_COARSE = 1.3
 _MOST_EPSILON, _RDP_SLACK, _FIT_TOLERANCE = 100.0, 1.35, 1.015
 _ALPHAS = np.geomspace(1e-6, 0.9, 64)
 # Faults whose effect the measured run holds. Any other leaves no ε to be shown.
@@ -47,46 +45,24 @@ class AsRun:
     run: str
 
 
-@dataclass(frozen=True, kw_only=True)
-class Measurement:
-    """A run with the errors of its measurement.
-
-    Attributes:
-        noise_slack: the factor by which the noise may be larger.
-        rate_slack: the factor by which the sampling rate may be lower.
-        is_partial: whether part of the run was not seen, so that it may reveal more.
-    """
-
-    run: MeasuredRun
-    noise_slack: float = 1.0
-    rate_slack: float = 1.0
-    is_partial: bool = False
-
-    @property
-    def is_fine(self) -> bool:
-        """Whether it is whole and precise enough to show that a promise holds."""
-        return not self.is_partial and self.noise_slack <= _COARSE
-
-    def kindest(self) -> MeasuredRun:
-        """The most private run that the measurement allows."""
-        return self.run.with_more_noise(self.noise_slack, 1 / self.rate_slack)
-
-    def as_run(self, journal: Journal | None, delta: float, neighbours: str) -> AsRun | None:
-        """With the faults that were found, as far as their effect has been measured."""
-        measured = _MEASURED_FAULTS | ({"repeated_noise"} if self.run.exposure else set())
-        findings = journal.findings if journal else ()
-        reaches = [found.reach for found in findings if found.check not in measured]
-        if math.inf in reaches or any(found.check == "no_noise" for found in findings):
-            return AsRun(math.inf, delta, "lower bound", "some of the sum is released unprotected")
-        if None in reaches:
-            return None
-        run = replace(self.run, reach=self.run.reach * max(filter(None, [1.0, *reaches])))
-        basis: Basis = "proved" if self.noise_slack == self.rate_slack == 1 else "measured"
-        if run.sampler.kind in ("bins", "new_bins"):
-            basis = "measured"
-        if reaches or self.is_partial:
-            basis = "lower bound"
-        return AsRun(run.epsilon(delta, neighbours), delta, basis, str(run))
+def as_run(
+    seen: Measurement, journal: Journal | None, delta: float, neighbours: str
+) -> AsRun | None:
+    """With the faults that were found, as far as their effect has been measured."""
+    measured = _MEASURED_FAULTS | ({"repeated_noise"} if seen.run.correlated_noise else set())
+    findings = journal.findings if journal else ()
+    reaches = [found.reach for found in findings if found.check not in measured]
+    if math.inf in reaches or any(found.check == "no_noise" for found in findings):
+        return AsRun(math.inf, delta, "lower bound", "some of the sum is released unprotected")
+    if None in reaches:
+        return None
+    run = replace(seen.run, sensitivity=seen.run.sensitivity * max(filter(None, [1.0, *reaches])))
+    basis: Basis = "proved" if seen.noise_slack == seen.rate_slack == 1 else "measured"
+    if run.sampler.kind in ("bins", "new_bins"):
+        basis = "measured"
+    if reaches or seen.is_partial:
+        basis = "lower bound"
+    return AsRun(run.epsilon(delta, neighbours), delta, basis, str(run))
 
 
 def promises_nothing(claim: Claim, delta: float) -> str | None:
@@ -112,10 +88,12 @@ def large_delta(claim: Claim | None, delta: float, units: int) -> Iterator[State
 
 def _is_central_limit(claim: Claim, run: MeasuredRun, neighbours: str) -> bool:
     """Whether the claim is the μ of Bu et al.'s limit theorem for this run, or a weaker one."""
-    is_plain = run.sampler.kind == "poisson" and run.sampler.group == 1 and run.exposure is None
+    is_plain = (
+        run.sampler.kind == "poisson" and run.sampler.group == 1 and run.correlated_noise is None
+    )
     if not (isinstance(claim, GaussianDP) and is_plain and neighbours != "replace"):
         return False
-    growths = (min((run.reach / max(sigma, 1e-9)) ** 2, 100) for sigma, _, _ in run.history)
+    growths = (min((run.sensitivity / max(sigma, 1e-9)) ** 2, 100) for sigma, _, _ in run.history)
     terms = zip(run.history, growths, strict=True)
     limit = math.sqrt(sum(rate**2 * n * math.expm1(growth) for (_, rate, n), growth in terms))
     return claim.mu * (1 + _TOLERANCE) >= limit
@@ -130,10 +108,10 @@ def takes_no_credit(claim: Claim, neighbours: str, run: MeasuredRun) -> bool:
     """Whether an attacker may be told when a record takes part, since its secrecy buys nothing."""
     if not run.sampler.is_secret:
         return True
-    if run.worst_mu is None and run.exposure is None:
+    if run.worst_mu is None and run.correlated_noise is None:
         return False
     # All along the curve: secrecy helps far more in its middle than at a small δ.
-    mu = run.unamplified_mu(neighbours) / (_FIT_TOLERANCE if run.exposure else 1.001)
+    mu = run.unamplified_mu(neighbours) / (_FIT_TOLERANCE if run.correlated_noise else 1.001)
     return bool(np.all(claim(_ALPHAS) <= ndtr(-ndtri(_ALPHAS) - mu) + 1e-9))
 
 
@@ -157,7 +135,7 @@ def hold_to_promise(
         return "an ε needs a δ above 0"
     promised, limit, kindest = claim.epsilon_at(delta), most_epsilon(claim, delta), seen.kindest()
     if kindest.epsilon(delta, neighbours) <= limit:
-        if journal.departures or seen.run.exposure:
+        if journal.departures or seen.run.correlated_noise:
             message = (
                 f"this is not textbook DP-SGD, and the promise does not need it to be: {seen.run}."
             )

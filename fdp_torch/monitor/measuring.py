@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from fdp_torch.accounting.measured import MeasuredRun, Measurement
+from fdp_torch.accounting.participation import Participation, Sampler, followed_units
 from fdp_torch.claims.accountant import History
 from fdp_torch.claims.promise import Promise
-from fdp_torch.mechanism.measured import MeasuredRun
-from fdp_torch.mechanism.sampler import Participation, Sampler, followed_units
 from fdp_torch.mechanism.tensor_noise import TensorNoise
 from fdp_torch.mechanism.virtual_canaries import VirtualCanaries
-from fdp_torch.monitor.arithmetic import Measurement
 from fdp_torch.monitor.coordinates import Indices
 from fdp_torch.monitor.evidence import Array
 from fdp_torch.monitor.findings import Journal
@@ -153,7 +152,7 @@ class RunMeasurer(Stateful):
             is_known = self._knows_draws or all(rate >= 1 for _, rate, _ in history)
             if not is_known or (exposure := self.virtual_canaries.exposure(level / 2)) is None:
                 return None
-            run, noise_slack = dataclasses.replace(run, exposure=exposure), exposure.slack
+            run, noise_slack = dataclasses.replace(run, correlated_noise=exposure), exposure.slack
             is_partial |= self.virtual_canaries.steps < steps
         return Measurement(
             run=run, noise_slack=noise_slack, rate_slack=rate_slack, is_partial=is_partial

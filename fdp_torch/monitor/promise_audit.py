@@ -3,15 +3,15 @@
 import torch
 from torch import Tensor
 
+from fdp_torch.accounting.measured import Measurement, accountant_claim
 from fdp_torch.claims import AccountantClaim, Claim
 from fdp_torch.claims.forms import is_accountant
 from fdp_torch.claims.promise import Promise, as_claim, promised_delta
 from fdp_torch.claims.sketch import SketchedClaim
 from fdp_torch.errors import InputError
-from fdp_torch.mechanism.measured import accountant_claim
 from fdp_torch.monitor.arithmetic import (
     AsRun,
-    Measurement,
+    as_run,
     hold_to_promise,
     large_delta,
     promises_nothing,
@@ -115,7 +115,7 @@ class PromiseAudit:
         if is_report:
             delta = promised_delta(claim, self._delta) or self._delta
             self.as_run = (
-                seen.as_run(journal, delta, promise.neighbours) if seen and delta else None
+                as_run(seen, journal, delta, promise.neighbours) if seen and delta else None
             )
 
     def _hold(self, claim: Claim, seen: Measurement | None) -> None:
@@ -135,12 +135,12 @@ class PromiseAudit:
             return None
         sampler, is_plain = seen.run.sampler, promise.neighbours != "replace"
         is_plain &= sampler.kind in ("poisson", "full") and sampler.group == 1
-        if is_plain and seen.run.exposure is None:
+        if is_plain and seen.run.correlated_noise is None:
             return coins
         informed = takes_no_credit(claim, promise.neighbours, seen.run)
         sides = self._measurer.virtual_scores(informed=informed, has_bins=sampler.kind == "bins")
         if sides is None or min(map(len, sides)) < _LEAST_A_SIDE:
-            return coins if seen.run.exposure is None else None
+            return coins if seen.run.correlated_noise is None else None
         self.used_virtual_canaries = True
         return torch.from_numpy(sides[0]), torch.from_numpy(sides[1])
 

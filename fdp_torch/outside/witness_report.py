@@ -5,11 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fdp_torch.accounting.measured import Measurement
 from fdp_torch.claims import AccountantClaim, Claim
 from fdp_torch.claims.promise import Promise, promised_delta
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.arithmetic import (
-    Measurement,
+    as_run,
     hold_to_promise,
     promises_nothing,
     takes_no_credit,
@@ -117,7 +118,9 @@ class WitnessAudit:
             steps=len(seen.sizes),
             significance=self._settings["significance"],
             promise=self._promise,
-            as_run=measured.as_run(None, at, self._promise.neighbours) if measured and at else None,
+            as_run=as_run(measured, None, at, self._promise.neighbours)
+            if measured and at
+            else None,
         )
 
     def _judge_steps(self, *, is_correlated: bool) -> WitnessRecords:
@@ -134,7 +137,7 @@ class WitnessAudit:
 
     def _hold(self, measured: Measurement, records: WitnessRecords) -> str | None:
         journal, neighbours = self._journal, self._promise.neighbours
-        textbook = () if measured.run.exposure else measured.run.history
+        textbook = () if measured.run.correlated_noise else measured.run.history
         cause = cause_of(records.overall, journal.step, is_stated=False)
         reason = hold_to_promise(
             self._claim, neighbours, measured, self._settings["delta"], journal, textbook, cause

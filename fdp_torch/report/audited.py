@@ -5,10 +5,10 @@ import math
 from functools import lru_cache
 from typing import Any
 
+from fdp_torch.accounting.measured import accountant_claim
 from fdp_torch.claims import AccountantClaim
 from fdp_torch.claims.promise import promised_delta
 from fdp_torch.errors import InputError
-from fdp_torch.mechanism.measured import accountant_claim
 from fdp_torch.monitor.outcome import Outcome
 from fdp_torch.report.metrics import ANY_SHAPE, AS_DP_SGD, ONE_RUN, Audited, bound_to_quote
 from fdp_torch.sequential.result import AuditResult

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch.utils.data import DataLoader
 
+from fdp_torch.accounting.measured import accountant_claim
 from fdp_torch.adapters.digest import digest_of
 from fdp_torch.adapters.opacus.monitor import Monitor, attached_monitor
 from fdp_torch.adapters.opacus.setups import auditable_optimizer
@@ -15,7 +16,6 @@ from fdp_torch.errors import InputError
 from fdp_torch.instrument.probing.probe import SandboxedRecords
 from fdp_torch.instrument.sampler_tap import logical_sampler, tap_of
 from fdp_torch.instrument.tensors import as_array, local_part
-from fdp_torch.mechanism.measured import accountant_claim
 from fdp_torch.monitor.arithmetic import most_epsilon
 from fdp_torch.monitor.findings import Finding
 from fdp_torch.monitor.options import Options

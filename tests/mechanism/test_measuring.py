@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import torch
 
-from fdp_torch.mechanism.bins import bins_epsilon
+from fdp_torch.accounting.bins import bins_epsilon
+from fdp_torch.accounting.participation import Participation
 from fdp_torch.mechanism.predictor import LAGS, NoisePredictor
-from fdp_torch.mechanism.sampler import Participation
 from fdp_torch.mechanism.virtual_canaries import VirtualCanaries
 from tests.catalogue.promises.margins import gaussian_epsilon
 from tests.catalogue.promises.mechanisms import (

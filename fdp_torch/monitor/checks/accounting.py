@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from fdp_torch.mechanism.measured import accountant_claim
+from fdp_torch.accounting.measured import accountant_claim
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.checks.base import Check, Run
 from fdp_torch.monitor.findings import Finding, Statement, Untested

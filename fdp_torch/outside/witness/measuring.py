@@ -8,11 +8,10 @@ from numpy.typing import NDArray
 from scipy.linalg import solve_triangular
 from scipy.special import ndtri
 
+from fdp_torch.accounting.correlated import MOST_BINS, CorrelatedNoise
+from fdp_torch.accounting.measured import MeasuredRun, Measurement
+from fdp_torch.accounting.participation import Participation, Sampler
 from fdp_torch.claims.accountant import History
-from fdp_torch.mechanism.measured import MeasuredRun
-from fdp_torch.mechanism.sampler import Participation, Sampler
-from fdp_torch.mechanism.virtual_canaries import MOST_BINS, Exposure
-from fdp_torch.monitor.arithmetic import Measurement
 from fdp_torch.outside.witness.steps import WitnessSteps
 
 Array = NDArray[np.float64]
@@ -109,7 +108,7 @@ class WitnessMeasurer:
             run = MeasuredRun(history=((1.0, rate, steps),), sampler=sampler)
             exposure = self._exposure(margin, sampler)
             return Measurement(
-                run=replace(run, exposure=exposure),
+                run=replace(run, correlated_noise=exposure),
                 noise_slack=exposure.slack,
                 rate_slack=rate_slack,
             )
@@ -126,10 +125,10 @@ class WitnessMeasurer:
         )
         # A user's records move rows of their own, so they add up in squares.
         reach = sampler.group**-0.5 if sampler.is_whole_groups else 1.0
-        run = MeasuredRun(history=history, sampler=sampler, worst_mu=worst, reach=reach)
+        run = MeasuredRun(history=history, sampler=sampler, worst_mu=worst, sensitivity=reach)
         return Measurement(run=run, noise_slack=slack, rate_slack=rate_slack)
 
-    def _exposure(self, margin: float, sampler: Sampler) -> Exposure:
+    def _exposure(self, margin: float, sampler: Sampler) -> CorrelatedNoise:
         own = self._trained[self._energy[self._trained] > 0]
         energy = self._energy[own]
         gain = max(float(self._scores[own].sum()) / 2**0.5 / energy.sum(), 1e-9)
@@ -139,7 +138,7 @@ class WitnessMeasurer:
         spread = max(spread, 1e-12)
         error = (spread / (gain**2 * energy.sum()) + 1 / (2 * used.sum())) ** 0.5
         square, group = gain**2 / spread, sampler.group**0.5 if sampler.is_whole_groups else 1.0
-        return Exposure(
+        return CorrelatedNoise(
             worst_mu=group * float(np.quantile(energy, 0.9) * square) ** 0.5,
             single_mu=float(np.quantile(energy / self._times[own], 0.9) * square) ** 0.5,
             slack=1 / max(1 - margin * error, 1e-3),

@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 from scipy.stats import binom
 
+from fdp_torch.accounting.bins import bins_epsilon
+from fdp_torch.accounting.correlated import MOST_BINS, CorrelatedNoise
+from fdp_torch.accounting.participation import IN_WORDS, Sampler
 from fdp_torch.claims import AccountantClaim, GaussianDP
 from fdp_torch.claims.accountant import LEAST_NOISE, History, composed_loss
-from fdp_torch.mechanism.bins import bins_epsilon
-from fdp_torch.mechanism.sampler import IN_WORDS, Sampler
-from fdp_torch.mechanism.virtual_canaries import MOST_BINS, Exposure
 
 # Each curve takes a good part of a second, and a report asks for the same one several times.
 accountant_claim = lru_cache(maxsize=16)(AccountantClaim)
 _MOST_MU = 1e3
+# A measurement that leaves the noise this uncertain settles nothing.
+_COARSE = 1.3
 
 
 def gaussian_epsilon(mu: float, delta: float) -> float:
@@ -68,19 +70,21 @@ class MeasuredRun:
     Attributes:
         history: its (σ, rate, steps).
         worst_mu: the largest μ of any unit, given when it took part; None if that was not seen.
-        exposure: for noise that is correlated over steps, in place of the σ.
-        reach: how many times C a record was seen to move a sum.
+        correlated_noise: for noise that is correlated over steps, in place of the σ.
+        sensitivity: how many times C a record was seen to move a sum.
     """
 
     history: History
     sampler: Sampler = field(default_factory=Sampler)
     worst_mu: float | None = None
-    exposure: Exposure | None = None
-    reach: float = 1.0
+    correlated_noise: CorrelatedNoise | None = None
+    sensitivity: float = 1.0
 
     def with_more_noise(self, noise: float, rate: float = 1.0) -> "MeasuredRun":
         """The same run with its noise, and its sampling rate, multiplied."""
-        return replace(self, history=_scaled(self.history, 1, rate), reach=self.reach / noise)
+        return replace(
+            self, history=_scaled(self.history, 1, rate), sensitivity=self.sensitivity / noise
+        )
 
     @property
     def steps(self) -> int:
@@ -94,16 +98,16 @@ class MeasuredRun:
 
     def unamplified_mu(self, neighbours: str) -> float:
         """If the draws were not seen, that of records which take even turns."""
-        mu = self.exposure.worst_mu if self.exposure else self.worst_mu
+        mu = self.correlated_noise.worst_mu if self.correlated_noise else self.worst_mu
         if mu is None:
             turns = sum(rate * n / max(sigma, 1e-9) ** 2 for sigma, rate, n in self.history)
             mu = math.sqrt(turns * self.sampler.group)
-        return mu * self.reach * (2 if neighbours == "replace" else 1)
+        return mu * self.sensitivity * (2 if neighbours == "replace" else 1)
 
     def epsilon(self, delta: float, neighbours: str) -> float:
         """The least ε that is known to hold, with the sampler's secrecy or without it."""
         amplified = self.amplified_epsilon(delta, neighbours)
-        if amplified is not None and self.worst_mu is None and self.exposure is None:
+        if amplified is not None and self.worst_mu is None and self.correlated_noise is None:
             return amplified
         plain = gaussian_epsilon(self.unamplified_mu(neighbours), delta)
         return plain if amplified is None else min(plain, amplified)
@@ -121,10 +125,10 @@ class MeasuredRun:
 
     def _single_steps(self, history: History) -> History:
         """The history with the σ that one step has on its own."""
-        if self.exposure is not None:
-            sigma = 1 / max(self.exposure.single_mu, 1e-9)
+        if self.correlated_noise is not None:
+            sigma = 1 / max(self.correlated_noise.single_mu, 1e-9)
             history = tuple((sigma, rate, steps) for _, rate, steps in history)
-        return _scaled(history, 1 / self.reach)
+        return _scaled(history, 1 / self.sensitivity)
 
     def amplified_epsilon(self, delta: float, neighbours: str) -> float | None:
         """With the sampler's secrecy; None where no bound is known that takes credit for it."""
@@ -140,7 +144,7 @@ class MeasuredRun:
             return _poisson_epsilon(((sigma, rate, turns),), delta, replaces, 1)
         if sampler.kind in ("bins", "new_bins") and sampler.group == 1 and not replaces:
             return self._bins_epsilon(delta)
-        if self.exposure is not None:
+        if self.correlated_noise is not None:
             return None
         if sampler.kind == "poisson":
             return _poisson_epsilon(history, delta, replaces, group)
@@ -156,11 +160,13 @@ class MeasuredRun:
         if period > MOST_BINS or not 0 < mu < 30:
             return None
         is_fixed = self.sampler.kind == "bins"
-        if self.exposure is not None:
-            gram = self.exposure.gram
+        if self.correlated_noise is not None:
+            gram = self.correlated_noise.gram
             is_known = is_fixed and gram is not None and len(gram) == period
             return (
-                bins_epsilon(gram * self.reach**2, delta) if is_known and gram is not None else None
+                bins_epsilon(gram * self.sensitivity**2, delta)
+                if is_known and gram is not None
+                else None
             )
         epochs = 1 if is_fixed else math.ceil(self.steps / period)
         return bins_epsilon(np.eye(period) * mu**2 / epochs, delta, epochs)
@@ -184,7 +190,32 @@ class MeasuredRun:
             parts[1] += f" at a rate of {max(rate for _, rate, _ in self.history):.3g}"
         if not self.sampler.draws and self.sampler.kind == "poisson":
             parts[1] = f"batches that are taken to be {parts[1].replace(' batches', '')}"
-        parts.append("noise that is correlated over steps" if self.exposure else noise)
+        parts.append("noise that is correlated over steps" if self.correlated_noise else noise)
         parts += [f"up to {self.sampler.group:,} records a user"] * (self.sampler.group > 1)
-        parts += [f"records that move a sum by {self.reach:.3g} C"] * (self.reach > 1)
+        parts += [f"records that move a sum by {self.sensitivity:.3g} C"] * (self.sensitivity > 1)
         return ", ".join(parts)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Measurement:
+    """A run with the errors of its measurement.
+
+    Attributes:
+        noise_slack: the factor by which the noise may be larger.
+        rate_slack: the factor by which the sampling rate may be lower.
+        is_partial: whether part of the run was not seen, so that it may reveal more.
+    """
+
+    run: MeasuredRun
+    noise_slack: float = 1.0
+    rate_slack: float = 1.0
+    is_partial: bool = False
+
+    @property
+    def is_fine(self) -> bool:
+        """Whether it is whole and precise enough to show that a promise holds."""
+        return not self.is_partial and self.noise_slack <= _COARSE
+
+    def kindest(self) -> MeasuredRun:
+        """The most private run that the measurement allows."""
+        return self.run.with_more_noise(self.noise_slack, 1 / self.rate_slack)
