@@ -18,6 +18,10 @@ class InputError(ValueError):
     """Bad input or configuration. The message names the cause and is fit to show as it is."""
 
 
+class CannotTestError(Exception):
+    """A test was tried and cannot go on. The message is our own, so it is safe to show."""
+
+
 class LevelWarning(UserWarning):
     """The chosen test may reject a true claim more often than its significance says."""
 

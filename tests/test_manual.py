@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import fdp_torch as fdp
-from fdp_torch.monitor.kinds import KINDS
+from fdp_torch.results.kinds import KINDS
 from tests.watch.commands import ending, start
 
 ROOT = Path(__file__).parent.parent

@@ -9,7 +9,7 @@ from fdp_torch.claims import Claim
 from fdp_torch.claims.promise import promised_delta
 from fdp_torch.errors import InputError
 from fdp_torch.monitor.arithmetic import hold_to_promise, promises_nothing
-from fdp_torch.monitor.findings import Journal
+from fdp_torch.monitor.journal import Journal
 
 
 class Budget:

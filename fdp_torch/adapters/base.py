@@ -10,9 +10,9 @@ from torch import distributed
 from fdp_torch.adapters.peers import shared_store
 from fdp_torch.canaries.placement import Canaries
 from fdp_torch.claims.promise import Promise
-from fdp_torch.monitor.findings import Finding
 from fdp_torch.monitor.options import Options
 from fdp_torch.monitor.run_audit import RunAudit
+from fdp_torch.results.findings import Finding
 
 _seeds_drawn = itertools.count()
 

@@ -6,7 +6,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from fdp_torch.monitor.findings import Journal, summarise
+from fdp_torch.monitor.journal import Journal
+from fdp_torch.results.findings import summarise
+from fdp_torch.results.gaps import Code, Gap
 
 _log = logging.getLogger("fdp_torch")
 _Result = TypeVar("_Result")
@@ -22,6 +24,10 @@ class Guard:
     def __init__(self, journal: Journal) -> None:
         self._journal = journal
         self.failure: str | None = None
+
+    @property
+    def gaps(self) -> list[Gap]:
+        return [Gap.failed(self.failure, Code.STEPS_NOT_SEEN)] if self.failure else []
 
     def run(self, work: Callable[[], _Result]) -> _Result | None:
         if self.failure is not None:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from fdp_torch.instrument.tensors import as_array, local_part
 from fdp_torch.monitor.coordinates import Coordinates, Indices
-from fdp_torch.monitor.evidence import Array
+from fdp_torch.monitor.wealth import Array
 from fdp_torch.runtime.accelerator import upload
 
 # On an accelerator, one copy of a model up to this size is cheaper than a kernel for each tensor.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from fdp_torch.instrument.tensors import as_array
-from fdp_torch.monitor.evidence import Array
+from fdp_torch.monitor.wealth import Array
 from fdp_torch.runtime.accelerator import upload
 
 # A prime, so that no row length lines the entries of a column up in one bucket.

@@ -12,6 +12,7 @@ from pathlib import Path
 from fdp_torch.errors import BAD_INPUT, NO_VIOLATION, InputError
 from fdp_torch.report.acceptance import require_reasons
 from fdp_torch.report.files import deliver
+from fdp_torch.results.gaps import Gap
 from fdp_torch.runtime.console import show
 from fdp_torch.watch import scratch
 from fdp_torch.watch.child import say
@@ -44,19 +45,19 @@ def _require_writable(folder: Path) -> None:
 
 def _further_runs(command: Command, options: argparse.Namespace) -> Further:
     if options.no_further_runs:
-        return Further.not_made("further runs were turned off")
+        return Further.not_made(Gap.not_offered("further runs were turned off"))
     if (
         int(os.environ.get("WORLD_SIZE", 1)) > 1
         or int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1
     ):
-        return Further.not_made(_INSIDE_LAUNCHER)
+        return Further.not_made(Gap.not_offered(_INSIDE_LAUNCHER))
     if not command.can_be_confined:
-        return Further.not_made(_NOT_PYTHON)
+        return Further.not_made(Gap.not_offered(_NOT_PYTHON))
     say("making short further runs, apart from your files.")
     with contextlib.suppress(InterruptedRunError):
         first = TwinRun(seed=options.seed)
         return make_further_runs(command.further_run, first, options.significance, options.declare)
-    return Further.not_made(_INTERRUPTED)
+    return Further.not_made(Gap.not_offered(_INTERRUPTED))
 
 
 def _all_runs(

@@ -17,7 +17,7 @@ from fdp_torch.instrument.probing.local_model import run_alone
 from fdp_torch.instrument.probing.sandbox import in_sandbox, sandbox
 from fdp_torch.instrument.tensors import as_array
 from fdp_torch.monitor.abilities import State
-from fdp_torch.monitor.evidence import Array
+from fdp_torch.monitor.wealth import Array
 from fdp_torch.runtime.accelerator import upload
 
 _KEPT_ROWS = 5

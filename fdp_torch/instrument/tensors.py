@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from fdp_torch.monitor.evidence import Array
+from fdp_torch.monitor.wealth import Array
 
 
 def as_array(tensor: Tensor) -> Array:

@@ -17,8 +17,8 @@ from typing import Any
 import torch
 
 from fdp_torch.errors import InputError, require_format
-from fdp_torch.monitor.findings import Finding
-from fdp_torch.monitor.kinds import KINDS
+from fdp_torch.results.findings import Finding
+from fdp_torch.results.kinds import KINDS
 from fdp_torch.storage.atomic import write_atomically
 
 BOOKMARK_VERSION = 1

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 from fdp_torch.monitor.coordinates import Indices
-from fdp_torch.monitor.evidence import Array
+from fdp_torch.monitor.wealth import Array
 
 State = dict[str, Array]
 """A model's saved values by name, each whole or as a bounded sample."""

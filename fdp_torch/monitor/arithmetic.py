@@ -12,7 +12,8 @@ from fdp_torch.accounting.measured import MeasuredRun, Measurement, accountant_c
 from fdp_torch.claims import Claim, GaussianDP
 from fdp_torch.claims.accountant import History
 from fdp_torch.claims.promise import promised_delta
-from fdp_torch.monitor.findings import Finding, Journal, Remark, Statement
+from fdp_torch.monitor.journal import Journal
+from fdp_torch.results.findings import Finding, Remark, Statement
 
 Basis = Literal["proved", "measured", "lower bound"]
 

@@ -1,6 +1,6 @@
 """One error budget for everything that can raise an alarm in a run."""
 
-from fdp_torch.monitor.kinds import KINDS
+from fdp_torch.results.kinds import KINDS
 
 # A report's look weighs most, because it also gives the lower bounds.
 _WEIGHTS = {"reports": 0.45, "online_looks": 0.2, "one_step": 0.1, "direct_checks": 0.25}

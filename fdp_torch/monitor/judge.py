@@ -10,14 +10,30 @@ import numpy as np
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.checks import CHECKS
 from fdp_torch.monitor.checks.base import Check, Run
-from fdp_torch.monitor.coverage import Coverage, Failure, derive_coverage, obstacle
-from fdp_torch.monitor.findings import Journal, Remark, Statement, summarise
+from fdp_torch.monitor.journal import Journal
 from fdp_torch.monitor.record import StepRecord
+from fdp_torch.results.coverage import Coverage, derive_coverage
+from fdp_torch.results.findings import Remark, Statement, Untested, summarise
+from fdp_torch.results.gaps import Gap, GapError
 
-_OFF = "direct checks are off"
-_NO_SHARE = "the run began under an earlier release, whose error budget has no share for it"
+_OFF = Gap.not_offered("direct checks are off")
+_UNSEEN = Gap.not_offered("no step showed what this check needs")
+_NO_SHARE = Gap.not_offered(
+    "the run began under an earlier release, whose error budget has no share for it"
+)
 
 _ABILITIES = frozenset(field.name for field in dataclasses.fields(Abilities))
+
+
+def _gap_of(check: type[Check], steps_seen: int, unmet: Mapping[str, Gap]) -> Gap | None:
+    """Why this check vouches for nothing; None if it has had its look."""
+    if missing := [unmet[need] for need in check.needs if need in unmet]:
+        return missing[0]
+    if steps_seen >= check.least_steps:
+        return None
+    if not steps_seen:
+        return _UNSEEN
+    return Gap.not_offered(f"the check needs at least {check.least_steps} steps")
 
 
 class Judge:
@@ -80,6 +96,10 @@ class Judge:
             for statement in ask(*arguments):
                 self._journal.enter(statement)
         except Exception as error:
+            if isinstance(error, GapError) and not error.gap.blocks_pass:
+                for kind in check.covers:
+                    self._journal.enter(Untested(kind, error.gap))
+                return
             # Checks run the user's code on made-up input. The training must not pay for it.
             reason = f"its check failed at step {self._journal.step} ({summarise(error)})"
             self.failures.setdefault(check.name, reason)
@@ -88,7 +108,7 @@ class Judge:
                 self._journal.enter(Remark(check.name, message, warning=True))
 
     def coverage(
-        self, unmet: Mapping[str, str], others: Mapping[str, str | None]
+        self, unmet: Mapping[str, Gap], others: Mapping[str, Gap | None]
     ) -> tuple[Coverage, ...]:
         """The status of each kind of fault.
 
@@ -98,10 +118,10 @@ class Judge:
         """
         found = {kind: [reason] for kind, reason in others.items()}
         for check in self._relevant:
-            reason = obstacle(check, self._steps_seen[check.name], unmet)
+            reason = _gap_of(check, self._steps_seen[check.name], unmet)
             if check.name in self._checks:
                 reason = (
-                    Failure(self.failures[check.name]) if check.name in self.failures else reason
+                    Gap.failed(self.failures[check.name]) if check.name in self.failures else reason
                 )
             elif not (self._enabled and unmet.keys() & set(check.needs)):
                 reason = _NO_SHARE if self._enabled else _OFF

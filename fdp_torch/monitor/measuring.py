@@ -13,10 +13,10 @@ from fdp_torch.claims.promise import Promise
 from fdp_torch.mechanism.tensor_noise import TensorNoise
 from fdp_torch.mechanism.virtual_canaries import VirtualCanaries
 from fdp_torch.monitor.coordinates import Indices
-from fdp_torch.monitor.evidence import Array
-from fdp_torch.monitor.findings import Journal
-from fdp_torch.monitor.kinds import NOT_POISSON
+from fdp_torch.monitor.journal import Journal
 from fdp_torch.monitor.record import StepRecord
+from fdp_torch.monitor.wealth import Array
+from fdp_torch.results.kinds import NOT_POISSON
 from fdp_torch.runtime.seeding import derive_seed
 from fdp_torch.storage.stateful import Stateful
 

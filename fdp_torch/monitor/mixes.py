@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fdp_torch.monitor.evidence import Array
+from fdp_torch.monitor.wealth import Array
 
 # A fit of a handful of coefficients to fewer entries says little.
 LEAST_ENTRIES = 16

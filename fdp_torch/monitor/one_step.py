@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from fdp_torch.claims import GaussianDP
 from fdp_torch.claims.envelope import Envelope
-from fdp_torch.monitor.evidence import Array, Evidence
+from fdp_torch.monitor.wealth import Array, Wealth
 from fdp_torch.sequential.bets import BINS, count_bins, place_bet, stake_prior, to_bins
 from fdp_torch.storage.stateful import Stateful
 
@@ -30,7 +30,7 @@ class OneStepAudit(Stateful):
     _saved = ("evidence", "pairs", "_counts", "_waiting", "_least_sigma")
 
     def __init__(self, level: float) -> None:
-        self.evidence = Evidence(level, 1, stake_prior(_CPU).tolist())
+        self.evidence = Wealth(level, 1, stake_prior(_CPU).tolist())
         self.pairs = 0
         self._counts = torch.zeros(2, BINS, dtype=torch.float64, device=_CPU)
         # The log-odds [2, pairs] that have not been bet on, and the least σ behind them.

@@ -3,8 +3,8 @@
 import numpy as np
 
 from fdp_torch.monitor.coordinates import PERIOD
-from fdp_torch.monitor.evidence import Array
 from fdp_torch.monitor.record import OPENING, StepRecord, is_thorough
+from fdp_torch.monitor.wealth import Array
 from fdp_torch.storage.stateful import Stateful
 
 # In nats: sound noise is this surprising with a chance below 2·exp(-surprise).

@@ -18,7 +18,7 @@ from fdp_torch.monitor.arithmetic import (
     takes_no_credit,
 )
 from fdp_torch.monitor.budget import nth_share
-from fdp_torch.monitor.findings import Journal
+from fdp_torch.monitor.journal import Journal
 from fdp_torch.monitor.measuring import RunMeasurer
 from fdp_torch.monitor.record import StepRecord
 from fdp_torch.monitor.whole_run import WholeRunAudit

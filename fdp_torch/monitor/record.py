@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdp_torch.monitor.coordinates import PERIOD, Coordinates, Indices
-from fdp_torch.monitor.evidence import Array
+from fdp_torch.monitor.wealth import Array
 
 # Below this σ, or this σC, float32 rounds away noise that was drawn correctly.
 LEAST_SIGMA, _LEAST_SCALE = 1e-3, 1e-15

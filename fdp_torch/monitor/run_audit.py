@@ -20,15 +20,8 @@ from fdp_torch.monitor.arithmetic import promises_nothing
 from fdp_torch.monitor.budget import split_budget
 from fdp_torch.monitor.checks.base import Run
 from fdp_torch.monitor.coordinates import Coordinates
-from fdp_torch.monitor.coverage import (
-    SUM_NOT_FOLLOWED,
-    failed_to_run,
-    has_lost_the_sum,
-    held_to_the_promise,
-)
-from fdp_torch.monitor.findings import Departure, Journal, Remark
+from fdp_torch.monitor.journal import Journal
 from fdp_torch.monitor.judge import Judge
-from fdp_torch.monitor.kinds import NEVER_SEEN
 from fdp_torch.monitor.measuring import SPARE_COORDINATES, RunMeasurer
 from fdp_torch.monitor.migration import (
     STATE_VERSION,
@@ -38,12 +31,21 @@ from fdp_torch.monitor.migration import (
 )
 from fdp_torch.monitor.one_step import OneStepAudit
 from fdp_torch.monitor.options import Options
-from fdp_torch.monitor.outcome import Outcome, View
 from fdp_torch.monitor.pace import Pace
 from fdp_torch.monitor.promise_audit import PromiseAudit
 from fdp_torch.monitor.record import StepRecord
 from fdp_torch.monitor.step_scores import Outlets, scores_of
 from fdp_torch.monitor.whole_run import WholeRunAudit
+from fdp_torch.results.coverage import (
+    SUM_NOT_FOLLOWED,
+    failed_to_run,
+    has_lost_the_sum,
+    held_to_the_promise,
+)
+from fdp_torch.results.findings import Departure, Remark
+from fdp_torch.results.gaps import Gap
+from fdp_torch.results.kinds import NEVER_SEEN
+from fdp_torch.results.outcome import Outcome, View
 from fdp_torch.sequential.critical import simulated_on, stored_quantiles, with_quantiles
 from fdp_torch.storage.stateful import Stateful
 
@@ -252,19 +254,19 @@ class RunAudit(Stateful):
     def outcome(
         self,
         abilities: Abilities,
-        unmet: Mapping[str, str],
+        unmet: Mapping[str, Gap],
         blind_spots: Sequence[str] = (),
-        doubt: str | None = None,
+        gaps: Sequence[Gap] = (),
     ) -> Outcome:
         """Take a report's look at the scores so far, and gather everything.
 
         Args:
             unmet: for each need of a check that this set-up does not meet, the way to meet it.
             blind_spots: sentences on what this set-up hides beyond that.
-            doubt: why the adapter could not watch the whole run.
+            gaps: why the adapter could not watch the whole run.
         """
         journal = self.journal
-        if not journal.step and doubt is None:
+        if not journal.step and not gaps:
             raise InputError("the monitor has seen no step yet; train first, then ask for a report")
         self.judge.conclude(abilities)
         self._bet_on_steps()
@@ -276,11 +278,13 @@ class RunAudit(Stateful):
         promise.remark_on_delta(self._units)
         result, unsettled = promise.result, promise.unsettled if is_scored else _UNSCORED
         scored = {"whole_run": None if result else unsettled or _UNSCORED, "promise": unsettled}
-        coverage = self.judge.coverage(unmet, scored | {"one_step": self._one_step_obstacle()})
+        scored["one_step"] = self._one_step_obstacle()
+        others = {kind: Gap.undecided(text) if text else None for kind, text in scored.items()}
+        coverage = self.judge.coverage(unmet, others)
         if self._measurer.is_correlated:
             coverage = held_to_the_promise(coverage, "noise_scale", "one_step", "repeated_noise")
         doubts = (
-            doubt,
+            *(gap.text for gap in gaps),
             self.gap,
             promises_nothing(promise.claim, self._options.delta) if promise.claim else None,
             None if is_scored else f"{_UNSCORED}, so the claim was not tested",

@@ -12,9 +12,10 @@ from torch import Tensor
 
 from fdp_torch.canaries.scoring import StepScores
 from fdp_torch.errors import InputError
-from fdp_torch.monitor.findings import Journal, Remark
+from fdp_torch.monitor.journal import Journal
 from fdp_torch.monitor.options import Options
 from fdp_torch.monitor.record import StepRecord
+from fdp_torch.results.findings import Remark
 from fdp_torch.storage.step_scores import StepScoreWriter
 
 _log = logging.getLogger("fdp_torch")

@@ -7,7 +7,8 @@ from torch import Tensor
 from fdp_torch.claims import Claim
 from fdp_torch.errors import require_count
 from fdp_torch.monitor.budget import nth_share
-from fdp_torch.monitor.findings import Finding, Journal, Remark
+from fdp_torch.monitor.journal import Journal
+from fdp_torch.results.findings import Finding, Remark
 from fdp_torch.sequential.betting import Betting
 from fdp_torch.sequential.caveats import holds_small_levels
 from fdp_torch.sequential.method import EDITION

@@ -17,10 +17,10 @@ from fdp_torch.canaries.records.sample import RECORDS_READ, Sample
 from fdp_torch.canaries.records.visibility import USUAL_CLIPPING_NORM, clipped_share
 from fdp_torch.claims.promise import as_claim
 from fdp_torch.errors import InputError, require_number, require_path
-from fdp_torch.monitor.outcome import Sees
 from fdp_torch.outside.forecast import Forecast
 from fdp_torch.outside.trained import judge_model
 from fdp_torch.report.run_report import RunReport
+from fdp_torch.results.outcome import Sees
 from fdp_torch.runtime.seeding import forked_generators, seeded_generator
 from fdp_torch.sequential.method import Method
 from fdp_torch.sequential.stored import checked_settings

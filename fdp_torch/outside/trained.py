@@ -7,9 +7,9 @@ from torch import Tensor
 
 from fdp_torch.claims.promise import Promise, as_claim
 from fdp_torch.errors import require_number
-from fdp_torch.monitor.outcome import SEES, Sees, View
 from fdp_torch.outside.power import lack_of_power, left_a_trace
 from fdp_torch.report.run_report import RunReport
+from fdp_torch.results.outcome import SEES, Sees, View
 from fdp_torch.sequential.result import AuditResult
 from fdp_torch.sequential.stored import audit
 

@@ -7,8 +7,8 @@ from typing import Any
 
 from fdp_torch.canaries.scoring import Scoreboard
 from fdp_torch.errors import InputError, require_format
-from fdp_torch.monitor.findings import Finding
 from fdp_torch.monitor.migration import STATE_VERSION, naming_damage
+from fdp_torch.results.findings import Finding
 from fdp_torch.storage.checkpoints import LATEST, PREVIOUS, DamagedFileError, load_checkpoint
 from fdp_torch.storage.run_scores import RunScores
 

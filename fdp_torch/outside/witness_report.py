@@ -17,11 +17,8 @@ from fdp_torch.monitor.arithmetic import (
 )
 from fdp_torch.monitor.checks.base import Run
 from fdp_torch.monitor.checks.moves import cause_of
-from fdp_torch.monitor.coverage import Coverage
-from fdp_torch.monitor.findings import Journal
+from fdp_torch.monitor.journal import Journal
 from fdp_torch.monitor.judge import Judge
-from fdp_torch.monitor.kinds import NOT_POISSON
-from fdp_torch.monitor.outcome import Sees, View
 from fdp_torch.outside.power import lack_of_power, left_a_trace
 from fdp_torch.outside.trained import audit_members
 from fdp_torch.outside.witness.heavy_records import heavy_records
@@ -30,6 +27,10 @@ from fdp_torch.outside.witness.model import pull
 from fdp_torch.outside.witness.step_records import WitnessRecords
 from fdp_torch.outside.witness.steps import WitnessSteps
 from fdp_torch.report.run_report import RunReport
+from fdp_torch.results.coverage import Coverage
+from fdp_torch.results.gaps import Gap
+from fdp_torch.results.kinds import NOT_POISSON
+from fdp_torch.results.outcome import Sees, View
 
 # The split of the significance where the steps were seen, and where they were not.
 _WATCHED = {"steps": 0.3, "weights": 0.1, "promise": 0.2, "record_moves": 0.32} | dict.fromkeys(
@@ -81,7 +82,9 @@ class WitnessAudit:
     def report(self) -> RunReport:
         seen, claim, journal = self._seen, self._claim, self._journal
         delta = self._settings["delta"]
-        unmet = dict.fromkeys(("moves", "sizes", "draws", "accounted_steps"), _NO_STEP)
+        unmet = dict.fromkeys(
+            ("moves", "sizes", "draws", "accounted_steps"), Gap.not_offered(_NO_STEP)
+        )
         scores: dict[Sees, Tensor] = {}
         measured, doubt = None, promises_nothing(claim, delta)
         unsettled: str | None = _NO_STEP
@@ -101,8 +104,10 @@ class WitnessAudit:
             )
             unmet, doubt = records.unmet, doubt or records.doubt
         views = self._views(scores | {"weights": pull(self._weights[seen.rows.canaries])})
-        others = {"whole_run": None, "promise": unsettled}
-        coverage = self._judge.coverage(dict.fromkeys(_UNSEEN_NEEDS, _WEIGHTS_ONLY) | unmet, others)
+        others = {"whole_run": None, "promise": Gap.undecided(unsettled) if unsettled else None}
+        coverage = self._judge.coverage(
+            dict.fromkeys(_UNSEEN_NEEDS, Gap.not_offered(_WEIGHTS_ONLY)) | unmet, others
+        )
         if doubt is None and unsettled and not journal.findings:
             is_open = measured is not None and measured.is_fine
             doubt = unsettled if is_open else self._lack_of_power(views[0], coverage)

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from typing import TypeVar
 
 from fdp_torch.errors import InputError
-from fdp_torch.monitor.kinds import KINDS
-from fdp_torch.monitor.outcome import Outcome
+from fdp_torch.results.kinds import KINDS
+from fdp_torch.results.outcome import Outcome
 from fdp_torch.sequential.notes import Note
 
 _Outcome = TypeVar("_Outcome", bound=Outcome)

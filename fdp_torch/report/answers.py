@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from fdp_torch.claims.promise import change_in_words
-from fdp_torch.monitor.coverage import TOPICS
-from fdp_torch.monitor.kinds import AROUND_THE_STEP, BUFFERS, KINDS, PREPROCESSING
 from fdp_torch.report.wording import percent
+from fdp_torch.results.coverage import TOPICS
+from fdp_torch.results.kinds import AROUND_THE_STEP, BUFFERS, KINDS, PREPROCESSING
 
 Report = dict[str, Any]
 # The share of non-members that the attacker may accuse wrongly.

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from typing import Any
 
 from fdp_torch.errors import InputError
-from fdp_torch.monitor.outcome import SEES, Outcome, View
 from fdp_torch.report.wording import percent
+from fdp_torch.results.outcome import SEES, Outcome, View
 from fdp_torch.sequential.result import AuditResult
 
 _INDEPENDENCE = {

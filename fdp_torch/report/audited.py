@@ -9,8 +9,8 @@ from fdp_torch.accounting.measured import accountant_claim
 from fdp_torch.claims import AccountantClaim
 from fdp_torch.claims.promise import promised_delta
 from fdp_torch.errors import InputError
-from fdp_torch.monitor.outcome import Outcome
 from fdp_torch.report.metrics import ANY_SHAPE, AS_DP_SGD, ONE_RUN, Audited, bound_to_quote
+from fdp_torch.results.outcome import Outcome
 from fdp_torch.sequential.result import AuditResult
 
 CONFIDENCE = 0.95

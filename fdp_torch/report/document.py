@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from fdp_torch.bounds import empirical_curve
-from fdp_torch.monitor.coverage import untested_topics
-from fdp_torch.monitor.outcome import Outcome, View
 from fdp_torch.report import answers, attackers, bounds_text, wording
 from fdp_torch.report.audited import audited_by
 from fdp_torch.report.metrics import FORMAT_VERSION
+from fdp_torch.results.coverage import untested_topics
+from fdp_torch.results.outcome import Outcome, View
 from fdp_torch.sequential.notes import kind_of
 from fdp_torch.sequential.result import AuditResult
 from fdp_torch.version import __version__
@@ -150,7 +150,7 @@ def _describe_outcome(report: Outcome) -> dict[str, Any]:
         "accepted": [dataclasses.asdict(f) | {"reason": reason} for f, reason in report.accepted],
         "doubt": report.doubt if report.inconclusive else None,
         "warnings": [*report.warnings, *scores["warnings"]],
-        "coverage": [dataclasses.asdict(entry) for entry in report.coverage],
+        "coverage": [entry.to_dict() for entry in report.coverage],
         "unseen": list(report.unseen),
         "unseen_kinds": [kind_of(entry) for entry in report.unseen],
         "notes": list(report.notes),

@@ -12,11 +12,11 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from fdp_torch.errors import BAD_INPUT, NO_VIOLATION, VIOLATION, InputError
-from fdp_torch.monitor.outcome import Outcome, View
 from fdp_torch.report.details import as_details
 from fdp_torch.report.document import describe
 from fdp_torch.report.masking import mask_secrets
 from fdp_torch.report.terminal import as_text
+from fdp_torch.results.outcome import Outcome, View
 from fdp_torch.runtime.console import show
 from fdp_torch.sequential.result import AuditResult
 from fdp_torch.storage.atomic import write_atomically, write_json

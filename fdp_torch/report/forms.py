@@ -1,6 +1,5 @@
 """The forms in which a result shows itself, through the methods of `Presented`."""
 
-from fdp_torch.monitor.outcome import Outcome
 from fdp_torch.report.audited import audited_by
 from fdp_torch.report.bounds_text import audited_figure
 from fdp_torch.report.details import as_details
@@ -9,6 +8,7 @@ from fdp_torch.report.metrics import Metrics, metrics_of
 from fdp_torch.report.run_report import RunReport
 from fdp_torch.report.terminal import as_text
 from fdp_torch.report.wording import percent
+from fdp_torch.results.outcome import Outcome
 from fdp_torch.sequential.result import AuditResult
 
 

@@ -1,8 +1,8 @@
 """An audit's outcome, as users get it."""
 
 from fdp_torch.bounds import Bound
-from fdp_torch.monitor.outcome import Outcome
 from fdp_torch.report.acceptance import accepting
+from fdp_torch.results.outcome import Outcome
 from fdp_torch.sequential.presented import Presented
 
 

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from fdp_torch.monitor.kinds import KINDS
+from fdp_torch.results.kinds import KINDS
 from fdp_torch.sequential.participants import classifiers_of
 
 METHODS = {"apt": "APT", "betting": "the betting test", "combined": "APT and the betting test"}

@@ -157,7 +157,7 @@ class Member:
 
     def note_error(self, error: BaseException | None) -> None:
         if isinstance(error, Exception | SystemExit):
-            from fdp_torch.monitor.findings import summarise
+            from fdp_torch.results.findings import summarise
 
             (self._folder / ERROR).write_text(summarise(error), "utf-8")
 

@@ -15,7 +15,7 @@ from fdp_torch.instrument.loaders import Loaders, has_records
 from fdp_torch.instrument.model_finder import ModelFinder
 from fdp_torch.instrument.patches import Patches
 from fdp_torch.instrument.probing.sandbox import in_sandbox
-from fdp_torch.monitor.findings import summarise
+from fdp_torch.results.findings import summarise
 
 
 @dataclass(eq=False)

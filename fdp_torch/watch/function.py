@@ -23,7 +23,7 @@ import torch
 
 from fdp_torch.instrument.isolation import inherited
 from fdp_torch.instrument.processes import Process
-from fdp_torch.monitor.findings import summarise
+from fdp_torch.results.findings import summarise
 from fdp_torch.runtime.seeding import derive_seed
 from fdp_torch.watch import child
 from fdp_torch.watch.launcher import Launcher, Setting

@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from fdp_torch.errors import CannotTestError
 from fdp_torch.monitor.budget import split_budget
-from fdp_torch.monitor.findings import CannotTestError, Statement, Untested
+from fdp_torch.results.findings import Statement, Untested, gap_of
+from fdp_torch.results.gaps import Gap
 from fdp_torch.watch import probe_checks
 from fdp_torch.watch.probe_checks import Probing
 from fdp_torch.watch.probe_run import probe_loop
@@ -35,9 +37,9 @@ class Further:
     seeds: frozenset[int] = frozenset()
 
     @classmethod
-    def not_made(cls, reason: str) -> "Further":
+    def not_made(cls, gap: Gap) -> "Further":
         parts = probe_checks.KINDS, twin_statements.KINDS
-        return cls(*([Untested(kind, reason) for kind in kinds] for kinds in parts))  # type: ignore[arg-type]
+        return cls(*([Untested(kind, gap) for kind in kinds] for kinds in parts))  # type: ignore[arg-type]
 
 
 def make_further_runs(
@@ -56,7 +58,7 @@ def make_further_runs(
     try:
         comparison = twins.compare()
     except CannotTestError as error:
-        further = Further.not_made(str(error))
+        further = Further.not_made(gap_of(error))
         further.made_no_step = isinstance(error, NoStepError)
     else:
         option = "declared=[…]" if first.is_function else "--declare"
@@ -73,5 +75,5 @@ def make_further_runs(
         further.of_probes += probe_loop(launch, training, probing)
     if len(twins.setups) > _MOST_SETUPS:
         reason = f"only the first {_MOST_SETUPS} of its models and modes were probed"
-        further.of_probes.append(Untested("sensitivity", reason))
+        further.of_probes.append(Untested("sensitivity", Gap.undecided(reason)))
     return further

@@ -9,9 +9,9 @@ from numpy.linalg import norm
 
 from fdp_torch.adapters.opacus.clippers import batch_size_for
 from fdp_torch.adapters.opacus.gradients import Gradients
+from fdp_torch.errors import CannotTestError
 from fdp_torch.monitor.abilities import Records, RowCount
-from fdp_torch.monitor.evidence import Array
-from fdp_torch.monitor.findings import CannotTestError
+from fdp_torch.monitor.wealth import Array
 from fdp_torch.watch.loop_probe import Answer, Request
 
 # A loop may fetch up to two rounds ahead, and give its first batches to another model.

@@ -10,15 +10,11 @@ from fdp_torch.monitor.abilities import Abilities, Records
 from fdp_torch.monitor.checks.base import Run
 from fdp_torch.monitor.checks.neighbours import NeighbouringBatches
 from fdp_torch.monitor.coordinates import Coordinates
-from fdp_torch.monitor.findings import (
-    Journal,
-    Remark,
-    Statement,
-    Untested,
-    summarise,
-)
+from fdp_torch.monitor.journal import Journal
 from fdp_torch.monitor.judge import Judge
 from fdp_torch.monitor.record import StepRecord
+from fdp_torch.results.findings import Remark, Statement, Untested, gap_of
+from fdp_torch.results.gaps import Gap
 
 KINDS = NeighbouringBatches.covers
 _DRIFT = 1e-4
@@ -72,7 +68,7 @@ def probe(clipper: Any, data: Records, physical_rows: int, probing: Probing) -> 
             before
         )
     except Exception as error:
-        return [Untested(kind, summarise(error)) for kind in KINDS]
+        return [Untested(kind, gap_of(error)) for kind in KINDS]
     found: list[Statement] = [
         dataclasses.replace(finding, step=probing.step)
         for finding in journal.findings
@@ -81,9 +77,9 @@ def probe(clipper: Any, data: Records, physical_rows: int, probing: Probing) -> 
         or (clipper.rows.extra == 0 and finding.replay and not finding.replay["without"])
     ]
     if drifts:
-        return [*found, Untested("sensitivity", _DRIFTS)]
+        return [*found, Untested("sensitivity", Gap.undecided(_DRIFTS))]
     for kind, text in (journal.warnings | journal.notes).items():
         found.append(Remark(kind, text.partition(": ")[2], warning=kind in journal.warnings))
     if failure := judge.failures.get(NeighbouringBatches.name):
-        found += [Untested(kind, failure) for kind in KINDS]
+        found += [Untested(kind, Gap.failed(failure)) for kind in KINDS]
     return [*found, *(Untested(*item) for item in journal.untested.items())]

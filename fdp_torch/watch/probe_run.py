@@ -15,7 +15,8 @@ from fdp_torch.adapters.opacus.workbench import Workbench
 from fdp_torch.instrument.interpose import Interposer
 from fdp_torch.instrument.loaders import Pass, without_workers
 from fdp_torch.instrument.probing.probe import Probe, SandboxedRecords
-from fdp_torch.monitor.findings import Statement, Untested
+from fdp_torch.results.findings import Statement, Untested
+from fdp_torch.results.gaps import Code, Gap
 from fdp_torch.watch import probe_checks
 from fdp_torch.watch.discovery import Discovery, Training
 from fdp_torch.watch.loop_probe import Answer, LoopRounds, Request
@@ -72,7 +73,7 @@ def probe_loop(launch: Launch, training: int, probing: Probing) -> list[Statemen
             reason = f"a further run {ending.failure or 'asked its loader for no further batch'}"
             break
         answers = [*probed.answers, *[None] * has_broken]
-    return [Untested(kind, reason) for kind in probe_checks.KINDS]
+    return [Untested(kind, Gap.failed(reason, Code.RUN_FAILED)) for kind in probe_checks.KINDS]
 
 
 def _framework_step(optimizer: Any) -> Probe | None:
@@ -107,7 +108,7 @@ class _Session:
         host.patches.callback(self._replies.put, _Abandoned)
 
     def _give_up(self, reason: str) -> None:
-        self._finish([Untested(kind, reason) for kind in probe_checks.KINDS])
+        self._finish([Untested(kind, Gap.not_offered(reason)) for kind in probe_checks.KINDS])
 
     def _finish(self, statements: list[Statement]) -> None:
         self._probed.statements = statements

@@ -11,7 +11,7 @@ from fdp_torch.adapters.opacus import seeded_noise
 from fdp_torch.adapters.opacus.batches import tap_on
 from fdp_torch.instrument.sampler_tap import SamplerTap, logical_sampler, tap_of
 from fdp_torch.monitor.budget import nth_share
-from fdp_torch.monitor.outcome import Outcome
+from fdp_torch.results.outcome import Outcome
 from fdp_torch.watch.discovery import Discovery, Training
 from fdp_torch.watch.tasks import Host
 

@@ -17,9 +17,9 @@ from fdp_torch.instrument.probing.probe import SandboxedRecords
 from fdp_torch.instrument.sampler_tap import logical_sampler, tap_of
 from fdp_torch.instrument.tensors import as_array, local_part
 from fdp_torch.monitor.arithmetic import most_epsilon
-from fdp_torch.monitor.findings import Finding
 from fdp_torch.monitor.options import Options
-from fdp_torch.monitor.outcome import Outcome
+from fdp_torch.results.findings import Finding
+from fdp_torch.results.outcome import Outcome
 from fdp_torch.sequential.notes import Note
 from fdp_torch.watch.discovery import Training
 

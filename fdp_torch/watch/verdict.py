@@ -3,12 +3,13 @@
 import dataclasses
 from collections.abc import Sequence
 
-from fdp_torch.adapters.opacus.unmet_needs import NO_PROBE
-from fdp_torch.monitor.coverage import Coverage
-from fdp_torch.monitor.findings import Finding, Journal, Remark, Statement, Untested
-from fdp_torch.monitor.kinds import AROUND_THE_STEP, BUFFERS, KINDS, NEVER_SEEN, PREPROCESSING
-from fdp_torch.monitor.outcome import Outcome
+from fdp_torch.monitor.journal import Journal
 from fdp_torch.report.run_report import RunReport
+from fdp_torch.results.coverage import Coverage
+from fdp_torch.results.findings import Finding, Remark, Statement, Untested
+from fdp_torch.results.gaps import Code, Gap
+from fdp_torch.results.kinds import AROUND_THE_STEP, BUFFERS, KINDS, NEVER_SEEN, PREPROCESSING
+from fdp_torch.results.outcome import Outcome
 from fdp_torch.sequential.notes import Note, kind_of
 from fdp_torch.watch import probe_checks
 from fdp_torch.watch.further_runs import Further
@@ -19,6 +20,13 @@ NOTHING_ATTACHED = (
     "nothing was attached, because no Opacus DPOptimizer made a step. For another engine, use "
     "fdp_torch.LoopMonitor or fdp_torch.audit_trainer"
 )
+
+
+_HIDDEN = Gap.not_offered("another finding may hide it; mend that and run again", Code.HIDDEN)
+
+
+def _lacks_probe(entry: Coverage) -> bool:
+    return entry.gap is not None and entry.gap.code is Code.NO_PROBE
 
 
 def _findings(own: Sequence[Finding], further: Further) -> Journal:
@@ -45,27 +53,25 @@ def _coverage(own: Sequence[Coverage], further: Further, journal: Journal) -> tu
         parts = [(twin_statements.KINDS, further.of_twins), (probe_checks.KINDS, further.of_probes)]
     for kinds, statements in parts:
         reasons = {
-            each.kind: each.reason for each in reversed(statements) if isinstance(each, Untested)
+            each.kind: each.gap for each in reversed(statements) if isinstance(each, Untested)
         }
         has_found = any(isinstance(each, Finding) for each in statements)
         for kind in kinds:
-            reason = reasons.get(
-                kind, "another finding may hide it; mend that and run again" * has_found
-            )
+            reason = reasons.get(kind, _HIDDEN if has_found else None)
             earlier = entries.get(kind)
             if earlier is not None and earlier.status != "not_tested":
                 continue
-            is_open = earlier is None or NO_PROBE in earlier.reason or kind == "unnoised_state"
+            is_open = earlier is None or _lacks_probe(earlier) or kind == "unnoised_state"
             if is_open:
                 entries[kind] = Coverage(
                     kind, KINDS[kind].title, "not_tested" if reason else "passed", reason
                 )
     for kind, entry in entries.items():
-        if NO_PROBE in entry.reason:
+        if _lacks_probe(entry):
             reason = (
                 "ghost clipping happens in backward(), and only a probe in the script tests this"
             )
-            entries[kind] = dataclasses.replace(entry, reason=reason)
+            entries[kind] = dataclasses.replace(entry, gap=Gap.not_offered(reason))
     entries |= {
         f.check: Coverage(f.check, KINDS[f.check].title, "failed") for f in journal.findings
     }
@@ -122,7 +128,7 @@ def combined(
     journal = _findings(shown.findings, further)
     coverage = _coverage(shown.coverage, further, journal)
     is_compared = further.unseen is not None
-    untested = (each.reason for each in further.of_twins if isinstance(each, Untested))
+    untested = (each.gap.text for each in further.of_twins if isinstance(each, Untested))
     doubts = (
         *(obstacle for each in processes for obstacle in each.obstacles),
         failure,

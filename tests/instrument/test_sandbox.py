@@ -11,10 +11,10 @@ import torch
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from fdp_torch.errors import CannotTestError
 from fdp_torch.instrument.probing import sandbox as sandbox_module
 from fdp_torch.instrument.probing.probe import Probe, stop_at_update
 from fdp_torch.instrument.probing.sandbox import sandbox
-from fdp_torch.monitor.findings import CannotTestError
 from fdp_torch.runtime.precision import rounds_float32
 
 CPU = torch.device("cpu")

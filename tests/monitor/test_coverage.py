@@ -12,7 +12,7 @@ from opacus.utils.uniform_sampler import UniformWithReplacementSampler
 import fdp_torch as fdp
 from fdp_torch.monitor.checks import CHECKS
 from fdp_torch.monitor.checks.noise import NoiseMoments
-from fdp_torch.monitor.kinds import KINDS
+from fdp_torch.results.kinds import KINDS
 from fdp_torch.watch.twins.statements import KINDS as TWIN_KINDS
 from tests.catalogue.opacus_setups import Loop, Setup
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from fdp_torch.adapters.reader import TensorReader
 from fdp_torch.monitor.coordinates import Coordinates
-from fdp_torch.monitor.evidence import Array
+from fdp_torch.monitor.wealth import Array
 
 
 def precision(leaf: Any) -> float:

@@ -12,7 +12,7 @@ from fdp_torch.adapters.loop.trees import Layout, listed
 from fdp_torch.adapters.sketch import as_vector
 from fdp_torch.instrument.probing.sandbox import sandbox
 from fdp_torch.monitor.abilities import Records, RowCount
-from fdp_torch.monitor.evidence import Array
+from fdp_torch.monitor.wealth import Array
 
 
 class FunctionRecords:

@@ -26,6 +26,7 @@ from fdp_torch.monitor.coordinates import Indices
 from fdp_torch.monitor.record import Draws, Sizes, StepRecord, is_thorough
 from fdp_torch.monitor.run_audit import RunAudit
 from fdp_torch.report.run_report import RunReport
+from fdp_torch.results.gaps import Gap
 from fdp_torch.runtime.threads import one_blas_thread
 from fdp_torch.sequential.method import Method
 
@@ -99,7 +100,11 @@ class LoopMonitor(WatchedRun):
         super().__init__(audit)
         self._is_by_user: bool | None = None if self._owners is not None else False
         self._dataset = None if data is None else SandboxedRecords(data, torch.device("cpu"))
-        self._unmet, self._clipper, self._guard = dict(_UNMET), None, Guard(self._audit.journal)
+        self._unmet, self._clipper, self._guard = (
+            {need: Gap.not_offered(text) for need, text in _UNMET.items()},
+            None,
+            Guard(self._audit.journal),
+        )
         if clipped_sum is not None:
             if dataset is None or not callable(clipped_sum):
                 raise InputError("clipped_sum must be a function of records, and needs dataset=")
@@ -262,7 +267,7 @@ class LoopMonitor(WatchedRun):
 
     def report(self) -> RunReport:
         """Audit the scores so far and gather all findings. Ask once, at the end."""
-        return RunReport.of(self._audit.outcome(Abilities(), self._unmet, (), self._guard.failure))
+        return RunReport.of(self._audit.outcome(Abilities(), self._unmet, (), self._guard.gaps))
 
     def state_dict(self) -> dict[str, Any]:
         """Canaries, scores, evidence and spent budget. It loads with ``weights_only=True``."""

@@ -5,7 +5,8 @@ import warnings
 from typing import Any
 
 from fdp_torch.errors import InputError
-from fdp_torch.monitor.findings import Journal, Remark
+from fdp_torch.monitor.journal import Journal
+from fdp_torch.results.findings import Remark
 from fdp_torch.storage.stateful import Stateful
 
 # Some accountants take a second for each (σ, rate), so a schedule is asked about its start.

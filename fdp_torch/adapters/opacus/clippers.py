@@ -13,14 +13,14 @@ from fdp_torch.adapters.opacus.gradients import Gradients
 from fdp_torch.adapters.opacus.workbench import Workbench
 from fdp_torch.adapters.reader import length
 from fdp_torch.adapters.sketch import as_vector, is_sketched
+from fdp_torch.errors import CannotTestError
 from fdp_torch.instrument.model_state import ModelState
 from fdp_torch.instrument.probing.probe import Probe
 from fdp_torch.instrument.probing.sandbox import Sandbox, sandbox
 from fdp_torch.instrument.tensors import as_array
 from fdp_torch.monitor.abilities import Records, RowCount, State
 from fdp_torch.monitor.coordinates import Indices
-from fdp_torch.monitor.evidence import Array
-from fdp_torch.monitor.findings import CannotTestError
+from fdp_torch.monitor.wealth import Array
 from fdp_torch.runtime.accelerator import upload
 
 # The step's own per-record gradients are still held, so a large model's probes take few records.

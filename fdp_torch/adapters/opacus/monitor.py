@@ -22,10 +22,11 @@ from fdp_torch.errors import InputError, require_count
 from fdp_torch.instrument.model_finder import ModelFinder
 from fdp_torch.instrument.probing.probe import Probe
 from fdp_torch.instrument.sampler_tap import SamplerTap, checked_indices
-from fdp_torch.monitor.findings import Finding
 from fdp_torch.monitor.options import Options
 from fdp_torch.monitor.run_audit import RunAudit
 from fdp_torch.report.run_report import RunReport
+from fdp_torch.results.findings import Finding
+from fdp_torch.results.gaps import Code, Gap
 
 # The first parameter of each model that has had a monitor in this process.
 _monitored = WeakIdKeyDictionary()
@@ -142,9 +143,12 @@ class Monitor(WatchedRun):
         """
         timing, unmet = self._timing, self._unmet
         timing.settle()
-        abilities, doubt = timing.probes.abilities(), timing.guard.failure or unmet.lost_steps
+        abilities = timing.probes.abilities()
+        gaps = timing.guard.gaps
+        if unmet.lost_steps:
+            gaps.append(Gap.failed(unmet.lost_steps, Code.STEPS_NOT_SEEN))
         unseen = unmet.blind_spots(timing.finder.model)
-        return RunReport.of(self._audit.outcome(abilities, unmet.reasons, unseen, doubt))
+        return RunReport.of(self._audit.outcome(abilities, unmet.reasons, unseen, gaps))
 
     def state_dict(self) -> dict[str, Any]:
         """Canaries, scores, evidence and spent budget. It loads with ``weights_only=True``."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from fdp_torch.monitor.evidence import Array
+from fdp_torch.monitor.wealth import Array
 
 # Standard errors. A correct step is turned away twice in a billion times.
 _MISFIT = 6.0

@@ -16,8 +16,8 @@ from fdp_torch.adapters.opacus.workbench import Workbench
 from fdp_torch.instrument.model_finder import ModelFinder
 from fdp_torch.instrument.probing.probe import Probe, SandboxedRecords
 from fdp_torch.monitor.abilities import Abilities, RowCount
-from fdp_torch.monitor.evidence import Array
-from fdp_torch.monitor.findings import summarise
+from fdp_torch.monitor.wealth import Array
+from fdp_torch.results.findings import summarise
 
 
 def _physical_rows(step: Step) -> int:

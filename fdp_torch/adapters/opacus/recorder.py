@@ -18,9 +18,9 @@ from fdp_torch.adapters.opacus.unmet_needs import UnmetNeeds
 from fdp_torch.adapters.peers import Peers
 from fdp_torch.instrument.model_finder import ModelFinder
 from fdp_torch.monitor.abilities import Records
-from fdp_torch.monitor.evidence import Array
 from fdp_torch.monitor.record import Draws, StepRecord
 from fdp_torch.monitor.run_audit import RunAudit
+from fdp_torch.monitor.wealth import Array
 
 Summary = dict[str, Any]
 """What a process tells the others of a step, in JSON's values."""

@@ -14,15 +14,15 @@ from fdp_torch.adapters.opacus.seeded_noise import SeedWatch
 from fdp_torch.adapters.opacus.step import Phase, Route, Slot, Step
 from fdp_torch.adapters.peers import Peers
 from fdp_torch.adapters.reader import TensorReader, length
+from fdp_torch.errors import CannotTestError
 from fdp_torch.instrument.interpose import Interposer
 from fdp_torch.instrument.loss_scaler import LossScaler
 from fdp_torch.instrument.model_finder import ModelFinder
 from fdp_torch.instrument.probing.sandbox import in_sandbox
 from fdp_torch.monitor.coordinates import Coordinates
-from fdp_torch.monitor.evidence import Array
-from fdp_torch.monitor.findings import CannotTestError
 from fdp_torch.monitor.record import LEAST_SIGMA, is_thorough
 from fdp_torch.monitor.run_audit import RunAudit
+from fdp_torch.monitor.wealth import Array
 
 
 class Listener(Protocol):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from fdp_torch.adapters.opacus.own_step import added_noise, is_averaged
 from fdp_torch.monitor.coordinates import Coordinates
-from fdp_torch.monitor.evidence import Array
+from fdp_torch.monitor.wealth import Array
 
 
 class Slot(enum.IntEnum):

@@ -18,9 +18,9 @@ from fdp_torch.adapters.opacus.step import Slot, Step
 from fdp_torch.adapters.peers import Peers
 from fdp_torch.adapters.reader import TensorReader
 from fdp_torch.instrument.model_finder import ModelFinder
-from fdp_torch.monitor.findings import Finding, Remark
 from fdp_torch.monitor.record import StepRecord
 from fdp_torch.monitor.run_audit import RunAudit
+from fdp_torch.results.findings import Finding, Remark
 from fdp_torch.runtime.threads import one_blas_thread
 
 _DISAGREE = (

@@ -8,10 +8,10 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
 from fdp_torch.adapters.opacus.gradients import Gradients
+from fdp_torch.errors import CannotTestError
 from fdp_torch.instrument.model_finder import ModelFinder
 from fdp_torch.instrument.probing.local_model import run_alone
 from fdp_torch.instrument.probing.sandbox import Sandbox, sandbox
-from fdp_torch.monitor.findings import CannotTestError
 
 
 class OutputGain:

@@ -6,8 +6,8 @@ from typing import Any
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from fdp_torch.errors import CannotTestError
 from fdp_torch.instrument.probing.sandbox import Sandbox
-from fdp_torch.monitor.findings import CannotTestError
 
 # A model is sharded because it is large, and its whole form must fit beside the training.
 _MOST_UNSHARDED = 2**27

@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.multiprocessing.reductions import StorageWeakRef
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from fdp_torch.errors import CannotTestError
 from fdp_torch.instrument.probing.randomness import FUSED_DROPOUT, call_with_fixed_result
 from fdp_torch.instrument.probing.rollback import Rollback
-from fdp_torch.monitor.findings import CannotTestError
 
 _HALF = (torch.bfloat16, torch.float16)
 # A loop's update writes to all weights and moments, and the device may have no room for copies.

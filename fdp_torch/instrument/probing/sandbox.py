@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fdp_torch.errors import CannotTestError
 from fdp_torch.instrument.probing.operators import GuardedOperators
 from fdp_torch.instrument.probing.rollback import Rollback
-from fdp_torch.monitor.findings import CannotTestError
 from fdp_torch.runtime.precision import kernels, rounds_float32
 from fdp_torch.runtime.seeding import forked_generators, seed_global_generators
 

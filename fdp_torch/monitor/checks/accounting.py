@@ -6,8 +6,9 @@ from collections.abc import Iterator, Sequence
 from fdp_torch.accounting.measured import accountant_claim
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.checks.base import Check, Run
-from fdp_torch.monitor.findings import Finding, Statement, Untested
 from fdp_torch.monitor.record import StepRecord
+from fdp_torch.results.findings import Finding, Statement, Untested
+from fdp_torch.results.gaps import Gap
 
 _FIRST_QUESTION = 10
 # Beyond this ε nothing is promised, and some accountants need gigabytes to say so.
@@ -74,11 +75,15 @@ class StatedEpsilon(Check):
         self._asked_at, delta = step, self._delta
         history = abilities.accountant.history()
         if not history or not 0 < delta < 1:
-            yield Untested("stated_epsilon", "it takes an accounted step and a δ above 0")
+            yield Untested(
+                "stated_epsilon", Gap.undecided("it takes an accounted step and a δ above 0")
+            )
             return
         upper = accountant_claim(tuple(history)).epsilon_at(delta)
         if not upper <= _MOST_EPSILON:
-            yield Untested("stated_epsilon", f"the true ε is above {_MOST_EPSILON:g}")
+            yield Untested(
+                "stated_epsilon", Gap.undecided(f"the true ε is above {_MOST_EPSILON:g}")
+            )
             return
         stated = abilities.accountant.epsilon(history, delta)
         # The upper bound is tight and cheap, so the costly lower one is needed only below it.

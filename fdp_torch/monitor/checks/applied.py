@@ -6,9 +6,9 @@ import numpy as np
 
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.checks.base import Check, Run
-from fdp_torch.monitor.findings import Finding, Remark, Statement
 from fdp_torch.monitor.mixes import LEAST_ENTRIES, cosine, exact_leak
 from fdp_torch.monitor.record import StepRecord
+from fdp_torch.results.findings import Finding, Remark, Statement
 
 
 class AppliedGradient(Check):

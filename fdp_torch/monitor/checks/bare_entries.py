@@ -6,9 +6,9 @@ import numpy as np
 
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.checks.base import Check, Run
-from fdp_torch.monitor.evidence import Evidence
-from fdp_torch.monitor.findings import Finding, Statement
 from fdp_torch.monitor.record import StepRecord
+from fdp_torch.monitor.wealth import Wealth
+from fdp_torch.results.findings import Finding, Statement
 
 _RATIOS = np.array([2.0, 8.0, 100.0, 1e4])
 # A float32 generator gives an exact 0 about once in 2²⁴ draws, whatever the gradient's precision.
@@ -25,7 +25,7 @@ class BareEntries(Check):
     _saved = ("_evidence",)
 
     def __init__(self, run: Run) -> None:
-        self._evidence = Evidence(run.budget["no_noise"], run.tensors, [1] * len(_RATIOS), 2)
+        self._evidence = Wealth(run.budget["no_noise"], run.tensors, [1] * len(_RATIOS), 2)
 
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
         assert record.noise is not None

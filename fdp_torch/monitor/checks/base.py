@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from fdp_torch.monitor.abilities import Abilities
-from fdp_torch.monitor.findings import Statement
 from fdp_torch.monitor.record import StepRecord
+from fdp_torch.results.findings import Statement
 from fdp_torch.storage.stateful import Stateful
 
 

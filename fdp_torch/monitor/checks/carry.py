@@ -7,9 +7,10 @@ from numpy.linalg import norm
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.checks.base import Check
 from fdp_torch.monitor.checks.clipping import random_spots, row_limit
-from fdp_torch.monitor.evidence import Array
-from fdp_torch.monitor.findings import Finding, Remark, Statement, Untested
 from fdp_torch.monitor.record import CLIPPING_TOLERANCE, StepRecord
+from fdp_torch.monitor.wealth import Array
+from fdp_torch.results.findings import Finding, Remark, Statement, Untested
+from fdp_torch.results.gaps import Gap
 
 # In units of C. Both runs of the second step are the same work, so they hardly round apart.
 _TRACE = 0.02
@@ -28,7 +29,9 @@ def _judge(
     if not (left := float(norm(with_record - next_sum(False)))) > _TRACE:
         return
     if norm(with_record - next_sum(True)) > left / 4:
-        yield Untested("carried_gradient", "the same two steps gave two different sums")
+        yield Untested(
+            "carried_gradient", Gap.undecided("the same two steps gave two different sums")
+        )
         return
     effect = f"a record also moves the clipped sum of the next step, by {left:.2f} times the norm"
     if own_move() + left > limit:
@@ -37,7 +40,9 @@ def _judge(
     else:
         message = f"{effect}. That is safe only if its moves in all steps add up to the norm."
         yield Remark("carried_gradient", message, warning=True)
-        yield Untested("carried_gradient", "a record moves later steps, and only one was tried")
+        yield Untested(
+            "carried_gradient", Gap.undecided("a record moves later steps, and only one was tried")
+        )
 
 
 class CarriedRows(Check):

@@ -7,11 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.linalg import norm
 
+from fdp_torch.errors import CannotTestError
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.checks.base import Check, Run
 from fdp_torch.monitor.coordinates import Indices
-from fdp_torch.monitor.findings import CannotTestError, Finding, Remark, Statement
 from fdp_torch.monitor.record import CLIPPING_TOLERANCE, StepRecord
+from fdp_torch.results.findings import Finding, Remark, Statement
 from fdp_torch.runtime.seeding import derive_seed
 
 # Where matrix products run in TF32, a made-up sum is good to some parts in a thousand.

@@ -8,9 +8,9 @@ from fdp_torch.accounting.participation import distinct
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.checks.base import Check, Run
 from fdp_torch.monitor.coordinates import Indices
-from fdp_torch.monitor.evidence import Array, Evidence
-from fdp_torch.monitor.findings import Departure, Finding, Remark, Statement
 from fdp_torch.monitor.record import Draws, StepRecord
+from fdp_torch.monitor.wealth import Array, Wealth
+from fdp_torch.results.findings import Departure, Finding, Remark, Statement
 
 ODDS = np.array([1.1, 1.3, 2.0, 5.0, 30.0])
 _LOG_ODDS = np.log(ODDS)
@@ -40,7 +40,7 @@ class RecordRates(Check):
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
-        self._evidence = Evidence(run.budget["unequal_rates"] / run.processes, 5, [1] * 5, 2)
+        self._evidence = Wealth(run.budget["unequal_rates"] / run.processes, 5, [1] * 5, 2)
         self._counts = np.zeros(0, dtype=np.int32)
         self._latest: set[int] = set()
         self._expected = 0.0

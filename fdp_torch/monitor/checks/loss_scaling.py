@@ -7,8 +7,9 @@ import numpy as np
 
 from fdp_torch.monitor.abilities import Abilities, RecordClipper
 from fdp_torch.monitor.checks.base import Check, Run
-from fdp_torch.monitor.findings import Finding, Remark, Statement, Untested
 from fdp_torch.monitor.record import StepRecord
+from fdp_torch.results.findings import Finding, Remark, Statement, Untested
+from fdp_torch.results.gaps import Gap
 
 _REMEDY = (
     "Train in bfloat16, which needs no GradScaler. In float16, scale the loss by a constant, set "
@@ -51,7 +52,10 @@ class LossScaling(Check):
             f"A record that can cause that gives itself away. {_REMEDY}",
             warning=True,
         )
-        yield Untested("skipped_step", "a GradScaler skips steps, and no record was tied to that")
+        yield Untested(
+            "skipped_step",
+            Gap.undecided("a GradScaler skips steps, and no record was tied to that"),
+        )
         clipper, data, draws = abilities.record_clipper, abilities.dataset, record.draws
         if clipper is None or data is None or draws is None or not sum(map(len, draws.used)):
             return

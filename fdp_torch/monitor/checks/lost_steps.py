@@ -11,10 +11,11 @@ from fdp_torch.monitor.budget import nth_share
 from fdp_torch.monitor.checks.base import Check, Run
 from fdp_torch.monitor.checks.identities import ODDS, group_factors
 from fdp_torch.monitor.coordinates import Indices
-from fdp_torch.monitor.evidence import Evidence
-from fdp_torch.monitor.findings import Finding, Remark, Statement, Untested
 from fdp_torch.monitor.neighbours.variants import magnitude
 from fdp_torch.monitor.record import Draws, StepRecord
+from fdp_torch.monitor.wealth import Wealth
+from fdp_torch.results.findings import Finding, Remark, Statement, Untested
+from fdp_torch.results.gaps import Gap
 
 # Weights beyond this have diverged, and any record may then overflow.
 _SOUND_WEIGHT = 1e3
@@ -57,8 +58,10 @@ class RuinedSteps(Check):
         else:
             yield Untested(
                 "ruined_step",
-                f"the clipped sum of step {record.step} is not finite, and whether one record or "
-                "a diverged model is to blame cannot be told",
+                Gap.undecided(
+                    f"the clipped sum of step {record.step} is not finite, and whether one record "
+                    "or a diverged model is to blame cannot be told"
+                ),
             )
 
 
@@ -89,7 +92,7 @@ class SkippedSteps(Check):
     def __init__(self, run: Run) -> None:
         super().__init__(run)
         self._level = run.budget["skipped_step"] / run.processes / 2
-        self._evidence = Evidence(self._level, len(_TIMES_SKIPPED), [1] * len(ODDS))
+        self._evidence = Wealth(self._level, len(_TIMES_SKIPPED), [1] * len(ODDS))
         # How often each record has been in a skipped batch, until it is in one that is used.
         self._suspects: dict[int, int] = {}
         self._cleared = np.zeros(0, dtype=np.bool_)
@@ -120,7 +123,9 @@ class SkippedSteps(Check):
                 "what they hold, such as a large loss or no record at all, that is a leak.",
                 warning=True,
             )
-            yield Untested("skipped_step", "batches are skipped, and no record was tied to that")
+            yield Untested(
+                "skipped_step", Gap.undecided("batches are skipped, and no record was tied to that")
+            )
 
     def _bet(self, batch: Indices, rate: float, draws: Draws) -> str | None:
         times = np.array([self._suspects.get(index, 0) for index in batch.tolist()])

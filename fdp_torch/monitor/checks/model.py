@@ -6,9 +6,10 @@ import numpy as np
 
 from fdp_torch.monitor.abilities import Abilities, State
 from fdp_torch.monitor.checks.base import Check, Run
-from fdp_torch.monitor.evidence import Array
-from fdp_torch.monitor.findings import Finding, Remark, Statement, Untested
 from fdp_torch.monitor.record import StepRecord
+from fdp_torch.monitor.wealth import Array
+from fdp_torch.results.findings import Finding, Remark, Statement, Untested
+from fdp_torch.results.gaps import Gap
 
 # Two batches of one size with the same first row; the later pairs are for very small batches.
 _BATCHES = (([0, 1, 2], [0, 3, 4]), ([0, 1], [0, 2]), ([0, 1], [0, 0]))
@@ -129,9 +130,11 @@ class OutsideState(Check):
         if unexplained := [name for name in rest if name not in explained]:
             yield Untested(
                 "unnoised_state",
-                f"your loop changes {unexplained[0]} outside the optimizer, the forward pass and "
-                "the probe. That is safe if it follows only the weights or the step; if it sees "
-                "the batch, make the probe change it too",
+                Gap.undecided(
+                    f"your loop changes {unexplained[0]} outside the optimizer, the forward pass "
+                    "and the probe. That is safe if it follows only the weights or the step; if it "
+                    "sees the batch, make the probe change it too"
+                ),
             )
 
 

@@ -4,10 +4,11 @@ from collections.abc import Iterator
 
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.checks.base import Check, Run
-from fdp_torch.monitor.findings import Finding, Statement, Untested
-from fdp_torch.monitor.kinds import KINDS
 from fdp_torch.monitor.one_step import OneStepAudit
 from fdp_torch.monitor.record import OverallMoves, StepRecord
+from fdp_torch.results.findings import Finding, Statement, Untested
+from fdp_torch.results.gaps import Code, Gap
+from fdp_torch.results.kinds import KINDS
 from fdp_torch.runtime.seeding import seeded_generator
 
 
@@ -33,7 +34,12 @@ class RecordMoves(Check):
             yield cause
             for kind in self.covers:
                 if kind != cause.check:
-                    yield Untested(kind, "records move too far, which hides it; mend that first")
+                    yield Untested(
+                        kind,
+                        Gap.not_offered(
+                            "records move too far, which hides it; mend that first", Code.HIDDEN
+                        ),
+                    )
 
 
 def cause_of(moves: OverallMoves, step: int, *, is_stated: bool = True) -> Finding | None:

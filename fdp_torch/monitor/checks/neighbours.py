@@ -7,13 +7,14 @@ import numpy as np
 
 from fdp_torch.monitor.abilities import Abilities, RowCount
 from fdp_torch.monitor.checks.base import Check, Run
-from fdp_torch.monitor.findings import Finding, Remark, Statement, Untested
 from fdp_torch.monitor.neighbours import additivity, search
 from fdp_torch.monitor.neighbours.additivity import Randomness
 from fdp_torch.monitor.neighbours.pair import Pair
 from fdp_torch.monitor.neighbours.trials import Trials
 from fdp_torch.monitor.neighbours.variants import Survey
 from fdp_torch.monitor.record import StepRecord
+from fdp_torch.results.findings import Finding, Remark, Statement, Untested
+from fdp_torch.results.gaps import Gap
 from fdp_torch.runtime.seeding import derive_seed
 
 # A huge gradient saturates the clipping.
@@ -96,14 +97,14 @@ class NeighbouringBatches(Check):
             )
             yield Finding("clipping_not_per_record", step, message)
         elif farthest is None and number == 1:
-            yield Untested("sensitivity", "the probe gave no finite gradient")
+            yield Untested("sensitivity", Gap.undecided("the probe gave no finite gradient"))
         elif clipper.is_adaptive:
             reason = "the clipping norm changes with the batch, so only single records were tried"
-            yield Untested("sensitivity", reason)
+            yield Untested("sensitivity", Gap.undecided(reason))
         elif number != 3 and not self._is_additive(trials):
             yield from self._search(trials, step)
         if clipper.can_scale_gradient is False:
-            yield Untested("sensitivity", _NO_GAIN)
+            yield Untested("sensitivity", Gap.undecided(_NO_GAIN))
         elif number == 1 and farthest and farthest.distance < 0.5 and clipper.can_scale_gradient:
             moved = f"{farthest.distance:.2f} of the clipping norm"
             yield Remark("weak_probe", f"the probe moved the sum by only {moved}.")
@@ -135,7 +136,7 @@ class NeighbouringBatches(Check):
             if not pair.is_too_far:
                 yield _coupled(pair, is_padding=is_padding)
         if not (pair and pair.is_too_far):
-            yield Untested("sensitivity", doubt)
+            yield Untested("sensitivity", Gap.undecided(doubt))
             return
         cause = _PADDING if is_padding else "it changes the other records' gradients"
         message = f"{_moves(pair)}, because {cause} ({pair})"

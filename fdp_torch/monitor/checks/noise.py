@@ -9,9 +9,9 @@ from fdp_torch.mechanism.tensor_noise import effective_scale, stands_out
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.budget import nth_share
 from fdp_torch.monitor.checks.base import Check, Run
-from fdp_torch.monitor.evidence import Array, Evidence, ZeroMean
-from fdp_torch.monitor.findings import Departure, Finding, Remark, Statement
 from fdp_torch.monitor.record import StepRecord
+from fdp_torch.monitor.wealth import Array, Wealth, ZeroMean
+from fdp_torch.results.findings import Departure, Finding, Remark, Statement
 
 _SCALES = np.array([0.01, 0.2, 0.5, 0.7, 0.82, 0.9, 0.95, 0.98, 0.992])
 # A fitted prediction leaves this much correlation with earlier noise.
@@ -66,7 +66,7 @@ class NoiseMoments(Check):
 
     def __init__(self, run: Run) -> None:
         self._overall, self._by_tensor = (
-            Evidence(run.budget["noise_scale"] / 2, places, [1] * len(_SCALES), tallies=2)
+            Wealth(run.budget["noise_scale"] / 2, places, [1] * len(_SCALES), tallies=2)
             for places in (1, run.tensors)
         )
         self._mean = ZeroMean(run.budget["noise_mean"], run.tensors)

@@ -7,9 +7,10 @@ import numpy as np
 
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.checks.base import Check, Run
-from fdp_torch.monitor.evidence import Array, ZeroMean, with_rows
-from fdp_torch.monitor.findings import Finding, Remark, Statement, Untested
 from fdp_torch.monitor.record import StepRecord
+from fdp_torch.monitor.wealth import Array, ZeroMean, with_rows
+from fdp_torch.results.findings import Finding, Remark, Statement, Untested
+from fdp_torch.results.gaps import Gap
 
 _MOST_PAIRS = 4096
 # The mean size over the root mean square, which is 0.798 for a normal.
@@ -74,6 +75,9 @@ class NoiseShape(Check):
         spare = second / count > 1.02 + 4 * np.sqrt(abs(kurtosis - 1) / count)
         if spare and kurtosis > 2:
             yield Remark("noise_shape", f"{message}. It is wider than accounted.", warning=True)
-            yield Untested("noise_shape", "it may or may not hold Gaussian noise of the full scale")
+            yield Untested(
+                "noise_shape",
+                Gap.undecided("it may or may not hold Gaussian noise of the full scale"),
+            )
         else:
             yield Finding("noise_shape", record.step, message)

@@ -12,9 +12,10 @@ from fdp_torch.accounting.participation import distinct
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.checks.base import Check, Run
 from fdp_torch.monitor.coordinates import Indices
-from fdp_torch.monitor.evidence import Evidence
-from fdp_torch.monitor.findings import Departure, Remark, Statement, Untested
 from fdp_torch.monitor.record import Draws, StepRecord
+from fdp_torch.monitor.wealth import Wealth
+from fdp_torch.results.findings import Departure, Remark, Statement, Untested
+from fdp_torch.results.gaps import Gap
 
 _STAKES = np.array([0.5, 0.95])
 _REMEMBERED = 2048
@@ -73,7 +74,7 @@ class ReplayedBatches(Check):
 
     def __init__(self, run: Run) -> None:
         self._level = run.budget["replayed_batches"] / 2
-        self._evidence = Evidence(self._level, run.processes, [1] * 3 * len(_STAKES))
+        self._evidence = Wealth(self._level, run.processes, [1] * 3 * len(_STAKES))
         self._forecasts = [_SizeForecast() for _ in range(run.processes)]
         self._trials: tuple[int, ...] = ()
         # Digests of the first batches, with which a resumed run must not begin again.
@@ -110,7 +111,9 @@ class ReplayedBatches(Check):
                 "and uses them again, that is a leak.",
                 warning=True,
             )
-            yield Untested("replayed_batches", "some updates come from no batch that was drawn")
+            yield Untested(
+                "replayed_batches", Gap.undecided("some updates come from no batch that was drawn")
+            )
 
     def _is_copy(self, batch: Indices, draws: Draws) -> bool:
         batch, population = distinct(batch), draws.population or draws.records

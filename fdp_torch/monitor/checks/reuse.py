@@ -14,9 +14,9 @@ from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.budget import nth_share
 from fdp_torch.monitor.checks.base import Check, Run
 from fdp_torch.monitor.coordinates import SIGN_WIDTH
-from fdp_torch.monitor.evidence import Array, ZeroMean, with_rows
-from fdp_torch.monitor.findings import Departure, Finding, Statement
 from fdp_torch.monitor.record import StepRecord
+from fdp_torch.monitor.wealth import Array, ZeroMean, with_rows
+from fdp_torch.results.findings import Departure, Finding, Statement
 
 # So many of the first steps are remembered, and as many of the latest.
 _REMEMBERED = 1024

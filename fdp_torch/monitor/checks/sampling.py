@@ -9,9 +9,9 @@ from scipy.special import gammaln
 
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.checks.base import Check, Run
-from fdp_torch.monitor.evidence import Array, Evidence
-from fdp_torch.monitor.findings import Departure, Finding, Statement
 from fdp_torch.monitor.record import StepRecord
+from fdp_torch.monitor.wealth import Array, Wealth
+from fdp_torch.results.findings import Departure, Finding, Statement
 
 _ODDS = np.array([1.02, 1.05, 1.1, 1.2, 1.5, 2.0, 4.0])
 # Events on the gap between two sizes, in standard deviations: too even, or too uneven.
@@ -60,8 +60,8 @@ class BatchSizes(Check):
     _saved = ("_rate", "_shape")
 
     def __init__(self, run: Run) -> None:
-        self._rate = Evidence(run.budget["sampling_rate"], run.processes, [1] * len(_ODDS), 2)
-        self._shape = Evidence(run.budget["not_poisson"], run.processes, [2, 4, 1, 1, 1, 1, 1, 1])
+        self._rate = Wealth(run.budget["sampling_rate"], run.processes, [1] * len(_ODDS), 2)
+        self._shape = Wealth(run.budget["not_poisson"], run.processes, [2, 4, 1, 1, 1, 1, 1, 1])
         self._held: tuple[list[int], list[int], float] | None = None
 
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
@@ -111,7 +111,7 @@ class ProcessesAlike(Check):
     _saved = ("_evidence",)
 
     def __init__(self, run: Run) -> None:
-        self._evidence = Evidence(run.budget["processes_alike"], run.processes - 1, [1, 2])
+        self._evidence = Wealth(run.budget["processes_alike"], run.processes - 1, [1, 2])
         self._totals = [0] * (run.processes - 1)
 
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:

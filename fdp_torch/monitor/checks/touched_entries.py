@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.checks.base import Check, Run
-from fdp_torch.monitor.findings import Finding, Statement
 from fdp_torch.monitor.record import StepRecord
+from fdp_torch.results.findings import Finding, Statement
 
 Mask = NDArray[np.bool_]
 

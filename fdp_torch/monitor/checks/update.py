@@ -6,10 +6,10 @@ import numpy as np
 
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.checks.base import Check, Run
-from fdp_torch.monitor.evidence import Array
-from fdp_torch.monitor.findings import Finding, Remark, Statement
 from fdp_torch.monitor.mixes import LEAST_ENTRIES, cosine, exact_leak, fit
 from fdp_torch.monitor.record import StepRecord
+from fdp_torch.monitor.wealth import Array
+from fdp_torch.results.findings import Finding, Remark, Statement
 
 _MOST_ENTRIES = 2048
 

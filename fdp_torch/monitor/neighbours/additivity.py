@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.linalg import norm
 
-from fdp_torch.monitor.evidence import Array
-from fdp_torch.monitor.findings import CannotTestError
+from fdp_torch.errors import CannotTestError
 from fdp_torch.monitor.mixes import fit
 from fdp_torch.monitor.neighbours.trials import Trials
+from fdp_torch.monitor.wealth import Array
 
 
 class Randomness(enum.Enum):

@@ -11,12 +11,12 @@ import numpy as np
 from numpy.linalg import norm
 from scipy.stats import t as student
 
-from fdp_torch.monitor.evidence import Array
-from fdp_torch.monitor.findings import CannotTestError
+from fdp_torch.errors import CannotTestError
 from fdp_torch.monitor.neighbours.pair import Pair, farthest
 from fdp_torch.monitor.neighbours.trials import COARSE_ROUNDING, ROUNDING, Trials
 from fdp_torch.monitor.neighbours.variants import Candidate
 from fdp_torch.monitor.record import CLIPPING_TOLERANCE
+from fdp_torch.monitor.wealth import Array
 
 _LARGEST_BASE = 64
 _PILOTS, _REPEATS = 3, 8

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.linalg import norm
 
 from fdp_torch.monitor.abilities import RecordClipper, Records
-from fdp_torch.monitor.evidence import Array
 from fdp_torch.monitor.neighbours.variants import SCALED_UP, Candidate, Survey, changed
+from fdp_torch.monitor.wealth import Array
 
 # Sums of other batch shapes may differ by this share of their length through rounding alone.
 ROUNDING = 0.01

@@ -5,8 +5,8 @@ from scipy.stats import binom
 from torch import Tensor
 
 from fdp_torch.claims import Claim
-from fdp_torch.monitor.findings import Finding
 from fdp_torch.outside.witness.model import WitnessRows, pull
+from fdp_torch.results.findings import Finding
 
 _THRESHOLDS = (4, 5, 6, 8)
 # Each threshold is taken for this share of itself, in case the noise's tails are slightly heavy.

@@ -9,9 +9,10 @@ import numpy as np
 
 from fdp_torch.claims.accountant import History
 from fdp_torch.monitor.coordinates import Coordinates
-from fdp_torch.monitor.coverage import IN_THE_PROMISE
 from fdp_torch.monitor.record import Draws, Moves, OverallMoves, Sizes, StepRecord
 from fdp_torch.outside.witness.steps import WitnessSteps
+from fdp_torch.results.coverage import IN_THE_PROMISE
+from fdp_torch.results.gaps import Gap
 
 _SEVERAL_UPDATES = "an accounted step holds several updates, so no rate is stated for each"
 _PADDED = "many records that go through the model move no weight, as padding does not"
@@ -51,11 +52,11 @@ class WitnessRecords:
         is_one_each = draws * self._accounted >= 0.9 * expected * updates
         has_surplus = draws > expected + 6 * expected**0.5 and not is_padded
         self._has_lost_steps = updates > self._accounted and (is_one_each or has_surplus)
-        self.unmet: dict[str, str] = {}
+        self.unmet: dict[str, Gap] = {}
         if updates > self._accounted and not is_one_each:
-            self.unmet = dict.fromkeys(("sizes", "draws"), _SEVERAL_UPDATES)
+            self.unmet = dict.fromkeys(("sizes", "draws"), Gap.not_offered(_SEVERAL_UPDATES))
         elif is_padded and not self._has_lost_steps:
-            self.unmet = dict.fromkeys(("sizes", "draws"), _PADDED)
+            self.unmet = dict.fromkeys(("sizes", "draws"), Gap.not_offered(_PADDED))
         if not min(sigma for sigma, _, _ in history) or min(seen.sizes) == self._records:
             self.unmet["moves"] = IN_THE_PROMISE
         if not self._is_stated:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fdp_torch.monitor.findings import CannotTestError
+from fdp_torch.errors import CannotTestError
 from fdp_torch.records.vocabulary import in_full, shown
 from fdp_torch.watch.tasks import Ending
 from fdp_torch.watch.twins.changes import Boldness, Extremes, Neighbour

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 
-from fdp_torch.monitor.findings import Finding, Remark, Statement, Untested
+from fdp_torch.results.findings import Finding, Remark, Statement, Untested
+from fdp_torch.results.gaps import Gap
 from fdp_torch.sequential.notes import Note
 from fdp_torch.watch.twins.comparison import Comparison, Differences
 from fdp_torch.watch.twins.run import EPOCH
@@ -80,7 +81,7 @@ def statements(comparison: Comparison, option: str) -> Iterator[Statement]:
             "private mechanism of its own, which twin runs cannot tell; if it does, name it in "
             f"{option}"
         )
-        yield Untested("fitted_on_data", text)
+        yield Untested("fitted_on_data", Gap.undecided(text))
         if not (comparison.in_training or fitted):
             yield Remark("depends_on_data", f"{text}.", warning=True)
     if unstable := comparison.unstable:
@@ -90,13 +91,16 @@ def statements(comparison: Comparison, option: str) -> Iterator[Statement]:
         )
         roles = {each.role if each.step else None for each in unstable.values()}
         kinds = KINDS if Role.PRIVATE in roles else {_UNTESTED[role] for role in roles}
-        yield from (Untested(kind, reason) for kind in kinds)
+        yield from (Untested(kind, Gap.undecided(reason)) for kind in kinds)
     if not comparison.covers_set_up:
         reason = "the data could be changed only as the loader gives it, and not before"
-        yield Untested("fitted_on_data", reason)
+        yield Untested("fitted_on_data", Gap.undecided(reason))
     if first.not_compared:
         names = ", ".join(first.not_compared[:_MOST_NAMED])
-        yield Untested("fitted_on_data", f"{names} could not be read; return its values as arrays")
+        yield Untested(
+            "fitted_on_data",
+            Gap.undecided(f"{names} could not be read; return its values as arrays"),
+        )
     if comparison.declared:
         text = f"{_listed(comparison.declared)}: declared, so not tested. Its ε adds to the run's."
         yield Remark("declared", text)

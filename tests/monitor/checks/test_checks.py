@@ -14,11 +14,11 @@ from fdp_torch.monitor.budget import STATISTICAL_CHECKS
 from fdp_torch.monitor.checks.base import Run
 from fdp_torch.monitor.checks.sampling import _gap_factors
 from fdp_torch.monitor.coordinates import Coordinates
-from fdp_torch.monitor.evidence import Evidence
-from fdp_torch.monitor.findings import Journal
+from fdp_torch.monitor.journal import Journal
 from fdp_torch.monitor.judge import Judge
 from fdp_torch.monitor.one_step import OneStepAudit
 from fdp_torch.monitor.record import Draws, Sizes, StepRecord
+from fdp_torch.monitor.wealth import Wealth
 
 SHAPES = [(), (3,), (2, 5), (30, 20), (4, 3, 3, 3), (7, 1)]
 NO_CANARIES = np.zeros(0, dtype=np.int64)
@@ -101,7 +101,7 @@ def test_the_batch_size_factors_have_a_mean_of_at_most_one(records, rate):
 
 def test_evidence_equals_the_naive_average_over_starting_steps():
     factors = np.random.default_rng(0).normal(size=(6, 2, 3))
-    evidence = Evidence(0.05, 2, [1, 1, 2])
+    evidence = Wealth(0.05, 2, [1, 1, 2])
     for factor in factors:
         evidence.update(factor)
     naive = sum(

@@ -19,7 +19,7 @@ def with_rows(array: Array, count: int, fill: float = 0.0) -> Array:
     return np.concatenate([array, np.full((missing, *array.shape[1:]), fill)])
 
 
-class Evidence(Stateful):
+class Wealth(Stateful):
     """An average of wealths over places (such as tensors), alternatives and starting steps.
 
     Each update multiplies the wealths by factors whose mean is at most 1 in a correct run. The
@@ -69,7 +69,7 @@ class Evidence(Stateful):
         return place, alternative, self._tally[place, alternative]
 
 
-class ZeroMean(Evidence):
+class ZeroMean(Wealth):
     """Evidence that statistics which should be centred and sub-Gaussian with variance 1 are not."""
 
     _SHIFTS = np.array([-2.0, -0.4, 0.4, 2.0])

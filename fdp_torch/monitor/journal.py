@@ -1,79 +1,15 @@
-"""What checks have to say, and the journal that keeps it."""
+"""The journal that keeps what a run's checks have said."""
 
 import logging
-import traceback
-from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
-from fdp_torch.monitor.kinds import KINDS
+from fdp_torch.results.findings import Departure, Finding, Remark, Statement, Untested
+from fdp_torch.results.gaps import Code, Gap
+from fdp_torch.results.kinds import KINDS
 from fdp_torch.sequential.notes import Note
 from fdp_torch.storage.stateful import Stateful
 
 _log = logging.getLogger("fdp_torch")
-_LIBRARY = str(Path(__file__).parents[1])
-
-
-@dataclass(frozen=True)
-class Finding:
-    """A violation: the ``check`` that found it, the logical ``step`` (from 1), and plain words.
-
-    Attributes:
-        replay: for a finding on neighbouring batches, the two batches and their distance.
-        remedy: how such a bug is usually mended.
-        reach: how many times the clipping norm a record was seen to move a sum, where measured.
-    """
-
-    check: str
-    step: int
-    message: str
-    replay: dict[str, Any] | None = field(default=None, hash=False)
-    remedy: str = field(default="", compare=False, repr=False)
-    reach: float | None = field(default=None, compare=False, repr=False)
-
-    def __post_init__(self) -> None:
-        if not self.remedy and self.check in KINDS:
-            object.__setattr__(self, "remedy", KINDS[self.check].remedy)
-
-
-class Departure(Finding):
-    """A way in which a run is not textbook DP-SGD. It is a finding if the promise rests on that."""
-
-
-@dataclass(frozen=True)
-class Remark:
-    """Something odd that is no violation. A ``warning`` may be one, but was not shown to be."""
-
-    kind: str
-    message: str
-    warning: bool = False
-
-
-@dataclass(frozen=True)
-class Untested:
-    """A check could not judge this ``kind`` of fault; ``reason`` says why, or what to do."""
-
-    kind: str
-    reason: str
-
-
-Statement = Finding | Remark | Untested
-
-
-class CannotTestError(Exception):
-    """A check cannot go on. The message is our own, so it is safe to show."""
-
-
-def summarise(error: BaseException) -> str:
-    """An exception in a few words. Its own message may quote a record, so it is left out."""
-    if isinstance(error, CannotTestError):
-        return str(error)
-    frames = traceback.extract_tb(error.__traceback__)
-    # The user's own line says more than the library's in which it ended.
-    theirs = [frame for frame in frames if not frame.filename.startswith(_LIBRARY)] or frames
-    own = [frame for frame in theirs if "-packages" not in frame.filename] or theirs
-    place = f" in {own[-1].name}, {Path(own[-1].filename).name}:{own[-1].lineno}" if own else ""
-    return f"{type(error).__name__}{place}"
 
 
 class Journal(Stateful):
@@ -86,7 +22,7 @@ class Journal(Stateful):
         departures: those that are held back, each with its step and message.
     """
 
-    _saved = ("step", "_findings", "notes", "warnings", "untested", "explained", "departures")
+    _saved = ("step", "_findings", "notes", "warnings", "_untested", "explained", "departures")
 
     def __init__(self, *, is_live: bool = True) -> None:
         """A finding is logged at once only while the run ``is_live``."""
@@ -94,7 +30,7 @@ class Journal(Stateful):
         self._findings: dict[str, tuple[Any, ...]] = {}
         self.notes: dict[str, str] = {}
         self.warnings: dict[str, str] = {}
-        self.untested: dict[str, str] = {}
+        self._untested: dict[str, Any] = {}
         self.explained: dict[str, str] = {}
         self.departures: dict[str, tuple[int, str]] = {}
         self.holds_departures = False
@@ -102,6 +38,15 @@ class Journal(Stateful):
     @property
     def findings(self) -> tuple[Finding, ...]:
         return tuple(Finding(check, *entry) for check, entry in self._findings.items())
+
+    @property
+    def untested(self) -> dict[str, Gap]:
+        return {
+            kind: Gap.undecided(entry)
+            if isinstance(entry, str)
+            else Gap(Code(entry[0]), *entry[1:])
+            for kind, entry in self._untested.items()
+        }
 
     def remarks(self, *, warning: bool) -> tuple[Note, ...]:
         entries = self.warnings if warning else self.notes
@@ -133,8 +78,9 @@ class Journal(Stateful):
             case Remark(kind, message, warning):
                 entries = self.warnings if warning else self.notes
                 entries.setdefault(kind, f"At step {self.step}: {message}")
-            case Untested(kind, reason):
-                self.untested.setdefault(kind, reason)
+            case Untested(kind, gap):
+                if kind not in self._untested or gap.blocks_pass > self.untested[kind].blocks_pass:
+                    self._untested[kind] = gap.code.value, gap.text, gap.blocks_pass
             case Finding(check, step, message, replay, remedy, reach) if (
                 check not in self._findings
             ):

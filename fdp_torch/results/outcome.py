@@ -5,8 +5,8 @@ from typing import Any, Literal
 
 from fdp_torch.claims.promise import Promise
 from fdp_torch.monitor.arithmetic import AsRun
-from fdp_torch.monitor.coverage import Coverage, untested_sentences
-from fdp_torch.monitor.findings import Finding
+from fdp_torch.results.coverage import Coverage, untested_sentences
+from fdp_torch.results.findings import Finding
 from fdp_torch.sequential.notes import Note
 from fdp_torch.sequential.result import AuditResult
 

@@ -4,15 +4,17 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
-from fdp_torch.monitor.checks.base import Check
-from fdp_torch.monitor.findings import Journal
-from fdp_torch.monitor.kinds import KINDS
+from fdp_torch.monitor.journal import Journal
+from fdp_torch.results.gaps import Code, Gap
+from fdp_torch.results.kinds import KINDS
 from fdp_torch.sequential.notes import Note
 
-_UNSEEN = "no step showed what this check needs"
-IN_THE_PROMISE = "it was measured, and is held to the promise with the rest of the run"
-_BESIDE_THE_PROMISE = (
-    "the run departs from textbook DP-SGD here, and is held to its promise instead"
+IN_THE_PROMISE = Gap.not_offered(
+    "it was measured, and is held to the promise with the rest of the run", Code.HELD_TO_PROMISE
+)
+_BESIDE_THE_PROMISE = Gap.not_offered(
+    "the run departs from textbook DP-SGD here, and is held to its promise instead",
+    Code.HELD_TO_PROMISE,
 )
 # Without these, nothing is known of what a step reveals.
 _NOISE_AND_CLIPPING = (
@@ -37,35 +39,37 @@ TOPICS = {
 }
 
 
-class Failure(str):
-    """A reason that is no choice of the user's: a check should have run, and could not."""
-
-
 @dataclass(frozen=True)
 class Coverage:
-    """One kind of fault. For one that is not tested, ``reason`` says why, or what to do."""
+    """One kind of fault. One that is not tested has a ``gap``."""
 
     check: str
     title: str
     status: Literal["passed", "failed", "not_tested"]
-    reason: str = ""
+    gap: Gap | None = None
+
+    @property
+    def reason(self) -> str:
+        """Why it was not tested, or what to do; empty if it was."""
+        return self.gap.text if self.gap else ""
+
+    def to_dict(self) -> dict[str, str | None]:
+        code = self.gap.code.value if self.gap else None
+        return {
+            "check": self.check,
+            "title": self.title,
+            "status": self.status,
+            "reason": self.reason,
+            "code": code,
+        }
 
 
-def obstacle(check: type[Check], steps_seen: int, unmet: Mapping[str, str]) -> str | None:
-    """Why this check vouches for nothing; None if it has had its look."""
-    if missing := [unmet[need] for need in check.needs if need in unmet]:
-        return missing[0]
-    if steps_seen >= check.least_steps:
-        return None
-    return f"the check needs at least {check.least_steps} steps" if steps_seen else _UNSEEN
-
-
-def _first(reasons: list[str | None]) -> str | None:
-    return next((reason for reason in reasons if isinstance(reason, Failure)), reasons[0])
+def _first(gaps: list[Gap | None]) -> Gap | None:
+    return next((gap for gap in gaps if gap and gap.blocks_pass), gaps[0])
 
 
 def derive_coverage(
-    journal: Journal, obstacles: Mapping[str, list[str | None]]
+    journal: Journal, obstacles: Mapping[str, list[Gap | None]]
 ) -> tuple[Coverage, ...]:
     """The status of each kind, given the `obstacle` of every check that covers it."""
     entries = []
@@ -75,7 +79,9 @@ def derive_coverage(
             reason = _BESIDE_THE_PROMISE
         if name in journal.explained:
             cause = KINDS[journal.explained[name]].title.lower()
-            reason = f"the finding on {cause} hides it; mend that and run again"
+            reason = Gap.not_offered(
+                f"the finding on {cause} hides it; mend that and run again", Code.HIDDEN
+            )
         if journal.has_found(name) or (name == "promise" and name in journal.explained):
             entries.append(Coverage(name, KINDS[name].title, "failed"))
         elif reason:
@@ -98,14 +104,14 @@ def held_to_the_promise(coverage: Iterable[Coverage], *kinds: str) -> tuple[Cove
 def failed_to_run(coverage: Iterable[Coverage]) -> str | None:
     """The doubt that a check of noise or clipping leaves by not running."""
     for entry in coverage:
-        if entry.check in _NOISE_AND_CLIPPING and isinstance(entry.reason, Failure):
+        if entry.check in _NOISE_AND_CLIPPING and entry.gap and entry.gap.blocks_pass:
             return f'the check "{entry.title}" could not run: {entry.reason}'
     return None
 
 
 def has_lost_the_sum(coverage: Iterable[Coverage]) -> bool:
     """Whether a check of what becomes of the clipped sum should have run, and could not."""
-    return any(each.check in _ON_THE_SUM and isinstance(each.reason, Failure) for each in coverage)
+    return any(each.check in _ON_THE_SUM and each.gap and each.gap.blocks_pass for each in coverage)
 
 
 def untested_topics(coverage: Iterable[Coverage]) -> list[str]:
@@ -114,8 +120,7 @@ def untested_topics(coverage: Iterable[Coverage]) -> list[str]:
     untested = {
         check
         for check, entry in entries.items()
-        if entry.status == "not_tested"
-        and entry.reason not in (_BESIDE_THE_PROMISE, IN_THE_PROMISE)
+        if entry.gap and entry.gap.code is not Code.HELD_TO_PROMISE
     }
     return [topic for check, topic in TOPICS.items() if check in untested]
 

@@ -1,0 +1,1 @@
+"""What an audit gathered, as plain data, and the one function that makes a verdict of it."""

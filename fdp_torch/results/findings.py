@@ -1,0 +1,76 @@
+"""What a check can say: a finding, a remark, or that it could not test something."""
+
+import traceback
+from dataclasses import dataclass, field
+from typing import Any
+
+from fdp_torch.errors import CannotTestError
+from fdp_torch.results.gaps import Gap, GapError
+from fdp_torch.results.kinds import KINDS
+from fdp_torch.runtime.user_line import Line, line_of_error
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A violation: the ``check`` that found it, the logical ``step`` (from 1), and plain words.
+
+    Attributes:
+        replay: for a finding on neighbouring batches, the two batches and their distance.
+        remedy: how such a bug is usually mended.
+        reach: how many times the clipping norm a record was seen to move a sum, where measured.
+    """
+
+    check: str
+    step: int
+    message: str
+    replay: dict[str, Any] | None = field(default=None, hash=False)
+    remedy: str = field(default="", compare=False, repr=False)
+    reach: float | None = field(default=None, compare=False, repr=False)
+
+    def __post_init__(self) -> None:
+        if not self.remedy and self.check in KINDS:
+            object.__setattr__(self, "remedy", KINDS[self.check].remedy)
+
+
+class Departure(Finding):
+    """A way in which a run is not textbook DP-SGD. It is a finding if the promise rests on that."""
+
+
+@dataclass(frozen=True)
+class Remark:
+    """Something odd that is no violation.
+
+    A ``warning`` may be one, but was not shown to be. Beside it, no ε is called proved.
+    """
+
+    kind: str
+    message: str
+    warning: bool = False
+
+
+@dataclass(frozen=True)
+class Untested:
+    """A check could not judge this ``kind`` of fault."""
+
+    kind: str
+    gap: Gap
+
+
+Statement = Finding | Remark | Untested
+
+
+def summarise(error: BaseException) -> str:
+    """An exception in a few words. Its own message may quote a record, so it is left out."""
+    if isinstance(error, CannotTestError):
+        return str(error)
+    line = line_of_error(error)
+    if line is None and (frames := traceback.extract_tb(error.__traceback__)):
+        line = Line(frames[-1].filename, frames[-1].lineno or 0, frames[-1].name)
+    if line is None:
+        return type(error).__name__
+    return f"{type(error).__name__} in {line.function}, {line}"
+
+
+def gap_of(error: BaseException) -> Gap:
+    """The gap that a test leaves by raising ``error``."""
+    return error.gap if isinstance(error, GapError) else Gap.failed(summarise(error))
