@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from fdp_torch.adapters.control_entries import ControlEntries, require_agreement
 from fdp_torch.instrument.tensors import as_array, local_part
 from fdp_torch.monitor.coordinates import Coordinates, Indices
 from fdp_torch.monitor.wealth import Array
@@ -47,10 +48,6 @@ def _picked(tensor: Tensor, index: Tensor) -> Tensor:
     return tensor[_unravelled(index, tensor.shape)]
 
 
-def _is_plain(tensor: Tensor, dtype: torch.dtype) -> bool:
-    return tensor.dtype is dtype and tensor.is_contiguous()
-
-
 def _axes_in_memory(tensor: Tensor) -> tuple[int, ...] | None:
     """The axes from the slowest to the fastest, as in channels-last; None if there are gaps."""
     if tensor.is_contiguous():
@@ -71,7 +68,7 @@ class TensorReader:
     """A buffer of ``slots`` rows on the tensors' device, each a sample of one list of tensors.
 
     Tensors that are read whole are copied in one call together, and each other takes one more.
-    On an accelerator, a model of a few million parameters is joined and sampled in two calls.
+    On an accelerator, a model of a few million parameters is joined and sampled in three calls.
     Of a sharded tensor, each process fills in its own entries and leaves the others 0.
     """
 
@@ -95,6 +92,7 @@ class TensorReader:
         is_plain = not (self._is_sharded or self.buffer.is_cpu or coordinates.is_whole)
         self._may_join = is_plain and sum(coordinates.sizes) <= _MOST_JOINED
         self._joined_draw = -1
+        self._control: ControlEntries | None = ControlEntries(coordinates, self._held, self.buffer)
         self._joined_places: dict[tuple[tuple[int, ...], ...], tuple[Indices, Tensor]] = {}
 
     def _joined(self, tensors: Sequence[Tensor | None], step: int) -> _Joined | None:
@@ -181,10 +179,11 @@ class TensorReader:
     @torch.no_grad()
     def read(self, slot: int, tensors: Sequence[Tensor | None], step: int) -> None:
         """Sample ``tensors`` into a row. A missing tensor counts as zeros."""
+        if self._control is not None:
+            self._control.note(slot, tensors, step)
         if joined := self._joined(tensors, step):
-            torch.index_select(
-                torch.cat(joined.flats), 0, joined.places_on_device, out=self._rows[slot]
-            )
+            # Not by ``out=``: on MPS that writes to the start of the buffer, whatever the row.
+            self._rows[slot].copy_(torch.cat(joined.flats).index_select(0, joined.places_on_device))
             return
         self._aim(step)
         row, targets, sources = self._rows[slot], [], []
@@ -195,9 +194,6 @@ class TensorReader:
             if tensor is None:
                 continue
             values = self._local(place, tensor)
-            if pick is not None and view is not None and _is_plain(values, view.dtype):
-                torch.index_select(values.view(-1), 0, pick, out=view)
-                continue
             values = values if pick is None else _picked(values, pick)
             if view is None:
                 row[self._places[place]] = values.to(row.dtype)
@@ -237,16 +233,31 @@ class TensorReader:
         if targets:
             torch._foreach_add_(targets, sources)
 
+    def rows_to_add_up(self, slots: int) -> Tensor:
+        """The first rows, which the caller replaces by their sums over all processes."""
+        if self._control is not None:
+            self._control.close()
+        return self.buffer[:slots]
+
     def fetch(self) -> Array:
         """All rows [slots, entries], in the one read that stalls the device."""
-        return self._samples.cpu().numpy().astype(np.float64)
+        return self.fetch_with({})[0]
 
     def fetch_with(self, numbers: Mapping[str, Tensor]) -> tuple[Array, dict[str, float]]:
-        """All rows, and some single numbers in the same read."""
-        if not numbers:
-            return self.fetch(), {}
+        """All rows, and some single numbers in the same read.
+
+        Raises:
+            CannotTestError: if the reader's first rows are not what the tensors held.
+        """
         rows = self._samples
-        beside = [number.to(rows).view(1) for number in numbers.values()]
-        flat = torch.cat([rows.view(-1), *beside]).cpu().numpy().astype(np.float64)
-        values = flat[rows.numel() :].tolist()
+        parts = [rows.view(-1), *(number.to(rows).view(1) for number in numbers.values())]
+        if self._control is not None:
+            parts.append(self._control.close())
+        joined = torch.cat(parts) if len(parts) > 1 else parts[0]
+        flat = joined.cpu().numpy().astype(np.float64)
+        end = rows.numel() + len(numbers)
+        if self._control is not None:
+            require_agreement(flat[end:])
+            self._control = None
+        values = flat[rows.numel() : end].tolist()
         return flat[: rows.numel()].reshape(rows.shape), dict(zip(numbers, values, strict=True))

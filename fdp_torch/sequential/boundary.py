@@ -57,13 +57,17 @@ def _maxima(
     maxima = torch.empty(2, paths, dtype=torch.float32, device=device)
     # All paths of a chunk take each step together: a running sum along a path would be serial.
     for chunk in maxima.split(_CPU_PATHS if device.type == "cpu" else _ACCELERATOR_PATHS, dim=1):
-        highest, lowest = chunk[0].fill_(-math.inf), chunk[1].fill_(math.inf)
+        # No views of the chunk, since some devices' kernels ignore the offset of their ``out``.
+        highest = torch.full_like(chunk[0], -math.inf)
+        lowest = torch.full_like(chunk[1], math.inf)
         walk, work = torch.zeros_like(highest), torch.empty_like(highest)
         for step, scale, lift in looks:
             walk.add_(work.normal_(generator=generator), alpha=step)
             torch.mul(walk, scale, out=work)
             torch.maximum(highest, work + lift if lift else work, out=highest)
             torch.minimum(lowest, work - lift if lift else work, out=lowest)
+        chunk[0].copy_(highest)
+        chunk[1].copy_(lowest)
     maxima[1].neg_()
     return np.sort(maxima.cpu().numpy(), axis=None)
 

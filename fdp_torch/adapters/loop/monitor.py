@@ -198,7 +198,10 @@ class LoopMonitor(WatchedRun):
         scale = require_number("divided_by", divided_by, strict=True)
         batch, leaves = self._batch(batch_size, indices), self._layout.match(listed(released))[1]
         rows, self._begun = batch.get("rows"), None
-        clipped, noised = self._reader.with_held(leaves, begun.step)
+        samples = self._guard.run(lambda: self._reader.with_held(leaves, begun.step))
+        if samples is None:
+            return self.violated
+        clipped, noised = samples
         record = dataclasses.replace(
             begun,
             clipped=clipped * self._divided_by,

@@ -76,7 +76,7 @@ class StepTiming:
             obstacle = _DISAGREE
         elif have_met and peers.count > 1 and taken is not None:
             last = len(Slot) if self.gradients.is_sharded else Slot.UNCLIPPED
-            peers.add_up(taken[1].buffer[:last])
+            peers.add_up(taken[1].rows_to_add_up(last))
         if taken is not None:
             guard.run(lambda: self._examine(*taken, summaries, obstacle))
         if have_met and peers.count > 1:
