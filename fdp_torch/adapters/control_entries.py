@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fdp_torch.errors import CannotTestError
 from fdp_torch.instrument.tensors import local_part
 from fdp_torch.monitor.coordinates import Coordinates
-from fdp_torch.monitor.evidence import Array
-from fdp_torch.monitor.findings import CannotTestError
+from fdp_torch.monitor.wealth import Array
 from fdp_torch.runtime.accelerator import upload
 
 

@@ -1,15 +1,19 @@
 """Standing between an object and one of its methods, without changing what the method does."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import torch
 
+Call = functools.partial
+"""A call that is yet to be made, with its ``args`` and ``keywords``."""
+
 
 class Interposer:
     """Has ``target.name(...)`` run as ``around(call)``, where ``call()`` is the original call."""
 
-    def __init__(self, target: Any, name: str, around: Callable[[Callable[[], Any]], Any]) -> None:
+    def __init__(self, target: Any, name: str, around: Callable[[Call], Any]) -> None:
         self._target, self._name, self._around = target, name, around
         self._passing = False
         self._wrapper: Callable[..., Any] | None = None
@@ -31,7 +35,7 @@ class Interposer:
                 return method(*args, **kwargs)
             self._passing = True
             try:
-                return self._around(lambda: method(*args, **kwargs))
+                return self._around(Call(method, *args, **kwargs))
             finally:
                 self._passing = False
 

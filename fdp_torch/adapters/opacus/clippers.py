@@ -65,11 +65,12 @@ class OpacusRows:
     ) -> Array:
         """What ``read`` makes of the flat sums of the last of some steps, in units of C."""
         gradients = self._gradients
-        limit = float(gradients.optimizer.max_grad_norm)
+        limit = gradients.arguments.clipping_norm()
 
         def clip() -> Array:
             device = gradients.parameters[0].device
-            with sandbox([gradients.optimizer], device=device) as box, torch.no_grad():
+            owned = [gradients.optimizer, gradients.arguments.values]
+            with sandbox(owned, device=device) as box, torch.no_grad():
                 gradients.empty(box, [], {})
                 for amounts in steps[:-1]:
                     self._plant(spots, np.multiply(amounts, limit))
@@ -120,6 +121,19 @@ class OpacusRows:
         if len(parameters) < 2 or not np.allclose(kept(parameters[::2])[::2], together[::2], 0.02):
             return None
         return together if np.allclose(kept(parameters[1::2])[1::2], together[1::2], 0.02) else None
+
+    def takes_norms_from_rows(self) -> bool:
+        """Whether the clipping cuts a long made-up row and a longer one to the same length.
+
+        Otherwise its arguments may hold the real rows' norms or factors, which fit no other rows.
+        """
+        spots: _Spots = {id(p): slice(1) for p in self._gradients.optimizer.params}
+
+        def read(sums: list[Tensor]) -> Array:
+            return as_array(torch.cat([total[:1].float() for total in sums]))
+
+        empty, long, longer = (self._clipped(spots, [[size]], read) for size in (0, 1e2, 1e3))
+        return bool(np.linalg.norm(longer - long) < np.linalg.norm(long - empty))
 
     def clip_spread_row(self, size: float) -> float:
         parameters = self._gradients.optimizer.params
@@ -233,7 +247,7 @@ class OpacusRecords:
                     gradients.end_step()
                     box.reseed()
                 self._backward(batch, box, gain)
-                limit = float(gradients.optimizer.max_grad_norm)
+                limit = gradients.arguments.clipping_norm()
                 sums = gradients.clip()
                 gradients.drop_rows()
                 return as_vector(sums, exact=exact) / limit

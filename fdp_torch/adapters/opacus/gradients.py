@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from fdp_torch.adapters.opacus.parking import Room
+from fdp_torch.adapters.opacus.stage_arguments import StageArguments
 from fdp_torch.instrument.probing.sandbox import Sandbox
 
 _Result = TypeVar("_Result")
@@ -43,6 +44,7 @@ class Gradients:
         self.is_sharded = hasattr(self.parameters[0], "placements")
         self.hooks: Any = None
         self.keeps_sums = False
+        self.arguments = StageArguments(optimizer)
         self._room = Room()
 
     @property
@@ -116,6 +118,7 @@ class Gradients:
     def empty(self, box: Sandbox, others: list[Tensor], stand_ins: dict[Tensor, Tensor]) -> None:
         """In a sandbox: put ``stand_ins`` in their parameters' places, and drop all gradients."""
         optimizer = self.optimizer
+        self.arguments.restore_norm(box)
         if stand_ins:
             groups = [
                 group | {"params": [stand_ins.get(p, p) for p in group["params"]]}
@@ -132,7 +135,7 @@ class Gradients:
         """In a sandbox: clear as much as the user's loop does between two steps."""
         if not self.keeps_sums:
             self.optimizer._is_last_step_skipped = False
-            self.optimizer.zero_grad(set_to_none=True)
+            self.optimizer.zero_grad()
         self.drop_rows()
 
     @torch.no_grad()
@@ -140,7 +143,8 @@ class Gradients:
         """In a sandbox: run the optimizer's own clipping on what is held, and return the sums."""
         parameters = self.optimizer.params
         if not self.is_ghost:
-            self.optimizer.clip_and_accumulate()
+            args, kwargs = self.arguments.for_rows(self.rows() or 0)
+            self.optimizer.clip_and_accumulate(*args, **kwargs)
         sums = [getattr(p, "grad" if self.is_ghost else "summed_grad", None) for p in parameters]
         pairs = zip(sums, parameters, strict=True)
         return [

@@ -81,6 +81,11 @@ class Probes:
             self._unmet.rows_refused(summarise(error))
             self._rows = None
             self.rows = self.rows if self._records else None
+        if not self._gradients.arguments.may_fit_real_rows:
+            return
+        if self._rows is None or not self._rows.takes_norms_from_rows():
+            self._unmet.arguments_fit_no_other_rows()
+            self._rows = self._records = self.tensor_norms = None
 
     def note_batches(self, step: Step) -> None:
         """Let the probes' batches be as large as the real ones have been, and no larger."""

@@ -15,7 +15,7 @@ from fdp_torch.adapters.opacus.step import Phase, Route, Slot, Step
 from fdp_torch.adapters.peers import Peers
 from fdp_torch.adapters.reader import TensorReader, length
 from fdp_torch.errors import CannotTestError
-from fdp_torch.instrument.interpose import Interposer
+from fdp_torch.instrument.interpose import Call, Interposer
 from fdp_torch.instrument.loss_scaler import LossScaler
 from fdp_torch.instrument.model_finder import ModelFinder
 from fdp_torch.instrument.probing.sandbox import in_sandbox
@@ -105,12 +105,12 @@ class StageFollower:
         return rows
 
     def _around(
-        self, stage: str, before: Callable[[], Any], after: Callable[[], Any]
+        self, stage: str, before: Callable[[Call], Any], after: Callable[[], Any]
     ) -> Interposer:
-        def around(call: Callable[[], Any]) -> Any:
+        def around(call: Call) -> Any:
             if in_sandbox():
                 return call()
-            self._guard.run(before)
+            self._guard.run(lambda: before(call))
             outcome = call()
             self._guard.run(after)
             return outcome
@@ -160,7 +160,7 @@ class StageFollower:
         if new := gradients.take_in_new():
             self._audit.add_tensors([parameter.shape for parameter in new])
 
-    def _before_clipping(self) -> None:
+    def _before_clipping(self, call: Call) -> None:
         self._look_again()
         gradients = self._gradients
         has_sums = any(total is not None for total in gradients.sums())
@@ -169,16 +169,18 @@ class StageFollower:
         # A step that was abandoned half-way has left no sum, so its rows do not count.
         earlier, rows = self._parts if has_sums else [], gradients.rows()
         self._parts = None if rows is None or earlier is None else [*earlier, rows]
+        gradients.arguments.note_clipping(call, rows)
 
     def _after_clipping(self) -> None:
         if not self._uses_stages:
             self._read_ahead(Slot.CLIPPED, self._gradients.sums())
             self._has_read_sum = True
 
-    def _before_noising(self) -> None:
+    def _before_noising(self, call: Call) -> None:
         gradients, peers, audit = self._gradients, self._peers, self._audit
         self._listener.beginning(accounted=False)
         self._uses_stages, self._has_read_sum = True, False
+        gradients.arguments.note_noising(call)
         sums = gradients.sums()
         step, number = self._begin(Route.STAGES, sums), audit.journal.step
         if is_thorough(number, audit.setup) and (peers.count > 1 or not audit.coordinates.is_whole):
@@ -225,7 +227,7 @@ class StageFollower:
             route=route,
             phase=Phase.NOISED,
             noise_multiplier=float(optimizer.noise_multiplier),
-            max_grad_norm=float(optimizer.max_grad_norm),
+            max_grad_norm=gradients.arguments.noise_norm(),
             rate=rate,
             present=present,
             took_part=took_part,

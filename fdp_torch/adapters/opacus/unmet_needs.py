@@ -71,6 +71,13 @@ class UnmetNeeds:
     def rows_refused(self, error: str) -> None:
         self._lasting["row_clipper"] = _failed(f"the clipping refused a made-up gradient ({error})")
 
+    def arguments_fit_no_other_rows(self) -> None:
+        reason = _failed(
+            "clip_and_accumulate has arguments that may be made from the batch's gradients, so "
+            "it cannot be tried on others; compute the norms inside it, or use fdp.audit_trainer"
+        )
+        self._lasting |= dict.fromkeys(("row_clipper", "record_clipper"), reason)
+
     def note(self, step: Step, record: StepRecord, others: dict[str, str]) -> None:
         """Take what the latest step lacked, beside the ``others`` that are known already."""
         latest = self._latest = {}

@@ -62,6 +62,7 @@ class Workbench:
         """A sandbox in which the model and the optimizer hold no gradient."""
         gradients, root = self.gradients, self.root()
         owned = root, self._finder.model, gradients.optimizer, self.collate, *owned
+        owned = *owned, gradients.arguments.values
         with sandbox(owned, borrowed, device=gradients.parameters[0].device, seed=seed) as box:
             stand_ins = run_alone(box, root)
             gradients.empty(box, list(root.parameters()), stand_ins)

@@ -20,9 +20,9 @@ def do_nothing(*_args: Any, **_kwargs: Any) -> None:
     """Stands in for logging and the like."""
 
 
-def stop_at_update(closure: Callable[[], Any] | None = None, **_kwargs: Any) -> None:
+def stop_at_update(closure: object = None, *_args: Any, **_kwargs: Any) -> None:
     """Stands in for the DP optimizer's ``step``, and ends the probe."""
-    if closure is not None:
+    if callable(closure):
         closure()
     raise _UpdateReached
 

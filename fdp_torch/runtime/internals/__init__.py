@@ -8,8 +8,10 @@ import of ours. Its use raises `MissingInternalError`, which makes what needed i
 import importlib
 from typing import Any
 
+from fdp_torch.errors import CannotTestError
 
-class MissingInternalError(Exception):
+
+class MissingInternalError(CannotTestError):
     """The installed version of a library lacks a private part that we use."""
 
     def __init__(self, part: str) -> None:
