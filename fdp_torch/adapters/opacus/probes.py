@@ -69,7 +69,7 @@ class Probes:
             try:
                 self.rows = self._records.calibrate(self.data, _physical_rows(step))
             except Exception as error:
-                self.failures.append(self._unmet.probe_failed(summarise(error)))
+                self.failures.append(self._unmet.probe_failed(error))
                 self._records = None
         if self._rows is None:
             return

@@ -6,7 +6,8 @@ from fdp_torch.adapters.opacus.gradients import Gradients
 from fdp_torch.adapters.opacus.step import Phase, Route, Step
 from fdp_torch.instrument.model_state import saved_buffers
 from fdp_torch.monitor.record import StepRecord
-from fdp_torch.results.gaps import Code, Gap
+from fdp_torch.results.findings import summarise
+from fdp_torch.results.gaps import Code, Gap, GapError
 from fdp_torch.results.kinds import BUFFERS
 from fdp_torch.sequential.notes import Note
 
@@ -53,10 +54,9 @@ class UnmetNeeds:
     def reasons(self) -> dict[str, Gap]:
         return self._latest | self._lasting
 
-    def probe_failed(self, error: str) -> str:
-        self._lasting["record_clipper"] = _failed(
-            f"the probe failed on a batch from the loader ({error})"
-        )
+    def probe_failed(self, error: Exception) -> str:
+        gap = _failed(f"the probe failed on a batch from the loader ({summarise(error)})")
+        self._lasting["record_clipper"] = error.gap if isinstance(error, GapError) else gap
         if self._gradients.is_ghost:
             self._lasting["row_clipper"] = self._lasting["record_clipper"]
         return self._lasting["record_clipper"].text

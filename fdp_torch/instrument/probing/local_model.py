@@ -6,8 +6,8 @@ from typing import Any
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from fdp_torch.errors import CannotTestError
 from fdp_torch.instrument.probing.sandbox import Sandbox
+from fdp_torch.results.gaps import Gap, GapError
 
 # A model is sharded because it is large, and its whole form must fit beside the training.
 _MOST_UNSHARDED = 2**27
@@ -17,10 +17,11 @@ def run_alone(box: Sandbox, model: nn.Module) -> dict[Tensor, Tensor]:
     """Go round DDP's and FSDP's exchanges. Returns the stand-in for each sharded parameter."""
     sharded = [parameter for parameter in model.parameters() if hasattr(parameter, "to_local")]
     if sum(parameter.numel() for parameter in sharded) > _MOST_UNSHARDED:
-        raise CannotTestError(
+        reason = (
             f"a sharded model of over {_MOST_UNSHARDED:,} parameters is too large to run in one "
             "process; audit a smaller one of its kind"
         )
+        raise GapError(Gap.not_offered(reason))
     whole: dict[Any, Any] = {parameter: _made_whole(parameter) for parameter in sharded}
     for module in model.modules():
         if isinstance(module, DistributedDataParallel):
