@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from fdp_torch.monitor.coordinates import PERIOD, Coordinates, Indices
 from fdp_torch.monitor.wealth import Array
+from fdp_torch.results.findings import Finding
 
 # Below this σ, or this σC, float32 rounds away noise that was drawn correctly.
 LEAST_SIGMA, _LEAST_SCALE = 1e-3, 1e-15
@@ -78,33 +79,17 @@ class Sizes:
     )
 
 
-@dataclass(frozen=True, kw_only=True)
-class OverallMoves:
-    """What the moves of a whole run say of their cause.
-
-    Attributes:
-        excess: a drawn record's mean move as a multiple of 1/σ.
-        steepness: that of the steepest records over that of ones half as steep.
-        repeats: how often a drawn record came up again within its step, on average.
-        is_noise_stale: whether most steps' noise followed from that of earlier ones.
-    """
-
-    excess: float
-    steepness: float
-    repeats: float
-    is_noise_stale: bool
-
-
 @dataclass(frozen=True, eq=False)
 class Moves:
-    """How far a step moved the steepest records' weights, in standard deviations of its noise.
+    """How far a step moved each record's own weights, in standard deviations of its noise.
 
     Under DP-SGD the ``values`` [records] have the mean 1/σ where ``drawn``, and else 0.
+    ``if_too_long`` is the finding to make should they prove longer.
     """
 
     values: Array
     drawn: NDArray[np.bool_]
-    overall: OverallMoves
+    if_too_long: Finding
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

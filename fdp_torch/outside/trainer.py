@@ -91,5 +91,5 @@ def audit_trainer(
             f"owners has {len(promise.owners):,} ids, but the data set that train() was given has "
             f"{len(dataset):,} records"
         )
-    seen.see(weights, is_final=True)
+    seen.finish(weights)
     return WitnessAudit(weights, seen, promise, settings | {"claim": claim}).report()

@@ -16,11 +16,12 @@ from fdp_torch.monitor.arithmetic import (
     takes_no_credit,
 )
 from fdp_torch.monitor.checks.base import Run
-from fdp_torch.monitor.checks.moves import cause_of
+from fdp_torch.monitor.checks.moves import hidden_by
 from fdp_torch.monitor.journal import Journal
 from fdp_torch.monitor.judge import Judge
 from fdp_torch.outside.power import lack_of_power, left_a_trace
 from fdp_torch.outside.trained import audit_members
+from fdp_torch.outside.witness.causes import evident_cause, shared_noise
 from fdp_torch.outside.witness.heavy_records import heavy_records
 from fdp_torch.outside.witness.measuring import WitnessMeasurer
 from fdp_torch.outside.witness.model import pull
@@ -28,6 +29,7 @@ from fdp_torch.outside.witness.step_records import WitnessRecords
 from fdp_torch.outside.witness.steps import WitnessSteps
 from fdp_torch.report.run_report import RunReport
 from fdp_torch.results.coverage import Coverage
+from fdp_torch.results.findings import Finding
 from fdp_torch.results.gaps import Gap
 from fdp_torch.results.kinds import NOT_POISSON
 from fdp_torch.results.outcome import Sees, View
@@ -88,13 +90,17 @@ class WitnessAudit:
         scores: dict[Sees, Tensor] = {}
         measured, doubt = None, promises_nothing(claim, delta)
         unsettled: str | None = _NO_STEP
+        cause: Finding | None = None
+        if seen.shared_noise_step is not None:
+            journal.enter(shared_noise(seen.shared_noise_step))
         if seen.sizes:
             measurer = WitnessMeasurer(seen, self._promise.owners)
-            records = self._judge_steps(is_correlated=measurer.is_correlated)
+            records = self._judge_steps(measurer)
+            cause = evident_cause(records.symptoms, journal.step)
             is_refuted = any(map(journal.has_heard_of, NOT_POISSON))
             measured = measurer.measurement(self._budget["promise"], is_poisson_refuted=is_refuted)
             if doubt is None:
-                unsettled = self._hold(measured, records)
+                unsettled = self._hold(measured, cause)
             is_informed = (
                 measured.run.sampler.kind not in ("poisson", "full") or measurer.is_correlated
             )
@@ -103,7 +109,10 @@ class WitnessAudit:
                 torch.from_numpy(measurer.informed_scores()) if is_informed else seen.scores()
             )
             unmet, doubt = records.unmet, doubt or records.doubt
-        views = self._views(scores | {"weights": pull(self._weights[seen.rows.canaries])})
+        views = self._views(scores | {"weights": pull(self._weights[seen.rows.canaries])}, cause)
+        if cause is not None and journal.has_found(cause.check):
+            for untested in hidden_by(cause):
+                journal.enter(untested)
         others = {"whole_run": None, "promise": Gap.undecided(unsettled) if unsettled else None}
         coverage = self._judge.coverage(
             dict.fromkeys(_UNSEEN_NEEDS, Gap.not_offered(_WEIGHTS_ONLY)) | unmet, others
@@ -112,6 +121,9 @@ class WitnessAudit:
             is_open = measured is not None and measured.is_fine
             doubt = unsettled if is_open else self._lack_of_power(views[0], coverage)
         at = promised_delta(claim, delta) or delta
+        if seen.shared_noise_step is not None:
+            # The moves were scaled as if each weight had noise of its own.
+            measured = None
         return RunReport(
             findings=journal.findings,
             views=views,
@@ -128,28 +140,27 @@ class WitnessAudit:
             else None,
         )
 
-    def _judge_steps(self, *, is_correlated: bool) -> WitnessRecords:
+    def _judge_steps(self, measurer: WitnessMeasurer) -> WitnessRecords:
         """Rows of Poisson steps on independent noise are the textbook, and are held to it."""
         claim, promise = self._claim, self._promise
-        is_plain = promise.owners is None and promise.neighbours != "replace" and not is_correlated
+        is_plain = promise.owners is None and promise.neighbours != "replace"
         history = claim.history if is_plain and isinstance(claim, AccountantClaim) else None
-        records = WitnessRecords(self._seen, history)
-        self._journal.holds_departures = history is None
+        records = WitnessRecords(self._seen, history, measurer)
+        self._journal.holds_departures = history is None or measurer.is_correlated
         for record in records:
             self._journal.step = record.step
             self._judge.examine(record, Abilities())
         return records
 
-    def _hold(self, measured: Measurement, records: WitnessRecords) -> str | None:
+    def _hold(self, measured: Measurement, cause: Finding | None) -> str | None:
         journal, neighbours = self._journal, self._promise.neighbours
         textbook = () if measured.run.correlated_noise else measured.run.history
-        cause = cause_of(records.overall, journal.step, is_stated=False)
         reason = hold_to_promise(
             self._claim, neighbours, measured, self._settings["delta"], journal, textbook, cause
         )
         return reason and f"the promise could not be settled: {reason}"
 
-    def _views(self, scores: dict[Sees, Tensor]) -> tuple[View, ...]:
+    def _views(self, scores: dict[Sees, Tensor], cause: Finding | None) -> tuple[View, ...]:
         rows, steps, views = self._seen.rows, len(self._seen.sizes), []
         for sees, values in scores.items():
             settings = self._settings | {"significance": self._budget[sees]}
@@ -157,6 +168,8 @@ class WitnessAudit:
         findings = [found for view in views for found in view.findings(steps)]
         if level := self._budget.get("heavy_records"):
             findings += heavy_records(self._weights, rows, self._claim, level, steps)
+        if findings and cause is not None:
+            findings.insert(0, cause)
         for finding in findings:
             self._journal.enter(finding)
         return tuple(views)

@@ -26,6 +26,8 @@ def heavy_records(
     deviation, kurtosis = noise.std(), (noise**4).mean() / noise.var() ** 2
     if not (deviation > 0 and kurtosis < _MOST_KURTOSIS):
         return []
+    # Post-processing may correlate the entries of a row, which widens their sum.
+    deviation = max(deviation, pull(noise).std())
     moves = pull(weights[rows.trained] - noise.mean()) / deviation
     for threshold in reversed(_THRESHOLDS):
         chance = min(1.0, 1 - float(claim(ndtr(-_CAUTION * threshold))) + 1e-12)

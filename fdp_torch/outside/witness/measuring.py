@@ -41,6 +41,7 @@ class WitnessMeasurer:
 
     Attributes:
         is_correlated: whether draws have such an echo.
+        echo: how far a draw moves its row in other steps, as a share of its largest move.
     """
 
     def __init__(self, seen: WitnessSteps, owners: NDArray[np.int64] | None) -> None:
@@ -65,6 +66,9 @@ class WitnessMeasurer:
         self.is_correlated = bool(
             is_sure and response[1:] @ response[1:] > _LEAST_ECHO * response[0] ** 2
         )
+        self.echo = 0.0
+        if self.is_correlated and response.max() > 0:
+            self.echo = float(response.sum() / response.max() - 1)
         self._responses = np.zeros((2, lags))
         self._responses[:, 0] = max(seen.mean_move(seen.rows.pilots), 0.05)
         if self.is_correlated:
@@ -135,7 +139,7 @@ class WitnessMeasurer:
         # The two halves of a row have the same signal, so their difference is pure noise.
         used = self._energy > 0
         spread = float(np.mean(np.diff(self._scores[used])[:, 0] ** 2 / 2 / self._energy[used]))
-        spread = max(spread, 1e-12)
+        spread = 1.0 if self._seen.has_mixed_columns else max(spread, 1e-12)
         error = (spread / (gain**2 * energy.sum()) + 1 / (2 * used.sum())) ** 0.5
         square, group = gain**2 / spread, sampler.group**0.5 if sampler.is_whole_groups else 1.0
         return CorrelatedNoise(
@@ -159,7 +163,7 @@ class WitnessMeasurer:
         best = move, (1 / count + move**2 / (2 * seen.noise_entries)) ** 0.5
         order = np.argsort(-sums[:, 0] / np.sqrt(draws.clip(1)))
         # Several draws in one update would look like a heavier record.
-        for share in () if seen.repeats else _GROUPS:
+        for share in () if seen.repeats or seen.has_mixed_columns else _GROUPS:
             group = order[: max(1, round(share * len(order)))]
             times = max(draws[group].sum(), 1)
             own, error = 2**0.5 * sums[group, 1].sum() / times, (2 / times) ** 0.5

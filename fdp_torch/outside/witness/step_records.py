@@ -9,7 +9,9 @@ import numpy as np
 
 from fdp_torch.claims.accountant import History
 from fdp_torch.monitor.coordinates import Coordinates
-from fdp_torch.monitor.record import Draws, Moves, OverallMoves, Sizes, StepRecord
+from fdp_torch.monitor.record import Draws, Moves, Sizes, StepRecord
+from fdp_torch.outside.witness.causes import REPEATS, Symptoms, cause_of_long_moves
+from fdp_torch.outside.witness.measuring import WitnessMeasurer
 from fdp_torch.outside.witness.steps import WitnessSteps
 from fdp_torch.results.coverage import IN_THE_PROMISE
 from fdp_torch.results.gaps import Gap
@@ -17,23 +19,28 @@ from fdp_torch.results.gaps import Gap
 _SEVERAL_UPDATES = "an accounted step holds several updates, so no rate is stated for each"
 _PADDED = "many records that go through the model move no weight, as padding does not"
 
-_DUPLICATES = (
-    "records come up again within one step; the data holds duplicates, or copies of a record are "
-    "clipped one by one"
-)
+
+def _stated_move(history: History) -> float:
+    """The mean of 1/σ over the draws."""
+    total = sum(rate * steps / max(sigma, 1e-9) for sigma, rate, steps in history)
+    return total / sum(rate * steps for _, rate, steps in history)
 
 
 class WitnessRecords:
     """Lays the accountant's (σ, rate, steps) along the updates that were seen.
 
-    Without a ``history``, the batches are held to Poisson sampling at their own mean rate.
+    Without ``stated`` rows, or if draws have an echo, the batches are held to Poisson sampling
+    at their own mean rate.
 
     Attributes:
-        overall: what the moves say of their cause.
+        symptoms: what the moves say of their cause.
         unmet: for each need of a check that these records do not meet, why not.
     """
 
-    def __init__(self, seen: WitnessSteps, history: History | None) -> None:
+    def __init__(
+        self, seen: WitnessSteps, stated: History | None, measurer: WitnessMeasurer
+    ) -> None:
+        history = None if measurer.is_correlated else stated
         self._trained = seen.rows.trained.numpy() if history else seen.in_use()
         self._records, updates = int(self._trained.sum()), len(seen.sizes)
         self._is_stated = history is not None
@@ -42,9 +49,7 @@ class WitnessRecords:
         self._accounted = sum(steps for _, _, steps in history)
         expected = self._records * sum(rate * steps for _, rate, steps in history)
         draws = sum(seen.sizes)
-        per_draw = (
-            sum(q * n / max(sigma, 1e-9) for sigma, q, n in history) * self._records / expected
-        )
+        per_draw = _stated_move(stated or history)
         self._excess, self._error = seen.mean_move() / per_draw, max(draws, 1) ** -0.5 / per_draw
         moving = draws * (self._excess - 3 * self._error)
         is_padded = draws > expected + 6 * expected**0.5 and moving <= (expected + draws) / 2
@@ -62,11 +67,18 @@ class WitnessRecords:
         if not self._is_stated:
             self.unmet |= dict.fromkeys(("moves", "accounted_steps"), IN_THE_PROMISE)
         steepness = seen.steepness_ratio() if seen.mean_move() * max(draws, 1) ** 0.5 > 20 else 1.0
-        self.overall = OverallMoves(
+        noise_error = self._excess / (2 * seen.noise_entries) ** 0.5
+        self.symptoms = Symptoms(
             excess=self._excess,
-            steepness=steepness,
+            excess_error=math.hypot(self._error, noise_error),
+            is_dp_sgd_stated=stated is not None,
+            has_merged_steps=updates < sum(steps for _, _, steps in stated or ()),
+            long_to_short=steepness,
             repeats=seen.repeats / max(draws, 1),
-            is_noise_stale=seen.foreseen_steps > updates / 2,
+            echo=measurer.echo,
+            is_noise_correlated=seen.is_noise_correlated,
+            is_noise_repeated=seen.foreseen_steps > updates / 2,
+            shared_noise_step=seen.shared_noise_step,
         )
 
     @property
@@ -95,12 +107,13 @@ class WitnessRecords:
         # Clipping a whole batch favours the steep rows over the others, so they are the worst case.
         steep = trained & (np.arange(len(trained)) % 2 == 1)
         nothing = Coordinates([(1,)], np.zeros(0, dtype=np.int64), 0)
-        cause = {"if_too_large": ("repeated_record", _DUPLICATES)} if seen.repeats else {}
+        cause = {"if_too_large": ("repeated_record", REPEATS)} if seen.repeats else {}
         steps = zip(seen.heard_steps(), self._as_accounted(), strict=False)
         for step, ((halves, drawn), (sigma, rate)) in enumerate(steps, 1):
             batch = np.flatnonzero(drawn[trained])
+            cause_if_long = cause_of_long_moves(self.symptoms, step)
             offered: dict[str, Any] = {
-                "moves": Moves(halves[steep].sum(axis=1) / 2**0.5, drawn[steep], self.overall),
+                "moves": Moves(halves[steep].sum(axis=1) / 2**0.5, drawn[steep], cause_if_long),
                 "draws": Draws(records=self._records, batches=(batch,), used=(batch,)),
                 "sizes": Sizes(records=(len(batch),), trials=(self._records,), rate=rate, **cause),
             }

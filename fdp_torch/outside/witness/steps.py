@@ -9,11 +9,16 @@ from torch import Tensor
 
 from fdp_torch.mechanism.predictor import NoisePredictor
 from fdp_torch.outside.witness.model import COLUMNS, WitnessRows, is_whole
+from fdp_torch.outside.witness.shared_noise import is_shared
 from fdp_torch.storage.spool import Spool
 
 Array = NDArray[np.float64]
 
 _WIDEST_MOVE = 10.0
+# Standard errors by which the idle rows' moves must differ from variance 1 to be rescaled.
+_MIXED_COLUMNS = 6.0
+# If a row's mean is removed altogether, its moves are rounding errors and must stay small.
+_LEAST_IDLE_VARIANCE = 0.01
 
 
 class WitnessSteps:
@@ -32,6 +37,8 @@ class WitnessSteps:
         repeats: how often a record came up again within a step, but for local training.
         foreseen_steps: the steps whose noise followed from that of earlier ones.
         noise_entries: how many entries of pure noise the moves were scaled by.
+        shared_noise_step: the first step in which several weights had the same noise.
+        has_mixed_columns: whether the noise in the two halves of a row is correlated.
     """
 
     def __init__(self, rows: WitnessRows) -> None:
@@ -49,6 +56,12 @@ class WitnessSteps:
         self.draws, self.drawn_halves = np.zeros(len(rows)), np.zeros((len(rows), 2))
         self.half_products = 0.0
         self.repeats = self.foreseen_steps = self.noise_entries = 0
+        self.shared_noise_step: int | None = None
+        # The mean square of the idle rows' moves, in each step with fresh noise.
+        self._idle_variances: list[float] = []
+        self._idle_products: list[float] = []
+        self._scale = 1.0
+        self.has_mixed_columns = False
 
     def hear(self, weights: Tensor, rows: Tensor, slopes: Tensor) -> None:
         """Take a pass, as the listener of a `canaries.witness.Witness`."""
@@ -69,6 +82,9 @@ class WitnessSteps:
         if self._is_local(update) and not (is_final and self._batch is not None):
             self._trains_locally = True
             return
+        # An update without a pass may be a new initialisation, unless it is all that is seen.
+        if self._batch is not None or (is_final and not self.sizes):
+            self._look_for_shared_noise(update, values)
         halves, self._weights = self._half_moves(update), values
         drawn = np.zeros(len(halves), dtype=np.bool_) if self._batch is None else self._batch > 0
         self._steps.append(halves, drawn, self._batch is not None)
@@ -82,6 +98,36 @@ class WitnessSteps:
             self.noise_entries += self._fit
         self._batch = None
 
+    def finish(self, weights: Tensor) -> None:
+        """Take the final weights, and rescale the moves if the idle rows' do not have variance 1.
+
+        An optimizer that smooths or projects the noised gradient correlates the entries of a row.
+        """
+        self.see(weights, is_final=True)
+        if not self._idle_variances:
+            return
+        variance = float(np.mean(self._idle_variances))
+        samples = len(self._idle_variances) * self._fit // COLUMNS
+        if abs(variance - 1) < _MIXED_COLUMNS * (2 / samples) ** 0.5:
+            return
+        self._scale = max(variance, _LEAST_IDLE_VARIANCE) ** 0.5
+        self.step_moves = [total / self._scale for total in self.step_moves]
+        self.drawn_halves /= self._scale
+        self.half_products -= float(np.mean(self._idle_products) * self.draws.sum())
+        self.half_products /= self._scale**2
+        self.has_mixed_columns = True
+        self.noise_entries //= COLUMNS
+
+    def _look_for_shared_noise(self, update: Array, weights: Array) -> None:
+        idle = self.rows.idle
+        rounding = 2 * np.finfo(np.float32).eps * np.abs(weights[idle]).max()
+        if self.shared_noise_step is None and is_shared(update[idle].ravel(), rounding):
+            self.shared_noise_step = len(self.sizes) + (self._batch is not None)
+
+    @property
+    def is_noise_correlated(self) -> bool:
+        return self._predictor.is_correlated
+
     def _is_local(self, update: Array) -> bool:
         """Whether the idle rows have at most decayed, as in a client's steps, which nobody sees."""
         change, before = update[self.rows.idle].ravel(), self._weights[self.rows.idle].ravel()
@@ -94,12 +140,18 @@ class WitnessSteps:
         halves = update.reshape(len(update), 2, -1).sum(axis=2) / (COLUMNS / 2) ** 0.5
         fresh, variance = self._predictor.whiten(np.r_[idle, halves.ravel()])
         self.foreseen_steps += bool(variance < 1e-6 * np.mean(idle**2))
+        if variance > 1e-6 * np.mean(idle**2):
+            idle_halves = fresh[self._fit :].reshape(-1, 2)[self.rows.idle] / variance**0.5
+            self._idle_variances.append(float(np.mean(idle_halves.sum(axis=1) ** 2)) / 2)
+            self._idle_products.append(float(np.mean(idle_halves.prod(axis=1))))
         # The floor keeps the moves finite where there is no noise.
         return fresh[self._fit :].reshape(-1, 2) / max(variance**0.5, 1e-9 * np.abs(update).max())
 
     def heard_steps(self) -> Iterator[tuple[Array, NDArray[np.bool_]]]:
         """The half moves [rows, 2] and who was drawn [rows], for each step that had a pass."""
-        return ((s["halves"].astype(np.float64), s["drawn"]) for s in self._steps if s["was_heard"])
+        for step in self._steps:
+            if step["was_heard"]:
+                yield step["halves"].astype(np.float64) / self._scale, step["drawn"]
 
     def in_use(self) -> NDArray[np.bool_]:
         """The data set's rows, less a part that was held out and so never had a chance."""
@@ -128,6 +180,7 @@ class WitnessSteps:
         total = np.zeros(len(self.rows.member))
         for step in self._steps:
             moves = step["halves"][self.rows.canaries].sum(axis=1, dtype=np.float64) / 2**0.5
+            moves /= self._scale
             ratios = shift * moves.clip(-_WIDEST_MOVE, _WIDEST_MOVE) - shift**2 / 2
             total += np.logaddexp(ratios + np.log(rate), np.log1p(-rate))
         return torch.from_numpy(total)
