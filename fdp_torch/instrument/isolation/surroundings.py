@@ -1,14 +1,12 @@
 """All that a further run must not reach: the user's files, the network and trackers."""
 
-import errno
-import os
-import socket
 import tempfile
 from pathlib import Path
 from typing import Any
 
 from fdp_torch.instrument.isolation.files import DivertedFiles
 from fdp_torch.instrument.isolation.overlay import Overlay
+from fdp_torch.instrument.isolation.sockets import RefusedSockets
 from fdp_torch.instrument.patches import Patches
 
 
@@ -34,18 +32,8 @@ def isolate(patches: Patches, folder: Path) -> None:
     (folder / "tmp").mkdir(exist_ok=True)
     patches.set(tempfile, "tempdir", str(folder / "tmp"))
     DivertedFiles(patches, Overlay(str(folder)))
-
     # The run's processes hand each other tensors through the sockets of multiprocessing.
-    own_sockets = str(folder), "\0listener-"
-
-    def refuse(original: Any, connection: socket.socket, *args: Any) -> Any:
-        address = args[-1]
-        if isinstance(address, str | bytes) and os.fsdecode(address).startswith(own_sockets):
-            return original(connection, *args)
-        raise ConnectionRefusedError(errno.ECONNREFUSED, "a further run has no network")
-
-    for name in "connect", "connect_ex", "sendto":
-        patches.wrap(socket.socket, name, refuse)
+    RefusedSockets(patches, own_prefixes=(str(folder), "\0listener-"))
 
     def disabled(original: Any, *args: Any, **kwargs: Any) -> Any:
         return original(*args, **kwargs | {"mode": "disabled"})
