@@ -131,6 +131,9 @@ class WitnessSteps:
     def _is_local(self, update: Array) -> bool:
         """Whether the idle rows have at most decayed, as in a client's steps, which nobody sees."""
         change, before = update[self.rows.idle].ravel(), self._weights[self.rows.idle].ravel()
+        if self.shared_noise_step is not None:
+            # One value for all weights points along them, or against them, as decay does.
+            return not change.any()
         length = np.linalg.norm(change) * np.linalg.norm(before)
         return not change.any() or bool(length and -(change @ before) > (1 - 1e-3) * length)
 

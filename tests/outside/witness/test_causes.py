@@ -25,6 +25,7 @@ def test_a_fault_gets_its_cause_and_no_other(name):
     report = fault.faulty.audit()
     assert checks(report) in ([fault.check], [fault.check, "whole_run"])
     assert fault.words in report.findings[0].message
+    assert report.steps == fault.faulty.steps
     assert statuses(report)["clipping"] == "not_tested"
 
 
