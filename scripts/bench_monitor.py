@@ -1,7 +1,9 @@
 """Whole steps of monitored runs against those of a plain one, taken in turn in one process."""
 
+import contextlib
 import gc
 import sys
+import time
 import types
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -10,10 +12,13 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from fdp_torch.instrument.patches import Patches
 from fdp_torch.monitor.coordinates import PERIOD
 from fdp_torch.monitor.record import OPENING
 from fdp_torch.training.memory import keep_freed_memory
-from scripts.bench_runs import Run, Task, distilgpt2, perceptron
+from fdp_torch.watch.real_run import RealRun
+from fdp_torch.watch.tasks import Host
+from scripts.bench_runs import Run, Task, distilgpt2, perceptron, tiny
 from scripts.timing import seconds
 
 _SMALL = partial(perceptron, 256)
@@ -28,6 +33,9 @@ _MODELS: dict[str, tuple[Callable[[], Task], Sequence[str], int, int]] = {
     "Perceptron of 25 million parameters": (partial(perceptron, 2048), ["passive"], 80, 4),
     "distilgpt2 with LoRA": (partial(distilgpt2, lora=True), ["passive"], 80, 4),
 }
+_TINY = {"700": partial(tiny, 32), "3,000": partial(tiny, 128)}
+_TINY_STEPS = 60 * PERIOD
+_TINY_ROUNDS = 3
 
 
 def _in_turn(runs: Sequence[Run], steps: int, device: torch.device) -> NDArray[np.float64]:
@@ -65,9 +73,36 @@ def _late_against_early(device: torch.device) -> tuple[str, str]:
     )
 
 
+def _cpu_seconds(build: Callable[[], Task], monitor: str | None) -> float:
+    """Of a whole run from its first step. ``monitor`` may also be "fdp-watch", for its real run."""
+    with contextlib.ExitStack() as stack:
+        if monitor == "fdp-watch":
+            RealRun().start(Host(patches=stack.enter_context(Patches()), stop=sys.exit))
+            monitor = None
+        run = Run(build, torch.device("cpu"), monitor)
+        start = time.process_time()
+        for _ in range(_TINY_STEPS):
+            run.step()
+        return time.process_time() - start
+
+
+def tiny_rows() -> Iterator[tuple[str, str]]:
+    """Whole runs take turns here, since fdp-watch sees every run in its process."""
+    monitors = None, "passive", "fdp-watch"
+    for size, build in _TINY.items():
+        rounds = [[_cpu_seconds(build, each) for each in monitors] for _ in range(_TINY_ROUNDS)]
+        plain, attached, watched = np.median(rounds, axis=0)
+        yield (
+            f"Perceptron of {size} parameters on the CPU, passive, the first {_TINY_STEPS:,} steps",
+            f"{attached / plain:.2f}× the CPU time of a step of "
+            f"{plain / _TINY_STEPS * 1e3:.1f} ms; {watched / plain:.2f}× under `fdp-watch`",
+        )
+
+
 def rows(device: torch.device) -> Iterator[tuple[str, str]]:
     # Otherwise two runs differ by more than the monitor, through the allocator alone.
     keep_freed_memory()
+    yield from tiny_rows()
     for label, (build, monitors, start, periods) in _MODELS.items():
         runs = [Run(build, device, monitor) for monitor in (None, *monitors)]
         plain, *others = _in_turn(runs, start + periods * PERIOD, device)

@@ -40,6 +40,17 @@ def perceptron(width: int) -> Task:
     return Task(nn.Sequential(*layers, nn.Linear(width, 10)), data, 32, "ghost", loss)
 
 
+def tiny(width: int) -> Task:
+    """One hidden layer on 20 features, with per-record gradients, in batches of 32."""
+    data = TensorDataset(torch.randn(_RECORDS, 20), torch.randint(2, (_RECORDS,)))
+
+    def loss(model: Any, _: Any, inputs: Tensor, labels: Tensor) -> Tensor:
+        return functional.cross_entropy(model(inputs), labels)
+
+    net = nn.Sequential(nn.Linear(20, width), nn.ReLU(), nn.Linear(width, 2))
+    return Task(net, data, 32, "hooks", loss)
+
+
 def distilgpt2(*, lora: bool) -> Task:
     """In batches of 8 texts of 32 tokens. Without LoRA all of it trains, tied embeddings too."""
     from peft import LoraConfig, get_peft_model
