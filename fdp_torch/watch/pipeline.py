@@ -10,6 +10,7 @@ from fdp_torch.errors import InputError, require_count, require_number
 from fdp_torch.instrument.patches import Patches
 from fdp_torch.records.vocabulary import Vocabulary
 from fdp_torch.report.run_report import RunReport
+from fdp_torch.results.gaps import Code, Gap
 from fdp_torch.runtime.seeding import forked_generators
 from fdp_torch.watch import scratch
 from fdp_torch.watch.function import Function
@@ -17,12 +18,15 @@ from fdp_torch.watch.further_runs import Further, make_further_runs
 from fdp_torch.watch.launcher import Launcher
 from fdp_torch.watch.real_run import RealRun, Watched
 from fdp_torch.watch.tasks import Host
-from fdp_torch.watch.twins.changes import copied
+from fdp_torch.watch.twins.changes import can_be_changed, copied
 from fdp_torch.watch.twins.columns import columns_of
 from fdp_torch.watch.twins.run import TwinRun
 from fdp_torch.watch.verdict import combined
 
 _LEAST_RECORDS = 8
+_ALL_ALIKE = Gap.failed(
+    "all records are alike, so no other data can be made of them", Code.NO_EFFECT
+)
 
 
 def _never_stop() -> NoReturn:
@@ -87,9 +91,12 @@ def audit_pipeline(
         copied(data)
     if not columns or min(map(len, columns)) < _LEAST_RECORDS:
         raise InputError(f"data must hold {_LEAST_RECORDS} records or more in each of its parts")
+    is_changeable = can_be_changed(columns)
     first = TwinRun(seed=seed, is_function=True, vocabulary=Vocabulary.of(fit, columns))
 
     def further_runs() -> Further:
+        if not is_changeable:
+            return Further.not_made(_ALL_ALIKE)
         with scratch.run_folder() as folder:
             function = Function(fit, data, Launcher(folder, timeout, "timeout="))
             return make_further_runs(function.further_run, first, significance, declared)

@@ -14,7 +14,7 @@ from fdp_torch.sequential.notes import Note, kind_of
 from fdp_torch.watch import probe_checks
 from fdp_torch.watch.further_runs import Further
 from fdp_torch.watch.real_run import Watched
-from fdp_torch.watch.twins import statements as twin_statements
+from fdp_torch.watch.twins.audit import KINDS as TWIN_KINDS
 
 NOTHING_ATTACHED = (
     "nothing was attached, because no Opacus DPOptimizer made a step. For another engine, use "
@@ -50,7 +50,7 @@ def _coverage(own: Sequence[Coverage], further: Further, journal: Journal) -> tu
     entries = {entry.check: entry for entry in own}
     parts: list[tuple[Sequence[str], list[Statement]]] = [(["fitted_on_data"], further.of_twins)]
     if own:
-        parts = [(twin_statements.KINDS, further.of_twins), (probe_checks.KINDS, further.of_probes)]
+        parts = [(TWIN_KINDS, further.of_twins), (probe_checks.KINDS, further.of_probes)]
     for kinds, statements in parts:
         reasons = {
             each.kind: each.gap for each in reversed(statements) if isinstance(each, Untested)
@@ -128,13 +128,16 @@ def combined(
     journal = _findings(shown.findings, further)
     coverage = _coverage(shown.coverage, further, journal)
     is_compared = further.unseen is not None
-    untested = (each.gap.text for each in further.of_twins if isinstance(each, Untested))
+    gaps = {entry.check: entry.gap for entry in coverage if entry.gap is not None}
+    blocking = (gaps[kind].text for kind in TWIN_KINDS if kind in gaps and gaps[kind].blocks_pass)
+    unfitted = gaps["fitted_on_data"].text if "fitted_on_data" in gaps else None
     doubts = (
         *(obstacle for each in processes for obstacle in each.obstacles),
         failure,
         NOTHING_ATTACHED if needs_training and not trainings else None,
         shown.doubt,
-        None if needs_training else next(untested, None),
+        next(blocking, None),
+        None if needs_training or journal.findings else unfitted,
     )
     notes = [*shown.notes, *_remarks(further, warning=False), *_on_trainings(trainings, shown)]
     if shown.settings.get("seed") != seed:

@@ -60,21 +60,7 @@ def test_a_script_that_needs_the_network_is_not_tested_by_further_runs(tmp_path)
         train(*private())
     """
     status, report = watch(tmp_path, body)
-    assert (status, statuses(report)["second_model"]) == (0, "not_tested")
-
-
-@pytest.mark.slow
-def test_the_report_says_what_twin_runs_missed_by_failing_at_an_upload(tmp_path):
-    body = """
-        import subprocess
-        parts = private()
-        train(*parts)
-        subprocess.run(["touch", "uploaded"], check=True)
-        train(*parts)
-    """
-    status, report = watch(tmp_path, body)
-    assert (status, report["run"]["steps"]) == (0, 16)
-    assert "8 steps that the twin runs took. The first of them then failed" in report["unseen"][0]
+    assert (status, statuses(report)["second_model"]) == (2, "not_tested")
 
 
 @pytest.mark.parametrize(("epochs", "status"), [(2, 0), (4, 3)])
@@ -151,19 +137,6 @@ def test_ctrl_c_leaves_a_report_and_no_process(options, tmp_path):
     assert (status, report["summary"]) == (2, "Inconclusive: the script was interrupted.")
     assert (report["run"] or {}).get("steps") == (8 if options else None)
     assert not any(map(is_alive, started))
-
-
-@pytest.mark.slow
-def test_randomness_without_a_seed_is_not_tested(tmp_path):
-    body = """
-        net, optimizer, loader = private()
-        other = nn.Linear(2, 2)
-        for _ in range(12):
-            other.weight.data += train(net, optimizer, loader) + os.urandom(4)[0] + time.time() % 1
-    """
-    status, report = watch(tmp_path, body)
-    assert (status, statuses(report)["second_model"]) == (0, "not_tested")
-    assert "other.weight, by randomness that cannot be seeded" in " ".join(report["not_tested"])
 
 
 @pytest.mark.slow

@@ -113,5 +113,5 @@ def test_an_error_in_a_twin_quotes_nothing():
         return len(frame)
 
     report = fdp.audit_pipeline(fit, FRAME, seed=0)
-    assert "fails on other records" in report.details()
+    assert "on other records failed (ValueError" in report.details()
     assert not [drug for drug in FRAME["drug"] if drug in report.details()]

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fdp_torch.records.column import entry, taken, with_entries
+from fdp_torch.records.column import entries, entry, taken, with_entries
 from fdp_torch.records.donors import donors
 from fdp_torch.records.fields import Path, fields, like, numbers_in, with_fields
 from fdp_torch.records.summary import Extreme, Summary, is_date
@@ -65,6 +65,15 @@ def most_replaced(data: Any, seed: int) -> Any:
         for size in {len(column) for column in columns}
     }
     return mapped(data, lambda column: taken(column, chosen[len(column)]))
+
+
+def can_be_changed(columns: Sequence[Any]) -> bool:
+    """Whether any two records differ. Other data is made of the records' own values."""
+    for column in columns:
+        first = _content(entry(column, 0))
+        if any(_content(record) != first for record in entries(column)):
+            return True
+    return False
 
 
 def _set(column: Any, new: Iterable[tuple[int, Any]]) -> Any:

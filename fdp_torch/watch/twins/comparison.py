@@ -11,13 +11,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fdp_torch.errors import CannotTestError
 from fdp_torch.records.vocabulary import in_full, shown
+from fdp_torch.results.findings import Untested
+from fdp_torch.results.gaps import Code, Gap, GapError
 from fdp_torch.watch.tasks import Ending
 from fdp_torch.watch.twins.changes import Boldness, Extremes, Neighbour
 from fdp_torch.watch.twins.luck import GENERATORS
 from fdp_torch.watch.twins.run import TwinRun
 from fdp_torch.watch.twins.trace import (
+    IN_TRAINING,
     SKIPS,
     STOP,
     TURN,
@@ -50,6 +52,7 @@ class Comparison:
         raw_places: the lines that read unnoised numbers.
         covers_set_up: whether the data could be changed before the training began.
         prints_them: whether the program's output changed with the data.
+        failures: what a twin that failed was to test.
     """
 
     first: Trace
@@ -62,6 +65,7 @@ class Comparison:
     raw_places: list[str] = field(default_factory=list)
     prints_them: bool = False
     covers_set_up: bool = False
+    failures: list[Untested] = field(default_factory=list)
 
     def for_report(self) -> "Comparison":
         """With names that quote no record."""
@@ -88,8 +92,12 @@ class _Pair(NamedTuple):
     twin: Trace
 
 
-class NoStepError(CannotTestError):
-    """A further run came to no private step, and says in its message why not."""
+def _gap_of(ending: Ending[Trace], which: str) -> Gap:
+    """For a run that has failed, or has made no private step."""
+    if ending.failure is None:
+        return Gap.failed(f"{which} made no private step", Code.NO_STEP)
+    code = Code.TIMED_OUT if ending.is_timed_out else Code.RUN_FAILED
+    return Gap.failed(f"{which} {ending.failure}", code)
 
 
 def _is_declared(name: str, patterns: Sequence[str]) -> bool:
@@ -132,6 +140,8 @@ class Twins:
     ) -> None:
         self._launch, self._task, self._declared = launch, task, declared
         self.setups: list[tuple[int, int]] = []
+        self.has_first_run = False
+        self._failures: list[Untested] = []
 
     def _first_run(self) -> Ending[Trace]:
         """With shortened epochs, unless the program cannot bear them."""
@@ -144,47 +154,83 @@ class Twins:
         shortens = max(tried, key=lambda key: [(t.steps, not key) for t in tried[key].results])
         self._task, ending = dataclasses.replace(self._task, shortens=shortens), tried[shortens]
         if len(ending.results) > 1:
-            raise CannotTestError("several processes train apart from each other")
+            raise GapError(Gap.not_offered("several processes train apart from each other"))
         if not ending.results or (ending.failure and self._task.is_function):
-            raise NoStepError(f"a further run {ending.failure or 'made no private step'}")
-        if obstacle := ending.results[0].obstacle:
-            raise CannotTestError(obstacle)
+            raise GapError(_gap_of(ending, "a further run"))
+        if gap := ending.results[0].gap:
+            self.has_first_run = True
+            raise GapError(gap)
+        if not ending.results[0].steps and not self._task.is_function:
+            raise GapError(_gap_of(ending, "a further run"))
+        self.has_first_run = True
+        if ending.failure:
+            which = f"after {ending.results[0].steps} private steps, a further run"
+            self._note_failure(_gap_of(ending, which), *IN_TRAINING)
         return ending
 
-    def _try(self, **changes: Any) -> Ending[Trace] | None:
-        """A twin; None if the program failed in it, or made a data set of another size."""
+    def _note_failure(self, gap: Gap, *kinds: str) -> None:
+        if gap.blocks_pass:
+            self._failures += [Untested(kind, gap) for kind in kinds]
+
+    def _try(self, which: str, **changes: Any) -> Ending[Trace] | Gap:
+        """A twin, or why it cannot be compared with the first run."""
         ending = self._launch(dataclasses.replace(self._task, **changes))
-        if len(ending.results) != 1 or ending.results[0].obstacle:
-            return None
-        trace, first = ending.results[0], self._first
         has_failed = ending.failure not in (None, self._ending.failure)
-        sizes = zip(trace.sizes, first.sizes, strict=False)
-        return None if has_failed or any(one != two for one, two in sizes) else ending
+        if has_failed or len(ending.results) != 1:
+            return _gap_of(ending, f"a further run {which}")
+        trace = ending.results[0]
+        if trace.gap:
+            return trace.gap
+        if any(one != two for one, two in zip(trace.sizes, self._first.sizes, strict=False)):
+            return Gap.not_offered(f"a further run {which} had a data set of another size")
+        return ending
 
     def _run(self, **changes: Any) -> Trace:
-        if (ending := self._try(**changes)) is None:
-            raise CannotTestError("a further run on the same data did not end as the first did")
+        ending = self._try("on the same data", **changes)
+        if isinstance(ending, Gap):
+            code = ending.code if ending.blocks_pass else Code.NOT_REPEATABLE
+            raise GapError(Gap.failed(ending.text, code))
         return ending.results[0]
 
     def _other_data(self, *, is_early: bool) -> tuple[Ending[Trace], dict[str, Any]]:
         """A twin with most records replaced: from the start, or only as the loader gives them."""
+        gaps: list[Gap] = []
         for early in dict.fromkeys([is_early, False]):
-            for raw_values in self._first.raw_values, None:
+            if not (early or self._first.steps):
+                break
+            for raw_values in [self._first.raw_values, None] if self._first.raw_values else [None]:
                 changes = {"changes_source": early, "serves_others": True, "raw_values": raw_values}
-                if (early or self._first.steps) and (ending := self._try(**changes)):
-                    return ending, changes
-        raise CannotTestError("the program fails on other records of the same kind")
+                ending = self._try("on other records", **changes)
+                if isinstance(ending, Gap):
+                    gaps.append(ending)
+                    continue
+                if early != is_early:
+                    self._note_failure(gaps[0], "fitted_on_data")
+                if self._first.raw_values and raw_values is None:
+                    self._note_failure(gaps[-1], "schedule")
+                return ending, changes
+        raise GapError(gaps[-1])
 
-    def _one_changed(self, how: Neighbour, attempt: int = 0) -> Trace | None:
-        ending = self._try(one=how, changes_source=True, attempt=attempt, **self._brief)
-        return ending.results[0] if ending else None
+    def _one_changed(
+        self, how: Neighbour, attempt: int = 0, *, may_refuse: bool = False
+    ) -> Trace | None:
+        """A program ``may_refuse`` a change for which there is a milder one."""
+        changes = {"one": how, "changes_source": True, "attempt": attempt, **self._brief}
+        ending = self._try("with one record changed", **changes)
+        if not isinstance(ending, Gap):
+            return ending.results[0]
+        if not may_refuse or ending.code is Code.TIMED_OUT:
+            self._note_failure(ending, "fitted_on_data")
+        return None
 
     def _bold_pairs(self) -> Iterator[_Pair]:
         """The data beside twins in which one record is changed, as boldly as the program allows."""
         # On an accelerator, a value out of its range may be fatal.
         levels = [Boldness.SWAPPED] if self._first.has_used_accelerator else sorted(Boldness)
         for attempt in range(_ATTEMPTS):
-            while levels and not (twin := self._one_changed(levels[-1], attempt)):
+            while levels:
+                if twin := self._one_changed(levels[-1], attempt, may_refuse=len(levels) > 1):
+                    break
                 levels.pop()
             if levels and twin:
                 yield _Pair(self._first, twin)
@@ -195,7 +241,7 @@ class Twins:
         # Where a twin may be given a new word, that shows more than a rare one does.
         for with_words in (True, False) if self._first.has_used_accelerator else (False,):
             how = Extremes(has_holder=False, with_words=with_words)
-            if twin := self._one_changed(how):
+            if twin := self._one_changed(how, may_refuse=with_words):
                 return twin, how
         return None
 
@@ -223,13 +269,17 @@ class Twins:
         self.setups = first.setups
         moments = len(first.moments) + (not first.is_cut)
         self._task = dataclasses.replace(self._task, source=first.source, moments=moments)
-        found = self._found = Comparison(first, self._task.shortens)
+        found = self._found = Comparison(first, self._task.shortens, failures=self._failures)
         ending, changes = self._other_data(is_early=True)
         wide = ending.results[0]
         if any(one == two for one, two in zip(first.sums, wide.sums, strict=False)):
-            raise CannotTestError("the changed records did not reach the private step")
+            text = "the changed records did not reach the private step"
+            raise GapError(Gap.failed(text, Code.NO_EFFECT))
         is_early = changes["changes_source"]
         found.covers_set_up = is_early and (self._task.is_function or wide.has_changed_source)
+        if is_early and first.records and first.records == wide.records:
+            text = "the training's records stay the same when fit is given other data"
+            self._note_failure(Gap.failed(text, Code.NO_EFFECT), "fitted_on_data")
         found.raw_places = wide.raw_places
         found.prints_them = _numbers(ending.output) != _numbers(self._ending.output)
         pairs = self._bold_pairs()
@@ -271,8 +321,10 @@ class Twins:
         if not outside:
             return
         first, found = self._first, self._found
-        ending = self._try(other_luck=GENERATORS, **self._brief)
-        other = ending.results[0] if ending else None
+        ending = self._try("with other random numbers", other_luck=GENERATORS, **self._brief)
+        other = None if isinstance(ending, Gap) else ending.results[0]
+        if isinstance(ending, Gap):
+            self._note_failure(ending, "fitted_on_data")
         by_luck = differences(first, other) if other else outside
 
         def is_exposed(name: str, pair: _Pair) -> bool:

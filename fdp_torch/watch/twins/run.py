@@ -17,6 +17,7 @@ from fdp_torch.instrument.loaders import Pass, without_workers
 from fdp_torch.instrument.probing.probe import SandboxedRecords
 from fdp_torch.instrument.probing.sandbox import in_sandbox
 from fdp_torch.records.vocabulary import Vocabulary
+from fdp_torch.results.gaps import Gap
 from fdp_torch.runtime.accelerator import has_begun_accelerator
 from fdp_torch.runtime.seeding import derive_seed
 from fdp_torch.watch.discovery import Discovery, Training
@@ -86,7 +87,7 @@ class _Session:
         self._counts: Counter[str] = Counter()
         self._updating: list[Any] = []
         self._first_update = 0.0
-        self._discovery = Discovery(patches, self._before_step, self._note_obstacle)
+        self._discovery = Discovery(patches, self._before_step, self._note_error)
         self._discovery.loaders.before_pass = self._guarded(self._before_pass)
         self._discovery.loaders.fetch = self._fetch
         without_workers(patches)
@@ -102,8 +103,14 @@ class _Session:
     def _guarded(self, work: Callable[..., Any]) -> Callable[..., None]:
         return lambda first, *_: None if in_sandbox() else self._discovery.guarded(work, first)
 
-    def _note_obstacle(self, obstacle: str) -> None:
-        self._trace.obstacle = self._trace.obstacle or obstacle
+    def _note_error(self, text: str) -> None:
+        self._give_up(Gap.failed(text))
+
+    def _note_limit(self, text: str) -> None:
+        self._give_up(Gap.not_offered(text))
+
+    def _give_up(self, gap: Gap) -> None:
+        self._trace.gap = self._trace.gap or gap
         self._host.claim()
         self._host.stop()
 
@@ -149,7 +156,7 @@ class _Session:
             )
             self._begin(optimizer, training)
         elif not noise.releases and not optimizer._is_last_step_skipped:
-            self._note_obstacle("a DP optimizer goes round both add_noise and its inner optimizer")
+            self._note_limit("a DP optimizer goes round both add_noise and its inner optimizer")
         noise.before_step()
         self._state.add_optimizer(optimizer.original_optimizer, Role.PRIVATE, optimizer)
         if training.finder.model is not None:
@@ -163,7 +170,7 @@ class _Session:
         with contextlib.suppress(RuntimeError):
             trace.seeds.add((optimizer.generator or torch.default_generator).initial_seed())
         if loader is None and not self._task.is_function:
-            self._note_obstacle("the private batches come from no DataLoader")
+            self._note_limit("the private batches come from no DataLoader")
         if len(self._private) == 1:
             self._luck.turn()
             self._first_update = time.monotonic()
@@ -252,7 +259,7 @@ class _Session:
 
     def result(self, returned: Any = None) -> Trace:
         trace = self._trace
-        if not trace.is_cut and trace.obstacle is None:
+        if not trace.is_cut and trace.gap is None:
             self._take_moment("", is_end=True)
         trace.roles |= self._state.roles
         trace.has_used_accelerator = has_begun_accelerator()

@@ -3,13 +3,12 @@
 from collections.abc import Iterator
 
 from fdp_torch.results.findings import Finding, Remark, Statement, Untested
-from fdp_torch.results.gaps import Gap
+from fdp_torch.results.gaps import Code, Gap
 from fdp_torch.sequential.notes import Note
 from fdp_torch.watch.twins.comparison import Comparison, Differences
 from fdp_torch.watch.twins.run import EPOCH
-from fdp_torch.watch.twins.trace import RECORDS, STOP, Role
+from fdp_torch.watch.twins.trace import KINDS, RECORDS, STOP, Role
 
-KINDS = ("second_model", "schedule", "fitted_on_data", "unnoised_state")
 _EFFECTS = {
     Role.SKIPS: ("skipped_step", "depends on their records"),
     Role.SCHEDULE: ("schedule", "follows the raw data"),
@@ -18,13 +17,14 @@ _EFFECTS = {
     Role.PRIVATE: ("update", "gets the private data beside its noised gradient"),
     Role.RETURNED: ("unnoised_state", "holds unnoised values from the training's batches"),
 }
-# None stands for the values from outside the training.
+# What is not tested if a value of this role differs by chance.
 _UNTESTED = {
-    None: "fitted_on_data",
-    Role.SKIPS: "schedule",
-    Role.SCHEDULE: "schedule",
-    Role.TRAINED: "second_model",
-    Role.STATE: "second_model",
+    Role.SKIPS: ("schedule",),
+    Role.SCHEDULE: ("schedule",),
+    Role.TRAINED: ("second_model",),
+    Role.STATE: ("second_model", "unnoised_state"),
+    Role.PRIVATE: KINDS,
+    Role.RETURNED: ("fitted_on_data",),
 }
 _MOST_NAMED = 3
 
@@ -75,6 +75,17 @@ def statements(comparison: Comparison, option: str) -> Iterator[Statement]:
             )
         finding = Finding("fitted_on_data", 0, message)
         yield Finding(finding.check, 0, message, remedy=f"{finding.remedy} {declare}")
+    yield from comparison.failures
+    if unstable := comparison.unstable:
+        reason = (
+            f"runs on the same data differ in {_listed(unstable)}, by randomness that cannot be "
+            "seeded or by the clock"
+        )
+        kinds = {kind for each in unstable.values() for kind in _UNTESTED[each.role]}
+        if not all(each.step for each in unstable.values()):
+            kinds.add("fitted_on_data")
+        gap = Gap.failed(reason, Code.NOT_REPEATABLE)
+        yield from (Untested(kind, gap) for kind in KINDS if kind in kinds)
     if comparison.unsure:
         text = (
             f"the data changes {_listed(comparison.unsure)}. That is a leak unless it comes from a "
@@ -84,17 +95,9 @@ def statements(comparison: Comparison, option: str) -> Iterator[Statement]:
         yield Untested("fitted_on_data", Gap.undecided(text))
         if not (comparison.in_training or fitted):
             yield Remark("depends_on_data", f"{text}.", warning=True)
-    if unstable := comparison.unstable:
-        reason = (
-            f"runs on the same data differ in {_listed(unstable)}, by randomness that cannot be "
-            "seeded or by the clock"
-        )
-        roles = {each.role if each.step else None for each in unstable.values()}
-        kinds = KINDS if Role.PRIVATE in roles else {_UNTESTED[role] for role in roles}
-        yield from (Untested(kind, Gap.undecided(reason)) for kind in kinds)
     if not comparison.covers_set_up:
         reason = "the data could be changed only as the loader gives it, and not before"
-        yield Untested("fitted_on_data", Gap.undecided(reason))
+        yield Untested("fitted_on_data", Gap.not_offered(reason))
     if first.not_compared:
         names = ", ".join(first.not_compared[:_MOST_NAMED])
         yield Untested(
@@ -116,9 +119,9 @@ def statements(comparison: Comparison, option: str) -> Iterator[Statement]:
         yield Remark("raw_values", text)
 
 
-def beyond_reach(comparison: Comparison, failure: str | None) -> list[str]:
-    """What these twin runs did not get to. ``failure`` says how the first of them failed."""
-    if not comparison.first.is_cut and failure is None:
+def beyond_reach(comparison: Comparison) -> list[str]:
+    """What these twin runs did not get to."""
+    if not comparison.first.is_cut:
         return []
     text = (
         f"What goes around the private step later than the {comparison.first.steps} steps that the "
@@ -126,6 +129,4 @@ def beyond_reach(comparison: Comparison, failure: str | None) -> list[str]:
     )
     if comparison.is_shortened:
         text += f", in epochs cut to {EPOCH} updates"
-    if failure is not None:
-        text += f". The first of them then {failure}"
     return [Note(f"{text}.", "beyond_twins")]

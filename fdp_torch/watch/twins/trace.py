@@ -11,10 +11,14 @@ import torch
 from numpy.typing import NDArray
 
 from fdp_torch.instrument.tensors import local_part
+from fdp_torch.results.gaps import Gap
 
 STOP = "the step at which training stops"
 TURN, SKIPS = "which optimizer steps next", "which batches are skipped"
 RECORDS = "the training records"
+# The kinds of fault that twin runs test.
+KINDS = ("second_model", "schedule", "fitted_on_data", "unnoised_state")
+IN_TRAINING = ("second_model", "schedule", "unnoised_state")
 _MOST_HASHED, _SAMPLE = 2**22, 256
 # Records of which this many should be common to two runs, in whatever order they come.
 _LEAST_COMMON = 30
@@ -88,7 +92,7 @@ class Trace:
         has_used_accelerator: whether the run started CUDA, where an index out of range is fatal.
         seeds: those that its generators of noise had at their first steps.
         is_cut: whether we ended the run.
-        obstacle: why the run shows nothing.
+        gap: why the run shows nothing.
     """
 
     start: dict[str, Value] = field(default_factory=dict)
@@ -109,7 +113,7 @@ class Trace:
     has_used_accelerator: bool = False
     seeds: set[int] = field(default_factory=set)
     is_cut: bool = False
-    obstacle: str | None = None
+    gap: Gap | None = None
 
     def outside_value(self, name: str) -> Value | None:
         return self.start.get(name) or self.returned.get(name)
