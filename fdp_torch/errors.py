@@ -1,6 +1,7 @@
 """Our error, our warning and our exit statuses, and the argument checks that raise the error."""
 
 import contextlib
+import logging
 import math
 import os
 from collections.abc import Iterable, Mapping
@@ -13,6 +14,10 @@ NO_VIOLATION = 0
 BAD_INPUT = 2
 VIOLATION = 3
 
+# An error's message may quote a record, so these reach no log unless `fdp-watch --verbose` asks.
+CAUGHT_ERRORS = logging.getLogger("fdp_torch.caught_errors")
+CAUGHT_ERRORS.propagate = False
+
 
 class InputError(ValueError):
     """Bad input or configuration. The message names the cause and is fit to show as it is."""
@@ -24,6 +29,11 @@ class CannotTestError(Exception):
 
 class LevelWarning(UserWarning):
     """The chosen test may reject a true claim more often than its significance says."""
+
+
+def log_caught(error: BaseException) -> None:
+    """Hand the traceback of an error that the audit survives to `CAUGHT_ERRORS`."""
+    CAUGHT_ERRORS.debug("the audit caught this error:", exc_info=error)
 
 
 def is_out_of_memory(error: Exception) -> bool:

@@ -65,6 +65,11 @@ def _parser() -> argparse.ArgumentParser:
         metavar="S",
         help="for each further run (default: 600)",
     )
+    add(
+        "--verbose",
+        action="store_true",
+        help="show the further runs' output, and the audit's own tracebacks",
+    )
     add("--output-dir", default="privacy_audit", metavar="DIR", help="(default: privacy_audit)")
     add("--significance", type=float, default=0.05, metavar="P", help="(default: 0.05)")
     add("--seed", type=int, metavar="N", help="for the audit's own choices (default: a fresh one)")

@@ -12,10 +12,11 @@ from pathlib import Path
 from fdp_torch.errors import BAD_INPUT, NO_VIOLATION, InputError
 from fdp_torch.report.acceptance import require_reasons
 from fdp_torch.report.files import deliver
-from fdp_torch.results.gaps import Gap
+from fdp_torch.results.findings import Statement, Untested
+from fdp_torch.results.gaps import Code, Gap
 from fdp_torch.runtime.console import show
 from fdp_torch.watch import scratch
-from fdp_torch.watch.child import say
+from fdp_torch.watch.child import say, show_tracebacks
 from fdp_torch.watch.command import Command
 from fdp_torch.watch.further_runs import Further, make_further_runs
 from fdp_torch.watch.launcher import CANNOT_CONFINE, ELSEWHERE, InterruptedRunError
@@ -28,6 +29,10 @@ _INTERRUPTED = "a signal ended the further runs"
 _INSIDE_LAUNCHER = (
     "further runs must start all processes anew, so put fdp-watch before the launcher, as in "
     "fdp-watch torchrun train.py"
+)
+_WHY_RUNS_FAIL = (
+    "further runs have no network, and only Python can write files in them; --verbose shows their "
+    "output"
 )
 _NOT_PYTHON = f"{CANNOT_CONFINE}, so give fdp-watch the Python script itself"
 _OUT_OF_REACH = (
@@ -43,6 +48,16 @@ def _require_writable(folder: Path) -> None:
         raise InputError(f"cannot write a report to {folder}; choose another --output-dir")
 
 
+def _with_advice(statement: Statement) -> Statement:
+    """A script that works alone and fails in a further run has mostly met its confinement."""
+    if not isinstance(statement, Untested):
+        return statement
+    if statement.gap.code not in (Code.RUN_FAILED, Code.NO_STEP):
+        return statement
+    text = f"{statement.gap.text} ({_WHY_RUNS_FAIL})"
+    return Untested(statement.kind, dataclasses.replace(statement.gap, text=text))
+
+
 def _further_runs(command: Command, options: argparse.Namespace) -> Further:
     if options.no_further_runs:
         return Further.not_made(Gap.not_offered("further runs were turned off"))
@@ -56,7 +71,12 @@ def _further_runs(command: Command, options: argparse.Namespace) -> Further:
     say("making short further runs, apart from your files.")
     with contextlib.suppress(InterruptedRunError):
         first = TwinRun(seed=options.seed)
-        return make_further_runs(command.further_run, first, options.significance, options.declare)
+        found = make_further_runs(command.further_run, first, options.significance, options.declare)
+        return dataclasses.replace(
+            found,
+            of_probes=list(map(_with_advice, found.of_probes)),
+            of_twins=list(map(_with_advice, found.of_twins)),
+        )
     return Further.not_made(Gap.not_offered(_INTERRUPTED))
 
 
@@ -89,8 +109,10 @@ def run(options: argparse.Namespace, typed: Sequence[str]) -> int:
         steps=options.steps,
         seed=options.seed,
     )
+    if options.verbose:
+        show_tracebacks()
     with scratch.run_folder() as run_folder:
-        command = Command(options.line, run_folder, options.timeout)
+        command = Command(options.line, run_folder, options.timeout, verbose=options.verbose)
         # Until the report is saved, so that a signal cannot cost it.
         with command.listening():
             ending, further = _all_runs(command, task, options)

@@ -4,7 +4,7 @@ import traceback
 from dataclasses import dataclass, field
 from typing import Any
 
-from fdp_torch.errors import CannotTestError
+from fdp_torch.errors import CannotTestError, log_caught
 from fdp_torch.results.gaps import Gap, GapError
 from fdp_torch.results.kinds import KINDS
 from fdp_torch.runtime.user_line import Line, line_of_error
@@ -63,6 +63,7 @@ def summarise(error: BaseException) -> str:
     """An exception in a few words. Its own message may quote a record, so it is left out."""
     if isinstance(error, CannotTestError):
         return str(error)
+    log_caught(error)
     line = line_of_error(error)
     if line is None and (frames := traceback.extract_tb(error.__traceback__)):
         line = Line(frames[-1].filename, frames[-1].lineno or 0, frames[-1].name)

@@ -14,6 +14,7 @@ import sys
 from pathlib import Path
 from typing import Any, NoReturn
 
+from fdp_torch.errors import CAUGHT_ERRORS, log_caught
 from fdp_torch.instrument.patches import Patches, is_being_imported
 from fdp_torch.runtime.console import show
 from fdp_torch.watch.repeatable import ask_for_deterministic_kernels
@@ -24,6 +25,7 @@ from fdp_torch.watch.tasks import Host, Session, Task
 FOLDER = "FDP_WATCH_FOLDER"
 FURTHER = sitecustomize.FURTHER
 CONFINED = "FDP_WATCH_CONFINED"
+VERBOSE = "FDP_WATCH_VERBOSE"
 STARTUP = os.path.dirname(sitecustomize.__file__)
 # Files in the folder.
 TASK, RESULTS = "task.pickle", "result-*.pickle"
@@ -39,7 +41,13 @@ def say(sentence: str) -> None:
 
 class _Saying(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        say(record.getMessage())
+        say(self.format(record))
+
+
+def show_tracebacks() -> None:
+    """Have this process show each error that the audit catches."""
+    CAUGHT_ERRORS.setLevel(logging.DEBUG)
+    CAUGHT_ERRORS.addHandler(_Saying())
 
 
 def _is_confined(folder: Path) -> bool:
@@ -77,6 +85,8 @@ class Member:
         self._claimed_by: int | None = None
         if is_further:
             _isolate(folder)
+        if VERBOSE in os.environ:
+            show_tracebacks()
         (folder / JOINED).touch()
 
     def await_torch(self) -> None:
@@ -97,6 +107,7 @@ class Member:
         try:
             self.begin(pickle.loads((self._folder / TASK).read_bytes()))
         except Exception as error:
+            log_caught(error)
             say(f"this process cannot be watched ({type(error).__name__}).")
 
     def begin(self, task: Task[Any]) -> None:
@@ -124,9 +135,11 @@ class Member:
 
     def _save(self, result: object) -> None:
         path = self._folder / RESULTS.replace("*", str(os.getpid()))
-        with contextlib.suppress(Exception):
+        try:
             path.with_suffix(".partial").write_bytes(pickle.dumps(result))
             path.with_suffix(".partial").replace(path)
+        except Exception as error:
+            log_caught(error)
 
     def _conclude(self, returned: object = None) -> None:
         if self._claimed_by == os.getpid() and self._session is not None:

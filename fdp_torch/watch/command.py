@@ -4,6 +4,8 @@ import contextlib
 import os
 import pickle
 import signal
+import sys
+import textwrap
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -14,6 +16,7 @@ from fdp_torch.errors import InputError
 from fdp_torch.instrument import processes
 from fdp_torch.instrument.isolation.programs import is_python
 from fdp_torch.instrument.processes import Process
+from fdp_torch.runtime.console import show
 from fdp_torch.watch import child, launcher
 from fdp_torch.watch.launcher import Launcher
 from fdp_torch.watch.tasks import Ending, Task
@@ -63,7 +66,10 @@ class Command:
         has_joined: whether a Python process of the real run has found its task.
     """
 
-    def __init__(self, line: Sequence[str], folder: Path, timeout: float) -> None:
+    def __init__(
+        self, line: Sequence[str], folder: Path, timeout: float, *, verbose: bool = False
+    ) -> None:
+        self._verbose = verbose
         self._line = line
         self._folder = folder
         self._launcher = Launcher(folder, timeout, "--timeout", lambda: bool(self.signals))
@@ -92,13 +98,19 @@ class Command:
 
     def _start(self, task: Task[Any], **options: Any) -> Process:
         (self._folder / child.TASK).write_bytes(pickle.dumps(task))
+        if self._verbose:
+            options["env"][child.VERBOSE] = "1"
         try:
             return Popen(self._line, **options)
         except OSError as error:
             raise InputError(f"cannot run {self._line[0]}: {error.strerror}") from None
 
     def further_run(self, task: Task[Any]) -> Ending[Any]:
-        return self._launcher.run(lambda setting: self._start(task, **setting.popen_options()))
+        ending = self._launcher.run(lambda setting: self._start(task, **setting.popen_options()))
+        if self._verbose:
+            child.say(f"a further run {ending.failure or 'has ended'}. Its output:")
+            show(textwrap.indent(ending.output.rstrip(), "  | ", lambda _: True), sys.stderr)
+        return ending
 
     def real_run(self, task: Task[Any]) -> Ending[Any]:
         has_own_group = _terminal_group() is None

@@ -1,6 +1,7 @@
 """The program's own loop as a probe: its loader gives our batches, and each round is undone."""
 
 import contextlib
+import enum
 import random
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -52,14 +53,21 @@ class Answer(NamedTuple):
     is_adaptive: bool
 
 
+class NoAnswer(enum.Enum):
+    """Why a round gave no clipped sum."""
+
+    KEPT = "the loop took our batches and clipped none"
+    BROKE = "the script failed in the round"
+
+
 class LoopRounds:
     """Call `batch` in place of the loader. ``exchange`` takes an answer for a request.
 
-    The answer is None at first, and after a round that clipped nothing.
+    Before the first round there is no answer either, and ``exchange`` is given `NoAnswer.KEPT`.
     """
 
     def __init__(
-        self, bench: Workbench, patches: Patches, exchange: Callable[[Answer | None], Request]
+        self, bench: Workbench, patches: Patches, exchange: Callable[[Answer | NoAnswer], Request]
     ) -> None:
         self._bench, self._gradients, self._exchange = bench, bench.gradients, exchange
         self._round = patches.enter_context(contextlib.ExitStack())
@@ -97,7 +105,7 @@ class LoopRounds:
             self._box.reseed()
             self._start(is_before=False)
             return
-        answer = None
+        answer: Answer | NoAnswer = NoAnswer.KEPT
         if self._total is not None and not self._is_before:
             flags = self._gain.has_fired, self._box.is_coarse, self._is_adaptive
             answer = Answer(self._total, self._given, self._rows, *flags)

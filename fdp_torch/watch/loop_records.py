@@ -12,7 +12,8 @@ from fdp_torch.adapters.opacus.gradients import Gradients
 from fdp_torch.errors import CannotTestError
 from fdp_torch.monitor.abilities import Records, RowCount
 from fdp_torch.monitor.wealth import Array
-from fdp_torch.watch.loop_probe import Answer, Request
+from fdp_torch.results.gaps import Code, Gap, GapError
+from fdp_torch.watch.loop_probe import Answer, NoAnswer, Request
 
 # A loop may fetch up to two rounds ahead, and give its first batches to another model.
 _MOST_ROUNDS, _MOST_SLOTS = 3, 3
@@ -20,14 +21,19 @@ _NO_ROWS = "the loop leaves no per-record gradients"
 _IGNORED = "the loop's gradient does not follow the batches that its loader gives"
 
 
+def _limit(text: str) -> GapError:
+    """A loop that cannot serve as a probe is a limit of the method, and no failure of a check."""
+    return GapError(Gap.not_offered(text))
+
+
 class LoopRecords:
-    """``ask`` gives None where the loop failed on a round, or clipped nothing in it.
+    """``ask`` has the loop make one round.
 
     Where a step takes several batches, one holds the records and the others a fixed filler, which
     the checks take for an offset.
     """
 
-    def __init__(self, ask: Callable[[Request], Answer | None], gradients: Gradients) -> None:
+    def __init__(self, ask: Callable[[Request], Answer | NoAnswer], gradients: Gradients) -> None:
         self._ask, self._gradients = ask, gradients
         self.batch_size, self.is_adaptive, self.is_coarse = 0, False, False
         self.is_on_accelerator = not gradients.parameters[0].is_cpu
@@ -46,7 +52,7 @@ class LoopRecords:
         self._batches = min(answer.batches for answer in twos)
         two = next(answer for answer in reversed(twos) if answer.batches == self._batches)
         if two.rows is None:
-            raise CannotTestError(_NO_ROWS)
+            raise _limit(_NO_ROWS)
         other = None
         if physical_rows <= two.rows:
             # Three records may not fit where the real batches hold two.
@@ -56,13 +62,13 @@ class LoopRecords:
         other = other or self._find_slot(others, two)
         self.can_scale_gradient = other.has_gained
         if other.rows is None:
-            raise CannotTestError(_NO_ROWS)
+            raise _limit(_NO_ROWS)
         each = max(two.rows - other.rows if self._takes_one else other.rows - two.rows, 0)
         self.rows = RowCount(each, max(two.rows - 2 * each, 0))
         self.batch_size = batch_size_for(self._gradients, self.rows, physical_rows)
         larger = [*others, *others, first][: self.batch_size]
         if self._answer(larger).rows != len(larger) * each + self.rows.extra:
-            raise CannotTestError("the loop cuts or pads its batches by a rule that was not found")
+            raise _limit("the loop cuts or pads its batches by a rule that was not found")
         return self.rows
 
     def _find_slot(self, records: Sequence[Any], usual: Answer) -> Answer:
@@ -77,7 +83,7 @@ class LoopRecords:
             if any(changed):
                 self._rounds = changed.index(True) + 1
                 return answers[-1]
-        raise CannotTestError(_IGNORED)
+        raise _limit(_IGNORED)
 
     def _answer(self, records: Sequence[Any], **options: Any) -> Answer:
         request = Request(
@@ -91,8 +97,12 @@ class LoopRecords:
         return answer._replace(total=answer.total * np.nan)
 
     def _round(self, request: Request) -> Answer:
-        if (answer := self._ask(request)) is None:
-            raise CannotTestError("the loop failed on a batch of our choosing, or kept it")
+        answer = self._ask(request)
+        if answer is NoAnswer.BROKE:
+            text = "a further run failed on a batch of our choosing"
+            raise GapError(Gap.failed(text, Code.RUN_FAILED))
+        if answer is NoAnswer.KEPT:
+            raise _limit("the loop does not train on its batches as they come")
         return answer
 
     def clipped_sum(
@@ -108,7 +118,7 @@ class LoopRecords:
             # The checks then try copies. A loop that breaks on one record would end the run.
             raise ValueError("the loop is given two records or more")
         if after and (self._rounds, self._batches) != (1, 1):
-            raise CannotTestError("the loop takes several batches for a step, or takes them ahead")
+            raise _limit("the loop takes several batches for a step, or takes them ahead")
         answer = self._answer(records, gain=gain, seed=seed, exact=exact, after=after)
         if gain != 1 and not answer.has_gained:
             raise CannotTestError("the gradient at the model's output could not be scaled")

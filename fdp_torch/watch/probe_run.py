@@ -19,10 +19,10 @@ from fdp_torch.results.findings import Statement, Untested
 from fdp_torch.results.gaps import Code, Gap
 from fdp_torch.watch import probe_checks
 from fdp_torch.watch.discovery import Discovery, Training
-from fdp_torch.watch.loop_probe import Answer, LoopRounds, Request
+from fdp_torch.watch.loop_probe import Answer, LoopRounds, NoAnswer, Request
 from fdp_torch.watch.loop_records import LoopRecords
 from fdp_torch.watch.probe_checks import Probing
-from fdp_torch.watch.tasks import Host, Launch
+from fdp_torch.watch.tasks import Ending, Host, Launch
 from fdp_torch.watch.twins.live_state import program_variables
 from fdp_torch.watch.twins.luck import seed_everything
 
@@ -40,7 +40,7 @@ _FRAMEWORKS = {
 class Probed:
     """``statements`` is None until the checks have ended. ``answers`` lets them go on."""
 
-    answers: list[Answer | None] = field(default_factory=list)
+    answers: list[Answer | NoAnswer] = field(default_factory=list)
     statements: list[Statement] | None = None
     is_waiting: bool = False
 
@@ -51,7 +51,7 @@ class ProbeRun:
 
     training: int
     probing: Probing
-    answers: tuple[Answer | None, ...] = ()
+    answers: tuple[Answer | NoAnswer, ...] = ()
 
     def start(self, host: Host) -> "_Session":
         return _Session(self, host)
@@ -59,10 +59,9 @@ class ProbeRun:
 
 def probe_loop(launch: Launch, training: int, probing: Probing) -> list[Statement]:
     """Make as many runs as the checks need."""
-    answers: list[Answer | None] = []
-    reason = (
-        f"the script ends too soon, or breaks on our batches, for {_MOST_RUNS} runs to probe it"
-    )
+    answers: list[Answer | NoAnswer] = []
+    text = f"the script ends too soon, or breaks on our batches, for {_MOST_RUNS} runs to probe it"
+    gap = Gap.failed(text, Code.RUN_FAILED)
     for _ in range(_MOST_RUNS):
         ending = launch(ProbeRun(training=training, probing=probing, answers=tuple(answers)))
         probed = ending.results[0] if len(ending.results) == 1 else Probed()
@@ -70,10 +69,20 @@ def probe_loop(launch: Launch, training: int, probing: Probing) -> list[Statemen
             return probed.statements
         has_broken = probed.is_waiting and ending.failure is not None
         if ending.is_timed_out or not (has_broken or len(probed.answers) > len(answers)):
-            reason = f"a further run {ending.failure or 'asked its loader for no further batch'}"
+            gap = _gap_left_by(ending)
             break
-        answers = [*probed.answers, *[None] * has_broken]
-    return [Untested(kind, Gap.failed(reason, Code.RUN_FAILED)) for kind in probe_checks.KINDS]
+        answers = [*probed.answers, *[NoAnswer.BROKE] * has_broken]
+    return [Untested(kind, gap) for kind in probe_checks.KINDS]
+
+
+def _gap_left_by(ending: Ending[Probed]) -> Gap:
+    """Why a run has brought the checks no further."""
+    if ending.failure is not None:
+        code = Code.TIMED_OUT if ending.is_timed_out else Code.RUN_FAILED
+        return Gap.failed(f"a further run {ending.failure}", code)
+    if not ending.results:
+        return Gap.failed("a further run made no private step", Code.NO_STEP)
+    return Gap.not_offered("the loop takes no further batch from its loader, so it is no probe")
 
 
 def _framework_step(optimizer: Any) -> Probe | None:
@@ -108,7 +117,7 @@ class _Session:
         host.patches.callback(self._replies.put, _Abandoned)
 
     def _give_up(self, reason: str) -> None:
-        self._finish([Untested(kind, Gap.not_offered(reason)) for kind in probe_checks.KINDS])
+        self._finish([Untested(kind, Gap.failed(reason)) for kind in probe_checks.KINDS])
 
     def _finish(self, statements: list[Statement]) -> None:
         self._probed.statements = statements
@@ -119,6 +128,8 @@ class _Session:
         if training.number != self._task.training:
             return
         if self._bench is None:
+            if not getattr(optimizer, "rank", 0):
+                self._host.claim()
             self._training, gradients = training, Gradients(optimizer)
             self._bench = Workbench(training.loader, gradients, training.finder)
             self._data = SandboxedRecords(training.loader.dataset, optimizer.params[0].device)
@@ -157,7 +168,6 @@ class _Session:
         # The first process probes alone, and the run ends when it is done.
         if getattr(self._bench.gradients.optimizer, "rank", 0):
             threading.Event().wait()
-        self._host.claim()
 
     def _fetch(self, current: Pass, fetch: Callable[[], Any]) -> Any:
         if self._bench is None or not self._is_due() or not torch.is_grad_enabled():
@@ -171,7 +181,7 @@ class _Session:
             self._rounds = LoopRounds(self._bench, self._host.patches, self._exchange)
         return self._rounds.batch()
 
-    def _exchange(self, answer: Answer | None) -> Request:
+    def _exchange(self, answer: Answer | NoAnswer) -> Request:
         if self._probed.is_waiting:
             self._replies.put(answer)
         else:
@@ -192,7 +202,7 @@ class _Session:
         finally:
             self._requests.put(None)
 
-    def _ask(self, request: Request) -> Answer | None:
+    def _ask(self, request: Request) -> Answer | NoAnswer:
         answers, self._asked = self._probed.answers, self._asked + 1
         if self._asked > len(answers):
             self._requests.put(request)
