@@ -1,1 +1,1 @@
-"""A run as measured: its noise, who took part when, and the ε that follows. It judges nothing."""
+"""Estimates of the noise that a run adds, over its steps and its tensors. Nothing here judges."""

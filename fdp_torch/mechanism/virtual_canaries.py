@@ -1,4 +1,12 @@
-"""Canaries that take part exactly when a real record, or a real user, does."""
+"""Canaries for mechanisms other than DP-SGD, which are worked out and never added to the model.
+
+A virtual canary borrows the real noise of one coordinate, and takes part exactly when one real
+record or user does. So it meets the run's own sampler and the run's own correlation of noise,
+without a model of either.
+
+Each step brings that noise n and each canary's participation p. Both are whitened, and their
+products are summed. Out come the canaries' scores, and the μ = √(pᵀΣ⁻¹p) that the noise allows.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,118 +19,166 @@ from fdp_torch.storage.stateful import Stateful
 
 Array = NDArray[np.float64]
 
-# The worst of many fits is too large by its own error, so a share of them is passed over.
-_WORST = 0.98
+# The quantile that stands for the largest μ, since the largest of many estimates is too large by
+# its own error. Held from both sides by test_the_measured_mu_is_that_of_the_dense_covariance.
+_WORST_QUANTILE = 0.98
+# Floors that keep the scores finite where the noise is known in advance, or a rate is 0 or 1.
+_LEAST_DEVIATION = 1e-6
+_LEAST_CHANCE = 1e-9
+
+
+def _sampled_log_ratio(values: Array, shift: float, rate: float) -> Array:
+    """The log-likelihood ratio of N(shift, 1) with the chance ``rate``, against N(0, 1)."""
+    rate = min(max(rate, _LEAST_CHANCE), 1 - _LEAST_CHANCE)
+    return np.logaddexp(shift * values - shift**2 / 2 + np.log(rate), np.log1p(-rate))
 
 
 class VirtualCanaries(Stateful):
-    """Each has a coordinate's noise and the pattern of one unit, and is never injected.
+    """Sums what each canary's score needs.
 
-    Its ``sign`` is 1 for a member, and 0 or -1 for the other world.
+    Args:
+        noise_entries: how many further coordinates are read, only to fit the noise's predictor.
+        signs: each canary's gradient [canaries] in units of C. It is 1 for a member. For the
+            others it is 0 if a record is removed, and -1 if it is replaced.
 
     Attributes:
-        steps: how many it has seen.
+        predictor: the filter that whitens the noise.
+        steps: how many steps were observed.
     """
 
     _saved = (
         "predictor",
         "steps",
-        "_noise",
-        "_energy",
-        "_times",
-        "_blind",
-        "_bins",
-        "_gram",
-        "_by_bin",
+        ("_noise_products", "noise"),
+        ("_mu_squared", "energy"),
+        ("_draws_squared", "times"),
+        ("_blind_scores", "blind"),
+        ("_bin_canaries", "bins"),
+        ("_bin_gram", "gram"),
+        ("_bin_noise_products", "by_bin"),
     )
 
-    def __init__(self, fit: int, sign: Array) -> None:
-        count = len(sign)
-        self._fit, self._count, self._sign = fit, count, sign
-        self.predictor, self.steps = NoisePredictor(fit, fit + 2 * count), 0
-        # Each canary's pᵀΣ⁻¹n, pᵀΣ⁻¹p and pᵀp.
-        self._noise, self._energy, self._times = np.zeros((3, count))
-        self._blind = np.zeros(len(sign))
-        # One canary from each bin, and their products with each other and with all the noise.
-        self._bins: list[int] = []
-        self._gram, self._by_bin = np.zeros((0, 0)), np.zeros((0, len(sign)))
+    def __init__(self, noise_entries: int, signs: Array) -> None:
+        canaries = len(signs)
+        self._noise_entries = noise_entries
+        self._signs = signs
+        self._replaces = signs.min() < 0
+        self.predictor = NoisePredictor(noise_entries, noise_entries + 2 * canaries)
+        self.steps = 0
+        self._noise_products = np.zeros(canaries)  # pᵀΣ⁻¹n
+        self._mu_squared = np.zeros(canaries)  # pᵀΣ⁻¹p
+        self._draws_squared = np.zeros(canaries)  # pᵀp
+        self._blind_scores = np.zeros(canaries)
+        # A cyclic sampler has bins of records that share a pattern. One canary stands for each.
+        self._bin_canaries: list[int] = []
+        self._bin_gram = np.zeros((0, 0))  # pᵀΣ⁻¹q [bins, bins]
+        self._bin_noise_products = np.zeros((0, canaries))  # pᵀΣ⁻¹n [bins, canaries]
 
     def observe(
         self, noise: Array, pattern: Array, rate: float, *, live: float, may_be_cyclic: bool
     ) -> Array:
-        """Take the noise [fit + count] in units of C, and how many records each canary brings.
+        """Take one step, and return its noise less what earlier steps predict.
 
-        ``live`` is the share of the fitted coordinates that train. Returns the noise's fresh part.
+        Args:
+            noise: in units of C, on the predictor's coordinates and then on the canaries'.
+            pattern: how many records each canary's unit has in this step [canaries].
+            rate: the sampling rate that a blind attacker assumes.
+            live: the share of the predictor's coordinates that train, and so have noise.
+            may_be_cyclic: whether records have so far come back only after whole cycles.
         """
-        fresh, variance = self.predictor.whiten(np.concatenate([noise, pattern]))
-        # The floor keeps the scores finite where the noise is known in advance.
-        deviation = max((variance / live) ** 0.5, 1e-6)
-        fresh_noise, signal = fresh[self._fit :].reshape(2, self._count) / deviation
-        self._note_bins(pattern, may_be_cyclic=may_be_cyclic)
-        self._noise += signal * fresh_noise
-        self._energy += signal**2
-        self._times += pattern**2
-        seen = fresh_noise + self._sign * signal
-        self._blind += self._by_coins(seen, 1 / deviation, rate)
-        if self._sign.min() < 0:
-            self._blind -= self._by_coins(-seen, 1 / deviation, rate)
-        self._gram += np.outer(signal[self._bins], signal[self._bins])
-        self._by_bin += np.outer(signal[self._bins], fresh_noise)
+        innovation, variance = self.predictor.whiten(np.concatenate([noise, pattern]))
+        deviation = max((variance / live) ** 0.5, _LEAST_DEVIATION)
+        white_noise, signal = innovation[self._noise_entries :].reshape(2, -1) / deviation
+
+        if may_be_cyclic:
+            self._open_bin(pattern)
+        else:
+            self._forget_bins()
+        bin_signal = signal[self._bin_canaries]
+        self._bin_gram += np.outer(bin_signal, bin_signal)
+        self._bin_noise_products += np.outer(bin_signal, white_noise)
+
+        self._noise_products += signal * white_noise
+        self._mu_squared += signal**2
+        self._draws_squared += pattern**2
+        released = white_noise + self._signs * signal
+        self._blind_scores += _sampled_log_ratio(released, 1 / deviation, rate)
+        if self._replaces:
+            self._blind_scores -= _sampled_log_ratio(-released, 1 / deviation, rate)
         self.steps += 1
-        return np.asarray(fresh[: self._fit + self._count], dtype=np.float64)
+        return np.asarray(innovation[: len(noise)], dtype=np.float64)
 
-    @staticmethod
-    def _by_coins(seen: Array, shift: float, rate: float) -> Array:
-        """A step's log-likelihood ratio, if the canary joined it by a coin."""
-        rate = min(max(rate, 1e-9), 1 - 1e-9)
-        return np.logaddexp(shift * seen - shift**2 / 2 + np.log(rate), np.log1p(-rate))
+    def _open_bin(self, pattern: Array) -> None:
+        """Canaries that take part for the first time begin a new bin."""
+        newcomers = np.flatnonzero((pattern > 0) & (self._draws_squared == 0))
+        if len(newcomers) and self.steps < MOST_BINS:
+            self._bin_canaries.append(int(newcomers[0]))
+            self._bin_gram = np.pad(self._bin_gram, (0, 1))
+            self._bin_noise_products = np.pad(self._bin_noise_products, [(0, 1), (0, 0)])
 
-    def _note_bins(self, pattern: Array, *, may_be_cyclic: bool) -> None:
-        if not may_be_cyclic:
-            self._bins, self._gram, self._by_bin = [], self._gram[:0, :0], self._by_bin[:0]
-        elif (
-            len(new := np.flatnonzero((pattern > 0) & (self._times == 0)))
-            and self.steps < MOST_BINS
-        ):
-            self._bins = [*self._bins, int(new[0])]
-            self._gram, self._by_bin = (
-                np.pad(self._gram, (0, 1)),
-                np.pad(self._by_bin, [(0, 1), (0, 0)]),
-            )
+    def _forget_bins(self) -> None:
+        self._bin_canaries = []
+        self._bin_gram = self._bin_gram[:0, :0]
+        self._bin_noise_products = self._bin_noise_products[:0]
 
     @property
     def has_taken_part(self) -> bool:
-        return bool(self._times.any())
+        return bool(self._draws_squared.any())
 
     def informed_scores(self) -> Array:
-        """The log-likelihood ratios of an attacker who knows when each canary would take part."""
-        middle = (self._sign.max() + self._sign.min()) / 2
-        noise, energy, of_bins = self._noise, self._energy, np.diag(self._gram)
-        if of_bins.max(initial=0) > energy.mean():
-            # Every canary can then be given the pattern of the most exposed bin.
-            noise, energy = self._by_bin[of_bins.argmax()], of_bins.max()
-        return noise + (self._sign - middle) * energy
+        """The log-likelihood ratios [canaries] of an attacker who knows when each takes part."""
+        noise_products = self._noise_products
+        mu_squared = self._mu_squared
+        bin_mu_squared = np.diag(self._bin_gram)
+        if bin_mu_squared.max(initial=0) > mu_squared.mean():
+            # Every canary can then be given the pattern of the bin that reveals most.
+            noise_products = self._bin_noise_products[bin_mu_squared.argmax()]
+            mu_squared = bin_mu_squared.max()
+        midpoint = (self._signs.max() + self._signs.min()) / 2
+        return noise_products + (self._signs - midpoint) * mu_squared
 
     def blind_scores(self, *, has_bins: bool) -> Array:
-        """Those of one who does not, mixed over the bins or over each step's coin."""
-        if not (has_bins and self._bins):
-            return self._blind.copy()
-        half = np.diag(self._gram)[:, None] / 2
-        own = np.random.default_rng(0).integers(len(half), size=self._count)
-        seen = self._by_bin + self._sign * self._gram[:, own]
-        ratio = logsumexp(seen - half, axis=0)
-        return ratio - logsumexp(-seen - half, axis=0) if self._sign.min() < 0 else ratio
+        """The log-likelihood ratios [canaries] of an attacker who does not know that.
 
-    def exposure(self, level: float) -> CorrelatedNoise | None:
-        """None if no canary has taken part. The slack is too small with a chance of ``level``."""
-        if not (took_part := self._times > 0).any():
+        Args:
+            has_bins: whether to average over the bins that a canary may be in. Otherwise the
+                average is over a coin in each step.
+        """
+        if not (has_bins and self._bin_canaries):
+            return self._blind_scores.copy()
+        half_mu_squared = np.diag(self._bin_gram)[:, None] / 2
+        own_bins = np.random.default_rng(0).integers(len(half_mu_squared), size=len(self._signs))
+        products = self._bin_noise_products + self._signs * self._bin_gram[:, own_bins]
+        scores = logsumexp(products - half_mu_squared, axis=0)
+        if self._replaces:
+            scores = scores - logsumexp(-products - half_mu_squared, axis=0)
+        return scores
+
+    def correlated_noise(self, level: float) -> CorrelatedNoise | None:
+        """How well the noise hides a unit. None if no canary has taken part.
+
+        Args:
+            level: the chance that μ is too high by more than the result's slack.
+        """
+        took_part = self._draws_squared > 0
+        if not took_part.any():
             return None
-        energy, count = self._energy[took_part], int(took_part.sum())
-        # The fit has not seen these coordinates, so their scores show its true error.
-        spread = max(float(np.mean(self._noise[took_part] ** 2 / energy)), 1e-12)
+        mu_squared = self._mu_squared[took_part]
+        mu_squared_of_one_draw = mu_squared / self._draws_squared[took_part]
+        # With a perfect filter, pᵀΣ⁻¹n has the variance pᵀΣ⁻¹p. The filter was fitted on other
+        # coordinates, so the ratio of the two shows what it has left in.
+        inflation = float(np.mean(self._noise_products[took_part] ** 2 / mu_squared))
+        inflation = max(inflation, _LEAST_DEVIATION**2)
+
+        def worst(squares: Array) -> float:
+            return float(np.quantile(squares, _WORST_QUANTILE) / inflation) ** 0.5
+
+        # The inflation is χ² over its degrees of freedom, and each step's variance is estimated.
+        inflation_slack = float(len(mu_squared) / chi2.ppf(level, len(mu_squared))) ** 0.5
+        variance_slack = 1 + self._noise_entries**-0.5
         return CorrelatedNoise(
-            worst_mu=float(np.quantile(energy, _WORST) / spread) ** 0.5,
-            single_mu=float(np.quantile(energy / self._times[took_part], _WORST) / spread) ** 0.5,
-            slack=float(count / chi2.ppf(level, count)) ** 0.5 * (1 + self._fit**-0.5),
-            gram=self._gram / spread if self._bins else None,
+            worst_mu=worst(mu_squared),
+            single_mu=worst(mu_squared_of_one_draw),
+            slack=inflation_slack * variance_slack,
+            gram=self._bin_gram / inflation if self._bin_canaries else None,
         )

@@ -150,7 +150,10 @@ class RunMeasurer(Stateful):
             is_partial = worst is None or self._participation.steps < steps
         if self.is_correlated and self.virtual_canaries is not None:
             is_known = self._knows_draws or all(rate >= 1 for _, rate, _ in history)
-            if not is_known or (exposure := self.virtual_canaries.exposure(level / 2)) is None:
+            if (
+                not is_known
+                or (exposure := self.virtual_canaries.correlated_noise(level / 2)) is None
+            ):
                 return None
             run, noise_slack = dataclasses.replace(run, correlated_noise=exposure), exposure.slack
             is_partial |= self.virtual_canaries.steps < steps

@@ -72,7 +72,7 @@ def test_the_measured_mu_is_that_of_the_dense_covariance(noise):
         canaries.observe(row, pattern, 1 / PERIOD, live=1.0, may_be_cyclic=True)
     assert canaries.predictor.is_correlated == (noise != "independent")
     true = np.diag(mechanism.gram()).max() ** 0.5
-    assert canaries.exposure(0.01).worst_mu == pytest.approx(true, rel=0.04)
+    assert canaries.correlated_noise(0.01).worst_mu == pytest.approx(true, rel=0.04)
 
 
 def test_the_predictor_does_not_grow_in_a_long_run():
