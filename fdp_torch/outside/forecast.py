@@ -21,15 +21,15 @@ def _in_final_weights(claim: Claim | None) -> float:
     """The μ that is left of a claim in the sum of all steps."""
     if not isinstance(claim, AccountantClaim):
         return USUAL_MU if claim is None else claim.central_mu
-    pull = sum(rate * steps for _, rate, steps in claim.history)
+    expected_draws = sum(rate * steps for _, rate, steps in claim.history)
     variance = sum(
         (sigma**2 + rate * (1 - rate) / 2) * steps for sigma, rate, steps in claim.history
     )
-    return min(pull / math.sqrt(max(variance, 1e-300)), claim.central_mu)
+    return min(expected_draws / math.sqrt(max(variance, 1e-300)), claim.central_mu)
 
 
 def shown_share(visible: float, canaries: int, claim: Claim | None = None) -> float:
-    """``mu_lower`` over the claim's μ, if each canary shows this share of its pull."""
+    """``mu_lower`` over the claim's μ, if each canary shows this share of its effect."""
     mu = USUAL_MU if claim is None else claim.central_mu
     shown = visible * _in_final_weights(claim) - _MARGIN / math.sqrt(canaries)
     return shown / mu if 0 < mu < math.inf else 0.0

@@ -9,7 +9,7 @@ from torch import Tensor
 from fdp_torch.canaries.records.calling import is_module
 from fdp_torch.canaries.records.dataset import with_members
 from fdp_torch.canaries.records.layout import Layout
-from fdp_torch.canaries.records.moves import slopes, trainable_weights
+from fdp_torch.canaries.records.moves import directional_derivatives, trainable_weights
 from fdp_torch.canaries.records.outputs import calibrated, margins
 from fdp_torch.canaries.records.planting import Planting
 from fdp_torch.canaries.records.planting_file import read_planted, write_planted
@@ -121,7 +121,8 @@ class Planted:
             initial = trainable_weights(reference)
         if not initial:
             return "the trainable ones were too many to keep; give the initial model as reference="
-        if (found := slopes(model, self._planting.records, initial)) is None:
+        found = directional_derivatives(model, self._planting.records, initial)
+        if found is None:
             return "it lacks some that were trainable at first, as after merging an adapter"
         if not found.any():
             return "those that were trainable at first have not moved"

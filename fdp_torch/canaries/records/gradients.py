@@ -33,7 +33,7 @@ class NoGradients(Exception):
 
 
 class Gradients:
-    """Sketches gradients from the layers' inputs and the slopes at their outputs.
+    """Sketches gradients from the layers' inputs and the gradients at their outputs.
 
     No parameter's ``grad`` is touched. Weights that are used outside a layer's own call, such as a
     class token, are left out.
@@ -112,40 +112,40 @@ class Gradients:
         total = mean_scores(logits, targets, as_odds=as_odds).sum()
         # What all records share, such as broadcast positions, has no gradient of any one of them.
         calls = [call for call in calls if call[2].requires_grad and len(call[1]) % len(batch) == 0]
-        slopes = torch.autograd.grad(total, [call[2] for call in calls], allow_unused=True)
+        backprops = torch.autograd.grad(total, [call[2] for call in calls], allow_unused=True)
         sketch = torch.zeros(len(batch), WIDTH, device=outputs.device)
-        for (layer, inputs, _), slope in zip(calls, slopes, strict=True):
-            if slope is not None:
-                parts = (each.unflatten(0, (len(batch), -1)) for each in (inputs, slope))
+        for (layer, inputs, _), backprop in zip(calls, backprops, strict=True):
+            if backprop is not None:
+                parts = (each.unflatten(0, (len(batch), -1)) for each in (inputs, backprop))
                 self._add(sketch, layer, *parts)
         return sketch
 
-    def _add(self, sketch: Tensor, layer: nn.Module, inputs: Tensor, slope: Tensor) -> None:
-        """``inputs`` and ``slope`` are [n, rows of one record, ...]."""
+    def _add(self, sketch: Tensor, layer: nn.Module, inputs: Tensor, backprop: Tensor) -> None:
+        """``inputs`` and ``backprop`` are [n, rows of one record, ...]."""
         places = {name: self._places[weights] for name, weights in _trained(layer).items()}
         # Hugging Face's Conv1D is a linear layer with its matrix transposed.
         is_transposed = type(layer).__name__ == "Conv1D"
         if type(layer) is nn.Embedding:
-            places["weight"].add_rows(sketch, inputs.flatten(1), slope.flatten(1, -2))
+            places["weight"].add_rows(sketch, inputs.flatten(1), backprop.flatten(1, -2))
         elif type(layer) is nn.Linear or is_transposed:
-            factors = slope.flatten(1, -2), inputs.flatten(1, -2)
+            factors = backprop.flatten(1, -2), inputs.flatten(1, -2)
             if "weight" in places:
                 places["weight"].add_products(sketch, *factors[:: -1 if is_transposed else 1])
             if "bias" in places:
                 places["bias"].add_whole(sketch, factors[0].sum(dim=1))
         else:
-            self._add_any(sketch, layer, inputs, slope)
+            self._add_any(sketch, layer, inputs, backprop)
 
-    def _add_any(self, sketch: Tensor, layer: nn.Module, inputs: Tensor, slope: Tensor) -> None:
-        def pulled(weights: dict[str, Tensor], rows: Tensor, slopes: Tensor) -> Tensor:
-            return (functional_call(layer, weights, rows) * slopes).sum()
+    def _add_any(self, sketch: Tensor, layer: nn.Module, inputs: Tensor, backprop: Tensor) -> None:
+        def contracted(weights: dict[str, Tensor], rows: Tensor, backprops: Tensor) -> Tensor:
+            return (functional_call(layer, weights, rows) * backprops).sum()
 
         trained = _trained(layer)
         weights = {name: each.detach() for name, each in trained.items()}
         size = max(1, ENTRIES // sum(each.numel() for each in weights.values()))
-        each_record = vmap(grad(pulled), (None, 0, 0), randomness="different")
+        each_record = vmap(grad(contracted), (None, 0, 0), randomness="different")
         for first in range(0, len(sketch), size):
             chosen = slice(first, first + size)
             with torch.no_grad():
-                for name, found in each_record(weights, inputs[chosen], slope[chosen]).items():
+                for name, found in each_record(weights, inputs[chosen], backprop[chosen]).items():
                     self._places[trained[name]].add_whole(sketch[chosen], found)

@@ -33,7 +33,7 @@ def kept_copy(weights: Mapping[Any, Tensor]) -> dict[Any, Tensor] | None:
     return {name: each.detach().to("cpu", copy=True) for name, each in weights.items()}
 
 
-def slopes(
+def directional_derivatives(
     model: nn.Module, records: CanaryRecords, initial: Mapping[str, Tensor]
 ) -> Tensor | None:
     """Each canary's gradient at the ``initial`` weights, times the weights' change [canaries].

@@ -15,7 +15,7 @@ class Planting:
     Attributes:
         initial_margins: their scores [canaries] in the initial model, if that was given.
         overlap: of their gradients there, if it was a module.
-        visible: the share of its pull on the weights that each can show, by those gradients.
+        visible: the share of its effect on the weights that each can show, by those gradients.
         training_norms: of some of their gradients, as training takes them.
         initial_weights: that module's trainable weights by name, unless they were too many.
     """

@@ -1,4 +1,4 @@
-"""How far the user's own records pull on the weights where the canaries do.
+"""How far the user's own records move the weights where the canaries do.
 
 This goes into the forecast alone. The canaries, their number and their scores do not depend on it.
 """
@@ -47,7 +47,7 @@ def crowding_by(
 ) -> float:
     """The variance that all real records add to a canary's score, in units of the noise's.
 
-    Each is taken to pull as hard as a canary, in a direction of its own.
+    Each is taken to move them as far as a canary, in a direction of its own.
     """
     places = range(min(_REAL, len(sample.indices)))
     batches = [_as_batch(sample, layout, place, canaries) for place in places]

@@ -1,4 +1,4 @@
-"""How much of a canary's pull on the weights an attacker can tell from the others' pulls."""
+"""How much of a canary's effect on the weights an attacker can tell from that of the others."""
 
 import dataclasses
 import math
@@ -28,7 +28,7 @@ def unmixing(gram: Tensor) -> Tensor:
 
 
 def clipped_share(norms: Sequence[float], max_grad_norm: float = USUAL_CLIPPING_NORM) -> float:
-    """A gradient that is shorter than the clipping norm pulls less than the claim allows for."""
+    """A gradient that is shorter than the clipping norm does less than the claim allows for."""
     return sum(min(norm / max_grad_norm, 1.0) for norm in norms) / len(norms)
 
 

@@ -25,8 +25,8 @@ def one_by_one(model, records):
     rows, weights = [], [each for each in model.eval().parameters() if each.requires_grad]
     for inputs, targets in zip(records.inputs, records.targets, strict=True):
         logits = getattr(output := model(inputs[None]), "logits", output)[0]
-        slopes = torch.autograd.grad(-functional.cross_entropy(logits, targets), weights)
-        rows.append(torch.cat([slope.flatten() for slope in slopes]))
+        derivatives = torch.autograd.grad(-functional.cross_entropy(logits, targets), weights)
+        rows.append(torch.cat([derivative.flatten() for derivative in derivatives]))
     return torch.stack(rows)
 
 
@@ -70,14 +70,14 @@ def test_the_crowding_agrees_with_leaving_each_canary_out():
     assert crowding(units @ units.T) == pytest.approx(expected, rel=1e-3)
 
 
-def test_the_slopes_are_the_initial_gradients_times_the_change():
+def test_the_directional_derivatives_are_the_initial_gradients_times_the_change():
     model, tokens = tiny.with_lora(tiny.gpt2()), torch.randint(20, (6, 5))
     records = CanaryRecords("causal_lm", "sampled", tokens[:, :-1], tokens[:, 1:])
     gradients, initial = one_by_one(model, records), moves.kept_copy(moves.trainable_weights(model))
     change = 0.05 * torch.randn(gradients.shape[1])
     weights = list(moves.trainable_weights(model).values())
     nn.utils.vector_to_parameters(nn.utils.parameters_to_vector(weights) + change, weights)
-    found = moves.slopes(GradSampleModule(model.train()), records, initial)
+    found = moves.directional_derivatives(GradSampleModule(model.train()), records, initial)
     assert torch.allclose(found.float(), gradients @ change, atol=2e-4)
 
 
@@ -98,9 +98,9 @@ def one_private_step(model, dataset, mu):
     inputs, labels = (torch.stack(column) for column in zip(*dataset, strict=True))
     features, model = model[0](inputs), copy.deepcopy(model)
     with torch.no_grad():
-        slopes = functional.one_hot(labels, 10) - model[1](features).softmax(dim=1)
-        pull = functional.normalize(slopes).T @ functional.normalize(features)
-        model[1].weight += 1e-3 * (pull + torch.randn_like(pull) / mu)
+        derivatives = functional.one_hot(labels, 10) - model[1](features).softmax(dim=1)
+        update = functional.normalize(derivatives).T @ functional.normalize(features)
+        model[1].weight += 1e-3 * (update + torch.randn_like(update) / mu)
     return model
 
 
