@@ -65,6 +65,11 @@ class RecordClipper(Protocol):
     is_coarse: bool
     is_on_accelerator: bool
 
+    @property
+    def unit(self) -> float:
+        """What `clipped_sum` has divided the engine's own values by."""
+        ...
+
     def clipped_sum(
         self,
         records: Sequence[Any],

@@ -3,6 +3,8 @@
 import itertools
 import math
 from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +23,22 @@ _RUN = 8
 PERIOD = 17
 # A spot check takes the first entries of each tensor: at most so many each, about so many in all.
 _HEAD, _ALL_HEADS = 128, 4096
+# Noise of random signs agrees in so many pairs once in 65,536 times, and Gaussian noise never.
+_AXIS_PAIRS = 16
+
+
+class AxisPairs(NamedTuple):
+    """Groups of pairs of entries. Each group's pairs are neighbours along one tensor's dimension.
+
+    Attributes:
+        places: where the two entries of each pair stand in the sample [2, groups, pairs].
+        tensors: each group's tensor [groups].
+        dimensions: each group's dimension [groups].
+    """
+
+    places: Indices
+    tensors: Indices
+    dimensions: Indices
 
 
 def sign_positions(shape: Sequence[int]) -> Indices:
@@ -110,6 +128,35 @@ class Coordinates:
         self.is_whole = all(fixed is None for fixed in self._fixed)
         self._starts = self.edges[:-1][self.counts > 0]
         self._drawn: tuple[int, list[Indices | None]] = (0 if is_spot_check else -1, self._fixed)
+
+    @cached_property
+    def axis_pairs(self) -> AxisPairs:
+        """A group for each dimension along which enough neighbours are read at every step."""
+        places = []
+        tensors = []
+        dimensions = []
+        for tensor, shape in enumerate(self.shapes):
+            for dimension in range(len(shape)):
+                pairs = self._neighbours_along(tensor, dimension)[:, :_AXIS_PAIRS]
+                if pairs.shape[1] == _AXIS_PAIRS:
+                    places.append(pairs)
+                    tensors.append(tensor)
+                    dimensions.append(dimension)
+        stacked = np.array(places, dtype=np.int64).reshape(-1, 2, _AXIS_PAIRS)
+        return AxisPairs(stacked.swapaxes(0, 1).copy(), np.array(tensors), np.array(dimensions))
+
+    def _neighbours_along(self, tensor: int, dimension: int) -> Indices:
+        """The places [2, pairs] of entries that differ by one step along this dimension."""
+        shape = self.shapes[tensor]
+        adjacent_rows = self.sign_at[1:3, tensor]
+        if dimension == 0 and len(shape) > 1 and adjacent_rows[0, 0] >= 0:
+            return adjacent_rows[:, adjacent_rows[0] >= 0]
+        heads = self.sign_at[0, tensor]
+        heads = heads[heads >= 0]
+        stride = math.prod(shape[dimension + 1 :])
+        first = np.arange(len(heads) - stride)
+        first = first[first // stride % shape[dimension] < shape[dimension] - 1]
+        return np.array([heads[first], heads[first + stride]])
 
     def draw_number(self, step: int) -> int:
         """Steps with the same number are read at the same entries."""

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from fdp_torch.monitor.broadcast import Broadcast, find_broadcast
 from fdp_torch.monitor.coordinates import PERIOD, Coordinates, Indices
 from fdp_torch.monitor.wealth import Array
 from fdp_torch.results.findings import Finding
@@ -18,6 +19,8 @@ _LEAST_ROUNDING = 1e-4
 CLIPPING_TOLERANCE = 0.03
 # So many of a set-up's first steps are all read in full.
 OPENING = 40
+# What a batch leaves behind for the next is tested at the start, and then once in so many steps.
+CARRY_PERIOD = 200
 
 
 def is_thorough(step: int, setup: int = 1) -> bool:
@@ -92,6 +95,19 @@ class Moves:
     if_too_long: Finding
 
 
+@dataclass(frozen=True, eq=False)
+class ClippingInput:
+    """Some entries of what one batch handed to the clipping.
+
+    Attributes:
+        plain_gradient: the gradient of the batch's loss [entries], at any scale.
+        rows: the per-record gradients [rows, entries].
+    """
+
+    plain_gradient: Array
+    rows: Array
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class StepRecord:
     """A field that is None was not seen. Arrays hold the entries that ``coordinates`` names.
@@ -116,6 +132,7 @@ class StepRecord:
         rows: how many gradients were clipped, in all processes.
         measured_sum: the norm of a whole clipped sum of real records, and the rows in it.
         kept_norm: the longest clipped gradient in units of C, and the reason if it is too long.
+        clipping_inputs: those of the last two batches, the earlier first. Few steps have them.
         some_rows_spoilt: whether the sum is not finite through some records' fault, and not all.
         scaler_skipped: whether a loss scaler has skipped a step since the update before.
         replicas: how many processes sample these same records and merge their noised gradients.
@@ -148,6 +165,7 @@ class StepRecord:
     rows: int | None = None
     measured_sum: tuple[float, int] | None = None
     kept_norm: tuple[float, str] | None = None
+    clipping_inputs: tuple[ClippingInput, ClippingInput] | None = None
     some_rows_spoilt: bool = False
     sizes: Sizes | None = None
     draws: Draws | None = None
@@ -213,6 +231,18 @@ class StepRecord:
             return None
         noise = self.noised - self.clipped
         return noise if self.is_noise_measurable and np.isfinite(noise).all() else None
+
+    @cached_property
+    def broadcast(self) -> Broadcast | None:
+        """Where neighbouring entries hold the very same noise; None if none do."""
+        if self.noise is None or self.noised is None:
+            return None
+        return find_broadcast(self.noise, self.noised, self.coordinates, self.precision)
+
+    @property
+    def has_separate_noise(self) -> bool:
+        """Tests that take each entry's noise for a draw of its own are void without this."""
+        return self.broadcast is None
 
     @cached_property
     def from_records(self) -> Array | None:

@@ -123,7 +123,7 @@ KINDS = {
         "Change of the weights",
         "Change the weights from the noised gradient alone. Run a closure before the clipping, "
         "and do not pass it to the inner optimizer.",
-        symptom_of=("no_noise", "applied_gradient"),
+        symptom_of=("no_noise", "shared_noise", "applied_gradient"),
     ),
     "unnoised_state": Kind(
         "State outside the optimizer",

@@ -44,6 +44,10 @@ class LoopRecords:
         # Every round starts without them, and the run ends with the last. So they only take room.
         gradients.discard()
 
+    @property
+    def unit(self) -> float:
+        return float(self._gradients.optimizer.max_grad_norm)
+
     def calibrate(self, data: Records, physical_rows: int) -> RowCount:
         """Find which batch of a round counts, how late it does, and how records become rows."""
         first, last, *others = data.fetch([0, len(data) - 1, *(k % len(data) for k in (1, 2, 3))])

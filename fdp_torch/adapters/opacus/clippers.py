@@ -175,6 +175,10 @@ class OpacusRecords:
         self.can_scale_gradient: bool | None = False
         self.rows: RowCount | None = None
 
+    @property
+    def unit(self) -> float:
+        return self._gradients.arguments.clipping_norm()
+
     def calibrate(self, data: Records, physical_rows: int) -> RowCount:
         """Find how records become rows, and how many a call may take. Raises if the probe fails."""
         first, last = data.fetch([0, len(data) - 1])

@@ -101,6 +101,7 @@ class Recorder:
             ),
             divisor=step.divisor,
             kept_norm=step.kept_norm,
+            clipping_inputs=step.clipping_inputs,
             some_rows_spoilt=is_ruined and gradients.some_rows_spoilt(),
             scaler_skipped=step.scaler_skipped,
             **fields,

@@ -10,6 +10,7 @@ from torch import Tensor
 from fdp_torch.adapters.guard import Guard
 from fdp_torch.adapters.opacus.gradients import Gradients, opacus_hooks
 from fdp_torch.adapters.opacus.own_step import has_own_step, is_multiple
+from fdp_torch.adapters.opacus.row_samples import RowSamples
 from fdp_torch.adapters.opacus.seeded_noise import SeedWatch
 from fdp_torch.adapters.opacus.step import Phase, Route, Slot, Step
 from fdp_torch.adapters.peers import Peers
@@ -56,6 +57,7 @@ class StageFollower:
         self._peers, self._audit, self._guard = peers, audit, guard
         self._scaler = LossScaler()
         self._seed_watch = SeedWatch()
+        self._row_samples = RowSamples()
         # The one for spot checks, and the one for all else.
         self._readers: dict[bool, TensorReader] = {}
         self._step: Step | None = None
@@ -99,6 +101,7 @@ class StageFollower:
     def fetch(self, step: Step, reader: TensorReader) -> Array:
         """Read a step's samples, and with them the numbers that complete it."""
         rows, numbers = reader.fetch_with(step.unread)
+        step.clipping_inputs = self._row_samples.read(self._audit.journal.step)
         step.scaler_skipped = self._scaler.has_skipped(numbers)
         if step.kept_cause is not None:
             step.kept_norm = numbers["kept_norm"] / step.max_grad_norm, step.kept_cause
@@ -170,6 +173,8 @@ class StageFollower:
         earlier, rows = self._parts if has_sums else [], gradients.rows()
         self._parts = None if rows is None or earlier is None else [*earlier, rows]
         gradients.arguments.note_clipping(call, rows)
+        if not gradients.is_ghost:
+            self._row_samples.note(gradients.parameters, self._audit.journal.step + 1)
 
     def _after_clipping(self) -> None:
         if not self._uses_stages:

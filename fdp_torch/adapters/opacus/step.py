@@ -10,6 +10,7 @@ from torch import Tensor
 
 from fdp_torch.adapters.opacus.own_step import added_noise, is_averaged
 from fdp_torch.monitor.coordinates import Coordinates
+from fdp_torch.monitor.record import ClippingInput
 from fdp_torch.monitor.wealth import Array
 
 
@@ -66,6 +67,7 @@ class Step:
     scaler_skipped: bool = False
     sum_norm: float | None = None
     kept_norm: tuple[float, str] | None = None
+    clipping_inputs: tuple[ClippingInput, ClippingInput] | None = None
     unread: dict[str, Tensor] = field(default_factory=dict)
     kept_cause: str | None = None
 

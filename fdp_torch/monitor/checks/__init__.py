@@ -4,6 +4,7 @@ from fdp_torch.monitor.checks.accounting import AccountedSteps, StatedEpsilon
 from fdp_torch.monitor.checks.applied import AppliedGradient
 from fdp_torch.monitor.checks.bare_entries import BareEntries
 from fdp_torch.monitor.checks.base import Check
+from fdp_torch.monitor.checks.broadcast_noise import BroadcastNoise
 from fdp_torch.monitor.checks.carry import CarriedRecords, CarriedRows
 from fdp_torch.monitor.checks.clipping import (
     KeptNorm,
@@ -22,7 +23,9 @@ from fdp_torch.monitor.checks.noise import NoiseMoments
 from fdp_torch.monitor.checks.noise_shape import NoiseShape
 from fdp_torch.monitor.checks.replay import ReplayedBatches
 from fdp_torch.monitor.checks.reuse import NoiseReuse
+from fdp_torch.monitor.checks.rounded_sum import RoundedSum
 from fdp_torch.monitor.checks.sampling import BatchSizes, ProcessesAlike
+from fdp_torch.monitor.checks.stale_rows import StaleRows
 from fdp_torch.monitor.checks.touched_entries import TouchedEntries
 from fdp_torch.monitor.checks.update import WeightChange
 
@@ -31,11 +34,14 @@ CHECKS: tuple[type[Check], ...] = (
     KeptNorm,
     OversizedRows,
     NeighbouringBatches,
+    RoundedSum,
     CarriedRows,
     CarriedRecords,
+    StaleRows,
     RowsOfRecords,
     SumLength,
     WanderingNorm,
+    BroadcastNoise,
     NoiseReuse,
     BareEntries,
     NoiseMoments,

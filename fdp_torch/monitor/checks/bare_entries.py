@@ -20,7 +20,7 @@ class BareEntries(Check):
 
     name = "bare_entries"
     covers = spends = ("no_noise",)
-    needs = ("noise",)
+    needs = ("noise", "has_separate_noise")
     takes_spot_checks = False
     _saved = ("_evidence",)
 

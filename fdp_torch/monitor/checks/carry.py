@@ -7,7 +7,7 @@ from numpy.linalg import norm
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.checks.base import Check
 from fdp_torch.monitor.checks.clipping import random_spots, row_limit
-from fdp_torch.monitor.record import CLIPPING_TOLERANCE, StepRecord
+from fdp_torch.monitor.record import CARRY_PERIOD, CLIPPING_TOLERANCE, StepRecord
 from fdp_torch.monitor.wealth import Array
 from fdp_torch.results.findings import Finding, Remark, Statement, Untested
 from fdp_torch.results.gaps import Gap
@@ -18,7 +18,7 @@ _TRACE = 0.02
 
 def _is_due(record: StepRecord) -> bool:
     """Not in a set-up's first step, which does not yet show what the loop clears."""
-    return record.step - record.setup == 1 or record.step % 200 == 0
+    return record.step - record.setup == 1 or record.step % CARRY_PERIOD == 0
 
 
 def _judge(

@@ -62,15 +62,29 @@ class OversizedRows(Check):
     needs = ("row_clipper",)
     probes = True
 
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        # The run's ε is charged only for the steps at which a fault was measured. So a size that
+        # has come through is tried at every step, for as long as it does.
+        self._failing_size: float | None = None
+
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
-        clipper, step = abilities.row_clipper, record.step
-        assert clipper is not None
+        step = record.step
         probe = abilities.record_clipper
         # Where a record fills several rows, the probe can name a narrower cause, so it goes first.
         fills_rows = step == 1 and probe and probe.rows and sum(probe.rows) > 1
-        if fills_rows or not (record.is_thorough and record.present.any()):
+        if fills_rows or not ((record.is_thorough or self._failing_size) and record.present.any()):
             return
-        size, limit = _SIZES[(step - 1) % len(_SIZES)], row_limit(record)
+        size = self._failing_size or _SIZES[(step - 1) % len(_SIZES)]
+        self._failing_size = None
+        for finding in self._try_size(size, record, abilities):
+            self._failing_size = size
+            yield finding
+
+    def _try_size(self, size: float, record: StepRecord, abilities: Abilities) -> Iterator[Finding]:
+        clipper, probe = abilities.row_clipper, abilities.record_clipper
+        assert clipper is not None
+        step, limit = record.step, row_limit(record)
         spots, unit = random_spots(record, self._run.seed)
         canary, opposed = size * unit, -10 * size * unit
         alone = clipper.clip_rows(spots, [canary])
@@ -140,7 +154,9 @@ class KeptNorm(Check):
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
         assert record.kept_norm is not None
         kept, cause = record.kept_norm
-        if kept > 1 + CLIPPING_TOLERANCE:
+        # Only a full read measures it, and each step that it lasts counts for the run's ε.
+        self.wants_more = kept > 1 + CLIPPING_TOLERANCE
+        if self.wants_more:
             message = f"a gradient keeps {kept:.2f} times the norm that the noise is scaled to"
             yield Finding("clipping", record.step, f"{message}: {cause}", reach=kept)
 

@@ -2,19 +2,23 @@
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
+from fdp_torch.monitor import half_precision
 from fdp_torch.monitor.abilities import Abilities, RowCount
 from fdp_torch.monitor.checks.base import Check, Run
 from fdp_torch.monitor.neighbours import additivity, search
 from fdp_torch.monitor.neighbours.additivity import Randomness
 from fdp_torch.monitor.neighbours.pair import Pair
+from fdp_torch.monitor.neighbours.rounding import find_rounding
 from fdp_torch.monitor.neighbours.trials import Trials
 from fdp_torch.monitor.neighbours.variants import Survey
 from fdp_torch.monitor.record import StepRecord
 from fdp_torch.results.findings import Finding, Remark, Statement, Untested
 from fdp_torch.results.gaps import Gap
+from fdp_torch.runtime.rounding import round_down
 from fdp_torch.runtime.seeding import derive_seed
 
 # A huge gradient saturates the clipping.
@@ -56,25 +60,66 @@ class NeighbouringBatches(Check):
         self._rounds, self._setup, self._level = 0, 1, run.budget.get("sensitivity", 0.0)
         self._is_settled = self._has_offset = False
         self._survey: Survey | None = None
+        self._far_pair: Pair | None = None
+        self._lasting: tuple[Trials, Pair, Finding] | None = None
 
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
         clipper, data = abilities.record_clipper, abilities.dataset
         assert clipper is not None
         assert data is not None
+        # A record with no clipped sum stands for no real step, so there is none to charge.
+        if self._lasting is not None and record.clipped is not None:
+            yield from self._measure_again(record.step)
         if record.setup != self._setup:
             self._rounds, self._setup = 0, record.setup
         later, age = self._rounds - _FIRST_ROUNDS, record.step - record.setup + 1
         if self._is_settled or (later >= 0 and age < _LATER_ROUND * 4**later):
             return
         self._rounds += 1
+        self._far_pair = None
         random = np.random.default_rng(derive_seed(self._run.seed, "neighbours", self._rounds))
         self._survey = self._survey or Survey(data)
         trials = Trials(clipper, data, self._survey, random)
         trials.has_offset = self._has_offset
         statements = list(self._round(trials, record.step))
         self._has_offset = trials.has_offset
-        self._is_settled = any(isinstance(statement, Finding) for statement in statements)
+        findings = [statement for statement in statements if isinstance(statement, Finding)]
+        self._is_settled = bool(findings)
+        if findings and self._far_pair is not None:
+            self._lasting = trials, self._far_pair, findings[0]
         yield from statements
+
+    def _measure_again(self, step: int) -> Iterator[Finding]:
+        """The run's ε is charged only for the steps at which the pair lies too far apart."""
+        assert self._lasting is not None
+        trials, pair, finding = self._lasting
+        distance = 0.0
+        with contextlib.suppress(Exception):
+            distance = search.distance_now(trials, pair)
+        if not np.inf > distance > 1 + pair.slack:
+            self._lasting = None
+        elif pair.batch:
+            # A sketch may err upward, so it can only confirm what was measured exactly.
+            yield replace(finding, step=step, reach=min(distance, pair.distance))
+        else:
+            yield _too_long_alone(
+                replace(pair, distance=min(distance, pair.distance)), trials.clipper.rows, step
+            )
+
+    def _rounding(self, trials: Trials, step: int) -> list[Statement]:
+        """Only a set-up's first round has batches of the real size."""
+        rounding = find_rounding(trials) if self._rounds == 1 else None
+        if rounding is None:
+            return []
+        pair = self._far_pair = rounding.far_pair
+        if pair is None:
+            return half_precision.undermined(rounding.rounded_to)
+        message = (
+            f"{_moves(pair)}, because the sum is rounded to {rounding.rounded_to.name} and the "
+            f"record flips many roundings ({pair})"
+        )
+        remedy = half_precision.REMEDY
+        return [Finding("sensitivity", step, message, pair.to_dict(), remedy, pair.distance)]
 
     def _round(self, trials: Trials, step: int) -> Iterator[Statement]:
         clipper, number, plain = trials.clipper, self._rounds, trials.any_record()
@@ -90,6 +135,7 @@ class NeighbouringBatches(Check):
         if farthest and farthest.is_too_far and _may_be_chance(trials, farthest):
             yield from self._search(trials, step)
         elif farthest and farthest.is_too_far:
+            self._far_pair = farthest
             yield _too_long_alone(farthest, clipper.rows, step)
         elif clipper.rows == RowCount(0, 1):
             message = (
@@ -103,6 +149,8 @@ class NeighbouringBatches(Check):
             yield Untested("sensitivity", Gap.undecided(reason))
         elif number != 3 and not self._is_additive(trials):
             yield from self._search(trials, step)
+        else:
+            yield from self._rounding(trials, step)
         if clipper.can_scale_gradient is False:
             yield Untested("sensitivity", Gap.undecided(_NO_GAIN))
         elif number == 1 and farthest and farthest.distance < 0.5 and clipper.can_scale_gradient:
@@ -123,13 +171,17 @@ class NeighbouringBatches(Check):
         """Look for two neighbouring batches that lie too far apart."""
         randomness, is_padding, doubt = additivity.randomness(trials), False, _NOT_FIXED
         if randomness is Randomness.BY_PLACE:
-            pair = search.farthest_in_place(trials)
+            pair = self._far_pair = search.farthest_in_place(trials)
         elif randomness is not Randomness.NONE:
             # The one search that can err by chance is made once, on the whole share.
             level, self._level = self._level, 0.0
             pair = search.farthest_on_average(trials, level) if level else None
         else:
-            pair = search.farthest_beside_others(trials)
+            # A sum that is rounded after each record is not additive either.
+            yield from self._rounding(trials, step)
+            if self._far_pair is not None:
+                return
+            pair = self._far_pair = search.farthest_beside_others(trials)
             doubt = "records affect each other's gradients, and no search can bound how far"
             with contextlib.suppress(Exception):
                 is_padding = additivity.padding_matters(trials)
@@ -172,7 +224,8 @@ def _try_spoilt_record(trials: Trials) -> Iterator[Statement]:
 
 
 def _moves(pair: Pair) -> str:
-    return f"one record moves the clipped sum by {pair.distance:,.2f} times the clipping norm"
+    distance = round_down(pair.distance, decimals=2)
+    return f"one record moves the clipped sum by {distance} times the clipping norm"
 
 
 def _coupled(pair: Pair, *, is_padding: bool) -> Remark:

@@ -60,7 +60,7 @@ class NoiseMoments(Check):
 
     name = "noise"
     covers = spends = ("noise_scale", "noise_mean", "noise_depends_on_data")
-    needs = ("noise",)
+    needs = ("noise", "has_separate_noise")
     takes_spot_checks = False
     _saved = ("_overall", "_by_tensor", "_mean", "_data", "_excess", "_since")
 

@@ -43,7 +43,7 @@ class NoiseShape(Check):
 
     name = "noise_shape"
     covers = spends = ("noise_shape",)
-    needs = ("noise",)
+    needs = ("noise", "has_separate_noise")
     takes_spot_checks = False
     _saved = ("_evidence", "_powers")
 

@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.budget import nth_share
 from fdp_torch.monitor.checks.base import Check, Run
+from fdp_torch.monitor.checks.broadcast_noise import HIDDEN_BY_SHARING
 from fdp_torch.monitor.coordinates import SIGN_WIDTH
 from fdp_torch.monitor.record import StepRecord
 from fdp_torch.monitor.wealth import Array, ZeroMean, with_rows
-from fdp_torch.results.findings import Departure, Finding, Statement
+from fdp_torch.results.findings import Departure, Finding, Statement, Untested
 
 # So many of the first steps are remembered, and as many of the latest.
 _REMEMBERED = 1024
@@ -53,7 +54,7 @@ class NoiseReuse(Check):
 
     name = "reuse"
     covers = spends = ("repeated_noise", "shared_noise")
-    needs = ("noise",)
+    needs = ("noise", "has_separate_noise")
     least_steps = 2
     _saved = ("_between", "_within", "_successive", "_previous", "_sketches", "_steps", "_shared")
 
@@ -82,9 +83,14 @@ class NoiseReuse(Check):
             return
         at = record.coordinates.sign_at
         signs = np.sign(record.noise[at] - _offset(record.noise)) * (at >= 0)
-        if message := self._sharing(signs, record.names):
+        message, is_within = self._sharing(signs, record.names)
+        if message:
             self._shared = True
             yield Finding("shared_noise", record.step, message)
+        if is_within:
+            # A tensor may then hold a single sign, which two fresh steps share half of the time.
+            yield Untested("repeated_noise", HIDDEN_BY_SHARING)
+            return
         earlier, agreement = self._earlier_copy(signs[0], record.step)
         if earlier is not None and agreement >= _COPY:
             yield _repeats(record.step, earlier)
@@ -112,7 +118,8 @@ class NoiseReuse(Check):
         self._sketches[slot], self._steps[slot] = sketch, step
         self._by_sketch.setdefault(sketch.tobytes(), step)
 
-    def _sharing(self, signs: Array, names: tuple[str, ...]) -> str | None:
+    def _sharing(self, signs: Array, names: tuple[str, ...]) -> tuple[str | None, bool]:
+        """What shares its noise, if anything, and whether the entries of some tensor do."""
         heads, used = signs[0], np.abs(signs[0])
         if len(self._pairs[0]) != math.comb(len(heads), 2):
             self._pairs = np.triu_indices(len(heads), 1)
@@ -121,10 +128,10 @@ class NoiseReuse(Check):
         place = self._within.observe(_agreement(signs[1::2] * signs[2::2]).ravel())
         if pair is not None:
             first, second = (names[side[pair]] for side in self._pairs)
-            return f"{first} and {second} get the same random numbers"
-        return (
-            None if place is None else f"entries of {names[place % len(names)]} share their noise"
-        )
+            return f"{first} and {second} get the same random numbers", place is not None
+        if place is None:
+            return None, False
+        return f"entries of {names[place % len(names)]} share their noise", True
 
     def _earlier_copy(self, heads: Array, step: int) -> tuple[int | None, float]:
         """The earlier step whose signs agree by more than chance, and by what share they do."""

@@ -49,7 +49,7 @@ class WeightChange(Check):
 
     name = "update"
     covers = ("update",)
-    needs = ("weights", "noise")
+    needs = ("weights", "noise", "has_separate_noise")
     least_steps = 2
 
     def __init__(self, run: Run) -> None:

@@ -86,15 +86,34 @@ def _sharpest_pairs(trials: Trials) -> list[list[Pair]]:
     return [first, *[group for group in others if group[0].is_faint][:1]]
 
 
-def _sum(trials: Trials, pair: Pair, *, larger: bool, **options: Any) -> Array:
-    records = [trials.faint[i] for i in pair.batch] if pair.is_faint else trials.records(pair.batch)
-    extra = [pair.added.record] * larger
-    batch = extra + records if pair.first else records + extra
-    return trials.clipper.clipped_sum(batch, gain=pair.gain, **options)
+def _others(trials: Trials, pair: Pair) -> list[Any]:
+    if pair.is_faint:
+        return [trials.faint[index] for index in pair.batch]
+    return trials.records(pair.batch)
+
+
+def sum_without(trials: Trials, pair: Pair, *, seed: int = 0, exact: bool = False) -> Array:
+    """The clipped sum of the pair's smaller batch."""
+    return trials.clipper.clipped_sum(_others(trials, pair), gain=pair.gain, seed=seed, exact=exact)
+
+
+def sum_with(trials: Trials, pair: Pair, *, seed: int = 0, exact: bool = False) -> Array:
+    """The clipped sum of the pair's larger batch."""
+    batch = _others(trials, pair)
+    batch.insert(0 if pair.first else len(batch), pair.added.record)
+    return trials.clipper.clipped_sum(batch, gain=pair.gain, seed=seed, exact=exact)
+
+
+def distance_now(trials: Trials, pair: Pair) -> float:
+    """How far apart a pair of an earlier step lies with today's weights, by a sketch."""
+    trials.forget_offsets()
+    if not pair.batch:
+        return float(norm(trials.alone(pair.added.record, pair.gain)))
+    return float(norm(sum_with(trials, pair) - sum_without(trials, pair)))
 
 
 def _measured(trials: Trials, pair: Pair, without: Array, **options: Any) -> Pair:
-    distance = float(norm(_sum(trials, pair, larger=True, **options) - without))
+    distance = float(norm(sum_with(trials, pair, **options) - without))
     coarse = trials.clipper.is_coarse
     # The other records' errors point anywhere, so they add up in squares.
     blur = math.hypot(1, coarse * COARSE_ROUNDING * len(pair.batch) ** 0.5) - 1
@@ -108,15 +127,13 @@ def farthest_beside_others(trials: Trials) -> Pair:
     """The pair that lies farthest apart; one of distinct real records, if that will do."""
     best = None
     for group in _pairs(trials):
-        without, pairs = _sum(trials, group[0], larger=False), [best] if best else []
+        without, pairs = sum_without(trials, group[0]), [best] if best else []
         for pair in group:
             with contextlib.suppress(Exception):
                 pairs.append(_measured(trials, pair, without))
         best = farthest(pairs)
         if best and best.is_too_far:
-            again = _measured(
-                trials, best, _sum(trials, best, larger=False, exact=True), exact=True
-            )
+            again = _measured(trials, best, sum_without(trials, best, exact=True), exact=True)
             if abs(again.distance - best.distance) > 0.1 * best.distance:
                 raise CannotTestError("the same two batches gave two different distances")
             best = again
@@ -137,14 +154,14 @@ def farthest_in_place(trials: Trials) -> Pair | None:
 
 
 def _farthest_swap(trials: Trials, first: Pair, *others: Pair) -> Pair | None:
-    usual, swaps = _sum(trials, first, larger=True), []
+    usual, swaps = sum_with(trials, first), []
     for pair in others:
         with contextlib.suppress(Exception):
             swap = _measured(trials, pair, usual)
             swaps.append(replace(swap, distance=swap.distance / 2))
     if (best := farthest(swaps)) is None or not best.is_too_far:
         return None
-    without = _sum(trials, best, larger=False, exact=True)
+    without = sum_without(trials, best, exact=True)
     return farthest([_measured(trials, pair, without, exact=True) for pair in (first, best)])
 
 
@@ -157,9 +174,9 @@ def farthest_on_average(trials: Trials, level: float) -> Pair | None:
     seeds, moves = itertools.count(1), []
 
     def move(pair: Pair, exact: bool = False) -> Array:
-        options = {"seed": next(seeds), "exact": exact}
-        return _sum(trials, pair, larger=True, **options) - _sum(
-            trials, pair, larger=False, **options
+        seed = next(seeds)
+        return sum_with(trials, pair, seed=seed, exact=exact) - sum_without(
+            trials, pair, seed=seed, exact=exact
         )
 
     for pair in itertools.chain(*_sharpest_pairs(trials)):

@@ -80,6 +80,10 @@ class Trials:
         )
         return (more * smaller - few * larger) / (more - few)
 
+    def forget_offsets(self) -> None:
+        """They hold for one step's weights."""
+        self._offsets.clear()
+
     def discovers_offset(self) -> bool:
         """Look for an offset that is the same whatever the records, and say if one is new."""
         if self.has_offset:

@@ -43,7 +43,7 @@ def test_half_the_noise_and_missing_clipping_are_named_within_three_steps(name):
 @pytest.mark.parametrize(
     ("name", "untested"),
     [
-        ("ghost clipping with bfloat16 parameters", []),
+        ("ghost clipping with bfloat16 parameters", ["sensitivity"]),
         ("adaptive clipping", []),
         ("adaptive ghost clipping", ["sensitivity"]),
     ],

@@ -255,6 +255,82 @@ def training_mode_returns(faulty: bool) -> Training:
     return training.after_each_step(lambda _: norm.train(faulty and next(steps) >= 5))
 
 
+def half_precision_sum(
+    faulty: bool, dtype: torch.dtype = torch.bfloat16, batch_size: int = 1024, **options: Any
+) -> Training:
+    """Like records in large batches. The twin has float32 weights, and computes under autocast."""
+    inputs = torch.randn(4 * batch_size, FEATURES) + 1
+    labels = (torch.rand(len(inputs)) < 0.05).long()
+    stored = dtype if faulty else torch.float32
+    data = TensorDataset(inputs.to(stored), labels)
+    loading = {"batch_size": batch_size}
+    training = Training(
+        perceptron().to(stored), data, loading=loading, max_grad_norm=0.1, **options
+    )
+
+    def loss(inputs: Tensor, labels: Tensor) -> Tensor:
+        with torch.autocast("cpu", dtype, enabled=not faulty):
+            return functional.cross_entropy(training.model(inputs).float(), labels)
+
+    training.loss = loss
+    return training
+
+
+def ghost_sum_under_autocast(faulty: bool) -> Training:
+    """The weights are in float32, but the second backward pass forms the sum in bfloat16."""
+    training = half_precision_sum(False, grad_sample_mode="ghost")
+    criterion = training.criterion
+
+    def loss(inputs: Tensor, labels: Tensor) -> Tensor:
+        with torch.autocast("cpu", torch.bfloat16, enabled=faulty):
+            return criterion(training.model(inputs).float(), labels)
+
+    training.loss = loss
+    return training
+
+
+def half_precision_passes(faulty: bool) -> Training:
+    """Each pass is too small to show it, and the sum of a whole step is not."""
+    training = half_precision_sum(faulty)
+
+    def step(batch: Any) -> None:
+        passes = list(zip(*(part.split(64) for part in batch), strict=True))
+        for number, physical in enumerate(passes, start=1):
+            training.optimizer.signal_skip_step(number < len(passes))
+            training.plain_step(physical)
+
+    training.step = step
+    return training
+
+
+def stale_rows(faulty: bool, *, cleared_every: int | None = None, **options: Any) -> Training:
+    """The loop adds each batch's per-record gradients to those that it holds, outside the probe.
+
+    The twin also changes them between backward() and step(), but each on its own.
+    """
+    training = Training(**options)
+    steps = count()
+    held: dict[Tensor, Tensor] = {}
+
+    def step(batch: Any) -> None:
+        if cleared_every and next(steps) % cleared_every == 0:
+            held.clear()
+        training.optimizer.zero_grad()
+        training.backward(batch)
+        for parameter in training.optimizer.params:
+            rows = parameter.grad_sample
+            if faulty and parameter in held:
+                shared = min(len(rows), len(held[parameter]))
+                rows[:shared] += held[parameter][:shared]
+            elif not faulty:
+                rows.clamp_(-0.01, 0.01)
+            held[parameter] = rows.clone()
+        training.optimizer.step()
+
+    training.step = step
+    return training
+
+
 _COUPLED = "changes the other records"
 BUGS = {
     "a class-weighted mean loss": Bug(class_weights, "sensitivity", _COUPLED),
@@ -278,6 +354,32 @@ BUGS = {
     "as many generated rows as real ones": Bug(generated_rows, "sensitivity", "2 rows"),
     "a BatchNorm back in training mode from step 6": Bug(
         training_mode_returns, "sensitivity", _COUPLED, most_steps=6
+    ),
+    "a sum of 1,024 records in bfloat16": Bug(
+        half_precision_sum, "sensitivity", "rounded to bfloat16"
+    ),
+    "a sum of 256 records in bfloat16": Bug(
+        functools.partial(half_precision_sum, batch_size=256), "sensitivity", "rounded to bfloat16"
+    ),
+    "a sum of 2,048 records in float16": Bug(
+        functools.partial(half_precision_sum, dtype=torch.float16, batch_size=2048),
+        "sensitivity",
+        "rounded to float16",
+    ),
+    "a sum in bfloat16 over passes of 64": Bug(
+        half_precision_passes, "sensitivity", "rounded to bfloat16"
+    ),
+    "ghost clipping's sum under autocast": Bug(
+        ghost_sum_under_autocast, "sensitivity", "rounded to bfloat16"
+    ),
+    "per-record gradients that are never cleared": Bug(
+        stale_rows, "carried_gradient", "batch before", most_steps=2
+    ),
+    "per-record gradients cleared once an epoch": Bug(
+        functools.partial(stale_rows, cleared_every=RECORDS // BATCH),
+        "carried_gradient",
+        "batch before",
+        most_steps=2,
     ),
     "momentum before the noise": Bug(
         momentum_before_noise, "carried_gradient", "next step", most_steps=2

@@ -65,7 +65,7 @@ class Training:
             criterion=nn.CrossEntropyLoss(),
             **{"noise_multiplier": 1.0, "max_grad_norm": 1.0} | options,
         )
-        criterion = ghost_loss[0] if ghost_loss else functional.cross_entropy
+        criterion = self.criterion = ghost_loss[0] if ghost_loss else functional.cross_entropy
         self.loss: Callable[..., Any] = lambda inputs, labels: criterion(self.model(inputs), labels)
         self.backward: Callable[[Any], Any] = lambda batch: self.loss(*batch).backward()
         self.step: Callable[[Any], Any] = self.plain_step

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -56,6 +57,18 @@ def one_key(faulty: bool) -> Training:
         return torch.randn(parameter.shape, generator=generator)
 
     return Training().noise_with(draw)
+
+
+def broadcast_noise(faulty: bool, shape: Callable[[torch.Size], Sequence[int]]) -> Training:
+    """The noise is drawn in a ``shape`` that is made from each tensor's own."""
+    layers = nn.Unflatten(1, (4, 6)), nn.Conv1d(4, 48, 3), nn.Flatten(), nn.Linear(192, 3)
+    return Training(nn.Sequential(*layers)).noise_with(
+        lambda p: torch.randn(tuple(shape(p.shape)) if faulty else p.shape)
+    )
+
+
+def _broadcast(shape: Callable[[torch.Size], Sequence[int]], words: str) -> Bug:
+    return Bug(functools.partial(broadcast_noise, shape=shape), "shared_noise", words)
 
 
 def closure(faulty: bool, *, adam: bool = False) -> Training:
@@ -206,6 +219,14 @@ BUGS = {
     "one entry in 500 without noise": Bug(bare_entries, "no_noise", "of the entries", most_steps=3),
     "noise only on the rows that were used": Bug(sparse_noise, "no_noise", "did not touch"),
     "one key for all tensors": Bug(one_key, "shared_noise", "same random numbers"),
+    "one noise value for a whole tensor": _broadcast(lambda shape: (), "whole tensor"),
+    "one noise value for each row": _broadcast(
+        lambda shape: (shape[0], *[1] * (len(shape) - 1)), "along dimension 1 and dimension 2"
+    ),
+    "the same noise in every row": _broadcast(lambda shape: shape[1:], "along dimension 0 of"),
+    "the same noise for every input channel": _broadcast(
+        lambda shape: (shape[0], 1, shape[2]) if len(shape) == 3 else shape, "along dimension 1 of"
+    ),
     "a closure that recomputes the gradient": Bug(closure, "update", "unclipped gradient"),
     "such a closure, with Adam and dropout": Bug(
         functools.partial(closure, adam=True), "update", "no trace of the noise", most_steps=2

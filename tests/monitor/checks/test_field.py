@@ -316,3 +316,24 @@ def test_noise_that_is_both_shared_and_repeated_gets_both_causes():
     for _ in range(3):
         training.step(next(batches))
     assert [finding.check for finding in monitor.findings] == ["shared_noise", "repeated_noise"]
+
+
+@pytest.mark.parametrize("has_probe", [True, False])
+@pytest.mark.parametrize("faulty", [True, False])
+def test_a_small_sum_in_half_precision_is_a_warning(faulty, has_probe):
+    build = functools.partial(sensitivity.half_precision_sum, batch_size=32)
+    report = report_of(build, faulty, **{} if has_probe else {"probe": None})
+    assert not report.findings
+    assert [warning.kind for warning in report.warnings] == ["rounded_sum"] * faulty
+    assert (status(report, "sensitivity") == "passed") == (has_probe and not faulty)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_one_noise_value_for_a_tensor_gets_no_second_cause(dtype):
+    torch.manual_seed(0)
+    training = sensitivity.half_precision_sum(True, dtype, batch_size=32)
+    training.noise_with(lambda _: 0.1 * torch.randn(()))
+    monitor = fdp.attach(training.optimizer, training.loader, **NO_LOOKS)
+    for batch in itertools.islice(training.batches(), 60):
+        training.step(batch)
+    assert {finding.check for finding in monitor.findings} - {"one_step"} == {"shared_noise"}
