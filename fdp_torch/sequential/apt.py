@@ -30,6 +30,7 @@ from fdp_torch.sequential.classifiers import (
 )
 from fdp_torch.sequential.kde import KdeClassifier, KdeFit
 from fdp_torch.sequential.method import Audits, Looks, RunningTest, classifier_name
+from fdp_torch.sequential.own_classifier import fresh_copy
 from fdp_torch.sequential.rows import SortedScores
 
 Rule = Literal["diagonal", "vertical"]
@@ -141,6 +142,7 @@ class RunningApt:
         self, method: Apt, envelope: Envelope, significance: float, may_reject: Tensor | None = None
     ) -> None:
         self._method, self._envelope, self._may_reject = method, envelope, may_reject
+        self._learner = fresh_copy(method._learner)
         self._sorted = SortedScores()
         self._critical = method._critical_value(significance)
 
@@ -158,7 +160,7 @@ class RunningApt:
         return self._method._next_look(int((pairs + 1) * growth)) - 1
 
     def refit(self, in_scores: Tensor, out_scores: Tensor, audits: Audits) -> None:
-        learner = self._method._learner
+        learner = self._learner
         if type(learner) is KdeClassifier:
             fresh = self._sorted.fresh(in_scores, out_scores)
             self._scorer = learner.fit_sorted(self._sorted.add(fresh))

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from fdp_torch.errors import InputError
 from fdp_torch.sequential.rows import sort_rows
+from fdp_torch.sequential.units import Unit
 
 Scorer = Callable[[Tensor], Tensor]
 """Maps outputs [rows, m] to estimated log-odds of "in" [rows, m], each output on its own."""
@@ -92,8 +93,12 @@ def operating_points(scorer: Scorer, in_scores: Tensor, out_scores: Tensor) -> O
 
 @dataclass(frozen=True)
 class _GaussianFit:
-    """Two normals of one variance. All fields [rows, 1]; ``gap`` is in standard deviations."""
+    """Two normals of one variance. All tensors are [rows, 1], and in ``unit``.
 
+    ``gap`` is the distance between the means, in standard deviations.
+    """
+
+    unit: Unit
     centre: Tensor
     deviation: Tensor
     gap: Tensor
@@ -101,7 +106,7 @@ class _GaussianFit:
     high: Tensor
 
     def __call__(self, values: Tensor) -> Tensor:
-        return (values - self.centre).mul_(self.gap / self.deviation)
+        return self.unit.convert(values).sub_(self.centre).mul_(self.gap / self.deviation)
 
     def operating_points(self) -> OperatingPoints:
         share = torch.linspace(0, 1, THRESHOLDS, dtype=self.low.dtype, device=self.low.device)
@@ -117,15 +122,20 @@ class GaussianClassifier:
 
     def fit(self, in_scores: Tensor, out_scores: Tensor) -> Scorer:
         sides = in_scores, out_scores
-        mean_in, mean_out = (side.mean(dim=1, keepdim=True) for side in sides)
-        variance = sum(side.var(dim=1, keepdim=True) for side in sides) / 2
         low = torch.minimum(*(side.amin(dim=1, keepdim=True) for side in sides))
         high = torch.maximum(*(side.amax(dim=1, keepdim=True) for side in sides))
+        unit = Unit.between(low, high)
+        low = unit.convert(low)
+        high = unit.convert(high)
+        sides = unit.convert(in_scores), unit.convert(out_scores)
+
+        mean_in, mean_out = (side.mean(dim=1, keepdim=True) for side in sides)
+        variance = sum(side.var(dim=1, keepdim=True) for side in sides) / 2
         # The floor keeps constant outputs finite. It also keeps the thresholds within a deviation
         # of each other, so that some part the sides with an α that has not underflowed to 0.
         deviation = torch.maximum(variance**0.5, (high - low) / THRESHOLDS + TINY)
         gap = (mean_in - mean_out) / deviation
-        return _GaussianFit((mean_in + mean_out) / 2, deviation, gap, low, high)
+        return _GaussianFit(unit, (mean_in + mean_out) / 2, deviation, gap, low, high)
 
     def __str__(self) -> str:
         return "gaussian"

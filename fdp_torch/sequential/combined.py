@@ -12,8 +12,8 @@ from fdp_torch.sequential.apt import Apt, AptOptions, RunningApt
 from fdp_torch.sequential.betting import Betting, RunningBetting
 from fdp_torch.sequential.caveats import level_warnings
 from fdp_torch.sequential.classifiers import GaussianClassifier
-from fdp_torch.sequential.kde import KdeClassifier
-from fdp_torch.sequential.method import Audits, RunningTest, classifier_name
+from fdp_torch.sequential.method import Audits, Method, RunningTest, classifier_name
+from fdp_torch.sequential.own_classifier import RecordingClassifier, is_built_in
 
 # Betting is the stronger test on nearly all scores, and giving this up costs it under 2% in pairs.
 _APT_SHARE = 0.05
@@ -59,12 +59,20 @@ class Combined(AptOptions):
         share = torch.tensor(shares, dtype=torch.float64, device=audits.row.device)
         # A user's classifier may keep its fit on itself. Fitted by APT as well, it would have seen
         # the pair that is bet on.
-        shared = type(self.classifier) in (GaussianClassifier, KdeClassifier)
-        apt = self.apt if shared else replace(self.apt, classifier=None)
+        apt = self.apt if is_built_in(self.classifier) else replace(self.apt, classifier=None)
         return [
             RunningBetting(self.betting, envelope, significance, audits, edition, share=1 - share),
             RunningApt(apt, envelope, _APT_SHARE * significance, may_reject=share > 0),
         ]
+
+
+def replayable(method: Method) -> Method:
+    """``method`` for one sequence of pairs, over which the verdict and then the bounds will go."""
+    if not isinstance(method, Betting | Combined) or method.classifier is None:
+        return method
+    if is_built_in(method.classifier):
+        return method
+    return replace(method, classifier=RecordingClassifier(method.classifier))
 
 
 def evidence_before_burn_in(claim: Claim, inside: Tensor, outside: Tensor) -> dict[str, float]:

@@ -111,8 +111,6 @@ class Engine:
             self._data = grown
         self._data[0, :, self.pairs : end] = in_scores
         self._data[1, :, self.pairs : end] = out_scores
-        # Squares must not overflow.
-        self._data[:, :, self.pairs : end].clamp_(-1e100, 1e100)
         return end
 
     def _seen(self, pairs: int) -> tuple[Tensor, Tensor]:

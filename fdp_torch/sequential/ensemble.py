@@ -10,7 +10,9 @@ from fdp_torch.sequential import parametric as models
 from fdp_torch.sequential.bets import BINS, count_bins, to_bins
 from fdp_torch.sequential.classifiers import Classifier, Scorer, fit_scorer, for_rows, log_odds
 from fdp_torch.sequential.kde import KdeClassifier, KdeFit
+from fdp_torch.sequential.own_classifier import fresh_copy
 from fdp_torch.sequential.rows import SortedScores, in_pieces, summary
+from fdp_torch.sequential.units import Unit
 
 # Until then a free-form classifier mostly learns noise.
 _PAIRS_FOR_CLASSIFIER = 24
@@ -32,10 +34,14 @@ class Ensemble:
         device: torch.device,
     ) -> None:
         """If it ``summarises``, the models are judged on a summary of the scores, and not all."""
-        self._classifier, self._parametric, self._summarises = classifier, parametric, summarises
+        self._classifier = fresh_copy(classifier)
+        self._parametric = parametric
+        self._summarises = summarises
         prior = torch.tensor((*models.PRIOR * parametric, 1.0), dtype=torch.float64, device=device)
         self._log_weight = prior.log().repeat(rows, 1)
         self._fitted = prior.new_empty(rows, 0)
+        # The unit in which the parametric models were fitted.
+        self._unit = Unit(prior.new_zeros(rows, 1), prior.new_ones(rows, 1))
         self._scorer: Scorer | None = None
         self._sorted = SortedScores()
 
@@ -47,7 +53,9 @@ class Ensemble:
         ordered = self._sorted.add(fresh)
         sides, sizes = self._summary(ordered)
         if self._parametric:
-            self._fitted = models.fit(sides, sizes)
+            self._unit = Unit.between(sides[:, :, :1].amin(dim=1), sides[:, :, -1:].amax(dim=1))
+            converted = self._unit.convert(sides.flatten(1)).view(sides.shape)
+            self._fitted = models.fit(converted, sizes)
         if not self._parametric or pairs >= _PAIRS_FOR_CLASSIFIER:
             if type(self._classifier) is KdeClassifier:
                 self._scorer = self._classifier.fit_sorted(ordered)
@@ -90,17 +98,20 @@ class Ensemble:
         They are [rows, m], but [rows, models, m] from the parametric models.
         """
 
-        def piece(classified: Tensor, values: Tensor, fitted: Tensor, weight: Tensor) -> Tensor:
+        def piece(
+            classified: Tensor, values: Tensor, fitted: Tensor, weight: Tensor, *unit: Tensor
+        ) -> Tensor:
             classified.clamp_(-self._limit, self._limit)
             if not self._parametric:
                 return work(classified, classified, classified[:, None][:, :0])
-            modelled = models.log_odds(fitted, values).clamp_(-self._limit, self._limit)
+            modelled = models.log_odds(fitted, Unit(*unit).convert(values))
+            modelled.clamp_(-self._limit, self._limit)
             mixed = torch.bmm(weight[:, None, :-1], modelled)[:, 0]
             mixed.addcmul_(classified, weight[:, -1:]).nan_to_num_(0.0)
             return work(mixed, classified, modelled)
 
         values = sides[0] if len(sides) == 1 else torch.cat(sides, dim=1)
-        per_row = values, self._fitted, self._weight
+        per_row = values, self._fitted, self._weight, *self._unit
         if isinstance(self._scorer, KdeFit):
             return self._scorer.map(piece, values, *per_row)
         # A classifier has no weight until it joins.
@@ -114,6 +125,7 @@ class Ensemble:
     def keep(self, rows: Tensor, of_rows: int) -> None:
         self._log_weight, self._weight = self._log_weight[rows], self._weight[rows]
         self._fitted = self._fitted[rows]
+        self._unit = Unit(self._unit.origin[rows], self._unit.scale[rows])
         self._sorted.keep(rows)
         if self._scorer is not None:
             self._scorer = for_rows(self._scorer, rows, of_rows)

@@ -9,7 +9,7 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from fdp_torch.sequential.classifiers import THRESHOLDS, TINY, OperatingPoints, Scorer
+from fdp_torch.sequential.classifiers import THRESHOLDS, OperatingPoints, Scorer
 from fdp_torch.sequential.density import bin_linearly, plug_in_bandwidth, robust_scale, smooth
 from fdp_torch.sequential.rows import in_pieces, sort_rows
 
@@ -149,14 +149,16 @@ class KdeClassifier:
         cells = max(50, min(1000, pairs // 10)) - 1
         low, high = ordered[:, :, :1].amin(dim=1), ordered[:, :, -1:].amax(dim=1)
         core = (ordered[:, :, int(0.65 * pairs)] - ordered[:, :, int(0.35 * pairs)]).amin(dim=1)
-        (ranked,) = torch.nonzero((high - low)[:, 0] > _MOST_RANGE * core, as_tuple=True)
+        span = (high - low)[:, 0]
+        (ranked,) = torch.nonzero((span > _MOST_RANGE * core) | span.isinf(), as_tuple=True)
 
         reach = -ndtri(0.25 / pairs)
         normal_scores = torch.linspace(-reach, reach, cells, dtype=low.dtype, device=low.device)
         levels = torch.special.ndtr(normal_scores)
         pooled = sort_rows(ordered[ranked].flatten(1))
         knots = pooled[:, (levels * (2 * pairs - 1)).round().long()].contiguous()
-        grid = _Grid(cells, low, ((high - low) / cells).clamp(min=TINY), ranked, knots)
+        step = ((high - low) / cells).clamp(min=torch.finfo(low.dtype).tiny)
+        grid = _Grid(cells, low, step, ranked, knots)
 
         def summarise(position: Tensor) -> Tensor:
             sides = position.view(-1, pairs)

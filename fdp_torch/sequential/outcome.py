@@ -8,14 +8,14 @@ from torch import Tensor
 
 from fdp_torch.sequential.combined import Combined, evidence_before_burn_in
 from fdp_torch.sequential.engine import Engine
-from fdp_torch.sequential.method import Looks
+from fdp_torch.sequential.method import Looks, Method
 
 
-def single_engine(settings: dict[str, Any], edition: int) -> Engine | None:
+def single_engine(method: Method, settings: dict[str, Any], edition: int) -> Engine | None:
     """A traced engine for one audit; None without a claim."""
     if settings["claim"] is None:
         return None
-    method, level = settings["method"], settings["significance"]
+    level = settings["significance"]
     return Engine(method, [settings["claim"]], significance=level, traced=True, edition=edition)
 
 

@@ -48,6 +48,8 @@ class AuditResult(Presented):
     in_scores: Tensor
     out_scores: Tensor
     _pairs: tuple[Tensor, Tensor]
+    # ``method`` as the bounds run it: it remembers the fits of a user's classifier.
+    _replayable: Method
     trace: dict[str, Tensor]
 
     @property
@@ -83,14 +85,14 @@ class AuditResult(Presented):
     @property
     def _betting(self) -> Method:
         """The test behind the bounds on ε, whose grids reach far beyond where APT is reliable."""
-        if isinstance(self.method, Combined):
-            return self.method.betting
-        return self.method if isinstance(self.method, Betting) else Betting()
+        if isinstance(self._replayable, Combined):
+            return self._replayable.betting
+        return self._replayable if isinstance(self._replayable, Betting) else Betting()
 
     @cached_property
     def mu_lower(self) -> float:
         """A lower bound on any μ for which μ-GDP holds, from inverting the same test."""
-        return inversion.mu_lower(self._pairs, self.method, self.significance)
+        return inversion.mu_lower(self._pairs, self._replayable, self.significance)
 
     @cached_property
     def epsilon_lower(self) -> float:

@@ -15,7 +15,7 @@ from fdp_torch.errors import InputError, LevelWarning, require_count, require_nu
 from fdp_torch.sequential.apt import Apt
 from fdp_torch.sequential.betting import Betting
 from fdp_torch.sequential.caveats import level_warnings
-from fdp_torch.sequential.combined import Combined
+from fdp_torch.sequential.combined import Combined, replayable
 from fdp_torch.sequential.dependence import without_copies
 from fdp_torch.sequential.method import EDITION, Method
 from fdp_torch.sequential.notes import Note
@@ -74,7 +74,8 @@ def audit_checked(
             f"There are {len(inside):,} in-scores and {len(outside):,} out-scores. The sequential "
             f"tests take a random {len(pairs[0]):,} of the larger side."
         )
-    engine = single_engine(settings, edition)
+    method = replayable(settings["method"])
+    engine = single_engine(method, settings, edition)
     if engine is not None:
         engine.feed(pairs[0][None], pairs[1][None])
     return AuditResult(
@@ -84,6 +85,7 @@ def audit_checked(
         in_scores=inside,
         out_scores=outside,
         _pairs=pairs,
+        _replayable=method,
     )
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from fdp_torch.errors import InputError, require_format, require_same
-from fdp_torch.sequential.combined import Combined
+from fdp_torch.sequential.combined import Combined, replayable
 from fdp_torch.sequential.dependence import dependence_in_stream
 from fdp_torch.sequential.engine import Engine
 from fdp_torch.sequential.method import EDITION, Method
@@ -54,6 +54,7 @@ class Auditor:
         self._settings = checked_settings(claim, method, significance, delta, seed)
         self._named_method, self._edition = method, EDITION
         warn_of_level(self._settings["method"], self._settings["claim"])
+        self._replayable = replayable(self._settings["method"])
         self._engine: Engine | None = None
         self._pieces: list[Tensor] = []
         self._count = self._checked_count = 0
@@ -83,11 +84,7 @@ class Auditor:
             return self.violated
         piece = torch.stack([inside, outside])
         if not self._has_rejected:
-            # If the classifier fails or the user interrupts, the half-fed engine is not kept.
-            engine, self._engine = self._current_engine(), None
-            if engine is not None:
-                engine.feed(piece[:1], piece[1:])
-            self._engine = engine
+            self._feed(piece)
         self._pieces.append(piece)
         self._count += len(inside)
         if self._has_rejected and self._count >= _RECHECK_GROWTH * self._checked_count:
@@ -95,13 +92,25 @@ class Auditor:
             self._checked_count = self._count
         return self.violated
 
+    def _feed(self, piece: Tensor) -> None:
+        try:
+            if (engine := self._current_engine()) is not None:
+                engine.feed(piece[:1], piece[1:])
+        except BaseException:
+            # The classifier failed or the user interrupted. Nothing that is half fed is kept.
+            self._engine = None
+            self._replayable = replayable(self._settings["method"])
+            raise
+
     def _find_dependence(self) -> str | None:
         return dependence_in_stream(*self._pairs().numpy())
 
     def _current_engine(self) -> Engine | None:
         """The engine after the pairs so far, replayed if need be; None without a claim."""
-        if self._engine is None and (engine := single_engine(self._settings, self._edition)):
-            engine.feed(*self._pairs()[:, None])
+        if self._engine is None:
+            engine = single_engine(self._replayable, self._settings, self._edition)
+            if engine is not None:
+                engine.feed(*self._pairs()[:, None])
             self._engine = engine
         return self._engine
 
@@ -137,6 +146,7 @@ class Auditor:
             in_scores=inside,
             out_scores=outside,
             _pairs=(inside, outside),
+            _replayable=self._replayable,
         )
 
     def state_dict(self) -> dict[str, Any]:
@@ -163,6 +173,7 @@ class Auditor:
         if settings["method"] != self._settings["method"]:
             warn_of_level(settings["method"], settings["claim"])
         self._settings, self._engine, self._pieces = settings, None, []
+        self._replayable = replayable(settings["method"])
         self._count = self._checked_count = 0
         self._dependence = None
         self._edition = state.get("edition", 1)

@@ -1,5 +1,6 @@
 """Trials drawn from stored scores."""
 
+import copy
 import hashlib
 from typing import Any
 
@@ -33,6 +34,7 @@ class Resample(Simulated):
             for values, name in ((in_scores, "in_scores"), (out_scores, "out_scores"))
         ]
         self._replace, self._claim = replace, claim
+        self._was_asked_to_replace = replace
         self._stored = min(len(side) for side in self._sides)
         if self._stored < 2:
             raise InputError("too few scores: resampling needs at least 2 a side")
@@ -68,7 +70,17 @@ class Resample(Simulated):
     def most_pairs(self) -> int | None:
         return None if self._replace else self._stored
 
+    def without_repeats(self) -> "Resample":
+        changed = copy.copy(self)
+        changed._replace = False
+        return changed
+
     def warnings(self, pairs: int) -> list[str]:
+        if self._was_asked_to_replace and not self._replace:
+            return [
+                "Each trial drew a score at most once, in spite of mechanism.replace=true. Your "
+                "classifier could recognise a score that comes again, and reject a true claim."
+            ]
         if pairs <= 1.1 * self._stored:
             return []
         return [

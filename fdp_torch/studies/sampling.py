@@ -53,6 +53,10 @@ class Mechanism(ABC):
         """The length of a trial at which the outputs run out."""
         return None
 
+    def without_repeats(self) -> "Mechanism":
+        """This source, changed so that no trial gets one stored score twice."""
+        return self
+
     def warnings(self, pairs: int) -> list[str]:
         """Why trials of this length could mislead."""
         return []

@@ -17,6 +17,7 @@ from fdp_torch.sequential.combined import Combined
 from fdp_torch.sequential.critical import stored_quantiles
 from fdp_torch.sequential.engine import Engine
 from fdp_torch.sequential.method import Method
+from fdp_torch.sequential.own_classifier import is_built_in
 from fdp_torch.sequential.stored import least_pairs
 from fdp_torch.studies.recorded import as_recorded
 from fdp_torch.studies.result import StudyResult
@@ -68,13 +69,17 @@ class Study:
                 )
             object.__setattr__(self, "claims", (own,))
         object.__setattr__(self, "method", for_black_box(self.method))
+        if not is_built_in(getattr(self.method, "classifier", None)):
+            # It could learn the side of each stored score by heart.
+            object.__setattr__(self, "mechanism", self.mechanism.without_repeats())
         needed, most = least_pairs(self.method), self.mechanism.most_pairs()
         if self.max_pairs is not None:
             needed = require_count("max_pairs", self.max_pairs, needed)
         if most is not None and most < needed:
             raise InputError(
                 f"too few scores: without replacement a trial of {needed:,} pairs needs as many "
-                f"a side, but there are {most:,}"
+                f"a side, but there are {most:,}. Only the built-in classifiers may draw with "
+                "replacement"
             )
         claims = len(self.claims)
         require_memory(f"{self.trials:,} trials", self.trials * claims * _OUTCOME_BYTES)

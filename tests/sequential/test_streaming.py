@@ -134,10 +134,10 @@ def test_a_failed_update_takes_no_pair(method):
         auditor.update([1, 2], [1])
     with pytest.raises(InputError, match="finite"):
         auditor.update(1, np.nan)
-    method.classifier.armed = True
+    Interrupted.armed = True
     with pytest.raises(KeyboardInterrupt):
         auditor.update(*scores[:, 55:])
-    method.classifier.armed = False
+    Interrupted.armed = False
     assert_same(auditor, fed(scores[:, :55], method=method))
     auditor.update(*scores[:, 55:])
     assert_same(auditor, fed(scores, method=method))
