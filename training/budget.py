@@ -34,7 +34,7 @@ class Budget:
 
     def _account(self, steps: int) -> float:
         try:
-            return self._run(steps).epsilon(self.delta, "add_remove")
+            return self._run(steps).epsilon(self.delta, "add_remove").upper
         except InputError:
             # The accountant has no bound for this run, and the report will say why.
             return math.inf

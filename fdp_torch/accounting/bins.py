@@ -1,57 +1,124 @@
-"""The ε of a Gaussian mechanism in which a record's bin is secret, by importance sampling.
+"""The table of a Gaussian mechanism in which a record is in one of many bins, in secret.
 
-With the patterns' Gram matrix G, the likelihood ratio is the mean over bins j of
-exp(xⱼ − Gⱼⱼ/2), where x is N(0, G) without the record (Chua et al., arXiv 2412.16802).
+With the Gram matrix G of the bins' patterns, the likelihood ratio is the mean over the bins j of
+exp(xⱼ − Gⱼⱼ/2), where x is N(0, G) without the record (Chua et al., arXiv 2412.16802). With
+independent noise G is diagonal, and that mean is found by convolution, from either side.
+Otherwise it is estimated by importance sampling.
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import fft
 from scipy.special import logsumexp
 
-Array = NDArray[np.float64]
+from fdp_torch.claims.accountant import rounded_phases
+from fdp_torch.claims.base import Array
+from fdp_torch.claims.composition import Side
+from fdp_torch.claims.pairs import MOST_LOSS, Pair, subsampled_gaussian
 
-_ENTRIES, _MOST_SAMPLES = 4_000_000, 100_000
+# Joining two tables takes the square of their length, which is this times the grid's fineness.
+_OUTCOMES_A_CELL = 12
+# A table's outcomes are placed so as to leave out tails of this chance.
+_NEGLIGIBLE = 1e-18
+# A schedule is rounded to so many kinds of bin.
+_MOST_KINDS = 8
+# The samples of the estimate, which is then good to about 1% of ε. See
+# test_correlated_bins_are_those_of_plain_monte_carlo.
+_MOST_SAMPLES = 100_000
+_MOST_ENTRIES = 4_000_000
 # The samples are moved this many standard deviations beyond the record, toward a large loss.
 _TILTS = np.array([0.0, 1.5, 3.0, 4.5])
-_CELLS = 4_000
+_ESTIMATED_OUTCOMES = 2_000
 
 
-def _weighted_losses(gram: Array) -> tuple[Array, Array]:
-    """Privacy losses, and their weights under the world with the record."""
-    random, bins = np.random.default_rng(0), len(gram)
-    count = min(_ENTRIES // bins, _MOST_SAMPLES)
+@lru_cache(maxsize=32)
+def independent_bins(mus: tuple[float, ...], side: Side) -> Pair:
+    """For a record that moves the output by ``mus[j]`` deviations if it is in bin j."""
+    rows = tuple((1 / mu, 1.0, 1) for mu in mus if mu > 0)
+    table = Pair(np.ones(1), np.ones(1))
+    bins = len(mus) - len(rows)
+    for sigma, _, count in rounded_phases(rows, _MOST_KINDS, is_upper=side.is_upper):
+        bins += count
+        alike = _equal_bins(1 / sigma, count, side)
+        table = _joined(alike, table, count / bins, side)
+    return table
+
+
+def _equal_bins(mu: float, count: int, side: Side) -> Pair:
+    if count == 1:
+        return _shortened(subsampled_gaussian(mu, 1.0, is_upper=side.is_upper), side)
+    if count % 2:
+        return _joined(_equal_bins(mu, 1, side), _equal_bins(mu, count - 1, side), 1 / count, side)
+    half = _equal_bins(mu, count // 2, side)
+    return _joined(half, half, 0.5, side)
+
+
+def _joined(first: Pair, second: Pair, chance_of_first: float, side: Side) -> Pair:
+    """Two sets of bins side by side, with the record in one of them."""
+    in_first = np.outer(first.with_record, second.without_record)
+    in_second = np.outer(first.without_record, second.with_record)
+    with_record = chance_of_first * in_first + (1 - chance_of_first) * in_second
+    without_record = np.outer(first.without_record, second.without_record)
+    return _shortened(Pair(with_record.ravel(), without_record.ravel()), side)
+
+
+def _shortened(table: Pair, side: Side) -> Pair:
+    """Its outcomes lie close together in the bulk of the losses, and ever further apart beyond."""
+    losses = table.losses
+    chances = table.with_record + table.without_record
+    counts = (np.abs(losses) < MOST_LOSS) & (chances > _NEGLIGIBLE / len(chances))
+    if not counts.any():
+        return table.coarsened(np.zeros(1), is_upper=side.is_upper)
+    losses = losses[counts]
+    scale = max(math.sqrt(np.average(losses**2, weights=chances[counts])), _NEGLIGIBLE)
+    # The margin keeps the outermost losses inside.
+    ends = np.arcsinh(np.array([losses.min(), losses.max()]) / scale) + np.array([-1e-3, 1e-3])
+    edges = scale * np.sinh(np.linspace(*ends, _OUTCOMES_A_CELL * side.grid.cells_per_deviation))
+    return table.coarsened(edges, is_upper=side.is_upper)
+
+
+def correlated_bins(gram: Array) -> Pair:
+    """An estimate for bins whose patterns have this Gram matrix."""
+    return _estimated(gram.tobytes(), len(gram))
+
+
+# Both sides, and every grid, ask for the same estimate.
+@lru_cache(maxsize=4)
+def _estimated(gram_bytes: bytes, bins: int) -> Pair:
+    gram = np.frombuffer(gram_bytes).reshape(bins, bins)
+    outputs = _tilted_outputs(gram)
+    lengths = np.sqrt(np.diag(gram))
+    losses = logsumexp(outputs - lengths**2 / 2, axis=1) - math.log(bins)
+    weights = np.exp(losses - _log_density_of_tilted(outputs, gram))
+    weights /= weights.sum()
+    edges = np.linspace(losses.min(), losses.max(), _ESTIMATED_OUTCOMES)
+    return Pair(weights, weights * np.exp(-losses)).coarsened(edges, is_upper=False)
+
+
+def _tilted_outputs(gram: Array) -> Array:
+    """Samples [count, bins]. A large loss comes from one bin or from all, so half go each way."""
+    random = np.random.default_rng(0)
+    bins = len(gram)
+    count = min(_MOST_ENTRIES // bins, _MOST_SAMPLES)
     values, vectors = np.linalg.eigh(gram)
     noise = random.normal(size=(count, bins)) @ (vectors * np.sqrt(values.clip(0))).T
-    # A large loss comes from one bin or from all together, so half the samples go each way.
-    lengths, mean = np.sqrt(np.diag(gram)), gram.mean(axis=1)
-    mean_length = math.sqrt(mean.mean())
-    own, tilt = random.integers(bins, size=count), _TILTS[np.arange(count) // 2 % len(_TILTS)]
-    one = gram[own] * (1 + tilt / lengths[own])[:, None]
-    x = noise + np.where(np.arange(count)[:, None] % 2, one, np.outer(1 + tilt / mean_length, mean))
-    loss = logsumexp(x - lengths**2 / 2, axis=1) - math.log(bins)
+    own_bin = random.integers(bins, size=count)
+    tilts = _TILTS[np.arange(count) // 2 % len(_TILTS)]
+    toward_one = gram[own_bin] * (1 + tilts / np.sqrt(np.diag(gram))[own_bin])[:, None]
+    toward_all = np.outer(1 + tilts / math.sqrt(gram.mean()), gram.mean(axis=1))
+    return noise + np.where(np.arange(count)[:, None] % 2, toward_one, toward_all)
+
+
+def _log_density_of_tilted(outputs: Array, gram: Array) -> Array:
+    """Against the outputs without the record, up to a constant."""
+    lengths = np.sqrt(np.diag(gram))
+    mean_length = math.sqrt(gram.mean())
     densities = []
-    for shift in _TILTS:
-        factor, overall = 1 + shift / lengths, 1 + shift / mean_length
-        densities.append(logsumexp(factor * x - (factor * lengths) ** 2 / 2, 1) - math.log(bins))
-        densities.append(overall * x.mean(axis=1) - (overall * mean_length) ** 2 / 2)
-    weights = np.exp(loss - logsumexp(densities, axis=0))
-    return loss, weights / weights.sum()
-
-
-def bins_epsilon(gram: Array, delta: float, epochs: int = 1) -> float:
-    """For ``epochs`` runs of that mechanism, each with bins of its own. Good to about 1%."""
-    loss, weights = _weighted_losses(gram)
-    cell = (loss.max() - loss.min()) / _CELLS
-    mass = np.bincount(np.rint((loss - loss.min()) / cell).astype(int), weights, _CELLS + 1)
-    size = _CELLS * epochs + 1
-    length = fft.next_fast_len(size, real=True)
-    mass = fft.irfft(fft.rfft(mass, length) ** epochs, length)[:size].clip(0)
-    grid = epochs * loss.min() + cell * np.arange(size)
-    # δ(ε) = P[loss > ε] − exp(ε) Q[loss > ε], at each point of the grid.
-    with np.errstate(divide="ignore"):
-        without = np.logaddexp.accumulate((np.log(mass) - grid)[::-1])[::-1]
-    deltas = mass[::-1].cumsum()[::-1] - np.exp(grid + without)
-    return max(float(grid[np.flatnonzero(deltas > delta).max(initial=0)] + cell / 2), 0.0)
+    for tilt in _TILTS:
+        one = 1 + tilt / lengths
+        exponents = one * outputs - (one * lengths) ** 2 / 2
+        densities.append(logsumexp(exponents, axis=1) - math.log(len(gram)))
+        every = 1 + tilt / mean_length
+        densities.append(every * outputs.mean(axis=1) - (every * mean_length) ** 2 / 2)
+    return np.asarray(logsumexp(densities, axis=0))

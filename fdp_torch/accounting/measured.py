@@ -1,198 +1,239 @@
-"""A run as it was measured, and the ε that can be shown for it."""
+"""A release as it was measured, and the ε that can be shown for it from above and from below.
 
+A `MeasuredRun` is plain data: the noise, the sampler and the sensitivity. A `Measurement` adds how
+precisely those are known.
+"""
+
+import itertools
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import binom
 
-from fdp_torch.accounting.bins import bins_epsilon
-from fdp_torch.accounting.correlated import MOST_BINS, CorrelatedNoise
-from fdp_torch.accounting.participation import IN_WORDS, Sampler
-from fdp_torch.claims import AccountantClaim, GaussianDP
-from fdp_torch.claims.accountant import LEAST_NOISE, History, composed_loss
+from fdp_torch.accounting.correlated import CorrelatedNoise
+from fdp_torch.accounting.samplers import FullBatches, Irregular, Poisson, Sampler
+from fdp_torch.accounting.samplers.base import LEAST_SIGMA
+from fdp_torch.claims.accountant import History, steps_in_words
+from fdp_torch.claims.base import Array
+from fdp_torch.claims.composition import Composition, Grid, Side
+from fdp_torch.claims.promise import Neighbours
+from fdp_torch.claims.two_sided import Bounds, refined
 
-# Each curve takes a good part of a second, and a report asks for the same one several times.
-accountant_claim = lru_cache(maxsize=16)(AccountantClaim)
-_MOST_MU = 1e3
-# A measurement that leaves the noise this uncertain settles nothing.
-_COARSE = 1.3
-
-
-def gaussian_epsilon(mu: float, delta: float) -> float:
-    return GaussianDP(mu).epsilon_at(delta) if mu < _MOST_MU else math.inf
-
-
-def _epsilon(loss: Any, delta: float) -> float:
-    return math.inf if loss is None else float(loss.get_epsilon_for_delta(delta))
+_ORDER_IS_KNOWN = "an attacker knows which records are in each batch"
+# Noise that may be this much larger than measured leaves ε uncertain by a third or more.
+_MOST_NOISE_SLACK = 1.3
+# A sampler shows its kind once records have come back, and a cap once it was reached a few times.
+# See test_a_sampler_is_not_accused_before_it_has_shown_its_kind.
+_STEPS_TO_SHOW = 64
+_TURNS_TO_SHOW = 2
 
 
-def _scaled(history: History, noise: float, rate: float = 1.0) -> History:
-    return tuple((s * noise, min(1.0, q * rate), steps) for s, q, steps in history)
+class Compositions(NamedTuple):
+    """Steps that reveal no more than a run does, steps that reveal no less, and their ε."""
 
-
-@lru_cache(maxsize=16)
-def _poisson_epsilon(history: History, delta: float, replaces: bool, group: int) -> float:
-    """For units of ``group`` records that each join by a coin of their own."""
-    from dp_accounting import NeighboringRelation
-    from dp_accounting.pld import privacy_loss_distribution as losses
-
-    def replacing(sigma: float, rate: float, cell: float) -> Any:
-        relation = NeighboringRelation.REPLACE_ONE
-        options = {"value_discretization_interval": cell, "neighboring_relation": relation}
-        return losses.from_gaussian_mechanism(sigma, sampling_prob=rate, **options)
-
-    def grouped(sigma: float, rate: float, cell: float) -> Any:
-        # Ganesh, arXiv 2401.10294. The least likely numbers of records are rounded up.
-        counts = np.arange(int(binom.isf(1e-14, group, rate)) + 1)
-        chances = binom.pmf(counts, group, rate)
-        chances[-1] += 1 - chances.sum()
-        return losses.from_mixture_gaussian_mechanism(
-            sigma, counts.tolist(), chances.clip(0).tolist(), value_discretization_interval=cell
-        )
-
-    if group > 1:
-        history = _scaled(history, 1 / 2 if replaces else 1)
-        if min(sigma / max(group * rate, 1) for sigma, rate, _ in history) < 4 * LEAST_NOISE:
-            return math.inf
-        return _epsilon(composed_loss(history, grouped, 300), delta)
-    if replaces:
-        return _epsilon(composed_loss(history, replacing, 10_000), delta)
-    return accountant_claim(history).epsilon_at(delta)
+    lower: Composition
+    upper: Composition
+    epsilon: Bounds
 
 
 @dataclass(frozen=True, kw_only=True)
 class MeasuredRun:
-    """All that the ε of a Gaussian mechanism depends on. Noise is in units of C.
+    """All that the ε of a series of Gaussian releases depends on. Noise is in units of C.
 
     Attributes:
-        history: its (σ, rate, steps).
+        history: its (σ, rate, steps), in order.
         worst_mu: the largest μ of any unit, given when it took part; None if that was not seen.
         correlated_noise: for noise that is correlated over steps, in place of the σ.
-        sensitivity: how many times C a record was seen to move a sum.
+        sensitivity: how many times C a record can move a sum, at every step.
+        raised_at: further factors of the sensitivity, each with the steps that it holds for.
     """
 
     history: History
-    sampler: Sampler = field(default_factory=Sampler)
+    sampler: Sampler = field(default_factory=Poisson)
     worst_mu: float | None = None
     correlated_noise: CorrelatedNoise | None = None
     sensitivity: float = 1.0
+    raised_at: tuple[tuple[float, tuple[int, ...]], ...] = ()
 
     def with_more_noise(self, noise: float, rate: float = 1.0) -> "MeasuredRun":
         """The same run with its noise, and its sampling rate, multiplied."""
-        return replace(
-            self, history=_scaled(self.history, 1, rate), sensitivity=self.sensitivity / noise
-        )
+        history = tuple((sigma, min(1.0, q * rate), steps) for sigma, q, steps in self.history)
+        return replace(self, history=history, sensitivity=self.sensitivity / noise)
+
+    def with_sensitivity(
+        self, factor: float, steps: Collection[int] | None = None
+    ) -> "MeasuredRun":
+        """The same run with its sensitivity multiplied.
+
+        Args:
+            factor: at least 1.
+            steps: those at which it is, counted from 1; None for all.
+        """
+        within = {step for step in steps or () if 1 <= step <= self.steps}
+        if steps is None or len(within) == self.steps:
+            return replace(self, sensitivity=self.sensitivity * factor)
+        if not within:
+            return self
+        return replace(self, raised_at=(*self.raised_at, (factor, tuple(sorted(within)))))
 
     @property
     def steps(self) -> int:
         return sum(steps for _, _, steps in self.history)
 
     @property
+    def is_textbook(self) -> bool:
+        """Whether it is DP-SGD as an accountant's rows describe it."""
+        return self.sampler.is_textbook and self.correlated_noise is None
+
+    @property
     def may_yet_show_its_sampler(self) -> bool:
         """Draws can refute Poisson sampling some time before they show what it is instead."""
         turns = self.steps * (self.sampler.rate or 1)
-        return self.sampler.kind == "irregular" and (self.steps < 64 or turns < 2)
+        is_early = self.steps < _STEPS_TO_SHOW or turns < _TURNS_TO_SHOW
+        return is_early and isinstance(self.sampler, Irregular)
 
-    def unamplified_mu(self, neighbours: str) -> float:
-        """If the draws were not seen, that of records which take even turns."""
-        mu = self.correlated_noise.worst_mu if self.correlated_noise else self.worst_mu
+    def unamplified_mu(self, neighbours: Neighbours) -> float:
+        """The μ of a unit among others with no gradient, for one who knows when it took part.
+
+        If the draws were not seen, it is that of records which take even turns, and so the least.
+        """
+        mu = self._seen_mu
         if mu is None:
-            turns = sum(rate * n / max(sigma, 1e-9) ** 2 for sigma, rate, n in self.history)
+            turns = sum(q * steps / max(s, LEAST_SIGMA) ** 2 for s, q, steps in self.history)
             mu = math.sqrt(turns * self.sampler.group)
         return mu * self.sensitivity * (2 if neighbours == "replace" else 1)
 
-    def epsilon(self, delta: float, neighbours: str) -> float:
-        """The least ε that is known to hold, with the sampler's secrecy or without it."""
-        amplified = self.amplified_epsilon(delta, neighbours)
-        if amplified is not None and self.worst_mu is None and self.correlated_noise is None:
-            return amplified
-        plain = gaussian_epsilon(self.unamplified_mu(neighbours), delta)
-        return plain if amplified is None else min(plain, amplified)
+    def epsilon(self, delta: float, neighbours: Neighbours, settle: float | None = None) -> Bounds:
+        """The run's ε from both sides.
 
-    def least_epsilon(self, delta: float, neighbours: str) -> float:
-        """Where a sampler's secrecy may count for more than is known, Poisson's stands in."""
-        epsilon = self.epsilon(delta, neighbours)
-        if self.sampler.rate is None:
-            # The draws were not seen, so the records may have taken turns.
-            epsilon = min(epsilon, gaussian_epsilon(self.unamplified_mu(neighbours), delta))
-        if not self.sampler.is_secret or self.amplified_epsilon(delta, neighbours) is not None:
-            return epsilon
-        history = self._single_steps(self.history)
-        return min(epsilon, _poisson_epsilon(history, delta, neighbours == "replace", 1))
+        Args:
+            settle: a threshold. The grid is refined only until ε is known to lie on one side of it.
+        """
+        return refined(lambda grid: self.compositions(delta, neighbours, grid).epsilon, settle)
 
-    def _single_steps(self, history: History) -> History:
-        """The history with the σ that one step has on its own."""
-        if self.correlated_noise is not None:
-            sigma = 1 / max(self.correlated_noise.single_mu, 1e-9)
-            history = tuple((sigma, rate, steps) for _, rate, steps in history)
-        return _scaled(history, 1 / self.sensitivity)
+    def compositions(self, delta: float, neighbours: Neighbours, grid: Grid) -> Compositions:
+        """The best that is known from each side at this δ, in a form that composes."""
+        sampler = self.sampler
+        from_above = Side(grid, is_upper=True)
+        from_below = Side(grid, is_upper=False)
+        is_estimate = sampler.is_estimate or self.correlated_noise is not None
 
-    def amplified_epsilon(self, delta: float, neighbours: str) -> float | None:
-        """With the sampler's secrecy; None where no bound is known that takes credit for it."""
-        sampler, replaces = self.sampler, neighbours == "replace"
-        history, group = self._single_steps(self.history), sampler.group
-        if sampler.is_whole_groups:
-            history, group = _scaled(history, 1 / group), 1
-        if sampler.kind == "cyclic_poisson" and group == 1:
-            # Choquette-Choo et al., arXiv 2306.08153: turns a cycle apart are separate steps.
-            sigma = min(sigma for sigma, _, _ in history)
-            rate = min(1.0, max(rate for _, rate, _ in history) * sampler.period)
-            turns = math.ceil(self.steps / sampler.period)
-            return _poisson_epsilon(((sigma, rate, turns),), delta, replaces, 1)
-        if sampler.kind in ("bins", "new_bins") and sampler.group == 1 and not replaces:
-            return self._bins_epsilon(delta)
-        if self.correlated_noise is not None:
-            return None
-        if sampler.kind == "poisson":
-            return _poisson_epsilon(history, delta, replaces, group)
-        if sampler.kind == "fixed_size" and group == 1:
-            # Lebeda et al., arXiv 2405.20769: a record that joins pushes another out.
-            return _poisson_epsilon(_scaled(history, 1 / 2), delta, False, 1)
-        if sampler.kind == "truncated" and group == 1 and not replaces:
-            return self._truncated_epsilon(history, delta)
-        return None
+        upper = self._with_secret_draws(neighbours, from_above)
+        if math.isinf(upper.mu) and self._seen_mu is not None:
+            upper = Composition(mu=self._mu_from_above(self._seen_mu, neighbours))
+            # Another run of the same sampler may draw some unit more often than this one did.
+            is_estimate |= not sampler.takes_even_turns or sampler.separate_draws > 1
 
-    def _bins_epsilon(self, delta: float) -> float | None:
-        period, mu = self.sampler.period, self.unamplified_mu("add_remove")
-        if period > MOST_BINS or not 0 < mu < 30:
-            return None
-        is_fixed = self.sampler.kind == "bins"
-        if self.correlated_noise is not None:
-            gram = self.correlated_noise.gram
-            is_known = is_fixed and gram is not None and len(gram) == period
-            return (
-                bins_epsilon(gram * self.sensitivity**2, delta)
-                if is_known and gram is not None
-                else None
-            )
-        epochs = 1 if is_fixed else math.ceil(self.steps / period)
-        return bins_epsilon(np.eye(period) * mu**2 / epochs, delta, epochs)
+        def least_epsilon(composition: Composition) -> float:
+            return composition.epsilon(delta, from_below)
 
-    def _truncated_epsilon(self, history: History, delta: float) -> float:
-        from dp_accounting.pld.privacy_loss_distribution import (
-            from_truncated_subsampled_gaussian_mechanism,
+        lower = self._with_secret_draws(neighbours, from_below)
+        with_known_draws = Composition(mu=self.unamplified_mu(neighbours))
+        assumes = sampler.assumes
+        if not sampler.is_secret and least_epsilon(with_known_draws) > least_epsilon(lower):
+            lower = with_known_draws
+            assumes = None if isinstance(sampler, FullBatches) else _ORDER_IS_KNOWN
+        elif sampler.rate is None:
+            # The draws were not seen, so the records may have taken even turns.
+            lower = min(lower, with_known_draws, key=least_epsilon)
+
+        most = upper.epsilon(delta, from_above)
+        if least_epsilon(lower) > most:
+            # Only estimates cross.
+            lower = upper
+        epsilon = Bounds(min(least_epsilon(lower), most), most, is_estimate, assumes)
+        return Compositions(lower, upper, epsilon)
+
+    def rho(self, neighbours: Neighbours) -> Bounds:
+        """The least ρ for which the run is ρ-zCDP, from both sides.
+
+        A Rényi divergence of high order is that of the worst draws, however rare. So sampling
+        amplifies nothing, and ρ is μ²/2 for the μ of those draws.
+        """
+        sampler = self.sampler
+        is_estimate = self.correlated_noise is not None
+        least = self.unamplified_mu(neighbours)
+        worst_case = sampler.worst_case_mu(self._separate_steps())
+        if worst_case is None or self.correlated_noise is not None:
+            most = math.inf
+            if self._seen_mu is not None:
+                most = self._mu_from_above(self._seen_mu, neighbours)
+            is_estimate |= not sampler.takes_even_turns or sampler.separate_draws > 1
+        else:
+            most = 0.0
+        if worst_case is not None:
+            most = max(most, worst_case * sampler.largest_move(neighbours))
+        if sampler.is_secret and neighbours == "replace":
+            # What replaces the unit may not be drawn at all.
+            least /= 2
+        if worst_case is not None and sampler.rate is not None:
+            least = max(least, worst_case)
+        return Bounds(min(least, most) ** 2 / 2, most**2 / 2, is_estimate)
+
+    @property
+    def _seen_mu(self) -> float | None:
+        return self.correlated_noise.worst_mu if self.correlated_noise else self.worst_mu
+
+    @property
+    def _largest_sensitivity(self) -> float:
+        return self.sensitivity * float(self._raised_by_step().max() if self.raised_at else 1)
+
+    def _mu_from_above(self, seen_mu: float, neighbours: Neighbours) -> float:
+        move = self.sampler.largest_move(neighbours)
+        return seen_mu * self._largest_sensitivity * move if math.isfinite(move) else math.inf
+
+    def _with_secret_draws(self, neighbours: Neighbours, side: Side) -> Composition:
+        history = self._separate_steps()
+        noise = self.correlated_noise
+        if noise is None:
+            return self.sampler.composition(history, neighbours, side)
+        if noise.gram is not None:
+            sensitivity = self._largest_sensitivity if side.is_upper else self.sensitivity
+            noise = replace(noise, gram=noise.gram * sensitivity**2)
+        return self.sampler.correlated_composition(noise, history, neighbours, side)
+
+    def _raised_by_step(self) -> Array:
+        factors = np.ones(self.steps)
+        for factor, steps in self.raised_at:
+            factors[np.array(steps) - 1] *= factor
+        return factors
+
+    def _separate_steps(self) -> History:
+        """The history with the σ that hides one draw in one step, over that draw's sensitivity."""
+        drawn_together = self.sampler.group // self.sampler.separate_draws
+        rows = []
+        for sigma, rate, steps in self.history:
+            if self.correlated_noise is not None:
+                sigma = 1 / max(self.correlated_noise.single_mu, LEAST_SIGMA)
+            rows.append((sigma / (self.sensitivity * drawn_together), rate, steps))
+        if not self.raised_at:
+            return tuple(rows)
+        factors = iter(self._raised_by_step().tolist())
+        return tuple(
+            (sigma / factor, rate, len(list(alike)))
+            for sigma, rate, steps in rows
+            for factor, alike in itertools.groupby(itertools.islice(factors, steps))
         )
 
-        def step(sigma: float, rate: float, cell: float) -> Any:
-            sizes = self.sampler.records, rate, self.sampler.cap
-            return from_truncated_subsampled_gaussian_mechanism(*sizes, sigma, cell)
-
-        return _epsilon(composed_loss(history, step, 5_000), delta)
-
     def __str__(self) -> str:
-        sigmas = sorted({sigma for sigma, _, _ in self.history})
-        noise = f"σ = {sigmas[0]:.3g}" + f" to {sigmas[-1]:.3g}" * (len(sigmas) > 1)
-        parts = [f"{self.steps:,} step{'s' * (self.steps != 1)}", IN_WORDS[self.sampler.kind]]
-        if self.sampler.kind in ("poisson", "truncated", "fixed_size"):
-            parts[1] += f" at a rate of {max(rate for _, rate, _ in self.history):.3g}"
-        if not self.sampler.draws and self.sampler.kind == "poisson":
-            parts[1] = f"batches that are taken to be {parts[1].replace(' batches', '')}"
-        parts.append("noise that is correlated over steps" if self.correlated_noise else noise)
-        parts += [f"up to {self.sampler.group:,} records a user"] * (self.sampler.group > 1)
-        parts += [f"records that move a sum by {self.sensitivity:.3g} C"] * (self.sensitivity > 1)
+        parts = [steps_in_words(self.steps), self.sampler.in_words(self.history)]
+        sigmas = [sigma for sigma, _, _ in self.history]
+        if self.correlated_noise is not None:
+            parts.append("noise that is correlated over steps")
+        elif min(sigmas) < max(sigmas):
+            parts.append(f"σ = {min(sigmas):.3g} to {max(sigmas):.3g}")
+        else:
+            parts.append(f"σ = {sigmas[0]:.3g}")
+        if self.sampler.group > 1:
+            parts.append(f"up to {self.sampler.group:,} records a user")
+        if self.raised_at:
+            where = steps_in_words(int((self._raised_by_step() > 1).sum()))
+            most = self._largest_sensitivity
+            parts.append(f"records that move a sum by up to {most:.3g} C in {where}")
+        elif self.sensitivity > 1:
+            parts.append(f"records that move a sum by {self.sensitivity:.3g} C")
         return ", ".join(parts)
 
 
@@ -214,7 +255,7 @@ class Measurement:
     @property
     def is_fine(self) -> bool:
         """Whether it is whole and precise enough to show that a promise holds."""
-        return not self.is_partial and self.noise_slack <= _COARSE
+        return not self.is_partial and self.noise_slack <= _MOST_NOISE_SLACK
 
     def kindest(self) -> MeasuredRun:
         """The most private run that the measurement allows."""

@@ -2,6 +2,7 @@
 
 from fdp_torch.claims.accountant import AccountantClaim
 from fdp_torch.claims.base import Claim
+from fdp_torch.claims.concentrated import ConcentratedDP
 from fdp_torch.claims.custom import FunctionClaim, TableClaim
 from fdp_torch.claims.families import ApproxDP, GaussianDP, LaplaceDP
 
@@ -9,6 +10,7 @@ __all__ = [
     "AccountantClaim",
     "ApproxDP",
     "Claim",
+    "ConcentratedDP",
     "FunctionClaim",
     "GaussianDP",
     "LaplaceDP",

@@ -1,73 +1,124 @@
-"""The trade-off curve that an accountant's history promises."""
+"""The trade-off curve, and the ε, of DP-SGD with an accountant's history."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
-from fdp_torch.claims.base import Claim, Lines
-from fdp_torch.claims.loss import lines_of_loss
+from fdp_torch.claims.base import MAX_LOG_ODDS, Array, Claim, Lines
+from fdp_torch.claims.composition import Composition, Grid, Side
+from fdp_torch.claims.loss import SMALLEST_DELTA, lines_of_profile
+from fdp_torch.claims.pairs import Pair, subsampled_gaussian
 from fdp_torch.claims.tensors import claim_number, typed_values
+from fdp_torch.claims.two_sided import Bounds, refined
 from fdp_torch.errors import InputError, require_count
 
+# Rows of (σ, sampling rate, steps).
 History = tuple[tuple[float, float, int], ...]
 
-# Composition time grows with the number of distinct (σ, rate) phases.
-_MAX_PHASES = 48
-# Below this σ a step hides nothing that an audit could measure, and the loss grid explodes.
+# Below this σ a step hides nothing that an audit could measure, and its losses overflow.
 LEAST_NOISE = 0.05
 _MOST_STEPS = 10**9
-# A mean privacy loss of more cells than this is far beyond any promise, and would take hours.
-_MOST_MEAN_CELLS = 2 * 10**6
+# A lower bound tests a hundred curves, so each gets one grid, and no refining.
+_CURVE_GRID = Grid(cells_per_deviation=24, most_cells=2**18, most_phases=48)
+# A simulated run draws its scores from the lattice, so they must not fall on a few values.
+_SIMULATION_GRID = Grid(cells_per_deviation=128, most_cells=2**18, most_phases=48)
+# The chance of the tails that a curve leaves out. No audit has the scores to see it.
+_NEGLIGIBLE = 1e-12
 
 
-def rounded_phases(history: History, most: int = _MAX_PHASES) -> Counter[tuple[float, float]]:
-    """Steps per (σ, rate). A long schedule is rounded to less noise and higher rates."""
-    phases: Counter[tuple[float, float]] = Counter()
+def rounded_phases(history: History, most: int, *, is_upper: bool) -> History:
+    """At most ``most`` rows for the same steps, in any order.
+
+    Args:
+        is_upper: whether to round to less noise and higher rates, or else the other way.
+    """
+    exact: Counter[tuple[float, float]] = Counter()
     for sigma, rate, steps in history:
-        phases[sigma, rate] += steps
-    exact, width = phases, 1e-3
-    while len(phases) > most:
-        cells: dict[tuple[float, float], list[tuple[float, float]]] = {}
+        exact[sigma, rate] += steps
+    groups = [[phase] for phase in exact]
+    width = 1e-3
+    while len(groups) > most:
+        alike = defaultdict(list)
         for sigma, rate in exact:
-            cell = math.log(sigma) // width, math.log(rate) // width
-            cells.setdefault(cell, []).append((sigma, rate))
-        phases = Counter()
-        for members in cells.values():
-            worst = min(sigma for sigma, _ in members), max(rate for _, rate in members)
-            phases[worst] = sum(exact[member] for member in members)
+            alike[math.log(sigma) // width, math.log(rate) // width].append((sigma, rate))
+        groups = list(alike.values())
         width *= 1.25
-    return phases
+    rows = []
+    for group in groups:
+        sigmas, rates = zip(*group, strict=True)
+        steps = sum(exact[phase] for phase in group)
+        if is_upper:
+            rows.append((min(sigmas), max(rates), steps))
+        else:
+            rows.append((max(sigmas), min(rates), steps))
+    return tuple(rows)
 
 
-def _mean_loss(sigma: float, rate: float) -> float:
-    """About the mean privacy loss of one step."""
-    return min(rate**2 * math.expm1(sigma**-2), rate * sigma**-2) / 2
+def composition_of(
+    history: History, step: Callable[[float, float], Pair], side: Side
+) -> Composition:
+    """A history's steps, where ``step(1 / σ, rate)`` gives the table of one for that side."""
+    if side.is_upper and min(sigma for sigma, _, _ in history) < LEAST_NOISE:
+        return Composition(mu=math.inf)
+    # More noise reveals less, so a bound from below stays one.
+    history = tuple((max(sigma, LEAST_NOISE), rate, steps) for sigma, rate, steps in history)
+    phases = rounded_phases(history, side.grid.most_phases, is_upper=side.is_upper)
+    return Composition(tuple((step(1 / sigma, rate), steps) for sigma, rate, steps in phases))
 
 
-def composed_loss(
-    history: History, step: Callable[[float, float, float], Any], most_cells: int = 40_000
-) -> Any:
-    """The loss of ``step(σ, rate, cell)`` over a history; None if that promises nothing."""
-    if min(sigma for sigma, _, _ in history) < LEAST_NOISE:
-        return None
-    phases = rounded_phases(history)
-    # A cell's error adds up over steps, so cells must be fine next to one step's loss;
-    # and few enough to span the widest loss.
-    typical = min(rate / sigma for sigma, rate in phases)
-    widest = max(20 / sigma + 1 / sigma**2 for sigma, _ in phases)
-    total, cell = None, max(typical / 40, widest / most_cells)
-    if sum(steps * _mean_loss(*phase) for phase, steps in phases.items()) > _MOST_MEAN_CELLS * cell:
-        return None
-    for (sigma, rate), steps in phases.items():
-        loss = step(sigma, rate, cell)
-        loss = loss.self_compose(steps) if steps > 1 else loss
-        total = loss if total is None else total.compose(loss)
-    return total
+def dp_sgd(history: History, side: Side) -> Composition:
+    """Poisson-sampled Gaussian steps, for adding or removing one record.
+
+    One record with a gradient of norm C, among others with none, is the worst case (Zhu, Dong
+    and Wang, arXiv 2106.08567). So one pair gives both sides.
+    """
+    return composition_of(history, partial(subsampled_gaussian, is_upper=side.is_upper), side)
+
+
+# A report asks for the same history's ε and curve several times.
+@lru_cache(maxsize=32)
+def _epsilon_bounds(history: History, delta: float) -> Bounds:
+    def bounds_on(grid: Grid) -> Bounds:
+        sides = [Side(grid, is_upper=False), Side(grid, is_upper=True)]
+        lower, upper = (dp_sgd(history, side).epsilon(delta, side) for side in sides)
+        return Bounds(lower, upper)
+
+    return refined(bounds_on)
+
+
+@lru_cache(maxsize=16)
+def _curve(history: History) -> Lines:
+    steps = dp_sgd(history, Side(_CURVE_GRID, is_upper=True))
+    if math.isinf(steps.mu):
+        return Lines(np.empty(0), np.empty(0))
+    removing, adding = steps.distributions(_CURVE_GRID, _NEGLIGIBLE)
+    return lines_of_profile(
+        lambda epsilons: np.maximum(removing.delta_at(epsilons), adding.delta_at(epsilons)),
+        most_epsilon=removing.epsilon_at(SMALLEST_DELTA),
+    )
+
+
+def loss_in_both_worlds(history: History) -> tuple[Array, Array, Array]:
+    """The run's losses in rising order, and their probabilities with the record and without."""
+    steps = dp_sgd(history, Side(_SIMULATION_GRID, is_upper=True))
+    removing, _ = steps.distributions(_SIMULATION_GRID, _NEGLIGIBLE)
+    if not removing.chances.any():
+        # The run hides nothing.
+        return np.array([0.0, 1.0]), np.array([0.0, 1.0]), np.array([1.0, 0.0])
+    # A larger factor would blow up the transform's rounding.
+    without_record = removing.chances * np.exp(-removing.losses.clip(min=-MAX_LOG_ODDS / 2))
+    # The rest are losses so low that they all but never occur with the record.
+    without_record[0] += max(0.0, 1 - without_record.sum())
+    return removing.losses, removing.chances, without_record
+
+
+def steps_in_words(steps: int) -> str:
+    return "1 step" if steps == 1 else f"{steps:,} steps"
 
 
 def _whole(steps: Any) -> Any:
@@ -79,8 +130,7 @@ def _whole(steps: Any) -> Any:
 class AccountantClaim(Claim):
     """The curve of Poisson-sampled Gaussian steps, for adding or removing one record.
 
-    It comes from dp-accounting's pessimistic privacy loss distribution, so every rounding
-    weakens the claim.
+    Every rounding weakens the claim, so that no test rejects it for a run that keeps it.
 
     Args:
         history: ``(noise_multiplier, sample_rate, steps)`` entries, as in the ``history`` of an
@@ -114,30 +164,19 @@ class AccountantClaim(Claim):
             )
         object.__setattr__(self, "history", entries)
 
-    @cached_property
-    def _loss(self) -> Any:
-        """The composed privacy loss distribution; None if the history promises nothing."""
-        from dp_accounting.pld.privacy_loss_distribution import from_gaussian_mechanism
-
-        def step(sigma: float, rate: float, cell: float) -> Any:
-            return from_gaussian_mechanism(
-                sigma, sampling_prob=rate, value_discretization_interval=cell
-            )
-
-        return composed_loss(self.history, step)
-
     def _supporting_lines(self) -> Lines:
-        if self._loss is None:
-            return Lines(np.empty(0), np.empty(0))
-        return lines_of_loss(self._loss)
+        return _curve(self.history)
+
+    def epsilon_bounds(self, delta: float) -> Bounds:
+        """The true ε of these steps from both sides, which as a rule agree to 0.2%."""
+        return _epsilon_bounds(self.history, claim_number("delta", delta, 0, 1))
 
     def epsilon_at(self, delta: float) -> float:
-        delta = claim_number("delta", delta, 0, 1)
-        return math.inf if self._loss is None else float(self._loss.get_epsilon_for_delta(delta))
+        return self.epsilon_bounds(delta).upper
 
     def to_dict(self) -> dict[str, Any]:
         return {"kind": "accountant", "history": [list(entry) for entry in self.history]}
 
     def __str__(self) -> str:
         steps = sum(entry[2] for entry in self.history)
-        return f"the accountant's curve after {steps:,} step{'s' * (steps != 1)}"
+        return f"the accountant's curve after {steps_in_words(steps)}"

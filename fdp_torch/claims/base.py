@@ -53,7 +53,9 @@ class Claim(ABC):
 
     def _curve(self, alpha: Array) -> Array:
         weight, risk = (column[1:] for column in self._lines)
-        return ((risk - weight * alpha[..., None]) / (1 - weight)).max(axis=-1)
+        highest = ((risk - weight * alpha[..., None]) / (1 - weight)).max(axis=-1)
+        # The steepest lines divide by a rounded difference.
+        return np.minimum(highest, 1 - alpha)
 
     def _corners(self) -> tuple[Array, Array]:
         """The points (α, β) at which the curve bends."""

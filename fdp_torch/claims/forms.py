@@ -8,7 +8,8 @@ from typing import Any
 
 from fdp_torch.claims.accountant import AccountantClaim
 from fdp_torch.claims.base import Claim
-from fdp_torch.claims.families import ApproxDP, GaussianDP
+from fdp_torch.claims.concentrated import ConcentratedDP
+from fdp_torch.claims.families import ApproxDP
 from fdp_torch.claims.loss import LossClaim
 from fdp_torch.claims.tensors import typed_values
 from fdp_torch.errors import InputError
@@ -114,21 +115,38 @@ def _of_pld_accountant(accountant: Any, delta: float) -> Claim:
     return LossClaim(loss)
 
 
-def _rows(event: Any, times: int = 1) -> list[tuple[float, float, int]] | None:
-    """An event that consists of Gaussian steps, Poisson-sampled or not."""
+def _parts(event: Any, times: int = 1) -> list[tuple[Any, int]]:
+    """The single events that ``event`` composes, each with how often it happens."""
     match type(event).__name__:
-        case "GaussianDpEvent":
-            return [(event.noise_multiplier, 1.0, times)]
-        case "PoissonSampledDpEvent" if type(event.event).__name__ == "GaussianDpEvent":
-            return [(event.event.noise_multiplier, event.sampling_probability, times)]
         case "SelfComposedDpEvent":
-            return _rows(event.event, times * event.count) if event.count else []
+            return _parts(event.event, times * event.count) if event.count else []
         case "ComposedDpEvent":
-            parts = [_rows(part, times) for part in event.events]
-            return None if None in parts else [row for part in parts for row in part or ()]
+            return [part for each in event.events for part in _parts(each, times)]
         case "NoOpDpEvent":
             return []
-    return None
+    return [(event, times)]
+
+
+def _rows(event: Any) -> list[tuple[float, float, int]] | None:
+    """An event that consists of Gaussian steps, Poisson-sampled or not."""
+    rows = []
+    for part, times in _parts(event):
+        is_sampled = type(part).__name__ == "PoissonSampledDpEvent"
+        step = part.event if is_sampled else part
+        if type(step).__name__ != "GaussianDpEvent":
+            return None
+        rate = part.sampling_probability if is_sampled else 1.0
+        rows.append((step.noise_multiplier, rate, times))
+    return rows
+
+
+def _of_zcdp(event: Any) -> ConcentratedDP | None:
+    """An event that consists of zCDP releases, whose ρ and ξ add up."""
+    parts = _parts(event)
+    if any(type(part).__name__ != "ZCDpEvent" for part, _ in parts):
+        return None
+    rho = sum(part.rho * times for part, times in parts)
+    return ConcentratedDP(rho, xi=sum(part.xi * times for part, times in parts))
 
 
 def _of_event(event: Any, delta: float, neighbours: str) -> Claim:
@@ -138,9 +156,8 @@ def _of_event(event: Any, delta: float, neighbours: str) -> Claim:
         raise InputError(_EMPTY)
     if rows and neighbours != "replace":
         return AccountantClaim(rows)
-    if isinstance(event, dp_accounting.ZCDpEvent) and not event.xi:
-        # Of Gaussian mechanisms, which are all that a run is held to, this says the same.
-        return GaussianDP(math.sqrt(2 * event.rho))
+    if concentrated := _of_zcdp(event):
+        return concentrated
     relation = dp_accounting.NeighboringRelation[RELATIONS[neighbours]]
     for kind in dp_accounting.pld.PLDAccountant, dp_accounting.rdp.RdpAccountant:
         if (accountant := kind(neighboring_relation=relation)).supports(event):

@@ -34,7 +34,8 @@ class Promise:
             dp-accounting's ``DpEvent`` or privacy loss distribution. None stands for a monitor's
             own accounting.
         neighbours: ``"add_remove"``, ``"replace"`` or ``"zero_out"``. By default the first, or what
-            an accountant of dp-accounting was made for.
+            an accountant of dp-accounting was made for. Batches that have no place for an added
+            record, such as shuffled ones, are by default held to ``"zero_out"``.
         owners: one id for each record. The promise is then for each user's records together. Only
             which records belong together is kept, and not the ids.
 
@@ -45,12 +46,14 @@ class Promise:
     claim: Any
     neighbours: Neighbours
     owners: NDArray[np.int64] | None
+    names_neighbours: bool
 
     def __init__(
         self, claim: Any, *, neighbours: Neighbours | None = None, owners: Any = None
     ) -> None:
         if isinstance(claim, Promise):
-            neighbours = neighbours or claim.neighbours
+            if neighbours is None and claim.names_neighbours:
+                neighbours = claim.neighbours
             claim, owners = claim.claim, claim.owners if owners is None else owners
         own = getattr(getattr(claim, "neighboring_relation", None), "name", "ADD_OR_REMOVE_ONE")
         chosen: Any = neighbours or {theirs: ours for ours, theirs in RELATIONS.items()}[own]
@@ -60,7 +63,14 @@ class Promise:
             claim = read_claim(claim, 0.0, chosen)
         object.__setattr__(self, "claim", unwrapped(claim))
         object.__setattr__(self, "neighbours", chosen)
+        is_named = neighbours is not None or chosen != "add_remove"
+        object.__setattr__(self, "names_neighbours", is_named)
         object.__setattr__(self, "owners", None if owners is None else _owner_numbers(owners))
+
+    def with_claim(self, claim: Any) -> "Promise":
+        """Another claim for the same unit and neighbours."""
+        neighbours = self.neighbours if self.names_neighbours else None
+        return Promise(claim, neighbours=neighbours, owners=self.owners)
 
     def __str__(self) -> str:
         claim = self.claim if isinstance(self.claim, Claim) else "what is accounted"

@@ -12,6 +12,7 @@ from fdp_torch.claims import (
     AccountantClaim,
     ApproxDP,
     Claim,
+    ConcentratedDP,
     FunctionClaim,
     GaussianDP,
     LaplaceDP,
@@ -70,6 +71,8 @@ def make_claim(options: dict[str, Any], delta: float | None = None) -> Claim | N
     match kind:
         case "gdp":
             return GaussianDP(options["mu"])
+        case "zcdp":
+            return ConcentratedDP(options["rho"], options["xi"])
         case "laplace":
             return LaplaceDP(options["mu"])
         case "approx_dp":

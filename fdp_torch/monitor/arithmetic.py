@@ -8,8 +8,8 @@ from typing import Literal
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from fdp_torch.accounting.measured import MeasuredRun, Measurement, accountant_claim
-from fdp_torch.claims import Claim, GaussianDP
+from fdp_torch.accounting.measured import MeasuredRun, Measurement
+from fdp_torch.claims import AccountantClaim, Claim, GaussianDP
 from fdp_torch.claims.accountant import History
 from fdp_torch.claims.promise import promised_delta
 from fdp_torch.monitor.journal import Journal
@@ -59,11 +59,13 @@ def as_run(
         return None
     run = replace(seen.run, sensitivity=seen.run.sensitivity * max(filter(None, [1.0, *reaches])))
     basis: Basis = "proved" if seen.noise_slack == seen.rate_slack == 1 else "measured"
-    if run.sampler.kind in ("bins", "new_bins"):
+    neighbours = neighbours if run.sampler.supports(neighbours) else "zero_out"
+    bounds = run.epsilon(delta, neighbours)
+    if bounds.is_estimate:
         basis = "measured"
     if reaches or seen.is_partial:
         basis = "lower bound"
-    return AsRun(run.epsilon(delta, neighbours), delta, basis, str(run))
+    return AsRun(bounds.lower if basis == "lower bound" else bounds.upper, delta, basis, str(run))
 
 
 def promises_nothing(claim: Claim, delta: float) -> str | None:
@@ -89,9 +91,7 @@ def large_delta(claim: Claim | None, delta: float, units: int) -> Iterator[State
 
 def _is_central_limit(claim: Claim, run: MeasuredRun, neighbours: str) -> bool:
     """Whether the claim is the μ of Bu et al.'s limit theorem for this run, or a weaker one."""
-    is_plain = (
-        run.sampler.kind == "poisson" and run.sampler.group == 1 and run.correlated_noise is None
-    )
+    is_plain = run.is_textbook and run.sampler.is_secret
     if not (isinstance(claim, GaussianDP) and is_plain and neighbours != "replace"):
         return False
     growths = (min((run.sensitivity / max(sigma, 1e-9)) ** 2, 100) for sigma, _, _ in run.history)
@@ -134,8 +134,10 @@ def hold_to_promise(
     delta = promised_delta(claim, delta)
     if not delta and not math.isfinite(claim.epsilon_at(0)):
         return "an ε needs a δ above 0"
+    neighbours = neighbours if seen.run.sampler.supports(neighbours) else "zero_out"
     promised, limit, kindest = claim.epsilon_at(delta), most_epsilon(claim, delta), seen.kindest()
-    if kindest.epsilon(delta, neighbours) <= limit:
+    bounds = kindest.epsilon(delta, neighbours, settle=limit)
+    if bounds.upper <= limit:
         if journal.departures or seen.run.correlated_noise:
             message = (
                 f"this is not textbook DP-SGD, and the promise does not need it to be: {seen.run}."
@@ -144,7 +146,7 @@ def hold_to_promise(
         if seen.is_fine:
             if (
                 seen.noise_slack > 1 + _TOLERANCE
-                and seen.run.epsilon(delta, neighbours) > promised / 2
+                and seen.run.epsilon(delta, neighbours).upper > promised / 2
             ):
                 message = (
                     f"the noise was measured to within {seen.noise_slack - 1:.0%}. A smaller "
@@ -158,20 +160,20 @@ def hold_to_promise(
             else "the noise was measured too roughly"
         )
     journal.notes.pop("mechanism", None)
-    epsilon = seen.run.epsilon(delta, neighbours)
+    epsilon = seen.run.epsilon(delta, neighbours).upper
     figures = f"ε = {epsilon:.3g} at δ = {delta:g}, where {promised:.3g} is promised"
     figures = figures.replace("inf", "∞")
     if _is_central_limit(claim, kindest, neighbours):
         message = f"{claim} holds only by the central-limit approximation: the run has {figures}."
         journal.restate(Remark("central_limit", message, warning=epsilon > 1.1 * promised))
         return None
-    if kindest.least_epsilon(delta, neighbours) <= limit:
+    if bounds.lower <= limit:
         return f"for {seen.run}, the best known bound is {figures}, but a better one may exist"
     if cause is not None:
         journal.enter(cause)
     remedy = "" if delta else "No Gaussian noise gives δ = 0. State the δ of your promise too."
     may_be_textbook = journal.departures and textbook and delta
-    if may_be_textbook and (plain := accountant_claim(textbook).epsilon_at(delta)) <= limit:
+    if may_be_textbook and (plain := AccountantClaim(textbook).epsilon_at(delta)) <= limit:
         # Accountants are loose by less than this, so such a promise was worked out for DP-SGD.
         if promised < _RDP_SLACK * plain:
             journal.blame_departures()

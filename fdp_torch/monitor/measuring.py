@@ -7,7 +7,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from fdp_torch.accounting.measured import MeasuredRun, Measurement
-from fdp_torch.accounting.participation import Participation, Sampler, followed_units
+from fdp_torch.accounting.participation import Participation, followed_units
+from fdp_torch.accounting.samplers import FullBatches, Irregular, Poisson, Sampler, TruncatedPoisson
 from fdp_torch.claims.accountant import History
 from fdp_torch.claims.promise import Promise
 from fdp_torch.mechanism.tensor_noise import TensorNoise
@@ -130,7 +131,8 @@ class RunMeasurer(Stateful):
         owners = self._promise.owners
         group = 1 if owners is None else int(np.bincount(owners).max())
         draws = self._participation.draws if self._participation else 0
-        return Sampler(kind="irregular" if is_refuted else "poisson", draws=draws, group=group)
+        kind = Irregular if is_refuted else Poisson
+        return kind(draws=draws, group=group)
 
     @property
     def _knows_draws(self) -> bool:
@@ -143,7 +145,7 @@ class RunMeasurer(Stateful):
         factor, rate_slack = self._rate_factor(sampler, journal, level / 2)
         history = tuple((s * scale, min(1.0, q * factor), steps) for s, q, steps in history)
         run, steps = MeasuredRun(history=history, sampler=sampler), sum(row[2] for row in history)
-        is_partial = sampler.kind not in ("poisson", "full")
+        is_partial = not isinstance(sampler, Poisson | FullBatches)
         if is_partial and self._knows_draws and self._participation and self._steps >= steps:
             worst = self._participation.worst_mu()
             run = dataclasses.replace(run, worst_mu=worst and worst / max(scale, 1e-9))
@@ -179,7 +181,9 @@ class RunMeasurer(Stateful):
             return 1.0, 1.0
         factor, error = self._drawn / self._expected, (sampler.group / self._drawn) ** 0.5
         # What truncation has cut off was drawn all the same.
-        is_as_stated = abs(factor - 1) < 6 * error or (factor < 1 and sampler.kind == "truncated")
+        is_as_stated = abs(factor - 1) < 6 * error or (
+            factor < 1 and isinstance(sampler, TruncatedPoisson)
+        )
         if is_as_stated and not journal.has_heard_of("sampling_rate"):
             return 1.0, 1.0
         return factor, 1 - float(ndtri(level)) * error
@@ -201,13 +205,15 @@ class RunMeasurer(Stateful):
 
     def state(self, journal: Journal) -> dict[str, Any]:
         """Draws and noise are kept only of a run that departs from the textbook, or still may."""
-        is_textbook = self.sampler(journal).kind in ("poisson", "full") and not self.is_correlated
+        sampler = self.sampler(journal)
+        is_textbook = isinstance(sampler, Poisson | FullBatches) and not self.is_correlated
         is_needed = self.virtual_canaries is not None and (
             self._steps < _EARLY_STEPS or not is_textbook
         )
         state = self.saved_state() | dict.fromkeys(("layout", "draws", "followers"))
         if self._participation is not None:
-            draws = self._participation.saved_state(by_record=is_needed or not is_textbook)
+            can_forget = is_textbook and self._participation.has_binomial_turns
+            draws = self._participation.saved_state(by_record=is_needed or not can_forget)
             state |= {"layout": self._layout, "draws": draws}
         if is_needed and self.virtual_canaries is not None:
             state["followers"] = self.virtual_canaries.saved_state()

@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor
 
-from fdp_torch.accounting.measured import Measurement, accountant_claim
+from fdp_torch.accounting.measured import Measurement
 from fdp_torch.claims import AccountantClaim, Claim
 from fdp_torch.claims.forms import is_accountant
 from fdp_torch.claims.promise import Promise, as_claim, promised_delta
-from fdp_torch.claims.sketch import SketchedClaim
 from fdp_torch.errors import InputError
 from fdp_torch.monitor.arithmetic import (
     AsRun,
@@ -90,9 +89,7 @@ class PromiseAudit:
             self._whole_run.pass_over(kind)
             return
         try:
-            # The sketch is a little weaker than the accountant's curve, and far quicker to make.
-            curve = accountant_claim if is_report else SketchedClaim
-            self.claim = claim = as_claim(promise, self._delta) or curve(history)
+            self.claim = claim = as_claim(promise, self._delta) or AccountantClaim(history)
         except InputError as error:
             self.unsettled = f"no claim was tested, because {error}"
             return
@@ -134,11 +131,11 @@ class PromiseAudit:
         if seen is None:
             return None
         sampler, is_plain = seen.run.sampler, promise.neighbours != "replace"
-        is_plain &= sampler.kind in ("poisson", "full") and sampler.group == 1
+        is_plain &= sampler.is_textbook
         if is_plain and seen.run.correlated_noise is None:
             return coins
         informed = takes_no_credit(claim, promise.neighbours, seen.run)
-        sides = self._measurer.virtual_scores(informed=informed, has_bins=sampler.kind == "bins")
+        sides = self._measurer.virtual_scores(informed=informed, has_bins=sampler.has_fixed_bins)
         if sides is None or min(map(len, sides)) < _LEAST_A_SIDE:
             return coins if seen.run.correlated_noise is None else None
         self.used_virtual_canaries = True

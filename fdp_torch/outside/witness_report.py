@@ -101,9 +101,7 @@ class WitnessAudit:
             measured = measurer.measurement(self._budget["promise"], is_poisson_refuted=is_refuted)
             if doubt is None:
                 unsettled = self._hold(measured, cause)
-            is_informed = (
-                measured.run.sampler.kind not in ("poisson", "full") or measurer.is_correlated
-            )
+            is_informed = not measured.run.is_textbook
             is_informed &= takes_no_credit(claim, self._promise.neighbours, measured.run)
             scores["steps"] = (
                 torch.from_numpy(measurer.informed_scores()) if is_informed else seen.scores()

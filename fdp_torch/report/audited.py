@@ -5,7 +5,6 @@ import math
 from functools import lru_cache
 from typing import Any
 
-from fdp_torch.accounting.measured import accountant_claim
 from fdp_torch.claims import AccountantClaim
 from fdp_torch.claims.promise import promised_delta
 from fdp_torch.errors import InputError
@@ -40,7 +39,7 @@ def _watched_training(report: Outcome) -> AccountantClaim | None:
     if report.settings["score"] == "followers":
         return None
     try:
-        return accountant_claim(report.history)
+        return AccountantClaim(report.history)
     except InputError:  # Such as a rate above 1, from accumulating several epochs.
         return None
 

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from fdp_torch.claims import AccountantClaim
 from fdp_torch.claims.accountant import History
-from fdp_torch.claims.sketch import SketchedClaim
 from fdp_torch.report.metrics import AS_DP_SGD
 from fdp_torch.report.wording import shows_apt
 
@@ -133,7 +133,7 @@ def accounted_mu(report: Report) -> tuple[list[int], list[float]]:
     # μ grows as the root of the steps, so these lie evenly along the curve.
     steps = np.unique(np.ceil(total * np.linspace(0, 1, _ACCOUNTED_POINTS + 1)[1:] ** 2))
     whole = steps.astype(int).tolist()
-    return whole, [SketchedClaim(_first_steps(history, step)).central_mu for step in whole]
+    return whole, [AccountantClaim(_first_steps(history, step)).central_mu for step in whole]
 
 
 def _draw_mu(axes: Axes, report: Report) -> None:

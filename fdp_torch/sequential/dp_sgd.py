@@ -6,9 +6,8 @@ from functools import lru_cache
 import numpy as np
 from torch import Tensor
 
-from fdp_torch.claims import AccountantClaim, Claim
+from fdp_torch.claims import AccountantClaim
 from fdp_torch.claims.accountant import History
-from fdp_torch.claims.sketch import SketchedClaim
 from fdp_torch.sequential.inversion import rejected_in_a_row
 from fdp_torch.sequential.method import Method
 
@@ -27,8 +26,8 @@ class DpSgdBound:
     Attributes:
         noise_scale: infinite if the scores show nothing, and 1 or less for a violation.
         noise_multiplier: the scaled σ; None if σ changed during the run, or nothing was shown.
-        epsilon: the ε of the scaled run.
-        promised_epsilon: the ε of the run as it was accounted.
+        epsilon: the ε of the scaled run, from below.
+        promised_epsilon: the ε of the run as it was accounted, from above.
     """
 
     noise_scale: float
@@ -42,9 +41,9 @@ def _scaled(history: History, leak: float) -> History:
 
 
 @lru_cache(maxsize=2 * len(_LEAKS))
-def scaled_claim(history: History, leak: float) -> Claim:
+def scaled_claim(history: History, leak: float) -> AccountantClaim:
     """The grid's claim whose noise is 100/``leak`` times that of ``history``."""
-    return SketchedClaim(_scaled(history, leak))
+    return AccountantClaim(_scaled(history, leak))
 
 
 def dp_sgd_bound(
@@ -63,7 +62,8 @@ def dp_sgd_bound(
             break
     if count:
         leak = _LEAKS[count - 1]
-        scale, epsilon = 100 / leak, AccountantClaim(_scaled(claim.history, leak)).epsilon_at(delta)
+        scale = 100 / leak
+        epsilon = scaled_claim(claim.history, leak).epsilon_bounds(delta).lower
     else:
         scale, epsilon = float("inf"), 0.0
     sigmas = {sigma for sigma, _, _ in claim.history}

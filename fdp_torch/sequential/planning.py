@@ -12,10 +12,9 @@ from scipy.special import ndtr
 from torch import Tensor
 
 from fdp_torch.claims import Claim
-from fdp_torch.claims.accountant import LEAST_NOISE
+from fdp_torch.claims.accountant import LEAST_NOISE, loss_in_both_worlds
 from fdp_torch.claims.base import Array
 from fdp_torch.claims.envelope import Envelope
-from fdp_torch.claims.sketch import loss_in_both_worlds
 from fdp_torch.errors import InputError
 from fdp_torch.sequential.apt import Apt
 from fdp_torch.sequential.engine import Engine

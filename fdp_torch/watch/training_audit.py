@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 from torch.utils.data import DataLoader
 
-from fdp_torch.accounting.measured import accountant_claim
 from fdp_torch.adapters.digest import digest_of
 from fdp_torch.adapters.opacus.monitor import Monitor, attached_monitor
 from fdp_torch.adapters.opacus.setups import auditable_optimizer
+from fdp_torch.claims import AccountantClaim
 from fdp_torch.claims.forms import is_opacus_accountant
 from fdp_torch.claims.promise import Promise, as_claim, promised_delta
 from fdp_torch.errors import InputError
@@ -171,7 +171,7 @@ class TrainingAudit:
                 outcome = dataclasses.replace(outcome, warnings=warnings)
         # The program's own objects stay in its process.
         promise = outcome.promise or Promise(None)
-        unit = Promise(None, neighbours=promise.neighbours, owners=promise.owners)
+        unit = promise.with_claim(None)
         return dataclasses.replace(outcome, promise=unit)
 
 
@@ -181,7 +181,7 @@ def _held_to(outcome: Outcome, promise: Any, delta: float, kind: str, whose: str
     if claim is None or outcome.violated or not outcome.history:
         return outcome
     delta = promised_delta(claim, delta)
-    if (epsilon := accountant_claim(outcome.history).epsilon_at(delta)) <= most_epsilon(
+    if (epsilon := AccountantClaim(outcome.history).epsilon_at(delta)) <= most_epsilon(
         claim, delta
     ):
         return outcome

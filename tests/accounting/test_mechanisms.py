@@ -22,8 +22,12 @@ def test_a_mechanism_passes_and_is_caught_with_less_noise(number):
         assert 0.8 * MU < report.mu_lower < MU
         assert report.epsilon_as_run == pytest.approx(gaussian_epsilon(MU), rel=0.05)
     # The loop states its true σ, so that only the promise is wrong.
-    findings = mechanism.watched(number, noise=0.9, stated=0.9).report().findings
-    assert {finding.check for finding in findings} & {"promise", "whole_run"}
+    report = mechanism.watched(number, noise=0.9, stated=0.9).report()
+    if mechanism.sampler == "truncated Poisson":
+        # No two data sets are known to reach its bound, so the promise may still be true.
+        assert report.inconclusive
+    else:
+        assert {finding.check for finding in report.findings} & {"promise", "whole_run"}
 
 
 def test_an_attacker_is_not_told_a_pattern_whose_secrecy_the_promise_needs():

@@ -45,15 +45,18 @@ def test_a_long_schedule_is_rounded_to_a_slightly_weaker_claim():
     assert gap.max() < 5e-3
 
 
-def test_rounding_matches_each_step_with_one_of_less_noise_and_a_higher_rate():
+@pytest.mark.parametrize("is_upper", [True, False])
+def test_rounding_matches_each_step_with_one_on_the_safe_side(is_upper):
     from scipy.optimize import linear_sum_assignment
 
     exact = np.random.default_rng(0).uniform([0.7, 0.01], [2, 0.05], size=(200, 2))
-    phases = accountant.rounded_phases(tuple((sigma, rate, 1) for sigma, rate in exact))
-    rounded = np.array(list(phases.elements()))
-    assert len(phases) <= accountant._MAX_PHASES
+    history = tuple((sigma, rate, 1) for sigma, rate in exact)
+    phases = accountant.rounded_phases(history, 48, is_upper=is_upper)
+    rounded = np.array([(sigma, rate) for sigma, rate, steps in phases for _ in range(steps)])
+    assert len(phases) <= 48
     assert len(rounded) == len(exact)
-    unsafe = (rounded[:, :1] > exact[:, 0]) | (rounded[:, 1:] < exact[:, 1])
+    leakier, safer = (rounded, exact) if is_upper else (exact, rounded)
+    unsafe = (leakier[:, :1] > safer[:, 0]) | (leakier[:, 1:] < safer[:, 1])
     assert not unsafe[linear_sum_assignment(unsafe)].any()
 
 

@@ -24,7 +24,7 @@ def test_the_bound_comes_close_to_the_true_noise(sigma):
     bound = result.as_dp_sgd
     assert sigma <= bound.noise_multiplier == SIGMA * bound.noise_scale < 1.1 * sigma
     same = AccountantClaim([(bound.noise_multiplier, RATE, STEPS)])
-    assert bound.epsilon == pytest.approx(same.epsilon_at(1e-5))
+    assert 0.998 * same.epsilon_at(1e-5) < bound.epsilon < same.epsilon_at(1e-5)
     assert (bound.epsilon > bound.promised_epsilon) == result.violated == (sigma < SIGMA)
 
 
@@ -46,4 +46,4 @@ def test_a_schedule_is_scaled_as_a_whole():
     # Without sampling the run is Gaussian, with μ² the sum of 1/σ².
     mu = 1.5**0.5 / bound.noise_scale
     assert 0.6 < mu < 1
-    assert bound.epsilon == pytest.approx(GaussianDP(mu).epsilon_at(1e-5), rel=1e-3)
+    assert 0.999 < bound.epsilon / GaussianDP(mu).epsilon_at(1e-5) <= 1

@@ -67,7 +67,7 @@ def attach(
     if is_accountant(accountant) and not is_opacus_accountant(accountant):
         # Its history need not mean Poisson-sampled Gaussian steps, so only its ε is taken.
         source = accountant if claim.claim is None else claim.claim
-        claim = Promise(source, neighbours=claim.neighbours, owners=claim.owners)
+        claim = claim.with_claim(source)
     options = options_among(locals())
     optimizer = auditable_optimizer(optimizer)
     if attached_monitor(optimizer) is not None:

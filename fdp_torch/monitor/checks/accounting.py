@@ -1,42 +1,28 @@
-"""The accountant: whether it has heard of every update, and whether its answer can be right."""
+"""The accountant: whether it has recorded every update, and whether its answer can be right."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
-from fdp_torch.accounting.measured import accountant_claim
+from fdp_torch.claims import AccountantClaim
+from fdp_torch.claims.accountant import steps_in_words
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.checks.base import Check, Run
 from fdp_torch.monitor.record import StepRecord
 from fdp_torch.results.findings import Finding, Statement, Untested
 from fdp_torch.results.gaps import Gap
+from fdp_torch.runtime.rounding import round_down, round_nearest
 
+# One step at which the accountant is asked, so that a wrong one is named long before the report.
 _FIRST_QUESTION = 10
 # Beyond this ε nothing is promised, and some accountants need gigabytes to say so.
 _MOST_EPSILON = 60.0
-_MOST_CELLS = 400_000
-
-
-def optimistic_epsilon(history: Sequence[tuple[float, float, int]], delta: float) -> float:
-    """A lower bound on the true ε of these (σ, rate, steps): every privacy loss is rounded down."""
-    from dp_accounting.pld.privacy_loss_distribution import from_gaussian_mechanism
-
-    # Rounding loses half a cell a step, so that this costs about 0.01 in ε where cells allow.
-    widest = max(20 / sigma + 1 / sigma**2 for sigma, _, _ in history)
-    cell = max(0.02 / sum(steps for _, _, steps in history), widest / _MOST_CELLS)
-    total = None
-    for sigma, rate, steps in history:
-        loss = from_gaussian_mechanism(
-            sigma,
-            sampling_prob=rate,
-            value_discretization_interval=cell,
-            pessimistic_estimate=False,
-            use_connect_dots=False,
-        ).self_compose(steps)
-        total = loss if total is None else total.compose(loss)
-    return 0.0 if total is None else float(total.get_epsilon_for_delta(delta))
+# An accountant may round its ε down by this share, or by this much as in two printed decimals.
+_ROUNDING = 0.01
 
 
 class AccountedSteps(Check):
+    """Compares the steps that the accountant has recorded with the updates that were made."""
+
     name = "accounted_steps"
     covers = ("accounting",)
     needs = ("accounted_steps",)
@@ -55,14 +41,18 @@ class AccountedSteps(Check):
 
 
 class StatedEpsilon(Check):
-    """Asks for each report, and once early in the run if the answer comes quickly."""
+    """Compares the accountant's ε with a lower bound on the true ε of the steps it has recorded.
+
+    It asks for each report, and once early in the run if the answer comes quickly.
+    """
 
     name = "stated_epsilon"
     covers = ("stated_epsilon",)
     needs = ("accountant",)
 
     def __init__(self, run: Run) -> None:
-        self._delta, self._asked_at = run.delta, 0
+        self._delta = run.delta
+        self._asked_at = 0
 
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
         assert abilities.accountant is not None
@@ -72,29 +62,21 @@ class StatedEpsilon(Check):
     def conclude(self, step: int, abilities: Abilities) -> Iterator[Statement]:
         if abilities.accountant is None or step == self._asked_at:
             return
-        self._asked_at, delta = step, self._delta
+        self._asked_at = step
         history = abilities.accountant.history()
-        if not history or not 0 < delta < 1:
-            yield Untested(
-                "stated_epsilon", Gap.undecided("it takes an accounted step and a δ above 0")
-            )
+        if not history or not 0 < self._delta < 1:
+            yield Untested(self.name, Gap.undecided("it takes an accounted step and a δ above 0"))
             return
-        upper = accountant_claim(tuple(history)).epsilon_at(delta)
-        if not upper <= _MOST_EPSILON:
-            yield Untested(
-                "stated_epsilon", Gap.undecided(f"the true ε is above {_MOST_EPSILON:g}")
-            )
+        true = AccountantClaim(history).epsilon_bounds(self._delta)
+        if true.upper > _MOST_EPSILON:
+            yield Untested(self.name, Gap.undecided(f"the true ε is above {_MOST_EPSILON:g}"))
             return
-        stated = abilities.accountant.epsilon(history, delta)
-        # The upper bound is tight and cheap, so the costly lower one is needed only below it.
-        if stated >= 0.99 * upper:
-            return
-        lower = optimistic_epsilon(history, delta)
-        if stated < lower or math.isnan(stated):
-            steps = sum(entry[2] for entry in history)
+        stated = abilities.accountant.epsilon(history, self._delta)
+        if stated < true.lower - _ROUNDING * max(true.lower, 1) or math.isnan(stated):
+            steps = steps_in_words(sum(count for _, _, count in history))
             yield Finding(
                 "stated_epsilon",
                 step,
-                f"the accountant states ε = {stated:.2f} at δ = {delta:g} for {steps:,} steps "
-                f"whose true ε is at least {lower:.2f}",
+                f"the accountant states ε = {round_nearest(stated)} at δ = {self._delta:g} for "
+                f"{steps} whose true ε is at least {round_down(true.lower)}",
             )

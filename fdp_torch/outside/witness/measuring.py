@@ -10,7 +10,8 @@ from scipy.special import ndtri
 
 from fdp_torch.accounting.correlated import MOST_BINS, CorrelatedNoise
 from fdp_torch.accounting.measured import MeasuredRun, Measurement
-from fdp_torch.accounting.participation import Participation, Sampler
+from fdp_torch.accounting.participation import Participation
+from fdp_torch.accounting.samplers import Poisson, Sampler, TruncatedPoisson
 from fdp_torch.claims.accountant import History
 from fdp_torch.outside.witness.steps import WitnessSteps
 
@@ -106,7 +107,7 @@ class WitnessMeasurer:
         # The two errors share the level, and seldom both reach their limits.
         margin = -float(ndtri(level))
         rate_slack = 1 + margin / 2 * ((1 - rate) / max(sampler.draws, 1)) ** 0.5
-        if sampler.kind == "truncated":
+        if isinstance(sampler, TruncatedPoisson):
             rate = max(rate, float(np.median(self._seen.sizes)) / sampler.records)
         if self.is_correlated:
             run = MeasuredRun(history=((1.0, rate, steps),), sampler=sampler)
@@ -120,12 +121,12 @@ class WitnessMeasurer:
         slack = move / max(move - margin * error, 1e-3 * move)
         if is_mixed:
             # The passes do not show who counts, so only the moves' total is known.
-            sampler = Sampler(rate=min(1.0, rate * max(self._seen.mean_move(), 1e-9) / move))
+            sampler = Poisson(rate=min(1.0, rate * max(self._seen.mean_move(), 1e-9) / move))
             run = MeasuredRun(history=((1 / move, sampler.rate or 1.0, steps),), sampler=sampler)
             return Measurement(run=run, noise_slack=slack, rate_slack=rate_slack, is_partial=True)
         worst = (self._participation.worst_mu() or 0.0) * move
         history = (
-            self._phases(move, rate) if sampler.kind == "poisson" else ((1 / move, rate, steps),)
+            self._phases(move, rate) if isinstance(sampler, Poisson) else ((1 / move, rate, steps),)
         )
         # A user's records move rows of their own, so they add up in squares.
         reach = sampler.group**-0.5 if sampler.is_whole_groups else 1.0

@@ -61,6 +61,7 @@ def batches(sampler: str, units: int, random: np.random.Generator, steps: int) -
             "Poisson": np.flatnonzero(coins < RATE),
             "truncated Poisson": random.permutation(np.flatnonzero(coins < RATE))[:CAP],
             "fixed size": np.argsort(coins)[: units // PERIOD],
+            "with replacement": (coins[: units // PERIOD] * units).astype(int),
         }[sampler]
 
 
@@ -87,7 +88,7 @@ class Mechanism:
     noise: str
     sampler: str
     unit: Literal["record", "user", "client"] = "record"
-    neighbours: Literal["add_remove", "replace", "zero_out"] = "add_remove"
+    neighbours: Literal["add_remove", "replace", "zero_out"] | None = None
     amplified_at: float | None = None
     steps: int = STEPS
 
@@ -121,6 +122,11 @@ class Mechanism:
         if self.sampler == "truncated Poisson":
             step = losses.from_truncated_subsampled_gaussian_mechanism(
                 RECORDS, rate, CAP, sigma, **options
+            )
+        elif self.sampler == "with replacement":
+            chances = binom.pmf(range(7), RECORDS // PERIOD, 1 / RECORDS)
+            step = losses.from_mixture_gaussian_mechanism(
+                sigma, range(0, 14, 2), chances / chances.sum(), value_discretization_interval=0.02
             )
         elif self.unit == "user":
             counts = list(range(GROUP + 1))
@@ -180,7 +186,12 @@ class Mechanism:
                 self.step(monitor, draw, stated)
 
     def __str__(self) -> str:
-        change = {"add_remove": "", "replace": ", replaced", "zero_out": ", zeroed out"}
+        change = {
+            None: "",
+            "add_remove": ", added",
+            "replace": ", replaced",
+            "zero_out": ", zeroed out",
+        }
         return f"{self.noise} | {self.sampler} | {self.unit}{change[self.neighbours]}"
 
 
@@ -205,4 +216,5 @@ MECHANISMS = (
     Mechanism("independent", "balls in bins", amplified_at=1.0),
     Mechanism("banded", "balls in bins", amplified_at=1.5),
     Mechanism("banded", "cyclic Poisson", amplified_at=1.35),
+    Mechanism("independent", "with replacement", amplified_at=2.0),
 )

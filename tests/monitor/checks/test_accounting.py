@@ -1,14 +1,7 @@
 import pytest
 
 import fdp_torch as fdp
-from fdp_torch.monitor.checks.accounting import optimistic_epsilon
 from tests.catalogue.opacus_setups import Loop, Setup
-
-
-@pytest.mark.parametrize("history", [[(2.0, 1.0, 9)], [(3.0, 1.0, 10), (6.0, 1.0, 41)]])
-def test_the_optimistic_bound_lies_just_under_the_closed_form(history):
-    exact = fdp.GaussianDP(1.5).epsilon_at(1e-5)
-    assert exact - 0.03 < optimistic_epsilon(history, 1e-5) <= exact
 
 
 @pytest.mark.parametrize(("factor", "found"), [(1.0, []), (0.9, ["stated_epsilon"])])
