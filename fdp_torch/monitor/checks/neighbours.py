@@ -143,7 +143,7 @@ class NeighbouringBatches(Check):
             )
             yield Finding("clipping_not_per_record", step, message)
         elif farthest is None and number == 1:
-            yield Untested("sensitivity", Gap.undecided("the probe gave no finite gradient"))
+            yield Untested("sensitivity", Gap.failed("the probe gave no finite gradient"))
         elif clipper.is_adaptive:
             reason = "the clipping norm changes with the batch, so only single records were tried"
             yield Untested("sensitivity", Gap.undecided(reason))

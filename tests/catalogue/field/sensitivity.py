@@ -269,7 +269,7 @@ def half_precision_sum(
     )
 
     def loss(inputs: Tensor, labels: Tensor) -> Tensor:
-        with torch.autocast("cpu", dtype, enabled=not faulty):
+        with torch.autocast(inputs.device.type, dtype, enabled=not faulty):
             return functional.cross_entropy(training.model(inputs).float(), labels)
 
     training.loss = loss
@@ -282,7 +282,7 @@ def ghost_sum_under_autocast(faulty: bool) -> Training:
     criterion = training.criterion
 
     def loss(inputs: Tensor, labels: Tensor) -> Tensor:
-        with torch.autocast("cpu", torch.bfloat16, enabled=faulty):
+        with torch.autocast(inputs.device.type, torch.bfloat16, enabled=faulty):
             return criterion(training.model(inputs).float(), labels)
 
     training.loss = loss

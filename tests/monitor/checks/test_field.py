@@ -8,7 +8,9 @@ import pytest
 import torch
 
 import fdp_torch as fdp
-from tests.catalogue.field import sampling, sensitivity, updates
+from fdp_torch.monitor.journal import Journal
+from fdp_torch.results.findings import Finding
+from tests.catalogue.field import late, sampling, sensitivity, updates
 from tests.catalogue.field.look_alikes import LOOK_ALIKES
 from tests.catalogue.field.training import BagOfWords, Training, perceptron, texts
 from tests.catalogue.field.trials import BUGS, CORRECT, audited, steps_to_catch
@@ -337,3 +339,42 @@ def test_one_noise_value_for_a_tensor_gets_no_second_cause(dtype):
     for batch in itertools.islice(training.batches(), 60):
         training.step(batch)
     assert {finding.check for finding in monitor.findings} - {"one_step"} == {"shared_noise"}
+
+
+@pytest.fixture
+def sensitivities(monkeypatch):
+    """The sensitivity that the checks have reported, by step."""
+    seen = {}
+    enter = Journal.enter
+
+    def noted(self, statement, *others, **options):
+        if isinstance(statement, Finding) and statement.reach:
+            seen[statement.step] = statement.reach
+        enter(self, statement, *others, **options)
+
+    monkeypatch.setattr(Journal, "enter", noted)
+    return seen
+
+
+def test_loose_clipping_is_measured_at_every_step_while_it_lasts(sensitivities):
+    torch.manual_seed(0)
+    training = Training()
+    clip = training.optimizer.clip_and_accumulate
+    late.FAULTS["clipping at twice the norm"][0](training)
+    fdp.attach(training.optimizer, training.loader, **NO_LOOKS)
+    for step, batch in enumerate(itertools.islice(training.batches(), 12), start=1):
+        if step == 8:
+            training.optimizer.clip_and_accumulate = clip
+        training.step(batch)
+    assert sensitivities == pytest.approx(dict.fromkeys(range(1, 8), 2.0), rel=1e-3)
+
+
+def test_a_far_pair_is_measured_again_at_later_steps(sensitivities):
+    torch.manual_seed(0)
+    training = sensitivity.class_weights(True)
+    monitor = fdp.attach(training.optimizer, training.loader, probe=training.backward, **NO_LOOKS)
+    for batch in itertools.islice(training.batches(), 6):
+        training.step(batch)
+    assert list(sensitivities) == [1, 2, 3, 4, 5, 6]
+    assert 1 < min(sensitivities.values()) <= max(sensitivities.values())
+    assert max(sensitivities.values()) == monitor.findings[0].replay["distance"]
