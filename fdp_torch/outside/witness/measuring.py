@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from fdp_torch.accounting.correlated import MOST_BINS, CorrelatedNoise
 from fdp_torch.accounting.measured import MeasuredRun, Measurement
 from fdp_torch.accounting.participation import Participation
-from fdp_torch.accounting.samplers import Poisson, Sampler, TruncatedPoisson
+from fdp_torch.accounting.samplers import Poisson, Sampler, TruncatedPoisson, WithReplacement
 from fdp_torch.claims.accountant import History
 from fdp_torch.outside.witness.steps import WitnessSteps
 
@@ -62,6 +62,14 @@ class WitnessMeasurer:
             for fold, own in enumerate(folds):
                 grams[fold] += past[:, own] @ past[:, own].T
                 products[fold] += past[:, own] @ halves[own].sum(axis=1) / 2**0.5
+        self.draws_with_replacement = False
+        if seen.repeats:
+            with_repeats = Participation(len(self._trained), owners)
+            for batch in seen.batches():
+                with_repeats.observe(np.searchsorted(self._trained, batch[in_use[batch]]), 1.0)
+            # Other repeats may be padding, copies that are averaged, or several batches in one.
+            if isinstance(with_repeats.sampler(is_poisson_refuted=False), WithReplacement):
+                self._participation, self.draws_with_replacement = with_repeats, True
         response, gains = _response(grams.sum(axis=0), products.sum(axis=0))
         is_sure = gains[1:].sum() > lags + 8 * (2 * lags) ** 0.5
         self.is_correlated = bool(
@@ -124,6 +132,9 @@ class WitnessMeasurer:
             sampler = Poisson(rate=min(1.0, rate * max(self._seen.mean_move(), 1e-9) / move))
             run = MeasuredRun(history=((1 / move, sampler.rate or 1.0, steps),), sampler=sampler)
             return Measurement(run=run, noise_slack=slack, rate_slack=rate_slack, is_partial=True)
+        if self.draws_with_replacement:
+            # A record that is in a batch twice moves twice as far.
+            move *= sum(self._seen.sizes) / self._participation.draws
         worst = (self._participation.worst_mu() or 0.0) * move
         history = (
             self._phases(move, rate) if isinstance(sampler, Poisson) else ((1 / move, rate, steps),)

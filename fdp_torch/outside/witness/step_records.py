@@ -43,6 +43,7 @@ class WitnessRecords:
         history = None if measurer.is_correlated else stated
         self._trained = seen.rows.trained.numpy() if history else seen.in_use()
         self._records, updates = int(self._trained.sum()), len(seen.sizes)
+        self._with_replacement = measurer.draws_with_replacement
         self._is_stated = history is not None
         history = history or ((1.0, max(sum(seen.sizes), 1) / updates / self._records, updates),)
         self._seen, self._history = seen, history
@@ -108,9 +109,11 @@ class WitnessRecords:
         steep = trained & (np.arange(len(trained)) % 2 == 1)
         nothing = Coordinates([(1,)], np.zeros(0, dtype=np.int64), 0)
         cause = {"if_too_large": ("repeated_record", REPEATS)} if seen.repeats else {}
-        steps = zip(seen.heard_steps(), self._as_accounted(), strict=False)
-        for step, ((halves, drawn), (sigma, rate)) in enumerate(steps, 1):
+        steps = zip(seen.heard_steps(), seen.batches(), self._as_accounted(), strict=False)
+        for step, ((halves, drawn), rows, (sigma, rate)) in enumerate(steps, 1):
             batch = np.flatnonzero(drawn[trained])
+            if self._with_replacement:
+                batch = np.searchsorted(np.flatnonzero(trained), rows[trained[rows]])
             cause_if_long = cause_of_long_moves(self.symptoms, step)
             offered: dict[str, Any] = {
                 "moves": Moves(halves[steep].sum(axis=1) / 2**0.5, drawn[steep], cause_if_long),

@@ -49,7 +49,7 @@ class WitnessSteps:
         self._batch: NDArray[np.int64] | None = None
         self._trains_locally = False
         # The promise comes only when the training has ended, so the steps wait until then.
-        fields = [("halves", "f4", (len(rows), 2)), ("drawn", "?", len(rows)), ("was_heard", "?")]
+        fields = [("halves", "f4", (len(rows), 2)), ("counts", "u2", len(rows)), ("was_heard", "?")]
         self._steps = Spool(np.dtype(fields))
         self.sizes: list[int] = []
         self.step_moves: list[float] = []
@@ -87,7 +87,8 @@ class WitnessSteps:
             self._look_for_shared_noise(update, values)
         halves, self._weights = self._half_moves(update), values
         drawn = np.zeros(len(halves), dtype=np.bool_) if self._batch is None else self._batch > 0
-        self._steps.append(halves, drawn, self._batch is not None)
+        counts = drawn if self._batch is None else self._batch.clip(max=2**16 - 1)
+        self._steps.append(halves, counts, self._batch is not None)
         if self._batch is not None:
             self.sizes.append(int(drawn.sum()))
             self.step_moves.append(float(halves[drawn].sum()) / 2**0.5)
@@ -154,7 +155,14 @@ class WitnessSteps:
         """The half moves [rows, 2] and who was drawn [rows], for each step that had a pass."""
         for step in self._steps:
             if step["was_heard"]:
-                yield step["halves"].astype(np.float64) / self._scale, step["drawn"]
+                yield step["halves"].astype(np.float64) / self._scale, step["counts"] > 0
+
+    def batches(self) -> Iterator[NDArray[np.int64]]:
+        """Each step's rows, as often as each was drawn. Further passes over all do not count."""
+        for step in self._steps:
+            if step["was_heard"]:
+                counts = step["counts"] // max(np.gcd.reduce(step["counts"]), 1)
+                yield np.repeat(np.arange(len(counts)), counts)
 
     def in_use(self) -> NDArray[np.bool_]:
         """The data set's rows, less a part that was held out and so never had a chance."""
@@ -182,8 +190,8 @@ class WitnessSteps:
         rate = np.clip(self.draws[pilots].mean() / len(self.sizes), 1e-6, 1 - 1e-6)
         total = np.zeros(len(self.rows.member))
         for step in self._steps:
-            moves = step["halves"][self.rows.canaries].sum(axis=1, dtype=np.float64) / 2**0.5
-            moves /= self._scale
+            halves = step["halves"][self.rows.canaries].astype(np.float64) / self._scale
+            moves = halves.sum(axis=1) / 2**0.5
             ratios = shift * moves.clip(-_WIDEST_MOVE, _WIDEST_MOVE) - shift**2 / 2
             total += np.logaddexp(ratios + np.log(rate), np.log1p(-rate))
         return torch.from_numpy(total)

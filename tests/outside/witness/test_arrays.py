@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from dp_accounting.pld.privacy_loss_distribution import from_mixture_gaussian_mechanism
+from scipy.stats import binom
 
 import fdp_torch as fdp
 from tests.catalogue.promises.margins import gaussian_epsilon, poisson_epsilon
@@ -58,6 +60,44 @@ def test_a_third_of_the_noise_does_not_pass_against_a_pair():
     report = audited(mechanism, promise, 0.3)
     assert report.violated
     assert report.epsilon_as_run == pytest.approx(poisson_epsilon(0.3, 1 / PERIOD, STEPS), rel=0.1)
+
+
+def drawn_with_replacement(claim, size=80, steps=40):
+    def train(model, dataset):
+        witness, random = model.as_arrays(), np.random.default_rng(0)
+        weights = witness.weights
+        for _ in range(steps):
+            total = clip_each(witness, weights, random.choice(witness.records, size))
+            weights = weights - 0.1 * (total + random.normal(size=weights.shape))
+        witness.finish(weights)
+        return claim(len(witness.records), size, steps)
+
+    return fdp.audit_trainer(train, canaries=CANARIES)
+
+
+def with_replacement_epsilon(records, size, steps):
+    """Each draw of the added record pushes another out, and so moves the sum by 2 C."""
+    chances = binom.pmf(range(7), size, 1 / records)
+    step = from_mixture_gaussian_mechanism(
+        1.0, range(0, 14, 2), chances / chances.sum(), value_discretization_interval=0.1
+    )
+    return step.self_compose(steps).get_epsilon_for_delta(1e-5)
+
+
+def test_batches_drawn_with_replacement_get_their_own_epsilon():
+    kept = drawn_with_replacement(lambda *run: (1.1 * with_replacement_epsilon(*run), 1e-5))
+    kept.assert_passed()
+    assert "drawn with replacement" in kept.as_run.run
+    assert kept.epsilon_as_run == pytest.approx(kept.promise.claim.epsilon / 1.1, rel=0.08)
+    assert drawn_with_replacement(
+        lambda *run: (0.8 * with_replacement_epsilon(*run), 1e-5)
+    ).violated
+
+
+def test_batches_drawn_with_replacement_are_named_if_poisson_is_accounted():
+    report = drawn_with_replacement(lambda records, size, steps: [(1.0, size / records, steps)])
+    assert report.findings[0].check == "not_poisson"
+    assert "with replacement" in report.findings[0].message
 
 
 def test_a_few_records_that_move_further_are_found():
