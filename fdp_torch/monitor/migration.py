@@ -40,7 +40,17 @@ _NEW_KEYS = {
         "checks.neighbours.setup",
         "checks.noise.since",
     ),
-    4: ("is_noise_seeded", "gap", "quantiles", "adapter.wiring.overlap", "adapter.wiring.weight"),
+    4: (
+        "is_noise_seeded",
+        "gap",
+        "quantiles",
+        "adapter.wiring.overlap",
+        "adapter.wiring.weight",
+        "checks.sampling.unpaired",
+        "checks.processes_alike.totals",
+        "checks.record_rates.memory",
+        "checks.replayed_batches.memory",
+    ),
 }
 # The first states of version 3 lack these too, and the edition of their tests.
 _LATE_IN_VERSION_3 = ("pace", "one_step.waiting", "one_step.least_sigma", "measurer.norms")

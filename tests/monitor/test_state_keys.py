@@ -58,7 +58,7 @@ def test_the_checks_of_several_processes_keep_their_keys():
     budget = split_budget(0.05, one_step=True, direct_checks=True)
     run = Run(tensors=1, processes=2, budget=budget, delta=1e-5, seed=0)
     keys = {check.name: list(check(run).saved_state()) for check in CHECKS if check.needs_processes}
-    assert keys == {"processes_alike": ["evidence"]}
+    assert keys == {"processes_alike": ["evidence", "totals"]}
 
 
 @pytest.mark.parametrize(("run", "version"), STORED)

@@ -1,10 +1,12 @@
 """Which records were drawn: each at no more than the accounted rate, and once in an update."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+import torch
 
-from fdp_torch.accounting.participation import distinct
+from fdp_torch.accounting.participation import distinct, look_binomial
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.checks.base import Check, Run
 from fdp_torch.monitor.coordinates import Indices
@@ -35,7 +37,6 @@ class RecordRates(Check):
     covers = spends = ("unequal_rates",)
     needs = ("draws",)
     least_steps = 10
-    # Who was drawn is private. A resumed run counts anew, and its bets stay valid.
     _saved = ("_evidence",)
 
     def __init__(self, run: Run) -> None:
@@ -44,6 +45,8 @@ class RecordRates(Check):
         self._counts = np.zeros(0, dtype=np.int32)
         self._latest: set[int] = set()
         self._expected = 0.0
+        self._batches = 0
+        self._population = 0
         # How many records have each count, so that a draw costs no pass over the data set.
         self._histogram: Indices | None = None
 
@@ -54,6 +57,8 @@ class RecordRates(Check):
         if len(self._counts) != records:
             self._counts, self._expected = np.zeros(records, dtype=np.int32), 0.0
             self._latest, self._histogram = set(), None
+            self._batches = 0
+        self._population = draws.population or records
         for batch in draws.batches:
             # A batch that is too large all over is for the check of batch sizes to name.
             batch = distinct(batch)
@@ -62,6 +67,29 @@ class RecordRates(Check):
             ):
                 yield self._name_cause(record)
             self._expected += len(batch) / records
+            self._batches += 1
+
+    def saved_state(self) -> dict[str, Any]:
+        """Who was drawn is private, so the counts are left out once they look like Poisson's.
+
+        A resumed run then counts anew, and its bets stay valid.
+        """
+        memory = None
+        if self._batches and not look_binomial(self._counts, self._batches, self._population):
+            counts = torch.from_numpy(self._counts.copy())
+            latest = torch.tensor(sorted(self._latest), device="cpu")
+            memory = (counts, latest, self._expected, self._batches, self._population)
+        return super().saved_state() | {"memory": memory}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        self._counts = np.zeros(0, dtype=np.int32)
+        self._histogram = None
+        self._batches = 0
+        if state["memory"] is not None:
+            counts, latest, self._expected, self._batches, self._population = state["memory"]
+            self._counts = counts.cpu().numpy().copy()
+            self._latest = set(latest.tolist())
 
     def _observe(self, batch: Indices, rate: float, draws: Draws) -> bool:
         if self._histogram is None:

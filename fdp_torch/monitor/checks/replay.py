@@ -4,8 +4,10 @@ import functools
 import hashlib
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+import torch
 from scipy.special import gammaln, xlogy
 
 from fdp_torch.accounting.participation import distinct
@@ -45,6 +47,22 @@ class _SizeForecast:
         self._latest: tuple[int, ...] = ()
         self._successor: dict[tuple[int, ...], int] = {}
         self._chances: dict[int, float] = {}
+
+    def packed(self) -> torch.Tensor:
+        """Rows of two sizes and the one that followed them, with -1 for none. The last is open."""
+        rows = [(*before, after) for before, after in self._successor.items()]
+        rows.append((*self._latest, -1))
+        return torch.tensor([(-1, -1, *row)[-3:] for row in rows], device="cpu")
+
+    @classmethod
+    def unpacked(cls, packed: torch.Tensor, trials: int) -> "_SizeForecast":
+        forecast = cls()
+        *rows, latest = packed.tolist()
+        forecast._latest = tuple(size for size in latest if size >= 0)
+        for *before, after in rows:
+            forecast._successor[tuple(size for size in before if size >= 0)] = after
+            forecast._chances[after] = _chance_of_size(after, trials)
+        return forecast
 
     def odds(self, size: int, trials: int) -> list[float]:
         """What a stake on each guess returns. Each has a mean of at most 1 for a fresh batch."""
@@ -114,6 +132,18 @@ class ReplayedBatches(Check):
             yield Untested(
                 "replayed_batches", Gap.undecided("some updates come from no batch that was drawn")
             )
+
+    def saved_state(self) -> dict[str, Any]:
+        latest = torch.tensor(list(self._latest), dtype=torch.int64, device="cpu")
+        forecasts = [forecast.packed() for forecast in self._forecasts]
+        return super().saved_state() | {"memory": (latest, self._trials, forecasts, self._undrawn)}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        latest, self._trials, forecasts, self._undrawn = state["memory"]
+        self._latest = dict.fromkeys(latest.tolist())
+        # Before the first step there are forecasts, and no trials yet.
+        self._forecasts = list(map(_SizeForecast.unpacked, forecasts, self._trials))
 
     def _is_copy(self, batch: Indices, draws: Draws) -> bool:
         batch, population = distinct(batch), draws.population or draws.records

@@ -57,7 +57,7 @@ class BatchSizes(Check):
     covers = spends = ("sampling_rate", "not_poisson")
     needs = ("sizes",)
     least_steps = 6
-    _saved = ("_rate", "_shape")
+    _saved = ("_rate", "_shape", ("_held", "unpaired"))
 
     def __init__(self, run: Run) -> None:
         self._rate = Wealth(run.budget["sampling_rate"], run.processes, [1] * len(_ODDS), 2)
@@ -108,7 +108,7 @@ class ProcessesAlike(Check):
     needs = ("sizes",)
     least_steps = 6
     needs_processes = True
-    _saved = ("_evidence",)
+    _saved = ("_evidence", "_totals")
 
     def __init__(self, run: Run) -> None:
         self._evidence = Wealth(run.budget["processes_alike"], run.processes - 1, [1, 2])
