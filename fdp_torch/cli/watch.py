@@ -11,6 +11,7 @@ from typing import NoReturn
 
 from fdp_torch.errors import BAD_INPUT, InputError, require_count, require_number
 from fdp_torch.runtime.console import show
+from fdp_torch.runtime.imports import lasting_imports
 
 _USAGE = "fdp-watch [options] (SCRIPT | -m MODULE | COMMAND) [its arguments]"
 _ABOUT = """\
@@ -131,7 +132,8 @@ def main() -> NoReturn:
         if os.name != "posix":
             raise InputError("fdp-watch needs Linux, macOS or WSL; use fdp_torch.attach instead")
         # Imported here, so that --help does not wait for torch.
-        from fdp_torch.cli import watch_job
+        with lasting_imports():
+            from fdp_torch.cli import watch_job
 
         status = watch_job.run(options, ["fdp-watch", *sys.argv[1:]])
     except InputError as error:

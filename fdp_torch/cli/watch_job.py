@@ -18,8 +18,9 @@ from fdp_torch.runtime.console import show
 from fdp_torch.watch import scratch
 from fdp_torch.watch.child import say, show_tracebacks
 from fdp_torch.watch.command import Command
+from fdp_torch.watch.command_runs import CommandRuns, can_be_confined
 from fdp_torch.watch.further_runs import Further, make_further_runs
-from fdp_torch.watch.launcher import CANNOT_CONFINE, ELSEWHERE, InterruptedRunError
+from fdp_torch.watch.launcher import CANNOT_CONFINE, ELSEWHERE, InterruptedRunError, Launcher
 from fdp_torch.watch.real_run import RealRun, Watched
 from fdp_torch.watch.tasks import Ending
 from fdp_torch.watch.twins.run import TwinRun
@@ -58,7 +59,7 @@ def _with_advice(statement: Statement) -> Statement:
     return Untested(statement.kind, dataclasses.replace(statement.gap, text=text))
 
 
-def _further_runs(command: Command, options: argparse.Namespace) -> Further:
+def _further_runs(launcher: Launcher, options: argparse.Namespace) -> Further:
     if options.no_further_runs:
         return Further.not_made(Gap.not_offered("further runs were turned off"))
     if (
@@ -66,12 +67,12 @@ def _further_runs(command: Command, options: argparse.Namespace) -> Further:
         or int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1
     ):
         return Further.not_made(Gap.not_offered(_INSIDE_LAUNCHER))
-    if not command.can_be_confined:
+    if not can_be_confined(options.line):
         return Further.not_made(Gap.not_offered(_NOT_PYTHON))
     say("making short further runs, apart from your files.")
-    with contextlib.suppress(InterruptedRunError):
+    with contextlib.suppress(InterruptedRunError), CommandRuns(options.line, launcher) as runs:
         first = TwinRun(seed=options.seed)
-        found = make_further_runs(command.further_run, first, options.significance, options.declare)
+        found = make_further_runs(runs.run, first, options.significance, options.declare)
         return dataclasses.replace(
             found,
             of_probes=list(map(_with_advice, found.of_probes)),
@@ -81,17 +82,17 @@ def _further_runs(command: Command, options: argparse.Namespace) -> Further:
 
 
 def _all_runs(
-    command: Command, task: RealRun, options: argparse.Namespace
+    command: Command, launcher: Launcher, task: RealRun, options: argparse.Namespace
 ) -> tuple[Ending[Watched], Further]:
     # First, so that they find the files as the real run will.
-    further = _further_runs(command, options)
+    further = _further_runs(launcher, options)
     if command.is_interrupted:
         return Ending((), "was interrupted"), further
-    ending = command.real_run(dataclasses.replace(task, fixed_seeds=further.seeds))
+    ending = command.run(dataclasses.replace(task, fixed_seeds=further.seeds))
     has_trained = any(each.trainings for each in ending.results)
     if further.made_no_step and has_trained and not command.signals:
         # The real run may have downloaded or prepared what they lacked.
-        again = _further_runs(command, options)
+        again = _further_runs(launcher, options)
         further = further if again.made_no_step else again
     if not command.has_joined and ending.failure is None:
         ending = Ending((Watched(obstacles=[_OUT_OF_REACH]),))
@@ -112,10 +113,17 @@ def run(options: argparse.Namespace, typed: Sequence[str]) -> int:
     if options.verbose:
         show_tracebacks()
     with scratch.run_folder() as run_folder:
-        command = Command(options.line, run_folder, options.timeout, verbose=options.verbose)
+        command = Command(options.line, run_folder, verbose=options.verbose)
+        launcher = Launcher(
+            run_folder,
+            options.timeout,
+            "--timeout",
+            is_interrupted=lambda: bool(command.signals),
+            verbose=options.verbose,
+        )
         # Until the report is saved, so that a signal cannot cost it.
-        with command.listening():
-            ending, further = _all_runs(command, task, options)
+        with command.catching_signals():
+            ending, further = _all_runs(command, launcher, task, options)
             watched = [name for each in ending.results for name, _ in each.trainings]
             if not watched and int(os.environ.get("RANK", 0)):
                 return BAD_INPUT if ending.failure else NO_VIOLATION

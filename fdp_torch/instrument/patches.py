@@ -1,14 +1,18 @@
-"""Standing between a program and the functions that it calls, for the length of a block."""
+"""Standing between a program and the functions that it calls, for the length of a block.
+
+`Patches` replaces attributes of modules and classes, and puts all of them back when it closes. A
+wrapper is given the original function and then the call's arguments, and returns the call's result.
+"""
 
 import contextlib
 import functools
-import importlib.abc
-import importlib.util
 import inspect
 import sys
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
+
+from fdp_torch.instrument import import_hooks
 
 Around = Callable[..., Any]
 """Is given the original function, and then the call's arguments."""
@@ -17,65 +21,29 @@ Around = Callable[..., Any]
 class _Function:
     """Unlike a Python function it does not bind to a class that keeps it, and nor do built-ins."""
 
-    def __init__(self, call: Callable[..., Any]) -> None:
+    def __init__(self, call: Callable[..., object]) -> None:
         self.__call = call
 
-    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, /, *args: object, **kwargs: object) -> object:
         return self.__call(*args, **kwargs)
 
     def __reduce__(self) -> str:
         return vars(self)["__qualname__"]
 
 
-class _AfterImport(importlib.abc.MetaPathFinder):
-    def __init__(self, name: str, action: Callable[[ModuleType], Any]) -> None:
-        self._name, self._action, self._is_asking = name, action, False
+class _Wrapped(NamedTuple):
+    """A module's function that has been wrapped: its own ``package``, and its ``wrapper``."""
 
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
-        if name != self._name or self._is_asking:
-            return None
-        self._is_asking = True
-        try:
-            spec: Any = importlib.util.find_spec(name)
-        finally:
-            self._is_asking = False
-        if spec is not None and not isinstance(spec.loader, type | None):
-            execute = spec.loader.exec_module
-
-            def exec_module(module: ModuleType) -> None:
-                execute(module)
-                # An archive has one loader for all its modules.
-                if module.__name__ == name:
-                    self._action(module)
-
-            spec.loader.exec_module = exec_module
-        return spec
+    package: str
+    wrapper: object
 
 
-def is_being_imported(name: str) -> bool:
-    spec = inspect.getattr_static(sys.modules.get(name), "__spec__", None)
-    return bool(getattr(spec, "_initializing", False))
-
-
-def _when_imported(name: str, action: Callable[[ModuleType], Any]) -> None:
-    """For an import that is under way. Python marks its end only in the module's spec."""
-    spec: Any = sys.modules[name].__spec__
-    kind: Any = type(spec)
-
-    class Watched(kind):
-        def __setattr__(self, key: str, value: object) -> None:
-            super().__setattr__(key, value)
-            # A module whose import has failed is gone by now.
-            if key == "_initializing" and name in sys.modules:
-                action(sys.modules[name])
-
-    spec.__class__ = Watched
-
-
-def _unwrapped(function: Any) -> Any:
-    while type(function) is _Function:
-        function = vars(function)["__wrapped__"]
-    return function
+def _layers(function: object) -> list[object]:
+    """A function, and all that it wraps if it is a wrapper of ours."""
+    layers = [function]
+    while type(layers[-1]) is _Function:
+        layers.append(vars(layers[-1])["__wrapped__"])
+    return layers
 
 
 class Patches(contextlib.ExitStack):
@@ -83,33 +51,42 @@ class Patches(contextlib.ExitStack):
 
     def __init__(self) -> None:
         super().__init__()
-        # Each wrapped function of a module, by its identity: its package and its wrapper.
-        self._wrappers: dict[int, tuple[str, Any]] = {}
+        # By the identity of the original, and of each earlier wrapper of it.
+        self._wrapped: dict[int, _Wrapped] = {}
 
-    def set(self, owner: Any, name: str, value: Any) -> None:
+    def set(self, owner: object, name: str, value: object) -> None:
+        """Give a module, a class or an object another attribute."""
         if name in vars(owner):
             self.callback(setattr, owner, name, vars(owner)[name])
         else:
             self.callback(delattr, owner, name)
         setattr(owner, name, value)
 
-    def wrap(self, owner: Any, name: str, around: Around) -> None:
+    def wrap(self, owner: object, name: str, around: Around) -> None:
         """Have a module's function, or a class's method, run as ``around(original, ...)``."""
-        original, is_open = getattr(owner, name), [True]
-        self.callback(is_open.clear)
+        original = getattr(owner, name)
+        is_open = True
 
-        def call(*args: Any, **kwargs: Any) -> Any:
+        def close() -> None:
+            nonlocal is_open
+            is_open = False
+
+        def call(*args: object, **kwargs: object) -> object:
             # A module that is imported meanwhile may keep this wrapper for good.
-            return around(original, *args, **kwargs) if is_open else original(*args, **kwargs)
+            if is_open:
+                return around(original, *args, **kwargs)
+            return original(*args, **kwargs)
 
+        self.callback(close)
         # Torch keeps facts about a function in its attributes, but those of a wrapper are its own.
         copied = () if isinstance(original, _Function) else ("__dict__",)
         wrapper = call if inspect.isclass(owner) else _Function(call)
         self.set(owner, name, functools.update_wrapper(wrapper, original, updated=copied))
         if isinstance(owner, ModuleType):
-            self._wrappers[id(_unwrapped(original))] = owner.__name__.partition(".")[0], wrapper
+            wrapped = _Wrapped(owner.__name__.partition(".")[0], wrapper)
+            self._wrapped |= {id(layer): wrapped for layer in _layers(original)}
 
-    def reach_aliases(self) -> None:
+    def wrap_aliases(self) -> None:
         """Also wrap what modules have taken by ``from module import function`` before now."""
         for name, module in list(sys.modules.items()):
             package = name.partition(".")[0]
@@ -117,15 +94,18 @@ class Patches(contextlib.ExitStack):
                 continue
             # Not by vars(), which would set a lazy module loading.
             names = object.__getattribute__(module, "__dict__")
+            if self._wrapped.keys().isdisjoint(map(id, list(names.values()))):
+                continue
             for alias, value in list(names.items()):
-                if found := self._wrappers.get(id(_unwrapped(value))):
-                    # The standard library calls its own lowest functions on purpose. But
-                    # tarfile and bz2 keep ``open`` under another name.
-                    is_lowest = package in sys.stdlib_module_names and alias == value.__name__
-                    is_open = package == found[0] or not is_lowest
-                    if is_open and value is not found[1]:
-                        self.callback(names.__setitem__, alias, value)
-                        names[alias] = found[1]
+                wrapped = self._wrapped.get(id(value))
+                if wrapped is None:
+                    continue
+                # The standard library calls its own lowest functions on purpose. But tarfile
+                # and bz2 keep ``open`` under another name.
+                is_lowest = package in sys.stdlib_module_names and alias == value.__name__
+                if package == wrapped.package or not is_lowest:
+                    self.callback(names.__setitem__, alias, value)
+                    names[alias] = wrapped.wrapper
 
     def wrap_in_family(self, base: type, name: str, around: Around) -> None:
         """Wrap a method wherever ``base`` or a subclass defines it, now or later."""
@@ -138,21 +118,17 @@ class Patches(contextlib.ExitStack):
         for kind in family:
             family += set(type.__subclasses__(kind)) - set(family)
             wrap_own(kind)
-        earlier = vars(base).get("__init_subclass__")
+        own_hook = vars(base).get("__init_subclass__")
 
-        def init_subclass(kind: type, **options: Any) -> None:
-            parent: Any = super(base, kind)
-            (earlier.__get__(None, kind) if earlier else parent.__init_subclass__)(**options)
+        def init_subclass(kind: type, **options: object) -> None:
+            if own_hook is None:
+                super(base, kind).__init_subclass__(**options)  # type: ignore[arg-type]
+            else:
+                own_hook.__get__(None, kind)(**options)
             wrap_own(kind)
 
         self.set(base, "__init_subclass__", classmethod(init_subclass))
 
-    def after_import(self, name: str, action: Callable[[ModuleType], Any]) -> None:
+    def after_import(self, name: str, action: import_hooks.Action) -> None:
         """Call ``action`` on a module once the program has imported it."""
-        if is_being_imported(name):
-            _when_imported(name, action)
-        elif name in sys.modules:
-            action(sys.modules[name])
-        else:
-            sys.meta_path.insert(0, finder := _AfterImport(name, action))
-            self.callback(sys.meta_path.remove, finder)
+        import_hooks.after_import(name, action, undo=self)

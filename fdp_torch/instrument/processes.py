@@ -9,9 +9,12 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Protocol
 
+# Options of prctl(2).
 _SET_DEATH_SIGNAL = 1
+_SET_CHILD_SUBREAPER = 36
 # Fields of /proc/PID/stat, counted from the one after the program's name.
-_PARENT, _CPU_TIMES = 1, slice(11, 15)
+_PARENT = 1
+_CPU_TIMES = slice(11, 15)
 
 
 class Process(Protocol):
@@ -26,8 +29,19 @@ class Process(Protocol):
 
 
 def die_with_parent() -> None:
+    """Have Linux kill this process when its parent ends."""
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_SET_DEATH_SIGNAL, signal.SIGKILL)
+
+
+def outlive_parent() -> None:
+    """Undo `die_with_parent`."""
+    ctypes.CDLL(None).prctl(_SET_DEATH_SIGNAL, 0)
+
+
+def adopt_orphans() -> None:
+    """Have Linux make this process the parent of each descendant that loses its own."""
+    ctypes.CDLL(None).prctl(_SET_CHILD_SUBREAPER, 1)
 
 
 def _read(pid: int, name: str) -> bytes:

@@ -39,7 +39,14 @@ def _drop_unwritten(stream: TextIO) -> None:
             os.dup2(original.fileno(), descriptor)
 
 
-def show(text: str, stream: TextIO | None = None) -> None:
+def flush_streams() -> None:
+    """Write what has been printed. A child would print it again, and ``os._exit`` never."""
+    for stream in sys.stdout, sys.stderr:
+        with contextlib.suppress(AttributeError, OSError, ValueError):
+            stream.flush()
+
+
+def show(text: str, stream: TextIO | None = None, end: str = "\n") -> None:
     """Print a line, by default to stdout. If the pipe is closed or the disk is full, it is lost.
 
     Symbols that the stream's encoding lacks are spelled out.
@@ -49,6 +56,6 @@ def show(text: str, stream: TextIO | None = None) -> None:
     with contextlib.suppress(OSError, ValueError):
         line = _encodable(text, getattr(stream, "encoding", None) or "utf-8")
         try:
-            print(line, file=stream, flush=True)
+            print(line, end=end, file=stream, flush=True)
         except OSError:
             _drop_unwritten(stream)

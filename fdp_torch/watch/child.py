@@ -1,37 +1,33 @@
 """The audit's part inside each Python process of a run.
 
-The auditor and these processes talk through files in a private folder, which they alone write.
+`startup/sitecustomize.py` calls `start` before the program begins. In a further run that diverts
+the process's files. Once the program has imported torch, the task in the run's folder is started,
+and at the end its result is written there; see `run_files`.
 """
 
 import atexit
 import contextlib
 import functools
+import itertools
 import logging
 import os
 import pickle
 import signal
 import sys
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from fdp_torch.errors import CAUGHT_ERRORS, log_caught
-from fdp_torch.instrument.patches import Patches, is_being_imported
-from fdp_torch.runtime.console import show
+from fdp_torch.instrument.import_hooks import unfinished_import
+from fdp_torch.instrument.patches import Patches
+from fdp_torch.runtime.console import flush_streams, show
+from fdp_torch.watch import run_files
 from fdp_torch.watch.repeatable import ask_for_deterministic_kernels
-from fdp_torch.watch.startup import sitecustomize
 from fdp_torch.watch.tasks import Host, Session, Task
 
-# Variables of the environment. The last is set where the kernel confines other programs.
-FOLDER = "FDP_WATCH_FOLDER"
-FURTHER = sitecustomize.FURTHER
-CONFINED = "FDP_WATCH_CONFINED"
-VERBOSE = "FDP_WATCH_VERBOSE"
-STARTUP = os.path.dirname(sitecustomize.__file__)
-# Files in the folder.
-TASK, RESULTS = "task.pickle", "result-*.pickle"
-JOINED, STOPPED, ERROR, REFUSED = "joined", "stopped", "error", "refused"
-# A task imports these, which it cannot while the program is in the middle of that.
-_NEEDED = ("fdp_torch", "opacus", "torch")
+# Above the priorities of multiprocessing's own finalizers, so that ours runs first.
+_FIRST_AT_EXIT = 100
 
 
 def say(sentence: str) -> None:
@@ -47,12 +43,12 @@ class _Saying(logging.Handler):
 def show_tracebacks() -> None:
     """Have this process show each error that the audit catches."""
     CAUGHT_ERRORS.setLevel(logging.DEBUG)
-    CAUGHT_ERRORS.addHandler(_Saying())
+    CAUGHT_ERRORS.handlers = [_Saying()]
 
 
 def _is_confined(folder: Path) -> bool:
     """A process that a daemon has started for the run has its variables, and not its limits."""
-    if CONFINED not in os.environ:
+    if run_files.CONFINED not in os.environ:
         return False
     try:
         (folder.parent / "unconfined").touch()
@@ -62,57 +58,101 @@ def _is_confined(folder: Path) -> bool:
 
 
 def _isolate(folder: Path) -> None:
+    # Imported here, since the real run needs neither.
     from fdp_torch.instrument.isolation.programs import OtherPrograms
     from fdp_torch.instrument.isolation.surroundings import isolate
 
     # They last as long as the process.
     patches = Patches()
     if not _is_confined(folder):
-        needed = {"PYTHONPATH": STARTUP, FOLDER: str(folder), FURTHER: str(folder)}
-        OtherPrograms(patches, needed, lambda name: (folder / REFUSED).write_text(name, "utf-8"))
+        needed = {
+            "PYTHONPATH": run_files.STARTUP,
+            run_files.FOLDER: str(folder),
+            run_files.FURTHER: str(folder),
+        }
+        refused = folder / run_files.REFUSED
+        OtherPrograms(patches, needed, lambda name: refused.write_text(name, "utf-8"))
     isolate(patches, folder)
 
 
+def _count_batches(patches: Patches, path: Path) -> None:
+    """Keep the number of backward passes in a file, from which the auditor shows the progress."""
+    import torch
+
+    counts = itertools.count(1)
+
+    def backward(original: Callable[..., None], *args: object, **kwargs: object) -> None:
+        with contextlib.suppress(OSError):
+            path.write_bytes(b"%d" % next(counts))
+        original(*args, **kwargs)
+
+    patches.wrap(torch.autograd, "backward", backward)
+
+
 class Member:
-    """One process of a run. In a further run, its files are diverted from here on."""
+    """One process of a run. In a further run, its files are diverted from here on.
+
+    Args:
+        folder: the run's folder.
+        is_further: False for the real run.
+    """
 
     def __init__(self, folder: Path, *, is_further: bool) -> None:
         self._folder = folder
         self._is_further = is_further
         self._patches = Patches()
-        self._session: Session[Any] | None = None
+        self._session: Session[object] | None = None
         self._has_begun = False
+        # The pid, since a forked child must not give its parent's result.
         self._claimed_by: int | None = None
         if is_further:
             _isolate(folder)
-        if VERBOSE in os.environ:
+        if run_files.VERBOSE in os.environ:
             show_tracebacks()
-        (folder / JOINED).touch()
+        (folder / run_files.JOINED).touch()
 
     def await_torch(self) -> None:
         """Begin the folder's task once the program has imported torch. Most helpers never do."""
         if self._is_further:
             atexit.register(lambda: self.note_error(getattr(sys, "last_value", None)))
-        for name in "torch", "opacus":
-            self._patches.after_import(name, lambda _: self._begin_when_free())
+        link = os.environ.pop(run_files.WARM_LINK, None)
+        if link is None:
+            for name in "torch", "opacus":
+                self._patches.after_import(name, lambda _: self._begin_when_free())
+            return
+        # Imported here, since only the warm process needs it.
+        from fdp_torch.watch.warm.server import Server
+
+        Server(int(link), self._folder, self._begin_in_fork)
+
+    def _begin_in_fork(self) -> None:
+        self._begin_when_free()
+        # The script's imports are done, and it may have taken a function that the task wraps.
+        self._patches.wrap_aliases()
 
     def _begin_when_free(self) -> None:
-        if self._has_begun or not (self._folder / TASK).exists():
+        task_file = self._folder / run_files.TASK
+        if self._has_begun or not task_file.exists():
             return
-        for name in list(sys.modules):
-            if name.partition(".")[0] in _NEEDED and is_being_imported(name):
-                self._patches.after_import(name, lambda _: self._begin_when_free())
-                return
+        if (name := unfinished_import()) is not None:
+            self._patches.after_import(name, lambda _: self._begin_when_free())
+            return
         self._has_begun = True
         try:
-            self.begin(pickle.loads((self._folder / TASK).read_bytes()))
+            self.begin(pickle.loads(task_file.read_bytes()))
         except Exception as error:
+            # A launcher with an environment of its own may lack our packages, and trains nothing.
+            if self._is_further and not isinstance(error, ImportError):
+                self.note_error(error)
+                os._exit(1)
             log_caught(error)
             say(f"this process cannot be watched ({type(error).__name__}).")
 
-    def begin(self, task: Task[Any]) -> None:
+    def begin(self, task: Task[object]) -> None:
+        """Start ``task`` in this process, which has imported torch."""
         if self._is_further:
             ask_for_deterministic_kernels(self._patches)
+            _count_batches(self._patches, self._folder / run_files.PROGRESS)
         host = Host(
             patches=self._patches, stop=self._stop, claim=self.claim, save=self._save, say=say
         )
@@ -126,28 +166,30 @@ class Member:
 
         self._claimed_by = os.getpid()
         atexit.register(self._conclude)
-        # A forked process runs no atexit functions.
-        Finalize(None, self._conclude, exitpriority=100)
+        # A process that multiprocessing has forked runs no atexit functions.
+        Finalize(None, self._conclude, exitpriority=_FIRST_AT_EXIT)
         # Our findings must not land in the program's own log.
         log = logging.getLogger("fdp_torch")
         log.propagate = False
         log.addHandler(_Saying())
 
     def _save(self, result: object) -> None:
-        path = self._folder / RESULTS.replace("*", str(os.getpid()))
+        path = self._folder / run_files.RESULTS.replace("*", str(os.getpid()))
+        partial = path.with_suffix(".partial")
         try:
-            path.with_suffix(".partial").write_bytes(pickle.dumps(result))
-            path.with_suffix(".partial").replace(path)
+            partial.write_bytes(pickle.dumps(result))
+            partial.replace(path)
         except Exception as error:
             log_caught(error)
 
     def _conclude(self, returned: object = None) -> None:
-        if self._claimed_by == os.getpid() and self._session is not None:
-            self._claimed_by = None
-            with contextlib.suppress(ValueError):
-                # A launcher may pass on the Ctrl-C that the terminal has sent already.
-                signal.signal(signal.SIGINT, signal.SIG_IGN)
-            self._save(self._session.result(returned))
+        if self._claimed_by != os.getpid() or self._session is None:
+            return
+        self._claimed_by = None
+        with contextlib.suppress(ValueError):
+            # A launcher may pass on the Ctrl-C that the terminal has sent already.
+            signal.signal(signal.SIGINT, signal.SIG_IGN)
+        self._save(self._session.result(returned))
 
     def conclude_call(self, returned: object) -> None:
         """Give the result of a function that has ended."""
@@ -157,31 +199,31 @@ class Member:
     def _stop(self) -> NoReturn:
         if not self._is_further:
             raise SystemExit(0)
-        speaks = self._claimed_by == os.getpid() or not int(os.environ.get("RANK", 0))
+        gives_result = self._claimed_by == os.getpid() or not int(os.environ.get("RANK", 0))
         self._conclude()
-        for stream in sys.stdout, sys.stderr:
-            stream.flush()
-        if speaks:
-            (self._folder / STOPPED).touch()
+        flush_streams()
+        if gives_result:
+            (self._folder / run_files.STOPPED).touch()
         else:
             # Its end would make the launcher kill the process that has yet to write its result.
             signal.pause()
         os._exit(0)
 
     def note_error(self, error: BaseException | None) -> None:
+        """Tell the auditor what ended the program."""
         if isinstance(error, Exception | SystemExit):
             from fdp_torch.results.findings import summarise
 
-            (self._folder / ERROR).write_text(summarise(error), "utf-8")
+            (self._folder / run_files.ERROR).write_text(summarise(error), "utf-8")
 
 
 @functools.cache
 def joined() -> Member:
     """This process in the run that its environment names. Raises if that is out of reach."""
-    folder = Path(os.environ[FOLDER])
+    folder = Path(os.environ[run_files.FOLDER])
     if not folder.is_dir():
         raise FileNotFoundError(folder)
-    return Member(folder, is_further=FURTHER in os.environ)
+    return Member(folder, is_further=run_files.FURTHER in os.environ)
 
 
 def start() -> None:

@@ -1,25 +1,23 @@
-"""Running the watched command, for real and in further runs, and passing signals on to it."""
+"""The real run of the watched command, and the signals that are passed on to it.
+
+The command runs as it would alone: in a new process, with our streams, files and terminal. Only
+its environment differs, so that each of its Python processes finds the task.
+"""
 
 import contextlib
 import os
 import pickle
 import signal
-import sys
-import textwrap
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from subprocess import Popen
-from typing import Any
 
 from fdp_torch.errors import InputError
 from fdp_torch.instrument import processes
-from fdp_torch.instrument.isolation.programs import is_python
 from fdp_torch.instrument.processes import Process
-from fdp_torch.runtime.console import show
-from fdp_torch.watch import child, launcher
-from fdp_torch.watch.launcher import Launcher
-from fdp_torch.watch.tasks import Ending, Task
+from fdp_torch.watch import launcher, run_files, scratch
+from fdp_torch.watch.tasks import Ending, Result, Task
 
 _GRACE_SECONDS = 5.0
 _ENDING = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT)
@@ -45,7 +43,7 @@ def _end_group(process: Process) -> None:
     with contextlib.suppress(ProcessLookupError, PermissionError):
         while time.monotonic() < deadline:
             os.killpg(process.pid, 0)
-            time.sleep(0.05)
+            time.sleep(launcher.POLL_SECONDS)
     processes.kill(process, has_own_group=True)
 
 
@@ -59,85 +57,70 @@ def _pass_on(number: int, process: Process, *, has_own_group: bool) -> None:
 
 
 class Command:
-    """Hears signals for as long as `listening` lasts. Any of them ends the further runs.
+    """The command ``line``, whose processes talk to us through ``folder``.
 
     Attributes:
-        signals: those that have come.
+        signals: those that have come while `catching_signals`.
         has_joined: whether a Python process of the real run has found its task.
     """
 
-    def __init__(
-        self, line: Sequence[str], folder: Path, timeout: float, *, verbose: bool = False
-    ) -> None:
-        self._verbose = verbose
+    def __init__(self, line: Sequence[str], folder: Path, *, verbose: bool = False) -> None:
         self._line = line
         self._folder = folder
-        self._launcher = Launcher(folder, timeout, "--timeout", lambda: bool(self.signals))
+        self._verbose = verbose
         self.signals: list[int] = []
         self.has_joined = False
 
     @property
     def is_interrupted(self) -> bool:
+        """Whether a signal has asked us to end."""
         return any(number in _ENDING for number in self.signals)
 
-    @property
-    def can_be_confined(self) -> bool:
-        return launcher.confines_programs() or is_python(self._line[0], self._line[1:])
-
     @contextlib.contextmanager
-    def listening(self) -> Iterator[None]:
-        heeded = [each for each in _ENDING + _WARNING if signal.getsignal(each) != signal.SIG_IGN]
-        earlier = {
-            each: signal.signal(each, lambda n, _: self.signals.append(n)) for each in heeded
-        }
-        try:
+    def catching_signals(self) -> Iterator[None]:
+        """Keep signals for the command, so that none ends us. An ignored one stays ignored."""
+        with contextlib.ExitStack() as undo:
+            for number in _ENDING + _WARNING:
+                if signal.getsignal(number) != signal.SIG_IGN:
+                    earlier = signal.signal(number, lambda caught, _: self.signals.append(caught))
+                    undo.callback(signal.signal, number, earlier)
             yield
-        finally:
-            for number, handler in earlier.items():
-                signal.signal(number, handler)
 
-    def _start(self, task: Task[Any], **options: Any) -> Process:
-        (self._folder / child.TASK).write_bytes(pickle.dumps(task))
-        if self._verbose:
-            options["env"][child.VERBOSE] = "1"
-        try:
-            return Popen(self._line, **options)
-        except OSError as error:
-            raise InputError(f"cannot run {self._line[0]}: {error.strerror}") from None
-
-    def further_run(self, task: Task[Any]) -> Ending[Any]:
-        ending = self._launcher.run(lambda setting: self._start(task, **setting.popen_options()))
-        if self._verbose:
-            child.say(f"a further run {ending.failure or 'has ended'}. Its output:")
-            show(textwrap.indent(ending.output.rstrip(), "  | ", lambda _: True), sys.stderr)
-        return ending
-
-    def real_run(self, task: Task[Any]) -> Ending[Any]:
+    def run(self, task: Task[Result]) -> Ending[Result]:
+        """Run the command to its end, with ``task`` in each process that imports torch."""
         has_own_group = _terminal_group() is None
-        with launcher.emptied(self._folder):
-            heard = len(self.signals)
-            process = self._start(
-                task,
-                env=launcher.environment_for(self._folder),
+        with scratch.emptied(self._folder):
+            earlier_signals = len(self.signals)
+            (self._folder / run_files.TASK).write_bytes(pickle.dumps(task))
+            process = self._start(has_own_group=has_own_group)
+            self._pass_signals_on(process, earlier_signals, has_own_group=has_own_group)
+            status = process.wait()
+            if status and has_own_group:
+                _end_group(process)
+            self.has_joined = (self._folder / run_files.JOINED).exists()
+            failure = "was interrupted" if self.is_interrupted else processes.failure_of(status)
+            return Ending(launcher.results_in(self._folder), failure)
+
+    def _start(self, *, has_own_group: bool) -> Process:
+        try:
+            return Popen(
+                self._line,
+                env=launcher.environment_for(self._folder, verbose=self._verbose),
                 preexec_fn=processes.die_with_parent,
                 start_new_session=has_own_group,
                 close_fds=False,
             )
-            self._follow(process, heard, has_own_group=has_own_group)
-            status = process.wait()
-            if status and has_own_group:
-                _end_group(process)
-            self.has_joined = (self._folder / child.JOINED).exists()
-            failure = "was interrupted" if self.is_interrupted else processes.failure_of(status)
-            return Ending(launcher.results_in(self._folder), failure)
+        except OSError as error:
+            raise InputError(f"cannot run {self._line[0]}: {error.strerror}") from None
 
-    def _follow(self, process: Process, heard: int, *, has_own_group: bool) -> None:
-        """Pass signals on until the command ends. The first ``heard`` came before it began."""
-        held = set(self.signals[:heard])
+    def _pass_signals_on(self, process: Process, earlier: int, *, has_own_group: bool) -> None:
+        """Until the command ends. The first ``earlier`` signals came before it began."""
+        held = set(self.signals[:earlier])
+        handled = earlier
         requests = 0
         while process.poll() is None:
-            due = self.signals[heard:]
-            heard += len(due)
+            due = self.signals[handled:]
+            handled += len(due)
             for number in [each for each in held if self._is_ready_for(each, process)]:
                 held.remove(number)
                 due.append(number)
@@ -151,5 +134,5 @@ class Command:
 
     def _is_ready_for(self, number: int, process: Process) -> bool:
         """A warning would kill a script that has yet to set its handler."""
-        has_stepped = any(self._folder.glob(child.RESULTS))
+        has_stepped = any(self._folder.glob(run_files.RESULTS))
         return number in _ENDING or has_stepped or processes.handles(process.pid, number)

@@ -10,29 +10,26 @@ import math
 import os
 import pickle
 import sys
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from subprocess import Popen
 from typing import Any, NoReturn
 
 import cloudpickle
 import threadpoolctl
 import torch
 
+from fdp_torch.instrument.forking import Forked
 from fdp_torch.instrument.isolation import inherited
 from fdp_torch.instrument.processes import Process
 from fdp_torch.results.findings import summarise
 from fdp_torch.runtime.seeding import derive_seed
-from fdp_torch.watch import child
-from fdp_torch.watch.launcher import Launcher, Setting
+from fdp_torch.watch import child, run_files
+from fdp_torch.watch.launcher import MOST_IDLE_SECONDS, Launcher, Setting
 from fdp_torch.watch.tasks import Ending, Task
 from fdp_torch.watch.twins.changes import copied, most_replaced, one_changed
 from fdp_torch.watch.twins.run import TwinRun
 
-# A child that waits for one of its parent's threads would wait for ever.
-_MOST_IDLE_SECONDS = 10.0
 _CALL = "call.pickle"
 # To load the call may import the user's modules, so the files are diverted first.
 _IN_NEW_PROCESS = """
@@ -90,58 +87,15 @@ class _Call:
         os._exit(status)
 
 
-class _Forked:
-    """A child of this process that does ``work``, with the methods of ``subprocess.Popen``."""
-
-    def __init__(self, work: Callable[[], object]) -> None:
-        self._status: int | None = None
-        with warnings.catch_warnings():
-            # They warn of a child that hangs, which the launcher ends.
-            warnings.filterwarnings("ignore", r".*fork\(\)")
-            self.pid = os.fork()
-        if self.pid == 0:
-            try:
-                work()
-            finally:
-                os._exit(1)
-
-    def _reap(self, options: int) -> None:
-        if self._status is not None:
-            return
-        try:
-            pid, status = os.waitpid(self.pid, options)
-        except ChildProcessError:
-            # The user's program ignores SIGCHLD, so no status is kept.
-            pid, status = self.pid, 0
-        if pid:
-            self._status = os.waitstatus_to_exitcode(status)
-
-    def poll(self) -> int | None:
-        self._reap(os.WNOHANG)
-        return self._status
-
-    def wait(self) -> int:
-        self._reap(0)
-        return self._status or 0
-
-
 def _leave_parent(setting: Setting, folder: Path) -> None:
     """Make a forked child as separate from its parent as a new process is."""
     # The parent's garbage is not ours to finalise: it may delete files or free GPU memory.
     gc.disable()
-    os.setsid()
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    for stream in 1, 2:
-        os.dup2(setting.output.fileno(), stream)
-    setting.confine()
+    setting.enter()
     gc.unfreeze()
     inherited.detach(folder / "tmp")
     gc.freeze()
     gc.enable()
-    # A notebook's streams lead to its page.
-    sys.stdout = sys.stderr = open(1, "w", encoding="utf-8", errors="replace", closefd=False)  # noqa: SIM115
-    os.environ.update(setting.environment)
-    sys.dont_write_bytecode = True
     torch.compiler.set_stance("force_eager")
     # OpenMP would wait for the threads that it had in the parent.
     threadpoolctl.threadpool_limits(1, "openmp")
@@ -181,19 +135,19 @@ class Function:
         folder = self._launcher.folder
 
         def work(setting: Setting) -> NoReturn:
-            (folder / child.JOINED).touch()
+            (folder / run_files.JOINED).touch()
             try:
                 _leave_parent(setting, folder)
                 member = child.Member(folder, is_further=True)
             except Exception as error:
                 reason = f"it could not be set apart: {summarise(error)}"
-                (folder / child.ERROR).write_text(reason, "utf-8")
+                (folder / run_files.ERROR).write_text(reason, "utf-8")
                 raise
             self._call.run(task, member)
 
-        most_idle = _MOST_IDLE_SECONDS if len(self._ways) > 1 else math.inf
+        most_idle = MOST_IDLE_SECONDS if len(self._ways) > 1 else math.inf
         return self._launcher.run(
-            lambda setting: _Forked(lambda: work(setting)), most_idle=most_idle
+            lambda setting: Forked(lambda: work(setting)), most_idle=most_idle
         )
 
     def _in_new_process(self, task: Task[Any]) -> Ending[Any]:
@@ -207,7 +161,7 @@ class Function:
                 except Exception as error:
                     raise pickle.PicklingError(type(error).__name__) from None
                 pickle.dump(task, file)
-            return Popen([sys.executable, "-c", _IN_NEW_PROCESS, path], **setting.popen_options())
+            return setting.popen([sys.executable, "-c", _IN_NEW_PROCESS, path])
 
         try:
             return self._launcher.run(start)

@@ -1,4 +1,8 @@
-"""Making one further run, of a command or of a function, that changes and leaves nothing."""
+"""Making one further run, of a command or of a function, that changes and leaves nothing.
+
+The caller says how the run's first process is started. `Launcher` gives it a confined `Setting`,
+waits for its end or its answer, ends all that it has started, and returns an `Ending`.
+"""
 
 import contextlib
 import math
@@ -6,27 +10,30 @@ import os
 import pickle
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from subprocess import DEVNULL, STDOUT
+from subprocess import DEVNULL, STDOUT, Popen
 from typing import Any, BinaryIO
 
 from fdp_torch.instrument import processes
 from fdp_torch.instrument.isolation import connections, landlock
 from fdp_torch.instrument.isolation.surroundings import settings
 from fdp_torch.instrument.processes import Process
-from fdp_torch.watch import child, repeatable, scratch
+from fdp_torch.watch import repeatable, run_files, scratch
 from fdp_torch.watch.startup.sitecustomize import NOT_DIVERTED
 from fdp_torch.watch.tasks import Ending
 
 POLL_SECONDS = 0.02
-_MOST_OUTPUT = 2**20
+# A fork that waits for one of its parent's threads would wait for ever. A run that loads or trains
+# uses some processor time in this long.
+MOST_IDLE_SECONDS = 10.0
+_MOST_OUTPUT_BYTES = 2**20
 ELSEWHERE = "as on another node or in a container"
+CANNOT_CONFINE = "this system cannot confine other programs than Python"
 _ENDED_ELSEWHERE = (
     f"was ended before the script began, since its files were not diverted, {ELSEWHERE}"
 )
-CANNOT_CONFINE = "this system cannot confine other programs than Python"
 
 
 class InterruptedRunError(Exception):
@@ -35,27 +42,44 @@ class InterruptedRunError(Exception):
 
 @dataclass(frozen=True)
 class Setting:
-    """How a further run's first process must be started, in a session of its own.
+    """How a further run's first process must be started: by `popen`, or by a fork and `enter`.
 
     Attributes:
         environment: all of its variables.
         output: for all that it prints.
-        confine: to be called in the new process, before any of the user's code.
+        confine: puts the kernel's limits on the process that calls it.
     """
 
     environment: dict[str, str]
     output: BinaryIO
     confine: Callable[[], None]
 
-    def popen_options(self) -> dict[str, Any]:
-        return {
-            "env": self.environment,
-            "preexec_fn": self.confine if sys.platform == "linux" else None,
-            "start_new_session": True,
-            "stdin": DEVNULL,
-            "stdout": self.output,
-            "stderr": STDOUT,
-        }
+    def popen(self, line: Sequence[str | Path], pass_fds: Sequence[int] = ()) -> Process:
+        """Start the command ``line`` in this setting."""
+        return Popen(
+            line,
+            env=self.environment,
+            preexec_fn=self.confine if sys.platform == "linux" else None,
+            start_new_session=True,
+            stdin=DEVNULL,
+            stdout=self.output,
+            stderr=STDOUT,
+            pass_fds=pass_fds,
+        )
+
+    def enter(self) -> None:
+        """Put this process, which has just been forked, into this setting."""
+        os.setsid()
+        os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+        os.dup2(self.output.fileno(), 1)
+        os.dup2(self.output.fileno(), 2)
+        self.confine()
+        # The parent's streams may lead elsewhere, as a notebook's do to its page.
+        stream = open(1, "w", buffering=1, encoding="utf-8", errors="replace", closefd=False)  # noqa: SIM115
+        sys.stdout = sys.stderr = stream
+        sys.stdin = open(0, encoding="utf-8", closefd=False)  # noqa: SIM115
+        os.environ.update(self.environment)
+        sys.dont_write_bytecode = True
 
 
 def confines_programs() -> bool:
@@ -63,24 +87,19 @@ def confines_programs() -> bool:
     return bool(landlock.version()) and connections.can_be_guarded()
 
 
-def environment_for(folder: Path) -> dict[str, str]:
+def environment_for(folder: Path, *, verbose: bool) -> dict[str, str]:
     """Ours, with what has each Python process join the run in ``folder``."""
-    path = os.pathsep.join(filter(None, [child.STARTUP, os.environ.get("PYTHONPATH")]))
-    return os.environ | {child.FOLDER: str(folder), "PYTHONPATH": path}
-
-
-@contextlib.contextmanager
-def emptied(folder: Path) -> Iterator[None]:
-    """Each run finds the same empty folder, so that no path differs between them."""
-    (folder / "tmp").mkdir(parents=True, exist_ok=True)
-    try:
-        yield
-    finally:
-        scratch.remove_run(folder)
+    path = os.pathsep.join(filter(None, [run_files.STARTUP, os.environ.get("PYTHONPATH")]))
+    environment = os.environ | {run_files.FOLDER: str(folder), "PYTHONPATH": path}
+    if verbose:
+        environment[run_files.VERBOSE] = "1"
+    return environment
 
 
 def results_in(folder: Path) -> tuple[Any, ...]:
-    return tuple(pickle.loads(path.read_bytes()) for path in sorted(folder.glob(child.RESULTS)))
+    """What each process of a run has found. Their type is that of the run's task."""
+    paths = sorted(folder.glob(run_files.RESULTS))
+    return tuple(pickle.loads(path.read_bytes()) for path in paths)
 
 
 class _Idleness:
@@ -105,81 +124,111 @@ class _Idleness:
 
 @dataclass(frozen=True)
 class Launcher:
-    """Makes further runs in ``folder``, each for at most ``timeout`` seconds.
+    """Makes further runs, one at a time.
 
     Attributes:
+        folder: the only place where a run can write.
+        timeout: the most seconds for each run.
         timeout_option: how the user raises that limit.
         is_interrupted: once it is true, a run ends with `InterruptedRunError`.
+        on_progress: is told again and again how many backward passes the run has made.
+        verbose: whether a run prints the errors that the audit catches in it.
     """
 
     folder: Path
     timeout: float
     timeout_option: str
     is_interrupted: Callable[[], bool] = lambda: False
+    on_progress: Callable[[int], None] = lambda _batches: None
+    verbose: bool = False
 
     def run(
-        self, start: Callable[[Setting], Process], *, most_idle: float = math.inf
+        self,
+        start: Callable[[Setting], Process],
+        *,
+        most_idle: float = math.inf,
+        spare: int | None = None,
     ) -> Ending[Any]:
-        """Follow what ``start`` starts. A run that does nothing for ``most_idle`` seconds ends."""
-        folder = self.folder
-        with (
-            emptied(folder),
-            open(folder / "output", "w+b") as output,
-            connections.Guard() as guard,
-        ):
+        """Make one run.
 
-            def confine() -> None:
-                processes.die_with_parent()
-                guard.install()
-                landlock.allow_writes_only_in(str(folder))
+        Args:
+            start: starts its first process.
+            most_idle: the run ends if it does nothing for so many seconds.
+            spare: the pid of a warm process, which is not ended with the run.
+        """
+        with scratch.emptied(self.folder, spare), connections.Guard() as guard:
+            with self.setting(guard) as setting:
+                process = start(setting)
+            return self.finish(process, guard, most_idle)
 
-            process = start(Setting(self._environment(), output, confine))
-            try:
-                overrun = self._follow(process, guard, _Idleness(process.pid, most_idle))
-                status = process.poll()
-            finally:
-                processes.kill(process, has_own_group=True)
-            if self.is_interrupted():
-                raise InterruptedRunError
-            output.seek(0)
-            text = output.read(_MOST_OUTPUT).decode(errors="replace")
-            if NOT_DIVERTED in text:
-                return Ending((), _ENDED_ELSEWHERE)
-            failure = overrun or self._failure(status)
-            return Ending(results_in(folder), failure, text, is_timed_out=overrun is not None)
+    @contextlib.contextmanager
+    def setting(self, guard: connections.Guard) -> Iterator[Setting]:
+        """Start one process inside this block. ``guard`` is then asked about its connections."""
 
-    def _environment(self) -> dict[str, str]:
-        environment = environment_for(self.folder) | settings(self.folder) | repeatable.ENVIRONMENT
-        environment[child.FURTHER] = str(self.folder)
+        def confine() -> None:
+            processes.die_with_parent()
+            guard.install()
+            landlock.allow_writes_only_in(str(self.folder))
+
+        environment = environment_for(self.folder, verbose=self.verbose)
+        environment |= settings(self.folder) | repeatable.ENVIRONMENT
+        environment[run_files.FURTHER] = str(self.folder)
         if confines_programs():
-            environment[child.CONFINED] = "1"
-        return environment
+            environment[run_files.CONFINED] = "1"
+        with open(self.folder / run_files.OUTPUT, "ab") as output:
+            yield Setting(environment, output, confine)
 
-    def _follow(self, process: Process, guard: connections.Guard, idle: _Idleness) -> str | None:
-        """Wait for the run's end. Returns why we stopped waiting, if it took too long."""
+    def wait(
+        self, process: Process, guard: connections.Guard, most_idle: float = math.inf
+    ) -> str | None:
+        """Wait until the run has ended or stopped. Returns why we gave up, if it took too long."""
         deadline = time.monotonic() + self.timeout
-        stopped = self.folder / child.STOPPED
+        idleness = _Idleness(process.pid, most_idle)
+        stopped = self.folder / run_files.STOPPED
         while process.poll() is None and not stopped.exists() and not self.is_interrupted():
             if time.monotonic() > deadline:
                 return f"took more than {self.timeout:g} seconds; raise {self.timeout_option}"
-            if idle.has_lasted():
+            if idleness.has_lasted():
                 return "stood still"
             guard.serve(process.pid, POLL_SECONDS)
+            self.on_progress(self._batches())
+        if self.is_interrupted():
+            raise InterruptedRunError
         return None
+
+    def finish(self, process: Process, guard: connections.Guard, most_idle: float) -> Ending[Any]:
+        """Wait for a run that has been started, end all of its processes, and read what it left."""
+        try:
+            overrun = self.wait(process, guard, most_idle)
+            status = process.poll()
+        finally:
+            processes.kill(process, has_own_group=True)
+        with open(self.folder / run_files.OUTPUT, "rb") as file:
+            output = file.read(_MOST_OUTPUT_BYTES).decode(errors="replace")
+        if NOT_DIVERTED in output:
+            return Ending((), _ENDED_ELSEWHERE)
+        failure = overrun or self._failure(status)
+        return Ending(results_in(self.folder), failure, output, is_timed_out=overrun is not None)
+
+    def _batches(self) -> int:
+        try:
+            return int((self.folder / run_files.PROGRESS).read_bytes())
+        except (OSError, ValueError):
+            return 0
 
     def _failure(self, status: int | None) -> str | None:
         folder = self.folder
-        if (folder / child.STOPPED).exists():
+        if (folder / run_files.STOPPED).exists():
             return None
         failure = processes.failure_of(status or 0)
-        if not (folder / child.JOINED).exists():
+        if not (folder / run_files.JOINED).exists():
             return (
                 f"{failure or 'ended'} before the script began: no Python process had its files "
                 f"diverted, {ELSEWHERE}"
             )
-        if failure and (folder / child.ERROR).exists():
-            failure = f"failed ({(folder / child.ERROR).read_text('utf-8')})"
-        if failure and (folder / child.REFUSED).exists():
-            program = (folder / child.REFUSED).read_text("utf-8")
+        if failure and (folder / run_files.ERROR).exists():
+            failure = f"failed ({(folder / run_files.ERROR).read_text('utf-8')})"
+        if failure and (folder / run_files.REFUSED).exists():
+            program = (folder / run_files.REFUSED).read_text("utf-8")
             failure += f" after {program} was not started, since {CANNOT_CONFINE}"
         return failure

@@ -49,6 +49,8 @@ class Probed:
 class ProbeRun:
     """Probes the program's ``training``-th DP optimizer, given the ``answers`` of earlier runs."""
 
+    purpose = "to probe the loop"
+
     training: int
     probing: Probing
     answers: tuple[Answer | NoAnswer, ...] = ()

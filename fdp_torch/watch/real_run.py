@@ -48,6 +48,8 @@ class RealRun:
         fixed_seeds: seeds that its noise had in an earlier run.
     """
 
+    purpose = "to train"
+
     claim: Any = None
     delta: float = 1e-5
     significance: float = 0.05

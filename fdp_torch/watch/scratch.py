@@ -1,4 +1,7 @@
-"""An audit's private folder. It holds copies of the user's data, so it must not outlast a kill."""
+"""An audit's private folder. It holds copies of the user's data, so it must not outlast a kill.
+
+`run_folder` makes it for one audit, and `emptied` clears it after each run.
+"""
 
 import contextlib
 import os
@@ -14,19 +17,46 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from fdp_torch.instrument import processes
-from fdp_torch.watch import child
+from fdp_torch.watch import run_files
 
 
-def remove_run(folder: Path) -> None:
-    """End what a further run has left running, and delete the run's folder."""
-    processes.kill_each(processes.started_with(child.FURTHER, str(folder)))
-    for parent, names, _ in os.walk(folder):
-        # Nothing can be deleted in a folder that the program has made read-only.
-        for path in (Path(parent, name) for name in names):
+def remove(path: Path) -> None:
+    """Delete a file or a folder, also one that the program has made read-only."""
+    if path.is_symlink() or not path.is_dir():
+        path.unlink(missing_ok=True)
+        return
+    with contextlib.suppress(OSError):
+        path.chmod(stat.S_IRWXU)
+    for parent, names, _ in os.walk(path):
+        for inner in (Path(parent, name) for name in names):
             with contextlib.suppress(OSError):
-                if not path.is_symlink():
-                    path.chmod(stat.S_IRWXU)
-    shutil.rmtree(folder, ignore_errors=True)
+                if not inner.is_symlink():
+                    inner.chmod(stat.S_IRWXU)
+    shutil.rmtree(path, ignore_errors=True)
+
+
+def _end_what_is_left(folder: Path, spare: int | None = None) -> None:
+    left = processes.started_with(run_files.FURTHER, str(folder))
+    processes.kill_each(pid for pid in left if pid != spare)
+
+
+@contextlib.contextmanager
+def emptied(folder: Path, spare: int | None = None) -> Iterator[None]:
+    """One run's use of ``folder``. Afterwards its files are deleted, and its processes ended.
+
+    Every run has the same folder, so that no path differs between them.
+
+    Args:
+        folder: the run's folder. It stays, since the kernel's limit on writes is tied to it.
+        spare: the pid of a process that outlasts the run.
+    """
+    (folder / "tmp").mkdir(parents=True, exist_ok=True)
+    try:
+        yield
+    finally:
+        _end_what_is_left(folder, spare)
+        for entry in folder.glob("*"):
+            remove(entry)
 
 
 @contextlib.contextmanager
@@ -37,8 +67,8 @@ def _holding(folder: Path) -> Iterator[None]:
         try:
             yield
         finally:
-            remove_run(folder / "run")
-            shutil.rmtree(folder, ignore_errors=True)
+            _end_what_is_left(folder / "run")
+            remove(folder)
     lock.unlink(missing_ok=True)
 
 

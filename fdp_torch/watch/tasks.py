@@ -1,4 +1,8 @@
-"""What is asked of a run of the user's program, and what comes back."""
+"""What is asked of a run of the user's program, and what comes back.
+
+The auditor pickles a `Task`. Inside the program's process, the task is given a `Host` and becomes a
+`Session`, whose result is pickled in turn. The auditor gets the results of a run as an `Ending`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,20 +28,25 @@ class Host:
     patches: Patches
     stop: Callable[[], NoReturn]
     claim: Callable[[], None] = lambda: None
-    save: Callable[[Any], None] = lambda _result: None
+    save: Callable[[object], None] = lambda _result: None
     say: Callable[[str], None] = lambda _sentence: None
 
 
 class Session(Protocol[Result]):
     """Follows one run."""
 
-    def result(self, returned: Any = None) -> Result:
+    def result(self, returned: object = None) -> Result:
         """Call once the program has ended, with what it has ``returned`` if it is a function."""
         ...
 
 
 class Task(Protocol[Result]):
     """Plain values that say what to do in one run."""
+
+    @property
+    def purpose(self) -> str:
+        """A few words for the user, which follow "further run 2,"."""
+        ...
 
     def start(self, host: Host) -> Session[Result]: ...
 
@@ -50,6 +59,7 @@ class Ending(Generic[Result]):
         results: one for each process that had something to tell.
         failure: how the program failed, in words that quote nothing of it; None if it did not.
         output: what a further run printed.
+        is_timed_out: whether we ended it because it took too long.
     """
 
     results: tuple[Result, ...]

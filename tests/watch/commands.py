@@ -117,3 +117,19 @@ def checks(report):
 
 def statuses(report):
     return {entry["check"]: entry["status"] for entry in report["coverage"]}
+
+
+class Idle:
+    """A task that only changes ``torch.load``, by which a script can see that it has begun."""
+
+    purpose = "for a test"
+
+    def start(self, host):
+        import torch
+
+        host.patches.wrap(torch, "load", lambda *_: "the task has begun")
+        host.claim()
+        return self
+
+    def result(self, returned=None):
+        return "a result"

@@ -19,8 +19,8 @@ import pytest
 from fdp_torch.instrument import processes
 from fdp_torch.instrument.isolation import connections, landlock
 from fdp_torch.instrument.isolation.programs import is_python
-from fdp_torch.watch import child, launcher, scratch
-from fdp_torch.watch.command import Command
+from fdp_torch.watch import launcher, run_files, scratch
+from fdp_torch.watch.command_runs import can_be_confined
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="they read /proc")
 guarded = pytest.mark.skipif(not connections.can_be_guarded(), reason="needs seccomp")
@@ -65,7 +65,7 @@ def python(script, *arguments):
 
 def further(line):
     with scratch.run_folder() as folder:
-        return Command(line, folder, 120).further_run(None)
+        return launcher.Launcher(folder, 120, "--timeout").run(lambda setting: setting.popen(line))
 
 
 def sockaddr(family, name):
@@ -175,7 +175,7 @@ def test_without_the_kernels_help_queries_and_python_still_start(old_kernel):
 def test_only_python_is_started_as_the_command_without_the_kernels_help(head, expected, old_kernel):
     Path("start").write_text(f"{head}\n")
     assert is_python("start", ["-I"]) is expected
-    assert Command(["start"], Path(), 1).can_be_confined is expected
+    assert can_be_confined(["start"]) is expected
 
 
 def test_data_in_shared_memory_and_in_a_cache_stays_as_it_is(any_kernel, monkeypatch):
@@ -231,7 +231,7 @@ def test_a_library_that_is_built_into_tritons_cache_loads(any_kernel, monkeypatc
 
 @confined
 def test_a_run_that_cannot_find_its_folder_ends_before_the_script():
-    elsewhere = ["env", f"{child.FOLDER}=/no/such/folder"]
+    elsewhere = ["env", f"{run_files.FOLDER}=/no/such/folder"]
     ending = further([*elsewhere, *python("print('began')")])
     assert "began" not in ending.output
     assert "its files were not diverted, as on another node" in ending.failure
@@ -253,9 +253,10 @@ def test_a_launcher_without_our_package_is_diverted_too():
 AUDIT = """
     import sys
     from fdp_torch.watch import scratch
-    from fdp_torch.watch.command import Command
+    from fdp_torch.watch.launcher import Launcher
     with scratch.run_folder() as folder:
-        Command([sys.executable, "-c", sys.argv[1]], folder, 120).further_run(None)
+        line = [sys.executable, "-c", sys.argv[1]]
+        Launcher(folder, 120, "--timeout").run(lambda setting: setting.popen(line))
 """
 LINGERS = """
 import os, time
@@ -283,7 +284,7 @@ def test_the_next_audit_removes_what_a_killed_one_left_and_spares_a_live_one(tmp
         finally:
             audit.kill()
     run = next(each for each in copy.parents if each.name == "run")
-    assert int(copy.read_text()) in processes.started_with(child.FURTHER, str(run))
+    assert int(copy.read_text()) in processes.started_with(run_files.FURTHER, str(run))
     further(python(""))
     assert not os.listdir(tmp_path / "tmp")
-    assert not processes.started_with(child.FURTHER, str(run))
+    assert not processes.started_with(run_files.FURTHER, str(run))

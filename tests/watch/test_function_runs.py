@@ -178,6 +178,6 @@ def by_the_pool(data):
 
 @pytest.mark.slow
 def test_a_call_that_waits_for_the_callers_thread_moves_to_a_new_process(monkeypatch):
-    monkeypatch.setattr(function, "_MOST_IDLE_SECONDS", 0.5)
+    monkeypatch.setattr(function, "MOST_IDLE_SECONDS", 0.5)
     by_the_pool([])
     audit(by_the_pool).assert_passed()

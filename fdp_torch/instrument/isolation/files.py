@@ -24,6 +24,12 @@ _READERS = ("stat", "lstat", "access", "readlink", "chdir", "statvfs", "listxatt
 _CHANGERS = ("chmod", "chown", "utime", "truncate", "mkfifo", "setxattr")
 # Compiled code opens these functions' files itself. Each has its path's position and keyword.
 _NATIVE = {
+    # NumPy keeps the ``open`` that it found when it was imported.
+    "numpy": {
+        "savetxt": (0, "fname", True),
+        "loadtxt": (0, "fname", False),
+        "genfromtxt": (0, "fname", False),
+    },
     "torch": {"save": (1, "f", True), "load": (0, "f", False)},
     "torch.jit": {"save": (1, "f", True), "load": (0, "f", False)},
     "safetensors": {"serialize_file": (1, "filename", True), "safe_open": (0, "filename", False)},

@@ -14,20 +14,12 @@ import sys
 import tempfile
 from pathlib import Path
 
+from fdp_torch.instrument.forking import open_descriptors
 from fdp_torch.instrument.isolation import linux
 
 # A larger file that is open for writing is not copied for each run. Writes to it fail.
 _MOST_COPIED = 2**28
 _FIXED, _NO_RESERVE, _MOVE_TO = 0x10, 0x4000, 3
-
-
-def _descriptors() -> dict[int, os.stat_result]:
-    found = {}
-    for number in map(int, os.listdir("/proc/self/fd")):
-        # The listing's own is closed by now.
-        with contextlib.suppress(OSError):
-            found[number] = os.fstat(number)
-    return found
 
 
 def _is_data(name: str) -> bool:
@@ -39,7 +31,7 @@ def _is_data(name: str) -> bool:
 
 def _path_to(name: str, inode: int) -> str:
     """A mapped file that was deleted can still be opened through a descriptor."""
-    for number, status in _descriptors().items():
+    for number, status in open_descriptors().items():
         if status.st_ino == inode and os.readlink(link := f"/proc/self/fd/{number}") == name:
             return link
     return name
@@ -126,7 +118,7 @@ def detach(folder: Path) -> None:
     The three standard streams are left to the caller.
     """
     unshare_memory()
-    for number, status in _descriptors().items():
+    for number, status in open_descriptors().items():
         if number <= 2 or _is_only_read(number, status):
             continue
         own = None

@@ -40,4 +40,4 @@ def isolate(patches: Patches, folder: Path) -> None:
 
     # It reports through a process of its own, whose connections we do not see.
     patches.after_import("wandb", lambda wandb: patches.wrap(wandb, "init", disabled))
-    patches.reach_aliases()
+    patches.wrap_aliases()

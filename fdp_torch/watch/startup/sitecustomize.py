@@ -8,6 +8,7 @@ import importlib.util
 import os
 import sys
 
+# As in ../run_files.py, which this Python may not be able to import.
 FURTHER = "FDP_WATCH_FURTHER_RUN"
 NOT_DIVERTED = "fdp-watch: this further run's files cannot be diverted here, so it ends."
 

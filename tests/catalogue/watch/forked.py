@@ -1,18 +1,14 @@
-"""fdp-watch with each run forked from this process, which saves importing torch every time.
+"""fdp-watch in this process, with the real run forked from it too, as the further runs are.
 
-Only the start of a process differs from the real command. It works on a CPU alone.
+That saves importing torch and Opacus for every trial. It works on a CPU alone.
 """
 
 import contextlib
 import io
 import json
-import multiprocessing
 import os
-import runpy
-import signal
 import sys
 import tempfile
-from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -21,65 +17,44 @@ import opacus  # noqa: F401
 import torch._dynamo  # noqa: F401
 
 from fdp_torch.cli import watch, watch_job  # noqa: F401
+from fdp_torch.instrument.as_main import reset_signals, run_as_main
+from fdp_torch.instrument.forking import Forked
 from fdp_torch.report import figures
 from fdp_torch.watch import child, command, training_audit  # noqa: F401
 
 
-class _Forked:
-    """As much of ``subprocess.Popen`` as the command uses, for a Python script or module."""
+def _forked(line, env, preexec_fn, start_new_session, **_options):
+    """As much of ``subprocess.Popen`` as the real run uses, for a Python script or module."""
+    ours, theirs = os.pipe()
 
-    def __init__(
-        self,
-        line: Sequence[str],
-        env: dict[str, str],
-        preexec_fn: Callable[[], None] | None,
-        **options: Any,
-    ) -> None:
-        context = multiprocessing.get_context("fork")
-        ours, theirs = context.Pipe()
+    def run():
+        if start_new_session:
+            os.setsid()
+        preexec_fn()
+        reset_signals()
+        os.close(theirs)
+        os.environ.update(env)
+        sys.stdout = sys.stderr = open(os.environ.get("FDP_FORKED_OUTPUT", os.devnull), "a")  # noqa: SIM115
+        child.start()
+        run_as_main(line[1:])
 
-        def run() -> None:
-            if options["start_new_session"]:
-                os.setsid()
-            if preexec_fn is not None:
-                preexec_fn()
-            # As after an exec, which drops the command's handlers.
-            for number in signal.valid_signals():
-                if callable(signal.getsignal(number)):
-                    signal.signal(number, signal.SIG_DFL)
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-            theirs.close()
-            os.environ.update(env)
-            sys.stdout = sys.stderr = open(os.dup(options.get("stdout", sink).fileno()), "w")  # noqa: SIM115
-            child.start()
-            sys.argv = list(line[1 + (line[1] == "-m") :])
-            start: Any = runpy.run_module if line[1] == "-m" else runpy.run_path
-            start(sys.argv[0], run_name="__main__")
-
-        with open(os.environ.get("FDP_FORKED_OUTPUT", os.devnull), "ab") as sink:
-            self._process = context.Process(target=run)
-            self._process.start()
-        # Popen too returns only after the exec, so no signal meets a handler of the command.
-        theirs.close()
-        with ours:
-            ours.poll(None)
-        self.pid = self._process.pid
-
-    def poll(self) -> int | None:
-        return self._process.exitcode
-
-    def wait(self) -> int | None:
-        self._process.join()
-        return self.poll()
+    process = Forked(run)
+    # Popen too returns only after the exec, so no signal meets a handler of the command.
+    os.close(theirs)
+    os.read(ours, 1)
+    os.close(ours)
+    return process
 
 
 def watched(*arguments: str) -> tuple[int, dict[str, Any]]:
     """The exit status of ``fdp-watch ARGUMENTS``, and its report.json with the ``printed`` text."""
     with (
         tempfile.TemporaryDirectory() as folder,
-        mock.patch.object(command, "Popen", _Forked),
+        mock.patch.object(command, "Popen", _forked),
         mock.patch.object(figures, "render", return_value=b""),
         mock.patch.object(sys, "argv", ["fdp-watch", "--output-dir", folder, *arguments]),
+        # The first entry is the command's own folder, and gives way to the script's.
+        mock.patch.object(sys, "path", [folder, *sys.path]),
         contextlib.redirect_stderr(printed := io.StringIO()),
     ):
         try:

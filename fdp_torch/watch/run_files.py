@@ -1,0 +1,42 @@
+"""How the auditor and the processes of a run talk: variables, and files in the run's folder.
+
+The auditor sets the variables and writes `TASK`. The run's processes write the rest. Nobody else
+can read the folder, so what it holds may be unpickled.
+"""
+
+import os
+
+# The path of the run's folder.
+FOLDER = "FDP_WATCH_FOLDER"
+# The same, and set only in a further run. `startup/sitecustomize.py` repeats this name.
+FURTHER = "FDP_WATCH_FURTHER_RUN"
+# Set where the kernel confines other programs than Python.
+CONFINED = "FDP_WATCH_CONFINED"
+VERBOSE = "FDP_WATCH_VERBOSE"
+# The descriptor of the warm process's socket to the auditor.
+WARM_LINK = "FDP_WATCH_WARM_LINK"
+# This folder goes on PYTHONPATH, so that every Python of the command joins the run.
+STARTUP = os.path.join(os.path.dirname(__file__), "startup")
+
+# What to do in this run, pickled.
+TASK = "task.pickle"
+# What the task has found, pickled, with a process's pid for the star.
+RESULTS = "result-*.pickle"
+# All that a further run prints.
+OUTPUT = "output"
+# How many backward passes a further run has made.
+PROGRESS = "progress"
+# Exists once some Python process has joined the run.
+JOINED = "joined"
+# Exists once the run has its answer, so that the auditor need not wait for its end.
+STOPPED = "stopped"
+# The error that ended the program, in words that quote no record.
+ERROR = "error"
+# The name of the last program that was not started, since it could not be confined.
+REFUSED = "refused"
+# Exists once the warm process waits to be forked.
+PAUSED = "paused"
+# Exists if the script would notice that its libraries were imported before it began.
+NEEDS_OWN_IMPORTS = "needs-own-imports"
+# Beside the run's folder: its content when the warm process paused.
+TEMPLATE = "template"
