@@ -123,6 +123,9 @@ class Shuffled(Sampler):
     def composition(self, history: History, neighbours: Neighbours, side: Side) -> Composition:
         if neighbours != "add_remove" or self.group > 1:
             return nothing_known(side)
+        if side.is_upper and self.turns < 2:
+            # One epoch looks the same in a fixed order, where an added record shifts every batch.
+            return nothing_known(side)
         if side.is_upper:
             # A random order of n + 1 records is one of n, with the last swapped into any place.
             least_sigma = max(min(history)[0], LEAST_SIGMA)

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
+import fdp_torch as fdp
 from fdp_torch.accounting import samplers
 from fdp_torch.accounting.measured import MeasuredRun
 
@@ -165,7 +166,10 @@ def test_a_record_that_is_added_to_shuffled_batches_pushes_another_out():
     with_last_batch_short = worst_epsilon(shuffled, 4, 1, "add_remove")
     assert bounds.lower == pytest.approx(with_last_batch_dropped, rel=0.003)
     assert bounds.assumes is None
-    assert with_last_batch_short <= bounds.upper
+    # The order is known to be random only from the second epoch on, and μ² adds up over epochs.
+    twice = bounds_of(samplers.Shuffled(rate=0.5, records=4, size=2, turns=2), 0.5, "add_remove")
+    mu = fdp.GaussianDP.through(epsilon=twice.upper, delta=DELTA).mu / 2**0.5
+    assert with_last_batch_short <= fdp.GaussianDP(mu).epsilon_at(DELTA) < bounds.upper
     assert bounds_of(sampler, 0.5, "zero_out").upper < bounds.lower
 
 

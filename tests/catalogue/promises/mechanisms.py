@@ -46,22 +46,26 @@ def noising_matrix(noise: str, steps: int = STEPS) -> Array:
     return np.asarray(np.linalg.inv(np.tril(toeplitz(1.0 * column))))
 
 
-def batches(sampler: str, units: int, random: np.random.Generator, steps: int) -> Iterator[Any]:
-    order, bins = random.permutation(units), random.integers(PERIOD, size=units)
+def batches(
+    sampler: str, units: int, random: np.random.Generator, steps: int, period: int = PERIOD
+) -> Iterator[Any]:
+    order, bins = random.permutation(units), random.integers(period, size=units)
     for step in range(steps):
-        turn, coins = step % PERIOD, random.random(units)
+        turn, coins = step % period, random.random(units)
         if sampler == "shuffled" and not turn:
             order = random.permutation(units)
         yield {
             "full batch": order,
-            "fixed order": order[turn::PERIOD],
-            "shuffled": order[turn::PERIOD],
+            "fixed order": order[turn::period],
+            "shuffled": order[turn::period],
             "balls in bins": np.flatnonzero(bins == turn),
-            "cyclic Poisson": order[turn::PERIOD][coins[turn::PERIOD] < 0.5],
-            "Poisson": np.flatnonzero(coins < RATE),
-            "truncated Poisson": random.permutation(np.flatnonzero(coins < RATE))[:CAP],
-            "fixed size": np.argsort(coins)[: units // PERIOD],
-            "with replacement": (coins[: units // PERIOD] * units).astype(int),
+            "cyclic Poisson": order[turn::period][coins[turn::period] < 0.5],
+            "Poisson": np.flatnonzero(coins < 1 / period),
+            "truncated Poisson": random.permutation(np.flatnonzero(coins < 1 / period))[
+                : units // period * CAP // (RECORDS // PERIOD)
+            ],
+            "fixed size": np.argsort(coins)[: units // period],
+            "with replacement": (coins[: units // period] * units).astype(int),
         }[sampler]
 
 
