@@ -19,11 +19,11 @@ from pathlib import Path
 from typing import NoReturn
 
 from fdp_torch.errors import CAUGHT_ERRORS, log_caught
+from fdp_torch.instrument.determinism import ask_for_deterministic_kernels
 from fdp_torch.instrument.import_hooks import unfinished_import
 from fdp_torch.instrument.patches import Patches
 from fdp_torch.runtime.console import flush_streams, show
 from fdp_torch.watch import run_files
-from fdp_torch.watch.repeatable import ask_for_deterministic_kernels
 from fdp_torch.watch.tasks import Host, Session, Task
 
 # Above the priorities of multiprocessing's own finalizers, so that ours runs first.

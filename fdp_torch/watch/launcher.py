@@ -20,7 +20,7 @@ from fdp_torch.instrument import processes
 from fdp_torch.instrument.isolation import connections, landlock
 from fdp_torch.instrument.isolation.surroundings import settings
 from fdp_torch.instrument.processes import Process
-from fdp_torch.watch import repeatable, run_files, scratch
+from fdp_torch.watch import run_files, scratch
 from fdp_torch.watch.startup.sitecustomize import NOT_DIVERTED
 from fdp_torch.watch.tasks import Ending
 
@@ -171,7 +171,7 @@ class Launcher:
             landlock.allow_writes_only_in(str(self.folder))
 
         environment = environment_for(self.folder, verbose=self.verbose)
-        environment |= settings(self.folder) | repeatable.ENVIRONMENT
+        environment |= settings(self.folder) | determinism.ENVIRONMENT
         environment[run_files.FURTHER] = str(self.folder)
         if confines_programs():
             environment[run_files.CONFINED] = "1"
