@@ -1,46 +1,73 @@
-"""Having further runs on the same data agree bit for bit, also on a GPU."""
+"""Having further runs on the same data agree bit for bit, also on a GPU.
+
+A further run is started with `ENVIRONMENT`, and calls `ask_for_deterministic_kernels` before the
+program begins. The real run does neither, and keeps the program's own settings.
+
+Each Python process of a watched command imports this, so torch is imported only on use.
+"""
 
 import warnings
-from typing import Any
+from collections.abc import Callable
 
 from fdp_torch.instrument.patches import Patches
 
-# Compiled code would also hide its operators.
 ENVIRONMENT = {
+    # Sets of strings are then gone through in one order.
     "PYTHONHASHSEED": "0",
+    # cuBLAS repeats its sums only with a workspace of fixed size.
     "CUBLAS_WORKSPACE_CONFIG": ":4096:8",
+    # Compiled kernels are chosen by the clock, and would hide their random operators from us.
     "TORCH_COMPILE_DISABLE": "1",
     "TORCHDYNAMO_DISABLE": "1",
 }
-_COMPLAINT = r"(?s).*use_deterministic_algorithms"
+# Torch's warning of an operator that has no deterministic kernel.
+_NO_KERNEL_WARNING = r"(?s).*use_deterministic_algorithms"
 
 
 def ask_for_deterministic_kernels(patches: Patches) -> None:
     """Whatever the program asks for later. An operator that has no such kernel still runs."""
-    import torch
+    _keep_deterministic_mode(patches)
+    _keep_autotuner_off(patches)
+    _keep_warning_silent(patches)
+
+
+def _keep_deterministic_mode(patches: Patches) -> None:
     import torch.utils.deterministic
 
-    def stay_deterministic(original: Any, mode: bool, *, warn_only: bool = False) -> None:
+    from fdp_torch.runtime.internals import torch_
+
+    def set_mode(original: Callable[..., None], mode: bool, *, warn_only: bool = False) -> None:
+        # Only a program that has asked for errors itself gets them.
         original(True, warn_only=warn_only or not mode)
 
-    patches.wrap(torch._C, "_set_deterministic_algorithms", stay_deterministic)
+    patches.wrap(*torch_.global_switch("deterministic_algorithms"), set_mode)
     # Unlike use_deterministic_algorithms, this does not import the compiler.
     torch.set_deterministic_debug_mode("warn")
-    # It would put NaN where the program finds some finite number.
+    # The mode would put NaN in a new tensor, where the program finds some finite number.
     torch.utils.deterministic.fill_uninitialized_memory = False  # type: ignore[attr-defined]
 
-    # The autotuner picks kernels by the clock.
-    torch.backends.cudnn.benchmark = False
-    patches.wrap(torch._C, "_set_cudnn_benchmark", lambda original, _: original(False))
-    patches.set(type(torch.backends.cudnn), "benchmark", property(lambda _: False, lambda *_: None))
 
+def _keep_autotuner_off(patches: Patches) -> None:
+    """That of cuDNN picks kernels by the clock."""
+    from torch.backends import cudnn
+
+    from fdp_torch.runtime.internals import torch_
+
+    cudnn.benchmark = False
+    patches.wrap(*torch_.global_switch("cudnn_benchmark"), lambda original, _: original(False))
+    # The property holds on to the function that it had at import.
+    always_off = property(lambda _module: False, lambda _module, _value: None)
+    patches.set(type(cudnn), "benchmark", always_off)
+
+
+def _keep_warning_silent(patches: Patches) -> None:
+    """A program that turns warnings into errors must not fail by one that we have caused."""
     add_filter = warnings.filterwarnings
 
-    def keep_ours_first(original: Any, *args: Any, **kwargs: Any) -> None:
+    def keep_ours_first(original: Callable[..., None], *args: object, **kwargs: object) -> None:
         original(*args, **kwargs)
-        add_filter("ignore", _COMPLAINT)
+        add_filter("ignore", _NO_KERNEL_WARNING)
 
-    # A program that turns warnings into errors must not fail by ours.
-    add_filter("ignore", _COMPLAINT)
-    for name in "simplefilter", "filterwarnings":
-        patches.wrap(warnings, name, keep_ours_first)
+    add_filter("ignore", _NO_KERNEL_WARNING)
+    patches.wrap(warnings, "simplefilter", keep_ours_first)
+    patches.wrap(warnings, "filterwarnings", keep_ours_first)

@@ -1,18 +1,21 @@
 """One column of data: an array, a tensor, a list, a series or a sparse matrix."""
 
+import contextlib
 import copy
 import sys
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
 import torch
 from numpy.typing import NDArray
 
-from fdp_torch.records.fields import numbers_of
+from fdp_torch.records.fields import Record, numbers_of
 
-Rows = NDArray[np.int64]
+Column: TypeAlias = Any
+"""One entry for each record. Its type is open, since pandas is never imported for it."""
+Rows: TypeAlias = NDArray[np.int64]
 
 
 def is_a(value: object, module: str, name: str) -> bool:
@@ -37,15 +40,15 @@ class SparseRows:
         return self.matrix[[row]].toarray()[0]
 
 
-def entry(column: Any, row: int) -> Any:
+def entry(column: Column, row: int) -> Record:
     return column.iloc[row] if _is_series(column) else column[row]
 
 
-def entries(column: Any) -> Iterator[Any]:
+def entries(column: Column) -> Iterator[Record]:
     return iter(column) if _is_series(column) else (column[row] for row in range(len(column)))
 
 
-def as_table(column: Any) -> np.ndarray | None:
+def as_table(column: Column) -> np.ndarray | None:
     """The numbers [records, ...] of a column that holds them as one array; otherwise None."""
     if _is_series(column):
         is_plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
@@ -60,7 +63,7 @@ def _with_own_objects(values: np.ndarray) -> np.ndarray:
     return values
 
 
-def taken(column: Any, rows: Rows) -> Any:
+def taken(column: Column, rows: Rows) -> Column:
     """A new column of these entries, which shares nothing with the old one."""
     if isinstance(column, list):
         return [copy.deepcopy(column[row]) for row in rows.tolist()]
@@ -76,8 +79,22 @@ def taken(column: Any, rows: Rows) -> Any:
     return column.iloc[rows].set_axis(column.index)
 
 
-def with_entries(column: Any, new: Iterable[tuple[int, Any]]) -> Any:
-    """The column with ``new`` entries in some rows. It may be changed in place."""
+def copy_of(column: Column) -> Column:
+    """A column of the same entries, which shares nothing with the old one."""
+    return taken(column, np.arange(len(column)))
+
+
+def with_entries_if_possible(column: Column, new: Iterable[tuple[int, Record]]) -> Column:
+    """The column with ``new`` entries in some rows, as far as its type takes them.
+
+    It may be changed in place.
+    """
+    with contextlib.suppress(TypeError, ValueError, OverflowError, RuntimeError):
+        return _with_entries(column, new)
+    return column
+
+
+def _with_entries(column: Column, new: Iterable[tuple[int, Record]]) -> Column:
     if isinstance(column, SparseRows):
         made = {row: scipy.sparse.csr_matrix(values[None]) for row, values in new}
         joined = scipy.sparse.vstack([column.matrix, *made.values()], format="csr")
@@ -100,7 +117,7 @@ def _appended_in_place(size: int, rows: Iterable[int]) -> Rows:
     return order
 
 
-def _series_with(column: Any, new: dict[int, Any]) -> Any:
+def _series_with(column: Column, new: dict[int, Record]) -> Column:
     """By appending, since many kinds of series refuse an assignment, or take a list for rows."""
     if not new:
         return column

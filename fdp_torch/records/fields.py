@@ -4,7 +4,7 @@ import copy
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -12,6 +12,8 @@ from torch import Tensor
 
 from fdp_torch.runtime.accelerator import upload
 
+Record: TypeAlias = Any
+"""One item of a data set: a field, or tuples, lists and dicts of fields."""
 Path = tuple[Hashable, ...]
 """The keys and positions that lead from a record to one of its fields."""
 
@@ -34,7 +36,7 @@ def _parts(value: Any) -> dict[Hashable, Any] | None:
     return None
 
 
-def fields(record: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
+def fields(record: Record, path: Path = ()) -> Iterator[tuple[Path, Any]]:
     """Each array, number, string or other single value in a record."""
     parts = _parts(record)
     if parts is None:
@@ -44,7 +46,7 @@ def fields(record: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
         yield from fields(part, (*path, key))
 
 
-def with_fields(record: Any, new: Mapping[Path, Any], path: Path = ()) -> Any:
+def with_fields(record: Record, new: Mapping[Path, Any], path: Path = ()) -> Record:
     """A record with ``new`` values in some fields. It shares the others with ``record``."""
     old = _parts(record)
     if old is None:
@@ -93,7 +95,7 @@ def like(field: Any, numbers: np.ndarray) -> Any:
     return field * 0 + numbers
 
 
-def numbers_in(records: Sequence[Any]) -> list[dict[Path, np.ndarray]]:
+def numbers_in(records: Sequence[Record]) -> list[dict[Path, np.ndarray]]:
     """The numeric fields of each record. Those on a device are read together."""
     found = [dict(fields(record)) for record in records]
     on_device = defaultdict(list)
@@ -107,6 +109,15 @@ def numbers_in(records: Sequence[Any]) -> list[dict[Path, np.ndarray]]:
             table[path] = tensor
     read = ({path: numbers_of(field) for path, field in table.items()} for table in found)
     return [{path: each for path, each in table.items() if each is not None} for table in read]
+
+
+def content_of(record: Record) -> list[tuple[Path, bytes | str]]:
+    """All that a record holds, in a form that ``==`` can compare."""
+    (numbers,) = numbers_in([record])
+    return [
+        (path, numbers[path].tobytes() if path in numbers else repr(field))
+        for path, field in fields(record)
+    ]
 
 
 def _on_host(tensors: Sequence[Tensor]) -> Iterator[Tensor]:

@@ -16,6 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 from torch import nn
 
+from fdp_torch.runtime.internals.opacus_ import bare_model
 from fdp_torch.runtime.user_line import is_library_file
 
 _MOST_WORDS = 200_000
@@ -72,7 +73,7 @@ class Vocabulary:
     def path(self, module: nn.Module, path: str) -> str:
         """A key of a module's state dict. Only its dicts of layers can have the data's keys."""
         parts = []
-        owner: object = getattr(module, "_module", module)
+        owner: object = bare_model(module)
         for part in path.split("."):
             is_key = isinstance(owner, nn.ModuleDict | nn.ParameterDict)
             parts.append(self.key(part) if is_key else part)

@@ -27,7 +27,7 @@ from fdp_torch.runtime.seeding import derive_seed
 from fdp_torch.watch import child, run_files
 from fdp_torch.watch.launcher import MOST_IDLE_SECONDS, Launcher, Setting
 from fdp_torch.watch.tasks import Ending, Task
-from fdp_torch.watch.twins.changes import copied, most_replaced, one_changed
+from fdp_torch.watch.twins.changes import copied
 from fdp_torch.watch.twins.run import TwinRun
 
 _CALL = "call.pickle"
@@ -53,17 +53,11 @@ class _Call:
     default_dtype: torch.dtype = dataclasses.field(default_factory=torch.get_default_dtype)
     default_device: torch.device = dataclasses.field(default_factory=torch.get_default_device)
 
-    def _data_for(self, task: Task[Any]) -> tuple[Any, Task[Any]]:
+    def _data_for(self, task: Task[Any]) -> Any:
         """A function's data is changed before it gets it, and not in its data set."""
-        if not isinstance(task, TwinRun):
-            return copied(self.data), task
-        rest = dataclasses.replace(task, source=None)
-        seed = derive_seed(task.seed, task.attempt)
-        if not task.changes_source:
-            return copied(self.data), rest
-        if task.one is None:
-            return most_replaced(self.data, seed), rest
-        return one_changed(self.data, task.one, seed), rest
+        if isinstance(task, TwinRun) and task.change is not None:
+            return task.change.applied_to(self.data, derive_seed(task.seed, task.change.attempt))
+        return copied(self.data)
 
     def run(self, task: Task[Any], member: child.Member) -> NoReturn:
         """Make one further run, and end this process."""
@@ -74,7 +68,7 @@ class _Call:
             torch.set_default_device(self.default_device)
         try:
             torch.manual_seed(0)
-            data, task = self._data_for(task)
+            data = self._data_for(task)
             member.begin(task)
             member.claim()
             returned = self.fit(data)

@@ -16,7 +16,7 @@ from pathlib import Path
 from subprocess import DEVNULL, STDOUT, Popen
 from typing import Any, BinaryIO
 
-from fdp_torch.instrument import processes
+from fdp_torch.instrument import determinism, processes
 from fdp_torch.instrument.isolation import connections, landlock
 from fdp_torch.instrument.isolation.surroundings import settings
 from fdp_torch.instrument.processes import Process

@@ -17,8 +17,8 @@ from fdp_torch.instrument.interpose import Interposer
 from fdp_torch.instrument.patches import Patches
 from fdp_torch.instrument.probing.reachable import TRAINING_PARTS, reachable
 from fdp_torch.instrument.probing.sandbox import Sandbox
+from fdp_torch.instrument.variables import program_variables
 from fdp_torch.monitor.wealth import Array
-from fdp_torch.watch.twins.live_state import program_variables
 
 _GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
 # A loop that takes this many batches without clipping one does not use them as they come.

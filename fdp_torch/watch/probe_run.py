@@ -15,6 +15,8 @@ from fdp_torch.adapters.opacus.workbench import Workbench
 from fdp_torch.instrument.interpose import Interposer
 from fdp_torch.instrument.loaders import Pass, without_workers
 from fdp_torch.instrument.probing.probe import Probe, SandboxedRecords
+from fdp_torch.instrument.rng_state import seed_everything
+from fdp_torch.instrument.variables import program_variables
 from fdp_torch.results.findings import Statement, Untested
 from fdp_torch.results.gaps import Code, Gap
 from fdp_torch.watch import probe_checks
@@ -23,8 +25,6 @@ from fdp_torch.watch.loop_probe import Answer, LoopRounds, NoAnswer, Request
 from fdp_torch.watch.loop_records import LoopRecords
 from fdp_torch.watch.probe_checks import Probing
 from fdp_torch.watch.tasks import Ending, Host, Launch
-from fdp_torch.watch.twins.live_state import program_variables
-from fdp_torch.watch.twins.luck import seed_everything
 
 # A short script ends before the checks do, and another may break on a batch. They then go on in
 # a new run.

@@ -1,15 +1,16 @@
 """The entry point of the twin runs: a way to launch runs comes in, and what they show goes out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from fdp_torch.results.findings import Statement, Untested
 from fdp_torch.results.gaps import Code, Gap, GapError
 from fdp_torch.watch.tasks import Launch
-from fdp_torch.watch.twins.comparison import Twins
+from fdp_torch.watch.twins.comparison import compare
 from fdp_torch.watch.twins.run import TwinRun
-from fdp_torch.watch.twins.statements import beyond_reach, statements
-from fdp_torch.watch.twins.trace import IN_TRAINING, KINDS
+from fdp_torch.watch.twins.series import KINDS, KINDS_IN_TRAINING, NoStepError, Series
+from fdp_torch.watch.twins.statements import statements, unseen
+from fdp_torch.watch.twins.trace import Setup
 
 __all__ = ["KINDS", "TwinAudit", "audit_by_twins"]
 
@@ -23,46 +24,55 @@ class TwinAudit:
     Attributes:
         statements: each of the `KINDS` that none of them names has passed.
         unseen: what the runs did not get to; None if none were compared.
-        setups: each DP optimizer's number, with the steps at which a probe run should look.
+        setups: the DP optimizers and steps at which a probe run should look.
         why_no_setup: the reason, if there are none.
-        seeds: those of the noise in the first run.
-        made_no_step: whether the first run failed or ended before any private step.
+        seeds: those of the noise in the reference run.
+        made_no_step: whether that run failed or ended before any private step.
     """
 
     statements: list[Statement]
     unseen: list[str] | None = None
-    setups: list[tuple[int, int]] = field(default_factory=list)
+    setups: Sequence[Setup] = ()
     why_no_setup: Gap = _NO_STEP
     seeds: frozenset[int] = frozenset()
     made_no_step: bool = False
 
 
 def audit_by_twins(launch: Launch, first: TwinRun, declared: Sequence[str]) -> TwinAudit:
-    """Make as many twin runs as the answer needs.
+    """Make as many twin runs as the answer needs: two for a clean script.
 
     Args:
         launch: makes one further run of the program.
-        first: the run on the program's own data, from which the others are derived.
+        first: the reference run, on the program's own data. The others are derived from it.
         declared: the names of values that come from private mechanisms of their own.
     """
-    twins = Twins(launch, first, declared)
     try:
-        comparison = twins.compare()
+        series = Series(launch, first)
     except GapError as error:
-        return TwinAudit(
-            statements=[Untested(kind, error.gap) for kind in KINDS],
-            setups=twins.setups,
-            why_no_setup=error.gap,
-            made_no_step=error.gap.blocks_pass and not twins.has_first_run,
-        )
-    option = "declared=[…]" if first.is_function else "--declare"
-    found = list(statements(comparison, option))
-    if not comparison.first.steps:
+        return _not_compared(error.gap, made_no_step=isinstance(error, NoStepError))
+    reference = series.reference.trace
+    try:
+        comparison = compare(series, declared)
+    except GapError as error:
+        return _not_compared(error.gap, setups=reference.setups)
+    found = [*series.failures, *statements(comparison, series.reference)]
+    if not reference.steps:
         # A function need not train. These count only if its real call does.
-        found += [Untested(kind, _NO_STEP) for kind in IN_TRAINING]
+        found += [Untested(kind, _NO_STEP) for kind in KINDS_IN_TRAINING]
     return TwinAudit(
         statements=found,
-        unseen=beyond_reach(comparison),
-        setups=twins.setups,
-        seeds=frozenset(comparison.first.seeds),
+        unseen=unseen(series.reference),
+        setups=reference.setups,
+        seeds=reference.noise_seeds,
+    )
+
+
+def _not_compared(
+    gap: Gap, *, setups: Sequence[Setup] = (), made_no_step: bool = False
+) -> TwinAudit:
+    return TwinAudit(
+        statements=[Untested(kind, gap) for kind in KINDS],
+        setups=setups,
+        why_no_setup=gap,
+        made_no_step=made_no_step,
     )

@@ -1,212 +1,96 @@
-"""Other data of the same form and size: with most records replaced, or with one changed."""
+"""Other data for a twin run, of the same form and size as the real data.
 
-import contextlib
-import datetime
-import enum
-from collections.abc import Iterable, Iterator, Sequence
+Data in any form that `columns` knows comes in, and a changed copy goes out. With most records
+replaced, every statistic changes. With one record changed, the copy is a neighbour of the data.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from fdp_torch.records.column import entries, entry, taken, with_entries
+from fdp_torch.records.column import Column, copy_of, entries, entry, taken
 from fdp_torch.records.donors import donors
-from fdp_torch.records.fields import Path, fields, like, numbers_in, with_fields
-from fdp_torch.records.summary import Extreme, Summary, is_date
-from fdp_torch.watch.twins.columns import columns_of, mapped
+from fdp_torch.records.fields import content_of
+from fdp_torch.records.summary import Summary
+from fdp_torch.watch.twins.bold_record import Boldness, unlike_records, with_bold_record
+from fdp_torch.watch.twins.columns import Data, columns_of, map_columns
+from fdp_torch.watch.twins.extremes import Extremes, with_extremes
 
-_FAR = 1e6
-_FAR_DAYS = 20_000
-_NEW_WORD = "fdpnewword"
+# The changed record's new values are looked for among so many others.
 _MOST_DONORS = 1024
-_MOST_RANKED = 32
-
-
-class Boldness(enum.IntEnum):
-    """One record takes the values of others, and then leaves the data's range this far.
-
-    A program may refuse the bolder ones. Whole numbers always stay in their range.
-    """
-
-    SWAPPED = 0
-    FAR_REALS = 1
-    NEW_WORDS = 2
 
 
 @dataclass(frozen=True)
-class Extremes:
-    """Data in which no record, or just one, holds each column's highest number and latest date.
-
-    These two are neighbours that differ in every maximum, though no value leaves its range.
+class DataChange:
+    """What a twin run does to the private data, wherever it gets hold of that.
 
     Attributes:
-        with_words: whether the same goes for each column's rarest word.
+        one_record: how a single record is changed; None replaces most records.
+        attempt: enters the seed, so that each attempt changes another record.
     """
 
-    has_holder: bool
-    with_words: bool
+    one_record: Boldness | Extremes | None = None
+    attempt: int = 0
+
+    def applied_to(self, data: Data, seed: int) -> Data:
+        """A changed copy of ``data``."""
+        if self.one_record is None:
+            return most_replaced(data, seed)
+        return one_changed(data, self.one_record, seed)
 
 
-Neighbour = Boldness | Extremes
+def copied(data: Data) -> Data:
+    """A copy that shares no record with ``data``."""
+    return map_columns(data, copy_of)
 
 
-def _copy_of(column: Any) -> Any:
-    return taken(column, np.arange(len(column)))
-
-
-def copied(data: Any) -> Any:
-    return mapped(data, _copy_of)
-
-
-def most_replaced(data: Any, seed: int) -> Any:
-    columns = columns_of(data)
-    chosen = {
-        size: donors([each for each in columns if len(each) == size], size, seed)
-        for size in {len(column) for column in columns}
-    }
-    return mapped(data, lambda column: taken(column, chosen[len(column)]))
-
-
-def can_be_changed(columns: Sequence[Any]) -> bool:
+def can_be_changed(columns: Sequence[Column]) -> bool:
     """Whether any two records differ. Other data is made of the records' own values."""
     for column in columns:
-        first = _content(entry(column, 0))
-        if any(_content(record) != first for record in entries(column)):
+        first = content_of(entry(column, 0))
+        if any(content_of(record) != first for record in entries(column)):
             return True
     return False
 
 
-def _set(column: Any, new: Iterable[tuple[int, Any]]) -> Any:
-    # A column whose type refuses a new value keeps the real one that it has been given.
-    with contextlib.suppress(TypeError, ValueError, OverflowError, RuntimeError):
-        return with_entries(column, new)
-    return column
+def most_replaced(data: Data, seed: int) -> Data:
+    """The data with copies of ordinary records in most places, so that no value is new."""
+    columns = columns_of(data)
+    chosen = {}
+    # Parts of different lengths are different sets of records, such as a training and a test set.
+    for size in {len(column) for column in columns}:
+        chosen[size] = donors([each for each in columns if len(each) == size], size, seed)
+    return map_columns(data, lambda column: taken(column, chosen[len(column)]))
 
 
-def _content(record: Any) -> list[tuple[Path, bytes | str]]:
-    (numbers,) = numbers_in([record])
-    return [
-        (path, numbers[path].tobytes() if path in numbers else repr(field))
-        for path, field in fields(record)
-    ]
-
-
-def _unlike(columns: Sequence[Any], row: int, others: list[int], *, may_mix: bool) -> list[int]:
-    """For each column, the record whose entry ``row`` takes: the one that differs in the most.
-
-    Where that one is the same, another is taken if records ``may_mix``.
-    """
-    own = [_content(entry(column, row)) for column in columns]
-
-    def differs(place: int, other: int) -> bool:
-        return _content(entry(columns[place], other)) != own[place]
-
-    places = range(len(columns))
-    best = max(others[:_MOST_RANKED], key=lambda other: sum(differs(k, other) for k in places))
-    options = [best, *others] if may_mix else [best]
-    return [next((other for other in options if differs(k, other)), best) for k in places]
-
-
-def _far_date(date: Any) -> Any:
-    if isinstance(date, np.datetime64):
-        return date + np.timedelta64(_FAR_DAYS, "D")
-    try:
-        return date + datetime.timedelta(_FAR_DAYS)
-    except (OverflowError, ValueError):
-        return date
-
-
-def _bolder(record: Any, summary: Summary, boldness: Boldness) -> Any:
-    (numbers,) = numbers_in([record])
-    new: dict[Path, Any] = {}
-    for path, field in fields(record):
-        if isinstance(field, str) and boldness is Boldness.NEW_WORDS:
-            new[path] = f"{field} {_NEW_WORD}"
-        elif is_date(field):
-            new[path] = _far_date(field)
-        elif path in numbers and numbers[path].dtype.kind == "f":
-            own = numbers[path]
-            held = summary.ranges.of(path, own.shape)
-            largest = float(np.nan_to_num(np.abs([held.low, held.high])).max(initial=0))
-            far = min((largest + 1) * _FAR, float(np.finfo(own.dtype).max))
-            wanted = np.where(summary.is_varied(path, own.shape), far, own)
-            new[path] = like(field, held.allowed(own, wanted, is_strict=False))
-    return with_fields(record, new)
-
-
-def _moved_extremes(
-    record: Any, summary: Summary, extremes: dict[Path, Extreme], *, to_top: bool
-) -> dict[Path, Any]:
-    """The fields that change if a record takes all extremes, or gives up those that it holds."""
-    (numbers,) = numbers_in([record])
-    new: dict[Path, Any] = {}
-    for path, field in fields(record):
-        if path in numbers:
-            own = numbers[path]
-            held = summary.ranges.of(path, own.shape)
-            is_moved = summary.is_varied(path, own.shape) & (to_top | (own == held.high))
-            if is_moved.any():
-                values = np.where(is_moved, held.high if to_top else held.runner_up, own)
-                new[path] = like(field, values)
-        elif path in extremes and (is_date(field) or isinstance(field, str)):
-            extreme = extremes[path]
-            if to_top or field in extreme.holders:
-                new[path] = extreme.value if to_top else extreme.lesser
-    return new
-
-
-def _with_extremes(column: Any, summary: Summary, how: Extremes, row: int, model: int) -> Any:
-    """If there is a holder, it is ``row``, and has its other values from the record ``model``."""
-    extremes = summary.extremes(of_texts=how.with_words)
-
-    def lowered() -> Iterator[tuple[int, Any]]:
-        for holder in summary.rows_with_extremes():
-            record = entry(column, holder)
-            if new := _moved_extremes(record, summary, extremes, to_top=False):
-                yield holder, with_fields(record, new)
-
-    made = _set(_copy_of(column), lowered())
-    if not how.has_holder:
-        return made
-    record = entry(column, model)
-    new = _moved_extremes(record, summary, extremes, to_top=True)
-    return _set(made, [(row, with_fields(record, new))])
-
-
-def _with_other_entry(column: Any, summary: Summary, how: Boldness, row: int, donor: int) -> Any:
-    rows = np.arange(len(column))
-    rows[row] = donor
-    made = taken(column, rows)
-    if how is Boldness.SWAPPED:
-        return made
-    return _set(made, [(row, _bolder(entry(made, row), summary, how))])
-
-
-def one_changed(data: Any, how: Neighbour, seed: int) -> Any:
-    """The data with one record changed, in every column that lets it."""
+def one_changed(data: Data, how: Boldness | Extremes, seed: int) -> Data:
+    """The data with one record of its first part changed, in every column that lets it."""
     columns = columns_of(data)
     size = len(columns[0])
     columns = [column for column in columns if len(column) == size]
     summaries = [Summary(column) for column in columns]
     random = np.random.default_rng(seed)
     row = int(random.integers(size))
+
     # Where records differ in size, one field may hold another's length, or positions in it.
-    sizes = np.asarray(sum(summary.sizes for summary in summaries))
-    is_ragged = bool(np.ptp(sizes))
+    record_sizes = np.asarray(sum(summary.sizes for summary in summaries))
+    is_ragged = bool(np.ptp(record_sizes))
     if isinstance(how, Extremes):
-        sources = [int(sizes.argmax()) if is_ragged else row] * len(columns)
+        sources = [int(record_sizes.argmax()) if is_ragged else row] * len(columns)
     else:
         others = random.permutation(size)[:_MOST_DONORS].tolist()
         may_mix = how is not Boldness.SWAPPED or not is_ragged
-        sources = _unlike(columns, row, others, may_mix=may_mix)
+        sources = unlike_records(columns, row, others, may_mix=may_mix)
+    # The columns come again in the same order.
     waiting = zip(summaries, sources, strict=True)
 
-    def change(column: Any) -> Any:
+    def change(column: Column) -> Column:
         if len(column) != size:
-            return _copy_of(column)
+            return copy_of(column)
         summary, source = next(waiting)
         if isinstance(how, Extremes):
-            return _with_extremes(column, summary, how, row, source)
-        return _with_other_entry(column, summary, how, row, source)
+            return with_extremes(column, summary, how, row, source)
+        return with_bold_record(column, summary, how, row, source)
 
-    return mapped(data, change)
+    return map_columns(data, change)

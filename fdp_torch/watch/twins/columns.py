@@ -1,9 +1,13 @@
-"""Data in any of its usual forms, as columns that can be read and replaced."""
+"""Data in any of its usual forms, taken apart into columns and put together again.
+
+A column has one entry for each record. `map_columns` makes a copy of the data, of the same type,
+in which each column has gone through a function.
+"""
 
 import copy
 import sys
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -11,41 +15,92 @@ import torch
 from torch.utils.data import Dataset, IterableDataset
 
 from fdp_torch.errors import InputError
-from fdp_torch.records.column import SparseRows, is_a
+from fdp_torch.records.column import Column, SparseRows, is_a
+from fdp_torch.records.fields import Record
 
-Change = Callable[[Any], Any]
+Data: TypeAlias = Any
+"""A column, a data frame, a sparse matrix or a data set, or a tuple or dict of those."""
+Change: TypeAlias = Callable[[Column], Column]
+
+# A longer list of arrays is taken for a list of records, and not for inputs, labels and the like.
+_MOST_PARTS = 8
 
 
-def is_column(value: Any) -> bool:
-    """A tensor, an array, a series or a list, with one entry for each record."""
+def columns_of(data: Data) -> list[Column]:
+    """All columns of the data, in the order in which `map_columns` meets them."""
+    found: list[Column] = []
+
+    def keep(column: Column) -> Column:
+        found.append(column)
+        return column
+
+    map_columns(data, keep)
+    return found
+
+
+def map_columns(data: Data, change: Change, name: str = "data") -> Data:
+    """A copy of ``data`` with ``change(column)`` in the place of each column.
+
+    Args:
+        data: what the user has given.
+        change: returns a column of the same type and length.
+        name: what an `InputError` calls the data.
+    """
+    if _is_tuple_of_parts(data):
+        parts = [map_columns(part, change, f"{name}[{place}]") for place, part in enumerate(data)]
+        # A named tuple has a constructor of its own for that.
+        return getattr(data, "_make", type(data))(parts)
+    if _is_column(data):
+        return _changed(data, change, name)
+    if is_a(data, "pandas", "DataFrame"):
+        return _map_frame(data, change, name)
+    if is_a(data, "datasets", "Dataset"):
+        return _map_hugging_face(data, change, name)
+    if isinstance(data, Mapping):
+        table = copy.copy(data) if isinstance(data, dict) else {}
+        for key, part in data.items():
+            table[key] = map_columns(part, change, f"{name}[{key!r}]")
+        return table
+    if scipy.sparse.issparse(data):
+        return type(data)(_changed(SparseRows(data), change, name).matrix)
+    is_indexed = hasattr(data, "__len__") and hasattr(data, "__getitem__")
+    if is_indexed and not isinstance(data, IterableDataset | str | bytes):
+        return _map_data_set(data, change, name)
+    raise InputError(
+        f"{name} must be an array, a tensor, a data frame, a list of records or a data set of "
+        f"known length, or a tuple or dict of those, not {type(data).__name__}"
+    )
+
+
+def held_columns(dataset: Data) -> Iterator[Column]:
+    """The columns and data frames in a data set's attributes that have a row for each record."""
+    for value in getattr(dataset, "__dict__", {}).values():
+        for part in _members(value):
+            has_rows = _is_column(part) or is_a(part, "pandas", "DataFrame")
+            if has_rows and len(part) == len(dataset):
+                yield part
+
+
+def _members(value: object) -> list[Any]:
+    if isinstance(value, dict):
+        return list(value.values())
+    return list(value) if isinstance(value, tuple) else [value]
+
+
+def _is_column(value: object) -> bool:
     if isinstance(value, torch.Tensor | np.ndarray):
         return value.ndim > 0
     return isinstance(value, list) or is_a(value, "pandas", "Series")
 
 
-def held_columns(dataset: Any) -> Iterator[Any]:
-    """The attributes of a data set that have an entry for each of its records."""
-    for value in getattr(dataset, "__dict__", {}).values():
-        parts = (
-            value.values()
-            if isinstance(value, dict)
-            else value
-            if isinstance(value, tuple)
-            else [value]
-        )
-        for part in parts:
-            if (is_column(part) or is_a(part, "pandas", "DataFrame")) and len(part) == len(dataset):
-                yield part
-
-
-def _is_parts(value: Any) -> bool:
-    """Whether it is like (inputs, labels), and no list of records."""
-    if not isinstance(value, tuple | list) or not 0 < len(value) <= 8:
+def _is_tuple_of_parts(value: object) -> bool:
+    """Whether it is like ``(inputs, labels)``."""
+    if not isinstance(value, tuple | list) or not 0 < len(value) <= _MOST_PARTS:
         return False
     return all(hasattr(part, "shape") or isinstance(part, list | Dataset) for part in value)
 
 
-def _changed(column: Any, change: Change, name: str) -> Any:
+def _changed(column: Column, change: Change, name: str) -> Column:
     try:
         return change(column)
     except MemoryError:
@@ -58,67 +113,47 @@ def _changed(column: Any, change: Change, name: str) -> Any:
         ) from None
 
 
-def mapped(data: Any, change: Change, name: str = "data") -> Any:
-    """A copy of ``data`` with ``change(column)`` for each column, always in the same order."""
-    if _is_parts(data):
-        parts = [mapped(part, change, f"{name}[{place}]") for place, part in enumerate(data)]
-        return getattr(data, "_make", type(data))(parts)
-    if is_column(data):
-        return _changed(data, change, name)
-    if is_a(data, "pandas", "DataFrame"):
-        frame = data.copy(deep=False)
-        for place, (title, column) in enumerate(data.items()):
-            frame.isetitem(place, _changed(column, change, f"{name}[{title!r}]"))
-        return frame
-    if is_a(data, "datasets", "Dataset"):
-        return _mapped_arrow(data, change, name)
-    if isinstance(data, Mapping):
-        table = copy.copy(data) if isinstance(data, dict) else {}
-        for key, part in data.items():
-            table[key] = mapped(part, change, f"{name}[{key!r}]")
-        return table
-    if scipy.sparse.issparse(data):
-        return type(data)(_changed(SparseRows(data), change, name).matrix)
-    is_indexed = hasattr(data, "__len__") and hasattr(data, "__getitem__")
-    if is_indexed and not isinstance(data, IterableDataset | str | bytes):
-        return _mapped_dataset(data, change, name)
-    raise InputError(
-        f"{name} must be an array, a tensor, a data frame, a list of records or a data set of "
-        f"known length, or a tuple or dict of those, not {type(data).__name__}"
-    )
+def _map_frame(frame: Data, change: Change, name: str) -> Data:
+    made = frame.copy(deep=False)
+    for place, (title, column) in enumerate(frame.items()):
+        made.isetitem(place, _changed(column, change, f"{name}[{title!r}]"))
+    return made
 
 
-def _arrow_column(data: Any, title: str) -> Any:
+def _map_hugging_face(dataset: Data, change: Change, name: str) -> Data:
+    table = {}
+    for title in dataset.column_names:
+        table[title] = _changed(_arrow_column(dataset, title), change, f"{name}[{title!r}]")
+    made = type(dataset).from_dict(table, features=dataset.features)
+    form = {key: value for key, value in dataset.format.items() if key != "format_kwargs"}
+    return made.with_format(**form)
+
+
+def _arrow_column(dataset: Data, title: str) -> Column:
     """Numbers come as arrays, since Python's own take several times their memory."""
     types = sys.modules["pyarrow"].types
-    column = data.with_format("arrow", columns=[title])[:][title]
+    column = dataset.with_format("arrow", columns=[title])[:][title]
     is_list = types.is_list(column.type) or types.is_fixed_size_list(column.type)
     kind = column.type.value_type if is_list else column.type
-    if column.null_count or not (types.is_integer(kind) or types.is_floating(kind)):
-        return data.with_format(None, columns=[title])[:][title]
+    is_numeric = types.is_integer(kind) or types.is_floating(kind)
+    if column.null_count or not is_numeric:
+        return dataset.with_format(None, columns=[title])[:][title]
     return list(column.to_numpy()) if is_list else column.to_numpy()
 
 
-def _mapped_arrow(data: Any, change: Change, name: str) -> Any:
-    """A data set of Hugging Face's."""
-    table = {
-        title: _changed(_arrow_column(data, title), change, f"{name}[{title!r}]")
-        for title in data.column_names
-    }
-    made = type(data).from_dict(table, features=data.features)
-    return made.with_format(**{k: v for k, v in data.format.items() if k != "format_kwargs"})
-
-
-def _mapped_dataset(dataset: Any, change: Change, name: str) -> Any:
-    held = {id(column): column for column in held_columns(dataset)}
-    # A Subset's indices are no content.
+def _map_data_set(dataset: Data, change: Change, name: str) -> Data:
+    """One that holds its records in columns keeps its class. Any other is read into a list."""
+    held = {id(column) for column in held_columns(dataset)}
+    # A Subset's indices look like a column, but are no content.
     if not held or hasattr(dataset, "indices"):
         records = [dataset[index] for index in range(len(dataset))]
-        return _Records(dataset, _changed(records, change, name))
+        return _ListedRecords(dataset, _changed(records, change, name))
 
-    def replaced(value: Any, path: str) -> Any:
+    def replaced(value: object, path: str) -> object:
+        if id(value) in held and _is_column(value):
+            return _changed(value, change, path)
         if id(value) in held:
-            return (_changed if is_column(value) else mapped)(value, change, path)
+            return _map_frame(value, change, path)
         if type(value) is tuple:
             return tuple(replaced(part, f"{path}[{place}]") for place, part in enumerate(value))
         if type(value) is dict:
@@ -131,25 +166,20 @@ def _mapped_dataset(dataset: Any, change: Change, name: str) -> Any:
     return made
 
 
-class _Records(Dataset):
-    """A data set's records as they were read once, with its other attributes."""
+class _ListedRecords(Dataset[Record]):
+    """A data set's records as they were read once, with its public attributes."""
 
-    def __init__(self, dataset: Any, records: list[Any]) -> None:
-        self._records, self._attribute = records, dataset.__getattribute__
+    def __init__(self, dataset: object, records: list[Record]) -> None:
+        self._records = records
+        self._attribute = dataset.__getattribute__
 
     def __len__(self) -> int:
         return len(self._records)
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: int) -> Record:
         return self._records[index]
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         if name.startswith("_"):
             raise AttributeError(name)
         return self._attribute(name)
-
-
-def columns_of(data: Any) -> list[Any]:
-    found: list[Any] = []
-    mapped(data, lambda column: found.append(column) or column)  # type: ignore[func-returns-value]
-    return found

@@ -1,28 +1,35 @@
-"""Fingerprints of all that a function returns, torch or not, by name."""
+"""Fingerprints of all that a function returns, torch or not, by name.
+
+The result is read through its containers, attributes and closures, down to arrays and plain values.
+Each gets a name such as ``result.scaler.mean_``, by which it is compared and reported. Where the
+parts are many, or their keys are words of the data, the whole container is one value.
+"""
 
 import functools
 import io
 import logging
 import os
 import random
-import sys
 import threading
 import types
-import zlib
 from collections import deque
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from numbers import Number
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import nn
 
+from fdp_torch.records.column import is_a
 from fdp_torch.records.vocabulary import Vocabulary
-from fdp_torch.watch.twins.trace import Value, of_numbers, of_plain
+from fdp_torch.runtime.internals import torch_
+from fdp_torch.watch.twins.fingerprints import Fingerprint, joined, of_numbers, of_plain
+from fdp_torch.watch.twins.trace import Values
 
-# These hold a process's workings or its luck, and nothing that was learnt.
-_WORKINGS = (
+# These belong to the process or hold its RNG state, and nothing that was learnt.
+_IGNORED_TYPES = (
     type,
     types.ModuleType,
     types.BuiltinFunctionType,
@@ -36,140 +43,202 @@ _WORKINGS = (
     np.random.Generator,
     torch.Generator,
 )
-_PLAIN = (str, bytes, type(None), range, slice, np.generic, np.dtype, torch.dtype, torch.device)
-_MOST_NAMED, _MOST_DEPTH = 64, 40
-# The flag of a class that was not compiled into its library.
+_IGNORED_PACKAGES = ("tqdm", "fdp_torch", "weakref")
+_PLAIN_TYPES = (
+    bool,
+    str,
+    bytes,
+    type(None),
+    range,
+    slice,
+    np.generic,
+    np.dtype,
+    torch.dtype,
+    torch.device,
+)
+# These decide only how finely a difference is named.
+_MOST_NAMED_KEYS = 64
+_MOST_NAMED_ITEMS = 8
+_LONGEST_KEY = 99
+# What lies deeper is reported as unreadable, well before Python's limit on recursion.
+_MOST_DEPTH = 40
+# The flag of a class that was written in Python, whose ``__dict__`` therefore holds its state.
 _HEAP_TYPE = 1 << 9
-Parts = list[tuple[str, Any]]
 
 
-def _joined(values: list[Value]) -> Value:
-    samples = [value.sample for value in values[:_MOST_NAMED] if value.sample is not None]
-    digest = zlib.crc32(np.array([value.digest for value in values], dtype=np.int64).tobytes())
-    return Value(digest, np.concatenate(samples) if samples else None)
+class Result(NamedTuple):
+    """A function's result: the ``values`` by name, and the names of ``unreadable`` parts."""
+
+    values: Values
+    unreadable: list[str]
 
 
-def _is_frame(value: Any) -> bool:
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series | pandas.Index)
-
-
-class Reader:
-    """Reads a value through its containers, attributes and closures.
-
-    A dict whose keys are words of the data is one value. Of other keys and of attributes, the
-    ``vocabulary`` marks those that a report must not show.
+class _Parts(NamedTuple):
+    """What an object holds.
 
     Attributes:
-        unreadable: the names of parts that show nothing of what they hold.
+        named: each part with what it adds to the name, such as ``.weight`` or ``[0]``.
+        unnamed: if not None, the parts that count as one value together.
     """
 
-    def __init__(self, skipped: Collection[int] = (), vocabulary: Vocabulary | None = None) -> None:
-        self._vocabulary = vocabulary or Vocabulary()
-        self._seen = dict.fromkeys(skipped)
+    named: Sequence[tuple[str, object]] = ()
+    unnamed: Sequence[object] | None = None
+
+
+def read_result(returned: object, vocabulary: Vocabulary, skipped: Iterable[object] = ()) -> Result:
+    """Take the fingerprints of what a function has ``returned``.
+
+    Args:
+        returned: any object.
+        vocabulary: marks the keys and attributes that a report must not show.
+        skipped: objects in it that are compared elsewhere.
+    """
+    if returned is None:
+        return Result({}, [])
+    reader = _Reader(vocabulary, skipped)
+    return Result(dict(reader.read(returned, "result")), reader.unreadable)
+
+
+def checksum_of(value: object) -> int:
+    """One checksum of all that a value holds."""
+    parts = _Reader(Vocabulary(), ()).read(value, "")
+    return joined([fingerprint for _, fingerprint in parts]).checksum
+
+
+class _Reader:
+    """Reads each object once, under the first name by which it is reached."""
+
+    def __init__(self, vocabulary: Vocabulary, skipped: Iterable[object]) -> None:
         self.unreadable: list[str] = []
+        self._vocabulary = vocabulary
+        # The objects are held, so that no later one takes the id of one.
+        self._seen = {id(each): each for each in skipped}
 
-    def digest(self, value: Any) -> int:
-        return _joined([each for _, each in self.values(value, "")]).digest
-
-    def values(self, value: Any, name: str, depth: int = 0) -> Iterator[tuple[str, Value]]:
+    def read(self, value: object, name: str, depth: int = 0) -> Iterator[tuple[str, Fingerprint]]:
         if isinstance(value, Number) and not isinstance(value, bool):
-            numbers = np.array(value)
-            yield (
-                name,
-                of_plain(value) if numbers.dtype == object else of_numbers(numbers, sampled=True),
-            )
-        elif isinstance(value, (bool, *_PLAIN)):
+            yield name, _of_number(value)
+        elif isinstance(value, _PLAIN_TYPES):
             yield name, of_plain(value)
-        elif id(value) not in self._seen and not isinstance(value, _WORKINGS):
-            # Held, so that no later object takes its id.
+        elif id(value) not in self._seen and not isinstance(value, _IGNORED_TYPES):
             self._seen[id(value)] = value
-            yield from self._of_object(value, name, depth)
+            yield from self._read_object(value, name, depth)
 
-    def _of_object(self, value: Any, name: str, depth: int) -> Iterator[tuple[str, Value]]:
-        is_array = isinstance(value, np.ndarray) and value.dtype.kind in "biufc"
-        if is_array or isinstance(value, torch.Tensor):
-            yield name, of_numbers(value, sampled=True)
+    def _read_object(self, value: Any, name: str, depth: int) -> Iterator[tuple[str, Fingerprint]]:
+        is_numeric_array = isinstance(value, np.ndarray) and value.dtype.kind in "biufc"
+        if is_numeric_array or isinstance(value, torch.Tensor):
+            yield name, of_numbers(value, with_sample=True)
             yield f"the shape of {name}", of_plain(value.shape)
             return
         try:
-            found = self._parts(value) if depth < _MOST_DEPTH else None
+            parts = self._parts_of(value) if depth < _MOST_DEPTH else None
         except Exception:
-            found = None
-        if found is None:
+            # This runs the object's own code, which may fail in any way.
+            parts = None
+        if parts is None:
             self.unreadable.append(name)
-            return
-        parts, are_named = found
-        if are_named:
-            yield f"the parts of {name}", of_plain(sorted(key for key, _ in parts))
-            for key, part in parts:
-                yield from self.values(part, name + key, depth + 1)
+        elif parts.unnamed is None:
+            yield f"the parts of {name}", of_plain(sorted(suffix for suffix, _ in parts.named))
+            for suffix, part in parts.named:
+                yield from self.read(part, name + suffix, depth + 1)
         else:
-            inner = (self.values(part, name, depth + 1) for _, part in parts)
-            yield name, _joined([each for values in inner for _, each in values])
+            fingerprints: list[Fingerprint] = []
+            for part in parts.unnamed:
+                fingerprints += (each for _, each in self.read(part, name, depth + 1))
+            yield name, joined(fingerprints)
 
-    def _parts(self, value: Any) -> tuple[Parts, bool]:
-        """What an object holds, and whether each part may go by a name of its own."""
+    def _parts_of(self, value: Any) -> _Parts:
         if isinstance(value, Mapping):
-            return self._keyed(list(value.items()))
+            return self._of_mapping(value)
         if hasattr(value, "_asdict"):
-            return self._keyed(list(value._asdict().items()))
+            return self._of_mapping(value._asdict())
         if isinstance(value, set | frozenset):
-            return [("", each) for each in sorted(value, key=repr)], False
-        if isinstance(value, list | tuple | deque | np.ndarray):
-            items = value.ravel().tolist() if isinstance(value, np.ndarray) else value
-            are_objects = not any(isinstance(each, (Number, *_PLAIN)) for each in items)
-            return [(f"[{k}]", v) for k, v in enumerate(items)], are_objects and len(items) <= 8
-        if _is_frame(value):
-            columns = [part for _, part in value.items()] if value.ndim == 2 else [value]
-            return [
-                ("", np.asarray(each)) for each in (*columns, *getattr(value, "axes", ()))
-            ], False
+            return _Parts(unnamed=sorted(value, key=repr))
+        if isinstance(value, np.ndarray):
+            return _of_sequence(value.ravel().tolist())
+        if isinstance(value, list | tuple | deque):
+            return _of_sequence(value)
+        if any(is_a(value, "pandas", kind) for kind in ("DataFrame", "Series", "Index")):
+            return _of_frame(value)
         if isinstance(value, os.PathLike):
-            files = sorted(
-                each for each in [Path(value), *Path(value).rglob("*")] if each.is_file()
-            )
-            return [("", each.read_bytes()) for each in files], False
+            return _of_files(Path(value))
+        if type(value).__module__.partition(".")[0] in _IGNORED_PACKAGES:
+            return _Parts()
+        if isinstance(value, types.MethodType | types.FunctionType | functools.partial):
+            return _of_function(value)
+        if isinstance(value, nn.Module):
+            return _Parts(self._attributes(value, torch_.module_attributes(value)))
         return self._of_instance(value)
 
-    def _keyed(self, items: list[tuple[Any, Any]]) -> tuple[Parts, bool]:
-        def is_name(key: Any) -> bool:
-            is_short_text = isinstance(key, str) and len(key) < 100
-            return is_short_text and key.lower() not in self._vocabulary.of_data
+    def _of_mapping(self, table: Mapping[Any, object]) -> _Parts:
+        is_state_dict = all(isinstance(part, torch.Tensor) for part in table.values())
+        is_short = len(table) <= _MOST_NAMED_KEYS
+        if (is_state_dict or is_short) and all(map(self._is_name, table)):
+            return _Parts([(f".{self._vocabulary.key(key)}", part) for key, part in table.items()])
+        return _Parts(unnamed=[each for item in table.items() for each in item])
 
-        are_tensors = all(isinstance(part, torch.Tensor) for _, part in items)
-        if (are_tensors or len(items) <= _MOST_NAMED) and all(is_name(key) for key, _ in items):
-            return [(f".{self._vocabulary.key(key)}", part) for key, part in items], True
-        return [("", each) for item in items for each in item], False
+    def _is_name(self, key: object) -> bool:
+        if not isinstance(key, str) or len(key) > _LONGEST_KEY:
+            return False
+        return key.lower() not in self._vocabulary.of_data
 
-    def _attributes(self, owner: Any, table: Mapping[str, Any]) -> Parts:
-        names = (self._vocabulary.attribute(owner, str(key)) for key in table)
-        return [(f".{name}", part) for name, part in zip(names, table.values(), strict=True)]
+    def _attributes(self, owner: object, table: Mapping[str, object]) -> list[tuple[str, object]]:
+        return [
+            (f".{self._vocabulary.attribute(owner, str(key))}", part) for key, part in table.items()
+        ]
 
-    def _of_instance(self, value: Any) -> tuple[Parts, bool]:
-        if type(value).__module__.partition(".")[0] in ("tqdm", "fdp_torch", "weakref"):
-            return [], True
-        if isinstance(value, types.MethodType):
-            return [(".__self__", value.__self__)], True
-        if isinstance(value, functools.partial):
-            return [(".func", value.func), (".args", value.args), ("", value.keywords)], True
-        if isinstance(value, types.FunctionType):
-            cells = zip(value.__code__.co_freevars, value.__closure__ or (), strict=True)
-            held = [
-                (f".{key}", cell.cell_contents) for key, cell in cells if cell != types.CellType()
-            ]
-            return [*held, (".__defaults__", value.__defaults__)], True
-        if isinstance(value, torch.nn.Module):
-            own = {key: part for key, part in vars(value).items() if "hook" not in key}
-            for table in "_parameters", "_buffers", "_modules":
-                own |= own.pop(table)
-            return self._attributes(value, own), True
-        named = self._attributes(value, getattr(value, "__dict__", {}))
-        if named and all(kind.__flags__ & _HEAP_TYPE for kind in type(value).__mro__[:-1]):
-            return named, True
+    def _of_instance(self, value: object) -> _Parts:
+        attributes = self._attributes(value, getattr(value, "__dict__", {}))
+        is_pure_python = all(kind.__flags__ & _HEAP_TYPE for kind in type(value).__mro__[:-1])
+        if attributes and is_pure_python:
+            return _Parts(attributes)
         # What pickle would keep of it, which also reaches into compiled types.
-        if isinstance(reduced := value.__reduce_ex__(4), str):
-            return [], True
-        kept = [part for part in reduced[1:3] if not named or part is not vars(value)]
-        kept += [list(each) for each in reduced[3:5] if each is not None]
-        return ([*named, (".state", kept)], True) if named else ([("", kept)], False)
+        reduced = value.__reduce_ex__(4)
+        if isinstance(reduced, str):
+            return _Parts()
+        arguments_and_state = list(reduced[1:3])
+        items = [list(iterator) for iterator in reduced[3:5] if iterator is not None]
+        if not attributes:
+            return _Parts(unnamed=[arguments_and_state + items])
+        rest = [part for part in arguments_and_state if part is not vars(value)]
+        return _Parts([*attributes, (".state", rest + items)])
+
+
+def _of_number(number: Number) -> Fingerprint:
+    array = np.array(number)
+    # NumPy has no type for a fraction or a huge integer.
+    return of_plain(number) if array.dtype == object else of_numbers(array, with_sample=True)
+
+
+def _of_sequence(items: Sequence[object]) -> _Parts:
+    """A few objects are named by position. A list with plain values in it is like an array."""
+    has_plain = any(isinstance(item, (Number, *_PLAIN_TYPES)) for item in items)
+    if has_plain or len(items) > _MOST_NAMED_ITEMS:
+        return _Parts(unnamed=items)
+    return _Parts([(f"[{place}]", item) for place, item in enumerate(items)])
+
+
+def _of_frame(frame: Any) -> _Parts:
+    columns = [column for _, column in frame.items()] if frame.ndim == 2 else [frame]
+    labels = getattr(frame, "axes", [])
+    return _Parts(unnamed=[np.asarray(each) for each in (*columns, *labels)])
+
+
+def _of_files(path: Path) -> _Parts:
+    files = sorted(each for each in (path, *path.rglob("*")) if each.is_file())
+    return _Parts(unnamed=[file.read_bytes() for file in files])
+
+
+def _of_function(
+    function: "types.MethodType | types.FunctionType | functools.partial[object]",
+) -> _Parts:
+    """What it has captured."""
+    if isinstance(function, types.MethodType):
+        return _Parts([(".__self__", function.__self__)])
+    if isinstance(function, functools.partial):
+        return _Parts([(".func", function.func), (".args", function.args), ("", function.keywords)])
+    captured: list[tuple[str, object]] = []
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        is_filled = cell != types.CellType()
+        if is_filled:
+            captured.append((f".{name}", cell.cell_contents))
+    return _Parts([*captured, (".__defaults__", function.__defaults__)])

@@ -1,275 +1,246 @@
-"""One twin run, as it happens inside the program's process."""
+"""One twin run: how it differs from the program's own run, and the hooks that make it so.
 
-import contextlib
-import time
-from collections import Counter
-from collections.abc import Callable, Mapping
+A `TwinRun` is sent to the program's process. Its session seeds the program, makes each DP optimizer
+release noise alone, changes the data as asked, and takes a snapshot after every update of any
+optimizer. It gives back a `Trace`.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
-from torch.optim.optimizer import (
-    register_optimizer_step_post_hook,
-    register_optimizer_step_pre_hook,
-)
+from torch.optim import Optimizer
+from torch.utils.data import DataLoader, Dataset
 
+from fdp_torch.instrument.live_state import LiveState
 from fdp_torch.instrument.loaders import Pass, without_workers
-from fdp_torch.instrument.probing.probe import SandboxedRecords
 from fdp_torch.instrument.probing.sandbox import in_sandbox
+from fdp_torch.instrument.rng_state import Rng, RngState
+from fdp_torch.instrument.scalar_reads import intercept_scalar_reads
+from fdp_torch.instrument.updates import watch_saves, watch_updates
 from fdp_torch.records.vocabulary import Vocabulary
 from fdp_torch.results.gaps import Gap
 from fdp_torch.runtime.accelerator import has_begun_accelerator
-from fdp_torch.runtime.seeding import derive_seed
 from fdp_torch.watch.discovery import Discovery, Training
 from fdp_torch.watch.tasks import Host
-from fdp_torch.watch.twins.changes import Neighbour
-from fdp_torch.watch.twins.live_state import LiveState
-from fdp_torch.watch.twins.luck import Luck
-from fdp_torch.watch.twins.noise_alone import NoiseAlone
-from fdp_torch.watch.twins.raw_values import RawValues
-from fdp_torch.watch.twins.returned import Reader
-from fdp_torch.watch.twins.served_data import DataSets, Source, change_in_place
-from fdp_torch.watch.twins.trace import SKIPS, STOP, TURN, Moment, Role, Trace, Value, of_plain
+from fdp_torch.watch.twins.changes import DataChange
+from fdp_torch.watch.twins.loop import Loop
+from fdp_torch.watch.twins.private_data import PrivateData
+from fdp_torch.watch.twins.private_steps import PrivateSteps
+from fdp_torch.watch.twins.recorder import Recorder
+from fdp_torch.watch.twins.returned import read_result
+from fdp_torch.watch.twins.stopping import StopRule
+from fdp_torch.watch.twins.trace import DataSetAddress, Role, ScalarRead, Timeline, Trace
+from fdp_torch.watch.twins.unnoised_numbers import UnnoisedNumbers
 
-# A shortened epoch ends after so many updates, and an evaluation after so many batches.
-EPOCH = 3
-# The first run of a script ends after so many updates, or earlier once its time is up.
-_MOST_MOMENTS, _LEAST_STEPS, _SECONDS = 120, 2 * EPOCH + 1, 6.0
-_RECORDS_READ, _PLAIN_UPDATES = 2_048, 50
-_SAVES = "whether a checkpoint is saved"
+if TYPE_CHECKING:
+    from opacus.optimizers import DPOptimizer
+
+_Batch = TypeVar("_Batch")
+# A script that has not imported Opacus after so many updates is taken to have no private step.
+_MOST_UPDATES_WITHOUT_OPACUS = 50
+_NO_LOADER = Gap.not_offered("the private batches come from no DataLoader")
+_ESCAPED = Gap.not_offered("a DP optimizer goes round both add_noise and its inner optimizer")
 
 
 @dataclass(frozen=True, kw_only=True)
 class TwinRun:
-    """How one run differs from the program's own.
+    """The settings of one twin run. The defaults give the reference run, on the program's own data.
 
     Attributes:
-        is_function: a function runs to its end, and was given its data.
-        source: a script's private records. They are changed as their data set is made.
-        changes_source: False leaves them alone, and only marks where other luck begins.
-        one: how to change single records; None replaces most.
-        serves_others: whether the private loader gives other records.
-        other_luck: the generators that give other numbers.
-        raw_values: those of the first run, so that the ones which differ can be made to fall.
-        moments: how many updates to follow; None leaves it to the clock.
+        seed: the same in all runs that are compared.
+        is_function: a function is handed its data, changed or not, and runs to its end.
         vocabulary: tells which parts of a name a report may show.
+        purpose: what sets this run apart, in words that follow "a further run".
+        shortens_epochs: whether each pass over a loader ends after a few updates.
+        change: is made to the private data before the program's set-up sees it.
+        address: where a script's private data is. The reference run finds that out.
+        fetches_other_records: whether loaders give other private records than they ask for.
+        other_rngs: the generators that give other numbers, once the private data exists.
+        reference_scalars: with these, the losses that the data has changed are made to fall.
+        most_snapshots: a script is stopped after so many; None leaves that to the clock.
+        stops_if_unlike: a script is also stopped once it has shown a leak against this timeline.
     """
 
     seed: int
     is_function: bool = False
-    shortens: bool = True
-    source: Source | None = None
-    changes_source: bool = False
-    one: Neighbour | None = None
-    attempt: int = 0
-    serves_others: bool = False
-    other_luck: frozenset[str] = frozenset()
-    raw_values: Mapping[Any, float] | None = None
-    moments: int | None = None
     vocabulary: Vocabulary = field(default_factory=Vocabulary)
+    purpose: str = "on the same data"
+    shortens_epochs: bool = True
+    change: DataChange | None = None
+    address: DataSetAddress | None = None
+    fetches_other_records: bool = False
+    other_rngs: frozenset[Rng] = frozenset()
+    reference_scalars: Mapping[ScalarRead, float] | None = None
+    most_snapshots: int | None = None
+    stops_if_unlike: Timeline | None = None
 
-    def start(self, host: Host) -> "_Session":
-        return _Session(self, host)
+    def start(self, host: Host) -> "TwinSession":
+        """Call in the program's process, before the program."""
+        return TwinSession(self, host)
 
 
-class _Session:
-    def __init__(self, task: TwinRun, host: Host) -> None:
-        self._task, self._host, self._trace, patches = task, host, Trace(), host.patches
-        self._luck = Luck(patches, task.seed, task.other_luck)
-        self._state = LiveState(patches, task.vocabulary)
-        self._raw = RawValues(patches, lambda: self._trace.steps, task.raw_values)
-        self._data = DataSets(patches, task.seed, self._on_data_set)
-        self._private: list[tuple[Any, Training, NoiseAlone]] = []
-        self._starts: dict[int, dict[str, Value]] = {}
-        self._latest: dict[str, Value] = {}
-        self._setups: set[Any] = set()
-        self._began_at: dict[Pass, int] = {}
-        self._counts: Counter[str] = Counter()
-        self._updating: list[Any] = []
-        self._first_update = 0.0
-        self._discovery = Discovery(patches, self._before_step, self._note_error)
+class TwinSession:
+    """Passes each event of the program on to the parts that change it or record it."""
+
+    def __init__(self, run: TwinRun, host: Host) -> None:
+        patches = host.patches
+        self._run = run
+        self._host = host
+        self._gap: Gap | None = None
+        self._stopped_early = False
+
+        self._rngs = RngState(patches, run.seed, run.other_rngs)
+        self._state = LiveState(patches, run.vocabulary)
+        self._recorder = Recorder(self._state)
+        self._loop = Loop(shortens_epochs=run.shortens_epochs)
+        self._steps = PrivateSteps(patches, run.seed)
+        self._data = PrivateData(patches, run.seed, self._on_data_set)
+        self._numbers = UnnoisedNumbers(run.reference_scalars)
+        self._stop_rule = StopRule(run.most_snapshots, run.stops_if_unlike)
+
+        self._discovery = Discovery(patches, self._before_private_step, self._on_own_error)
         self._discovery.loaders.before_pass = self._guarded(self._before_pass)
         self._discovery.loaders.fetch = self._fetch
         without_workers(patches)
-        patches.callback(register_optimizer_step_pre_hook(self._guarded(self._entering)).remove)
-        patches.callback(register_optimizer_step_post_hook(self._guarded(self._leaving)).remove)
-        patches.wrap(torch, "save", self._save)
-        patches.after_import(
-            "safetensors.torch", lambda m: patches.wrap(m, "save_file", self._save)
+        watch_updates(
+            patches, self._guarded(self._before_update), self._guarded(self._after_update)
         )
-        if task.is_function:
-            self._luck.turn()
+        watch_saves(patches, self._loop.count_checkpoint)
+        intercept_scalar_reads(patches, self._on_scalar)
+        if run.is_function:
+            # It has its data from the start.
+            self._rngs.diverge()
 
-    def _guarded(self, work: Callable[..., Any]) -> Callable[..., None]:
-        return lambda first, *_: None if in_sandbox() else self._discovery.guarded(work, first)
+    def result(self, returned: object = None) -> Trace:
+        """Call once the program has ended, with what it has ``returned`` if it is a function."""
+        if self._gap is not None:
+            return Trace(gap=self._gap, steps=self._loop.steps)
+        if not self._stopped_early:
+            self._take_snapshot(self._loop.steps, optimizer=None)
+        # The tensors that were followed through the training are not named a second time.
+        followed = self._state.tensors() if self._run.is_function and self._loop.steps else {}
+        result = read_result(returned, self._run.vocabulary, skipped=followed.values())
+        return Trace(
+            timeline=self._recorder.timeline,
+            returned=result.values,
+            unreadable=result.unreadable,
+            data=self._data.seen,
+            clipped_sums=[each.clipped_sums for each in self._steps],
+            steps=self._loop.steps,
+            setups=self._steps.setups,
+            noise_seeds=self._steps.noise_seeds(),
+            scalars=self._numbers.kept,
+            unnoised_lines=self._numbers.lines,
+            has_used_accelerator=has_begun_accelerator(),
+            stopped_early=self._stopped_early,
+        )
 
-    def _note_error(self, text: str) -> None:
-        self._give_up(Gap.failed(text))
+    # The program's events, in the order in which they first happen.
 
-    def _note_limit(self, text: str) -> None:
-        self._give_up(Gap.not_offered(text))
+    def _on_data_set(self, number: int, dataset: Dataset[Any]) -> None:
+        address = self._run.address
+        if self._run.is_function or address is None or number != address.number:
+            return
+        self._rngs.diverge()
+        if self._run.change is not None:
+            self._data.overwrite(dataset, address.rows, self._run.change)
 
-    def _give_up(self, gap: Gap) -> None:
-        self._trace.gap = self._trace.gap or gap
-        self._host.claim()
-        self._host.stop()
+    def _before_pass(self, loader: DataLoader[Any]) -> None:
+        if not self._loop.steps and torch.is_grad_enabled():
+            self._recorder.note_possible_start(loader)
 
-    def _save(self, original: Any, *args: Any, **kwargs: Any) -> Any:
-        self._counts[_SAVES] += bool(self._trace.steps)
-        return original(*args, **kwargs)
-
-    def _on_data_set(self, number: int, dataset: Any) -> None:
-        task = self._task
-        if task.source is not None and number == task.source.made:
-            self._luck.turn()
-            if task.changes_source:
-                seed = derive_seed(task.seed, "change", task.attempt)
-                # Arrays that refuse it leave the loader to change the records.
-                with contextlib.suppress(Exception):
-                    has_changed = change_in_place(dataset, task.source.rows, task.one, seed)
-                    self._trace.has_changed_source = has_changed
-
-    def _before_pass(self, loader: Any) -> None:
-        if not self._trace.steps and torch.is_grad_enabled():
-            self._starts[id(loader)] = self._state.values(sampled=True)
-
-    def _fetch(self, current: Pass, fetch: Callable[[], Any]) -> Any:
+    def _fetch(self, current: Pass, fetch: Callable[[], _Batch]) -> _Batch:
         if in_sandbox():
             return fetch()
-        updates = self._counts["updates"]
-        if not current.batches:
-            self._began_at[current] = updates
-        is_evaluation = self._trace.steps and not (current.trains or torch.is_grad_enabled())
-        length = current.batches if is_evaluation else updates - self._began_at[current]
-        if self._task.shortens and length >= EPOCH:
-            raise StopIteration
-        batch = fetch()
-        self._counts[SKIPS] += any(each.loader is current.loader for _, each, _ in self._private)
-        return batch
+        return self._loop.fetch(current, fetch, is_private=self._steps.are_fed_by(current.loader))
 
-    def _before_step(self, optimizer: Any, training: Training) -> None:
-        noise = next((noise for each, _, noise in self._private if each is optimizer), None)
-        if noise is None:
-            seed = derive_seed(self._task.seed, len(self._private))
-            self._private.append(
-                (optimizer, training, noise := NoiseAlone(optimizer, self._host.patches, seed))
-            )
-            self._begin(optimizer, training)
-        elif not noise.releases and not optimizer._is_last_step_skipped:
-            self._note_limit("a DP optimizer goes round both add_noise and its inner optimizer")
-        noise.before_step()
-        self._state.add_optimizer(optimizer.original_optimizer, Role.PRIVATE, optimizer)
+    def _before_private_step(self, optimizer: "DPOptimizer", training: Training) -> None:
+        step = self._steps.of(optimizer)
+        if step is None:
+            step = self._steps.add(optimizer, training)
+            self._begin_training(optimizer, training.loader)
+        elif step.has_escaped:
+            self._give_up(_ESCAPED)
+        step.before_step()
+        self._state.add_optimizer(optimizer.original_optimizer, wrapper=optimizer)
+        self._recorder.note_parameters(optimizer.original_optimizer, Role.PRIVATE_PARAMETER)
         if training.finder.model is not None:
             self._state.add_module(training.finder.model)
 
-    def _begin(self, optimizer: Any, training: Training) -> None:
-        trace, loader = self._trace, training.loader
+    def _begin_training(self, optimizer: "DPOptimizer", loader: DataLoader[Any] | None) -> None:
+        # Of processes that train together, the first one speaks.
         if not getattr(optimizer, "rank", 0):
             self._host.claim()
-        # A secure generator has no seed. Those of devices are seeded with the CPU's.
-        with contextlib.suppress(RuntimeError):
-            trace.seeds.add((optimizer.generator or torch.default_generator).initial_seed())
-        if loader is None and not self._task.is_function:
-            self._note_limit("the private batches come from no DataLoader")
-        if len(self._private) == 1:
-            self._luck.turn()
-            self._first_update = time.monotonic()
-            trace.start = self._starts.get(id(loader)) or self._state.values(sampled=True)
-            self._latest, roles = dict(trace.start), self._state.roles
-            trace.pretrained = frozenset(name for name in roles if roles[name] is Role.TRAINED)
+        if loader is None and not self._run.is_function:
+            self._give_up(_NO_LOADER)
+        if len(self._steps) == 1:
+            self._rngs.diverge()
+            self._stop_rule.start_clock()
+            self._recorder.start(loader)
         if loader is None:
             return
-        trace.sizes.append(len(loader.dataset))
-        trace.source = trace.source or self._data.source_of(loader.dataset)
-        if self._task.serves_others:
-            self._data.serve_others(loader.dataset)
-        if self._task.is_function and not trace.records:
-            data = SandboxedRecords(loader.dataset, optimizer.params[0].device)
-            records = data.fetch(range(min(len(data), _RECORDS_READ)))
-            trace.records = frozenset(Reader().digest(record) for record in records)
+        self._data.note_private(loader.dataset)
+        if self._run.fetches_other_records:
+            self._data.fetch_others_of(loader.dataset)
+        if self._run.is_function:
+            self._data.note_records(loader.dataset, optimizer.params[0].device)
 
-    def _entering(self, optimizer: Any) -> None:
-        # An optimizer whose step calls its parent's runs the hooks twice.
-        self._updating.append(optimizer)
-        if (found := self._private_of(optimizer)) and self._updating.count(optimizer) == 1:
-            found[2].before_update()
+    def _before_update(self, optimizer: Optimizer) -> None:
+        if step := self._steps.around(optimizer):
+            step.before_update()
 
-    def _private_of(self, inner: Any) -> tuple[Any, Training, NoiseAlone] | None:
-        return next((p for p in reversed(self._private) if p[0].original_optimizer is inner), None)
+    def _after_update(self, optimizer: Optimizer, enclosing: Sequence[Optimizer]) -> None:
+        step = self._steps.around(optimizer)
+        is_wrapper = hasattr(optimizer, "original_optimizer")
+        is_part_of_private_update = step is None and any(map(self._steps.around, enclosing))
+        if is_wrapper or is_part_of_private_update:
+            return
+        name = self._state.add_optimizer(optimizer)
+        self._loop.count_update(is_private=step is not None)
+        if step is None:
+            self._recorder.note_parameters(optimizer, Role.PLAIN_PARAMETER)
+        else:
+            self._steps.note_setup(step)
+        if not self._loop.steps:
+            self._stop_if_never_private()
+            return
+        self._take_snapshot(self._loop.step_under_way, name)
+        if step is not None:
+            self._rngs.realign(self._loop.steps)
+        self._stop_if_answered()
 
-    def _leaving(self, optimizer: Any) -> None:
-        self._updating.remove(optimizer)
-        # Wrappers of an optimizer may run the hooks too.
-        if optimizer in self._updating or hasattr(optimizer, "original_optimizer"):
+    def _on_scalar(self, value: float, place: str) -> float:
+        return self._numbers.read(value, place, self._loop.steps)
+
+    def _take_snapshot(self, step: int, optimizer: str | None) -> None:
+        decisions = self._loop.decisions(optimizer) | self._steps.settings()
+        self._recorder.take_snapshot(step, decisions)
+
+    # The ways in which a run ends before the program does.
+
+    def _stop_if_answered(self) -> None:
+        if self._run.is_function:
             return
-        trace, found = self._trace, self._private_of(optimizer)
-        if found is None and any(self._private_of(each) for each in self._updating):
-            return
-        self._counts["updates"] += 1
-        name = self._state.add_optimizer(optimizer, Role.PRIVATE if found else Role.TRAINED)
-        if found is not None:
-            trace.steps += 1
-            self._note_setup(*found[1:])
-            self._counts["batches at last step"] = self._counts[SKIPS]
-        if not trace.steps:
-            may_go_on = self._discovery.has_opacus or self._task.is_function
-            if self._counts["updates"] > _PLAIN_UPDATES and not may_go_on:
-                self._host.stop()
-            return
-        self._take_moment(name)
-        if found is not None:
-            self._luck.catch_up(trace.steps)
-        if self._is_over():
-            trace.is_cut = True
+        if self._stop_rule.is_met(self._recorder.timeline, self._loop.steps):
+            self._stopped_early = True
             self._host.stop()
 
-    def _note_setup(self, training: Training, noise: NoiseAlone) -> None:
-        noise.updates += 1
-        shapes = tuple(p.shape for p in noise.gradients.optimizer.params)
-        if (setup := (shapes, training.finder.modes())) not in self._setups:
-            self._setups.add(setup)
-            self._trace.setups.append((training.number or 0, noise.updates))
+    def _stop_if_never_private(self) -> None:
+        if self._run.is_function or self._discovery.has_opacus:
+            return
+        if self._loop.updates > _MOST_UPDATES_WITHOUT_OPACUS:
+            self._host.stop()
 
-    def _take_moment(self, turn: str, *, is_end: bool = False) -> None:
-        trace, counts = self._trace, self._counts
-        loop: dict[str, Any] = {STOP: is_end, TURN: turn, _SAVES: counts[_SAVES]}
-        for number, (_, _, noise) in enumerate(self._private):
-            owner = f" of DP optimizer {number + 1}" * bool(number)
-            loop |= {f"the {key}{owner}": value for key, value in noise.settings().items()}
-        trace.roles |= dict.fromkeys(loop, Role.SCHEDULE) | {SKIPS: Role.SKIPS}
-        loop[SKIPS] = counts[SKIPS]
-        values = {name: of_plain(value) for name, value in loop.items()} | self._state.values()
-        changes = {
-            name: value
-            for name, value in values.items()
-            if name not in self._latest or value.digest != self._latest[name].digest
-        }
-        self._latest = values
-        step = trace.steps + (counts[SKIPS] > counts["batches at last step"] and not is_end)
-        trace.moments.append(Moment(step, changes, self._luck.states()))
+    def _guarded(self, hook: Callable[..., None]) -> Callable[..., None]:
+        """An error in a hook of ours ends the run with a gap, and never reaches the program."""
+        return lambda *arguments: self._discovery.guarded(hook, *arguments)
 
-    def _is_over(self) -> bool:
-        task, trace = self._task, self._trace
-        if task.is_function:
-            return False
-        if task.moments is not None:
-            return len(trace.moments) >= task.moments
-        is_late = trace.steps >= _LEAST_STEPS and time.monotonic() - self._first_update > _SECONDS
-        return is_late or len(trace.moments) >= _MOST_MOMENTS
+    def _on_own_error(self, text: str) -> None:
+        self._give_up(Gap.failed(text))
 
-    def result(self, returned: Any = None) -> Trace:
-        trace = self._trace
-        if not trace.is_cut and trace.gap is None:
-            self._take_moment("", is_end=True)
-        trace.roles |= self._state.roles
-        trace.has_used_accelerator = has_begun_accelerator()
-        trace.sums = [noise.sums for _, _, noise in self._private]
-        trace.raw_values, trace.raw_places = self._raw.kept, list(self._raw.places)
-        if returned is not None:
-            # What has been followed through the steps is not named a second time.
-            reader = Reader(
-                self._state.tensors.keys() if trace.steps else (), self._task.vocabulary
-            )
-            trace.returned = dict(reader.values(returned, "result"))
-            trace.not_compared = reader.unreadable
-        return trace
+    def _give_up(self, gap: Gap) -> None:
+        self._gap = self._gap or gap
+        self._host.claim()
+        self._host.stop()

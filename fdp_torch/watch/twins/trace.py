@@ -1,168 +1,156 @@
-"""What a twin run leaves: fingerprints of its values over time, and where two such runs differ."""
+"""What one twin run sends back: fingerprints of its values over time, and facts about the run.
+
+This is plain data. A value is known by the name that a report gives it, such as ``net.0.weight``
+or "the learning rate of optimizer".
+"""
 
 import enum
-import itertools
-import zlib
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-import torch
-from numpy.typing import NDArray
-
-from fdp_torch.instrument.tensors import local_part
+from fdp_torch.instrument.rng_state import Rng
+from fdp_torch.records.column import Rows
 from fdp_torch.results.gaps import Gap
+from fdp_torch.watch.twins.fingerprints import Fingerprint
 
-STOP = "the step at which training stops"
-TURN, SKIPS = "which optimizer steps next", "which batches are skipped"
-RECORDS = "the training records"
-# The kinds of fault that twin runs test.
-KINDS = ("second_model", "schedule", "fitted_on_data", "unnoised_state")
-IN_TRAINING = ("second_model", "schedule", "unnoised_state")
-_MOST_HASHED, _SAMPLE = 2**22, 256
-# Records of which this many should be common to two runs, in whatever order they come.
-_LEAST_COMMON = 30
+Values = dict[str, Fingerprint]
 
-
-class Role(enum.Enum):
-    """What a value is."""
-
-    SKIPS = "which batches are skipped"
-    SCHEDULE = "a setting of an optimizer, a scheduler or the loop"
-    TRAINED = "a parameter of an optimizer that adds no noise"
-    STATE = "anything else that a module saves"
-    PRIVATE = "a parameter of a DP optimizer"
-    RETURNED = "a part of what a function returns"
+# The names of the training loop's own decisions.
+LAST_STEP = "the step at which training stops"
+NEXT_OPTIMIZER = "which optimizer steps next"
+SKIPPED_BATCHES = "which batches are skipped"
+SAVED_CHECKPOINTS = "whether a checkpoint is saved"
 
 
-class Value(NamedTuple):
-    """A checksum, and some of the value's numbers if the size of a difference will matter."""
+class Role(enum.IntEnum):
+    """What a value is. Of values that begin to differ together, the lowest is the cause."""
 
-    digest: int
-    sample: NDArray[np.float64] | None = None
+    # The number of private batches that the loop has fetched.
+    BATCH_COUNT = enum.auto()
+    # A setting of an optimizer or a scheduler, or another decision of the loop.
+    SCHEDULE = enum.auto()
+    # A parameter of an optimizer that adds no noise.
+    PLAIN_PARAMETER = enum.auto()
+    # Anything else that a module saves: a buffer, a frozen parameter, a tensor's shape.
+    STATE = enum.auto()
+    # A parameter of a DP optimizer.
+    PRIVATE_PARAMETER = enum.auto()
+    # A part of what a function returns.
+    RETURNED = enum.auto()
 
-
-def of_numbers(numbers: Any, *, sampled: bool) -> Value:
-    """The fingerprint of a tensor or a numeric array."""
-    if isinstance(numbers, torch.Tensor):
-        tensor = local_part(numbers.detach())
-        tensor = (tensor if tensor.layout == torch.strided else tensor.to_dense()).flatten()
-        if len(tensor) > _MOST_HASHED:
-            sums = tensor[: len(tensor) // 64 * 64].view(-1, 64).sum(dim=1)
-            tensor = torch.cat([sums, tensor[-64:].to(sums.dtype)])
-        tensor = tensor.cpu()
-        numbers = (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy()
-    flat = np.ascontiguousarray(numbers).ravel()
-    digest = zlib.crc32(flat.view(np.uint8).data)
-    if not sampled or not len(flat):
-        return Value(digest)
-    real = np.nan_to_num(np.real(flat).astype(np.float64))
-    return Value(digest, np.r_[real[:: len(real) // _SAMPLE + 1], real.min(), real.max()])
+    @property
+    def is_choice(self) -> bool:
+        """Whether it takes few values, so that two runs may well agree in it by chance."""
+        return self in (Role.BATCH_COUNT, Role.SCHEDULE)
 
 
-def of_plain(value: Any) -> Value:
-    return Value(zlib.crc32(repr(value).encode(errors="replace")))
+@dataclass(frozen=True)
+class Snapshot:
+    """The program after an update by any optimizer, or at its end.
 
-
-@dataclass
-class Moment:
-    """The values that have changed by the end of some optimizer's update, in private ``step``."""
+    Attributes:
+        step: the private step to which the update belongs, from 1.
+        changed: the values that are not as they were in the snapshot before.
+        rng_states: a checksum of each global generator.
+    """
 
     step: int
-    changes: dict[str, Value]
-    generators: dict[str, int]
+    changed: Values
+    rng_states: dict[Rng, int]
 
 
 @dataclass
+class Timeline:
+    """The values of a program's modules, optimizers and loop over time.
+
+    Attributes:
+        start: all of them, just before the first private batch.
+        pretrained: those that an optimizer had already trained by then.
+        snapshots: one for each update from the first private one on.
+        roles: what each name stands for.
+    """
+
+    start: Values = field(default_factory=dict)
+    pretrained: frozenset[str] = frozenset()
+    snapshots: list[Snapshot] = field(default_factory=list)
+    roles: dict[str, Role] = field(default_factory=dict)
+
+
+class DataSetAddress(NamedTuple):
+    """Where the private records are, in terms that hold in another run of the same program.
+
+    Attributes:
+        number: which of the data sets that the program makes holds them; None if its making
+            cannot be seen.
+        rows: which of its records they are. The others may be held out for validation.
+    """
+
+    number: int | None
+    rows: Rows
+
+
+@dataclass
+class SeenData:
+    """The private data, as the run's DP optimizers had it.
+
+    Attributes:
+        sizes: the length of each one's data set.
+        address: that of the first.
+        records: checksums of some of its records. They are taken only from a function.
+        was_overwritten: whether we changed its arrays as it was made.
+    """
+
+    sizes: list[int] = field(default_factory=list)
+    address: DataSetAddress | None = None
+    records: frozenset[int] = frozenset()
+    was_overwritten: bool = False
+
+
+class ScalarRead(NamedTuple):
+    """Tells one ``tensor.item()`` in every run: the ``number``-th at a ``place`` in a ``step``."""
+
+    place: str
+    step: int
+    number: int
+
+
+class Setup(NamedTuple):
+    """A DP optimizer, by its number, and a step at which its tensors or modes were new."""
+
+    training: int
+    step: int
+
+
+@dataclass(frozen=True, kw_only=True)
 class Trace:
     """One twin run.
 
     Attributes:
-        start: the values just before the first private batch.
-        pretrained: the values that an optimizer had trained by then.
-        records: checksums of the first training records, if they were asked for.
-        sizes: the length of each private data set.
-        sums: checksums of each training's first clipped sums, which show that other data got there.
-        has_changed_source: whether its arrays were changed as the data set was made.
-        source: where the first of them came from; see `.served_data.DataSets`.
-        setups: for each training, the steps at which other tensors or modes began.
-        raw_values: the numbers that were read out of tensors, by place, step and count.
-        raw_places: where such a number was not that of the first run.
-        not_compared: parts of the returned value that could not be read.
-        has_used_accelerator: whether the run started CUDA, where an index out of range is fatal.
-        seeds: those that its generators of noise had at their first steps.
-        is_cut: whether we ended the run.
+        timeline: what is compared of the training.
+        returned: what is compared of a function's result.
+        unreadable: the parts of that result that could not be read.
+        data: the private data.
+        clipped_sums: for each DP optimizer, checksums of its first sums before they were dropped.
+        steps: the private steps, of all DP optimizers together.
+        setups: where a probe run should look.
+        noise_seeds: those that the DP optimizers' generators had at their first steps.
+        scalars: the numbers that the program read out of tensors, if this is the reference run.
+        unnoised_lines: the user's lines that read other numbers than in the reference run.
+        has_used_accelerator: whether it started CUDA, where an index out of range is fatal.
+        stopped_early: whether we ended the run.
         gap: why the run shows nothing.
     """
 
-    start: dict[str, Value] = field(default_factory=dict)
-    moments: list[Moment] = field(default_factory=list)
-    returned: dict[str, Value] = field(default_factory=dict)
-    roles: dict[str, Role] = field(default_factory=dict)
-    pretrained: frozenset[str] = frozenset()
-    records: frozenset[int] = frozenset()
-    sizes: list[int] = field(default_factory=list)
-    sums: list[list[int]] = field(default_factory=list)
-    has_changed_source: bool = False
-    source: Any = None
-    setups: list[tuple[int, int]] = field(default_factory=list)
-    raw_values: dict[Any, float] = field(default_factory=dict)
-    raw_places: list[str] = field(default_factory=list)
-    not_compared: list[str] = field(default_factory=list)
+    timeline: Timeline = field(default_factory=Timeline)
+    returned: Values = field(default_factory=dict)
+    unreadable: list[str] = field(default_factory=list)
+    data: SeenData = field(default_factory=SeenData)
+    clipped_sums: list[list[int]] = field(default_factory=list)
     steps: int = 0
+    setups: list[Setup] = field(default_factory=list)
+    noise_seeds: frozenset[int] = frozenset()
+    scalars: dict[ScalarRead, float] = field(default_factory=dict)
+    unnoised_lines: list[str] = field(default_factory=list)
     has_used_accelerator: bool = False
-    seeds: set[int] = field(default_factory=set)
-    is_cut: bool = False
+    stopped_early: bool = False
     gap: Gap | None = None
-
-    def outside_value(self, name: str) -> Value | None:
-        return self.start.get(name) or self.returned.get(name)
-
-
-class Difference(NamedTuple):
-    """When a value first differs: 0 before training, and None in what is returned after it."""
-
-    step: int | None
-    moment: int
-    role: Role
-
-
-def _unequal(first: dict[str, Value], second: dict[str, Value], names: Any) -> list[str]:
-    return [n for n in names if n in first and n in second and first[n].digest != second[n].digest]
-
-
-def differences(first: Trace, second: Trace) -> dict[str, Difference]:
-    """The values that differ between two runs, the earliest first."""
-    found: dict[str, Difference] = {}
-    roles = second.roles | first.roles
-
-    def note(names: list[str], step: int | None, moment: int) -> None:
-        for name in names:
-            is_pretrained = step == 0 and name in first.pretrained
-            role = Role.TRAINED if is_pretrained else roles.get(name, Role.RETURNED)
-            found.setdefault(name, Difference(step, moment, role))
-
-    states = dict(first.start), dict(second.start)
-    note(_unequal(*states, first.start), 0, -1)
-    pairs = list(zip(first.moments, second.moments, strict=False))
-    for number, pair in enumerate(pairs):
-        for state, moment in zip(states, pair, strict=True):
-            state.update(moment.changes)
-        changed = itertools.chain(pair[0].changes, pair[1].changes)
-        note(_unequal(*states, changed), min(moment.step for moment in pair), number)
-    note(_unequal(first.returned, second.returned, first.returned), None, len(pairs))
-    common = len(first.records) * len(second.records) / max([1, *first.sizes[:1]])
-    if common >= _LEAST_COMMON and len(first.records & second.records) < common / 10:
-        note([RECORDS], 0, -1)
-    return found
-
-
-def generators_apart(first: Trace, second: Trace, until: int) -> frozenset[str]:
-    """The global generators from which two runs had drawn different amounts, by a moment."""
-    pairs = zip(first.moments[: until + 1], second.moments, strict=False)
-    return frozenset(
-        name
-        for one, two in pairs
-        for name in one.generators
-        if one.generators[name] != two.generators[name]
-    )

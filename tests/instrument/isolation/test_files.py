@@ -18,9 +18,9 @@ import torch
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
+from fdp_torch.instrument.data_sets import overwrite
 from fdp_torch.instrument.isolation.surroundings import isolate
 from fdp_torch.instrument.patches import Patches
-from fdp_torch.watch.twins.served_data import change_in_place
 
 NAMES = st.sampled_from(["a", "new", "d", "d/b", "d/new", "d/e", "d/e/c", "new/x"])
 
@@ -184,6 +184,6 @@ def test_a_twin_changes_mapped_records_and_not_their_file_even_past_the_diversio
     records = np.arange(64, dtype="float32")
     records.tofile(path := tmp_path / "records")
     mapped = torch.from_file(str(path), shared=True, size=64)
-    assert change_in_place(torch.utils.data.TensorDataset(mapped), np.arange(64), None, 0)
+    overwrite(mapped, np.arange(64), torch.zeros(64))
     assert not np.array_equal(mapped, records)
     assert np.array_equal(np.fromfile(path, "float32"), records)

@@ -19,8 +19,10 @@ from torch.nn import functional
 import fdp_torch as fdp
 from fdp_torch.records.column import entries
 from fdp_torch.records.fields import numbers_in
-from fdp_torch.watch.twins.changes import Boldness, Extremes, copied, most_replaced, one_changed
+from fdp_torch.watch.twins.bold_record import Boldness
+from fdp_torch.watch.twins.changes import copied, most_replaced, one_changed
 from fdp_torch.watch.twins.columns import columns_of
+from fdp_torch.watch.twins.extremes import Extremes
 from tests import stand_in
 
 SIZE = 150

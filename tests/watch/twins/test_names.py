@@ -13,7 +13,7 @@ from torch import nn
 
 import fdp_torch as fdp
 from fdp_torch.records.vocabulary import Vocabulary, in_full, shown
-from fdp_torch.watch.twins.returned import Reader
+from fdp_torch.watch.twins.returned import read_result
 
 FRAME = pd.DataFrame(
     {
@@ -52,8 +52,8 @@ HOLDERS = {
 
 
 def names_of(fit):
-    reader = Reader(vocabulary=Vocabulary.of(fit, [FRAME[title] for title in FRAME]))
-    return [name for name, _ in reader.values(fit(FRAME), "result")]
+    vocabulary = Vocabulary.of(fit, [FRAME[title] for title in FRAME])
+    return list(read_result(fit(FRAME), vocabulary).values)
 
 
 @pytest.mark.parametrize("holder", HOLDERS)

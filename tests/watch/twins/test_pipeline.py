@@ -19,7 +19,8 @@ from sklearn.tree import DecisionTreeClassifier
 from torch.utils.data import Dataset, Subset, TensorDataset
 
 import fdp_torch as fdp
-from fdp_torch.watch.twins.changes import Boldness, most_replaced, one_changed
+from fdp_torch.watch.twins.bold_record import Boldness
+from fdp_torch.watch.twins.changes import most_replaced, one_changed
 from fdp_torch.watch.twins.columns import columns_of
 from tests.catalogue.field.training import FEATURES, Training
 from tests.watch.commands import in_clean_process
@@ -92,7 +93,7 @@ def test_what_is_fitted_on_raw_data_is_named_and_never_quoted(name, tmp_path):
     assert "oncology" not in json.dumps(fdp.write_report(report, tmp_path))
 
 
-def test_the_size_and_luck_alone_pass():
+def test_the_size_and_random_numbers_alone_pass():
     def fit(frame):
         return len(frame), list(frame.columns), np.random.default_rng().random(), torch.rand(3)
 
@@ -144,7 +145,7 @@ def trained(data, device="cpu", scale=lambda x: x, **options):
     return training.net
 
 
-def test_a_private_training_passes_and_the_caller_keeps_data_and_luck():
+def test_a_private_training_passes_and_the_caller_keeps_data_and_rng_state():
     @in_clean_process
     def _():
         data, results = (X.copy(), Y.copy()), []

@@ -1,0 +1,98 @@
+"""Controlling the random numbers of a program that is not ours.
+
+`seed_everything` makes a run repeatable. `RngState` goes further, so that runs on different data
+draw the same numbers, or other numbers from chosen generators only.
+"""
+
+import itertools
+import pickle
+import random
+import zlib
+from collections.abc import Callable
+from enum import Enum
+from typing import Any
+
+import numpy as np
+import torch
+
+from fdp_torch.instrument.patches import Patches
+from fdp_torch.instrument.random_operators import OneDrawPerOperator
+from fdp_torch.runtime.internals import numpy_
+from fdp_torch.runtime.seeding import derive_seed
+
+
+class Rng(Enum):
+    """A library's global generator, with the generators that the program makes from it."""
+
+    TORCH = "torch"
+    NUMPY = "numpy"
+    PYTHON = "python"
+
+
+def seed_everything(patches: Patches, seed: int) -> None:
+    """Seed the global generators, and those of NumPy's that the program gives no seed."""
+    random.seed(seed)
+    np.random.seed(seed % 2**32)
+    torch.manual_seed(seed)
+    count = itertools.count()
+    module, name = numpy_.entropy_source()
+    patches.set(module, name, lambda _bits: derive_seed(seed, "entropy", next(count)))
+
+
+def rng_checksums() -> dict[Rng, int]:
+    """A checksum of each global generator's state."""
+    return {
+        Rng.TORCH: zlib.crc32(torch.get_rng_state().numpy().tobytes()),
+        Rng.NUMPY: zlib.crc32(pickle.dumps(np.random.get_state())),
+        Rng.PYTHON: zlib.crc32(pickle.dumps(random.getstate())),
+    }
+
+
+class RngState:
+    """Seeds a run, and keeps its generators in step with those of other runs with that seed.
+
+    Args:
+        patches: the control lasts until they are undone.
+        seed: the one that the runs share.
+        diverging: the generators that give other numbers once `diverge` has been called.
+    """
+
+    def __init__(self, patches: Patches, seed: int, diverging: frozenset[Rng]) -> None:
+        self._patches = patches
+        self._seed = seed
+        self._diverging = diverging
+        self._salts: dict[Rng, int] = {}
+        seed_everything(patches, seed)
+        self._operators = OneDrawPerOperator(patches)
+
+    def diverge(self) -> None:
+        """Draw other numbers from here on, even if the program sets its own seeds again."""
+        if self._salts:
+            return
+        self._salts = {rng: derive_seed(self._seed, rng.value) % 2**31 for rng in self._diverging}
+        if Rng.TORCH in self._salts:
+            self._operators.salt = self._salts[Rng.TORCH]
+        if Rng.NUMPY in self._salts:
+            self._patches.wrap(np.random, "seed", _with_other_seed)
+            self._patches.wrap(np.random, "default_rng", _with_other_seed)
+            np.random.seed(self._seed % 2**32)
+        if Rng.PYTHON in self._salts:
+            self._patches.wrap(random, "seed", _with_other_seed)
+            random.seed(self._seed)
+
+    def realign(self, step: int) -> None:
+        """Put the global generators where every run has them after ``step``, whatever it drew."""
+        seed = derive_seed(self._seed, "step", step) % 2**31
+        random.seed(seed ^ self._salts.get(Rng.PYTHON, 0))
+        np.random.seed(seed ^ self._salts.get(Rng.NUMPY, 0))
+        torch.default_generator.manual_seed(seed)
+
+
+def _with_other_seed(original: Callable[..., Any], *args: object, **kwargs: object) -> Any:
+    """Call a function whose first argument is a seed, with another seed that follows from it."""
+    seed = next(iter([*args, *kwargs.values()]), None)
+    if seed is None:
+        seed = int(np.random.SeedSequence().generate_state(1)[0])
+    if not isinstance(seed, int | np.integer):
+        return original(*args, **kwargs)
+    return original(derive_seed(abs(int(seed)), "other") % 2**32)

@@ -1,0 +1,112 @@
+"""Where two twin runs differ: two traces come in, and each differing value's name goes out.
+
+Only the first time that a value differs is kept, since all that comes later may follow from it.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from fdp_torch.instrument.rng_state import Rng
+from fdp_torch.watch.twins.trace import Role, SeenData, Timeline, Trace, Values
+
+# The name under which a function's training records are compared, as one value.
+RECORDS = "the training records"
+# Two samples of the same records overlap by chance, with a nearly Poisson count. Where 30 are
+# expected, under a tenth of that has a chance of 5e-11, so the records themselves have changed.
+_LEAST_EXPECTED_OVERLAP = 30
+_LEAST_SHARE_OF_OVERLAP = 0.1
+_BEFORE_FIRST_SNAPSHOT = -1
+
+
+class Difference(NamedTuple):
+    """When a value first differs, and what it is.
+
+    Attributes:
+        step: the private step; 0 before the training, and None in what is returned after it.
+        snapshot: the place in the timeline, which also orders the updates within a step.
+    """
+
+    step: int | None
+    snapshot: int
+    role: Role
+
+
+Differences = dict[str, Difference]
+
+
+def differences(first: Trace, second: Trace) -> Differences:
+    """The values that differ between two runs, the earliest first."""
+    found = timeline_differences(first.timeline, second.timeline)
+    end = min(len(first.timeline.snapshots), len(second.timeline.snapshots))
+    for name in _unequal(first.returned, second.returned, first.returned):
+        found.setdefault(name, Difference(None, end, Role.RETURNED))
+    if _share_almost_no_record(first.data, second.data):
+        found[RECORDS] = Difference(0, _BEFORE_FIRST_SNAPSHOT, Role.RETURNED)
+    return found
+
+
+def timeline_differences(first: Timeline, second: Timeline) -> Differences:
+    """The same for the training alone, for as long as both runs lasted."""
+    found: Differences = {}
+    roles = second.roles | first.roles
+    for name in _unequal(first.start, second.start, first.start):
+        role = Role.PLAIN_PARAMETER if name in first.pretrained else roles[name]
+        found[name] = Difference(0, _BEFORE_FIRST_SNAPSHOT, role)
+
+    first_values = dict(first.start)
+    second_values = dict(second.start)
+    for index, (one, other) in enumerate(zip(first.snapshots, second.snapshots, strict=False)):
+        first_values.update(one.changed)
+        second_values.update(other.changed)
+        for name in _unequal(first_values, second_values, [*one.changed, *other.changed]):
+            found.setdefault(name, Difference(min(one.step, other.step), index, roles[name]))
+    return found
+
+
+def rngs_apart(first: Timeline, second: Timeline, snapshot: int) -> frozenset[Rng]:
+    """The global generators from which two runs had drawn different amounts, up to a snapshot."""
+    apart = set()
+    for one, other in zip(first.snapshots[: snapshot + 1], second.snapshots, strict=False):
+        apart |= {rng for rng in Rng if one.rng_states[rng] != other.rng_states[rng]}
+    return frozenset(apart)
+
+
+def outside_training(found: Differences, *, has_trained: bool) -> Differences:
+    """Those of the set-up or the result. A pretrained model belongs to the training, if any."""
+    outside = {}
+    for name, difference in found.items():
+        is_pretrained = has_trained and difference.role is Role.PLAIN_PARAMETER
+        if not difference.step and not is_pretrained:
+            outside[name] = difference
+    return outside
+
+
+def earliest(found: Differences) -> Differences:
+    """Those that begin to differ first."""
+    first = min((each.snapshot for each in found.values()), default=None)
+    return {name: each for name, each in found.items() if each.snapshot == first}
+
+
+def without(found: Differences, names: Differences) -> Differences:
+    """Those of ``found`` that are not among the ``names``."""
+    return {name: each for name, each in found.items() if name not in names}
+
+
+def among(found: Differences, names: Differences) -> Differences:
+    """Those of ``found`` that are among the ``names``."""
+    return {name: each for name, each in found.items() if name in names}
+
+
+def _unequal(first: Values, second: Values, names: Iterable[str]) -> list[str]:
+    shared = (name for name in names if name in first and name in second)
+    return [name for name in shared if first[name].checksum != second[name].checksum]
+
+
+def _share_almost_no_record(first: SeenData, second: SeenData) -> bool:
+    """In whatever order they come. A scaler that follows the data changes every record so."""
+    if not first.records:
+        return False
+    expected = len(first.records) * len(second.records) / first.sizes[0]
+    if expected < _LEAST_EXPECTED_OVERLAP:
+        return False
+    return len(first.records & second.records) < _LEAST_SHARE_OF_OVERLAP * expected

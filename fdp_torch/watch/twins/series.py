@@ -1,0 +1,193 @@
+"""Launching the twin runs of one program, and telling why one of them cannot be used.
+
+The first is the reference run, on the program's own data. Every later one is derived from it, and
+is compared with it. A run that fails never counts as one that found nothing: it ends the series
+with a `GapError`, or leaves a gap on what it was to test.
+"""
+
+import functools
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+from fdp_torch.instrument.rng_state import Rng
+from fdp_torch.results.findings import Untested
+from fdp_torch.results.gaps import Code, Gap, GapError
+from fdp_torch.watch.tasks import Ending, Launch
+from fdp_torch.watch.twins.changes import DataChange
+from fdp_torch.watch.twins.run import TwinRun
+from fdp_torch.watch.twins.trace import Trace
+
+# The kinds of fault that twin runs test.
+KINDS = ("second_model", "schedule", "fitted_on_data", "unnoised_state")
+KINDS_IN_TRAINING = ("second_model", "schedule", "unnoised_state")
+
+
+class Twin(NamedTuple):
+    """A finished run: its settings, its trace, and what it printed."""
+
+    run: TwinRun
+    trace: Trace
+    output: str
+
+    @property
+    def stopped_at_leak(self) -> bool:
+        """Whether we ended it before the reference run's end, since it seemed to show a leak."""
+        reference = self.run.stops_if_unlike
+        if reference is None or not self.trace.stopped_early:
+            return False
+        return len(self.trace.timeline.snapshots) < len(reference.snapshots)
+
+
+class NoStepError(GapError):
+    """The reference run did not get to a private step. It may after the real run has been made."""
+
+
+class Series:
+    """Makes the reference run at once, and the others as they are asked for.
+
+    Args:
+        launch: makes one further run of the program.
+        first: the settings of the reference run.
+
+    Attributes:
+        reference: the run on the program's own data.
+        failures: what the runs that have failed so far were to test.
+    """
+
+    def __init__(self, launch: Launch, first: TwinRun) -> None:
+        self.failures: list[Untested] = []
+        self._launch = launch
+        run, ending = _launch_reference(launch, first)
+        trace = _trace_of_reference(run, ending)
+        self._usual_failure = ending.failure
+        if ending.failure is not None:
+            which = f"after {trace.steps} private steps, a further run"
+            self.note_failure(_gap_of(ending, which), KINDS_IN_TRAINING)
+        # A twin that goes on where the reference run has ended shows that in one more snapshot.
+        snapshots = len(trace.timeline.snapshots) + (0 if trace.stopped_early else 1)
+        run = replace(run, address=trace.data.address, most_snapshots=snapshots)
+        self.reference = Twin(run, trace, ending.output)
+
+    def note_failure(self, gap: Gap, kinds: Iterable[str]) -> None:
+        """Block a pass of these ``kinds``, unless the gap is only a limit of the method."""
+        if gap.blocks_pass:
+            self.failures += [Untested(kind, gap) for kind in kinds]
+
+    @functools.cached_property
+    def second_reference(self) -> Trace:
+        """The reference run once more, which shows what differs by chance."""
+        return self.repeat(self.reference.run)
+
+    def repeat(self, run: TwinRun) -> Trace:
+        """Make a run on data that the program is known to take. Raises if it fails now."""
+        twin = self._try(run)
+        if isinstance(twin, Twin):
+            return twin.trace
+        raise GapError(twin if twin.blocks_pass else Gap.failed(twin.text, Code.NOT_REPEATABLE))
+
+    def with_other_rngs(self, rngs: frozenset[Rng]) -> TwinRun:
+        """The settings for a run on the same data, in which ``rngs`` give other numbers."""
+        return replace(self.reference.run, purpose="with other random numbers", other_rngs=rngs)
+
+    def on_other_records(self, *, in_set_up: bool, stops_at_leak: bool = False) -> Twin:
+        """A twin with most records replaced. If the program fails on it, less is changed.
+
+        Args:
+            in_set_up: whether the set-up gets them too, and not the private batches alone.
+            stops_at_leak: whether it may end before the reference run does.
+        """
+        reference = self.reference.trace
+        run = replace(
+            self.reference.run,
+            purpose="on other records",
+            fetches_other_records=True,
+            stops_if_unlike=reference.timeline if stops_at_leak else None,
+        )
+        if in_set_up:
+            twin = self._try_with_falling_losses(replace(run, change=DataChange()))
+            if isinstance(twin, Twin):
+                return twin
+            if not reference.steps:
+                raise GapError(twin)
+            self.note_failure(twin, ["fitted_on_data"])
+        twin = self._try_with_falling_losses(run)
+        if isinstance(twin, Gap):
+            raise GapError(twin)
+        return twin
+
+    def set_up_only(self, run: TwinRun, *, may_be_refused: bool = False) -> Trace | None:
+        """A run that is needed for its set-up or its result alone; None if it has failed.
+
+        A change ``may_be_refused`` by the program if there is a milder one to try next.
+        """
+        twin = self._try(replace(run, most_snapshots=1))
+        if isinstance(twin, Twin):
+            return twin.trace
+        if not may_be_refused or twin.code is Code.TIMED_OUT:
+            self.note_failure(twin, ["fitted_on_data"])
+        return None
+
+    def _try_with_falling_losses(self, run: TwinRun) -> Twin | Gap:
+        scalars = self.reference.trace.scalars
+        falling = self._try(replace(run, reference_scalars=scalars))
+        if isinstance(falling, Twin) or not scalars:
+            return falling
+        plain = self._try(run)
+        if isinstance(plain, Gap):
+            return plain
+        self.note_failure(falling, ["schedule"])
+        return plain
+
+    def _try(self, run: TwinRun) -> Twin | Gap:
+        """A twin, or why it cannot be compared with the reference run."""
+        which = f"a further run {run.purpose}"
+        ending = self._launch(run)
+        if ending.failure not in (None, self._usual_failure) or len(ending.results) != 1:
+            return _gap_of(ending, which)
+        trace: Trace = ending.results[0]
+        if trace.gap is not None:
+            return trace.gap
+        # The size is public, and all that follows from it would differ too.
+        sizes = zip(trace.data.sizes, self.reference.trace.data.sizes, strict=False)
+        if any(size != usual for size, usual in sizes):
+            return Gap.not_offered(f"{which} had a data set of another size")
+        return Twin(run, trace, ending.output)
+
+
+def _launch_reference(launch: Launch, first: TwinRun) -> tuple[TwinRun, Ending[Trace]]:
+    """With short epochs. If the program fails on those, with whichever kind takes it further."""
+    short_ending = launch(first)
+    if short_ending.failure is None or short_ending.is_timed_out:
+        return first, short_ending
+    whole = replace(first, shortens_epochs=False)
+    whole_ending = launch(whole)
+    if whole_ending.results and _steps_of(whole_ending) >= _steps_of(short_ending):
+        return whole, whole_ending
+    return first, short_ending
+
+
+def _steps_of(ending: Ending[Trace]) -> list[int]:
+    return [trace.steps for trace in ending.results]
+
+
+def _trace_of_reference(run: TwinRun, ending: Ending[Trace]) -> Trace:
+    """A script may fail after some private steps, but a function has then returned nothing."""
+    if len(ending.results) > 1:
+        raise GapError(Gap.not_offered("several processes train apart from each other"))
+    if not ending.results or (ending.failure and run.is_function):
+        raise NoStepError(_gap_of(ending, "a further run"))
+    trace = ending.results[0]
+    if trace.gap is not None:
+        raise GapError(trace.gap)
+    if not trace.steps and not run.is_function:
+        raise NoStepError(_gap_of(ending, "a further run"))
+    return trace
+
+
+def _gap_of(ending: Ending[Trace], which: str) -> Gap:
+    """For a run that has failed, or has made no private step."""
+    if ending.failure is None:
+        return Gap.failed(f"{which} made no private step", Code.NO_STEP)
+    code = Code.TIMED_OUT if ending.is_timed_out else Code.RUN_FAILED
+    return Gap.failed(f"{which} {ending.failure}", code)

@@ -1,0 +1,160 @@
+"""Judging values from outside the training: a program's set-up, and a function's result.
+
+That such a value follows the data is no leak yet. It may come from a private mechanism of its own,
+as a noised histogram does. It was fitted on the raw data only if one changed record moves it, and
+either no random number does, or the record moves it far beyond what random numbers do.
+"""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdp_torch.instrument.rng_state import Rng
+from fdp_torch.watch.twins.bold_record import Boldness
+from fdp_torch.watch.twins.changes import DataChange
+from fdp_torch.watch.twins.differences import Differences, among, differences
+from fdp_torch.watch.twins.extremes import Extremes
+from fdp_torch.watch.twins.series import Series
+from fdp_torch.watch.twins.trace import Trace
+
+Sample = NDArray[np.float64]
+
+# One record moves a private value by at most its sensitivity Δ. Two draws of Laplace noise of scale
+# Δ/ε lie within Δ/1,000 of each other with a chance of at most ε/2,000, which is 0.5% at ε = 10,
+# and far less for a value with several entries. A far record is a million times too large, so it
+# clears this easily. See test_noise_hides_a_bounded_record_and_not_a_far_one.
+_BEYOND_NOISE = 1_000
+# A changed record may fall into a test split, and change nothing. With the usual quarter held out,
+# all of 3 do so with a chance of 1.6%.
+_ATTEMPTS = 3
+
+
+class _Neighbours(NamedTuple):
+    """Two runs whose data differ in one record."""
+
+    base: Trace
+    twin: Trace
+
+
+def is_beyond_noise(by_record: Sample, by_noise: Sample) -> bool:
+    """Whether one record has moved a value's entries so far that its noise cannot hide it."""
+    noise = np.abs(by_noise).max()
+    return bool(noise > 0 and np.abs(by_record).max() > _BEYOND_NOISE * noise)
+
+
+class OneRecordTwins:
+    """The twins of a ``series`` in which a single record is changed. Each is made at most once."""
+
+    def __init__(self, series: Series) -> None:
+        self._series = series
+        self._reference = series.reference.trace
+        # Those that the program has not refused, the boldest last. On an accelerator, a value out
+        # of its range may be fatal.
+        self._boldness = sorted(Boldness)
+        if self._reference.has_used_accelerator:
+            self._boldness = [Boldness.SWAPPED]
+
+    def first_differences(self) -> Differences:
+        """What a bold record or the lack of extremes changes.
+
+        Copies of ordinary records do not show it all: they leave a vocabulary as it is.
+        """
+        found: Differences = {}
+        if self._first_bold is not None:
+            found = differences(self._reference, self._first_bold)
+        if self._without_extremes is not None:
+            trace, _ = self._without_extremes
+            for name, difference in differences(self._reference, trace).items():
+                found.setdefault(name, difference)
+        return found
+
+    def fitted(self, suspects: Differences) -> Differences:
+        """Those of the ``suspects`` that the first record to expose any has exposed."""
+        if not suspects:
+            return {}
+        reseeded = self._series.set_up_only(self._series.with_other_rngs(frozenset(Rng)))
+        if reseeded is None:
+            return {}
+        random = differences(self._reference, reseeded)
+        for neighbours in self._neighbours(suspects):
+            exposed = {}
+            for name, difference in among(suspects, differences(*neighbours)).items():
+                if name not in random or self._outweighs_noise(name, neighbours, reseeded):
+                    exposed[name] = difference
+            if exposed:
+                return exposed
+        return {}
+
+    def _outweighs_noise(self, name: str, neighbours: _Neighbours, reseeded: Trace) -> bool:
+        by_record = _movement(name, neighbours.base, neighbours.twin)
+        by_noise = _movement(name, self._reference, reseeded)
+        if by_record is None or by_noise is None or len(by_record) != len(by_noise):
+            return False
+        return is_beyond_noise(by_record, by_noise)
+
+    def _neighbours(self, suspects: Differences) -> Iterator[_Neighbours]:
+        """The likeliest first, since each costs a run."""
+        if self._first_bold is not None:
+            yield _Neighbours(self._reference, self._first_bold)
+        yield from self._neighbours_in_extremes(suspects)
+        for attempt in range(1, _ATTEMPTS):
+            if twin := self._bold(attempt):
+                yield _Neighbours(self._reference, twin)
+
+    def _neighbours_in_extremes(self, suspects: Differences) -> Iterator[_Neighbours]:
+        """Data in which no record holds an extreme, beside data in which one holds them all."""
+        if self._without_extremes is None:
+            return
+        base, how = self._without_extremes
+        if not among(suspects, differences(self._reference, base)):
+            return
+        for attempt in range(_ATTEMPTS):
+            if twin := self._changed(DataChange(replace(how, has_holder=True), attempt)):
+                yield _Neighbours(base, twin)
+
+    @functools.cached_property
+    def _first_bold(self) -> Trace | None:
+        return self._bold(attempt=0)
+
+    def _bold(self, attempt: int) -> Trace | None:
+        """One record, changed as boldly as the program allows."""
+        while self._boldness:
+            change = DataChange(self._boldness[-1], attempt)
+            if twin := self._changed(change, may_be_refused=len(self._boldness) > 1):
+                return twin
+            self._boldness.pop()
+        return None
+
+    @functools.cached_property
+    def _without_extremes(self) -> tuple[Trace, Extremes] | None:
+        """The twin in which no record holds an extreme, and how it was made."""
+        ways = [Extremes(has_holder=False, with_words=False)]
+        if self._reference.has_used_accelerator:
+            # Elsewhere a bold record has a new word, which shows more than a rare one does.
+            ways.insert(0, Extremes(has_holder=False, with_words=True))
+        for how in ways:
+            if twin := self._changed(DataChange(how), may_be_refused=how.with_words):
+                return twin, how
+        return None
+
+    def _changed(self, change: DataChange, *, may_be_refused: bool = False) -> Trace | None:
+        run = replace(self._series.reference.run, purpose="with one record changed", change=change)
+        return self._series.set_up_only(run, may_be_refused=may_be_refused)
+
+
+def _movement(name: str, before: Trace, after: Trace) -> Sample | None:
+    """How far some entries of a value have moved; None if they cannot be matched."""
+    old = _sample(name, before)
+    new = _sample(name, after)
+    if old is None or new is None or len(old) != len(new):
+        return None
+    return new - old
+
+
+def _sample(name: str, trace: Trace) -> Sample | None:
+    value = trace.timeline.start.get(name) or trace.returned.get(name)
+    return None if value is None else value.sample
