@@ -33,6 +33,9 @@ from fdp_torch.watch.twins.trace import LAST_STEP, NEXT_OPTIMIZER, SKIPPED_BATCH
 # taken for a leak with a chance of 2⁻⁶, and a rule that is tossed at each epoch next to never.
 _REPEATS_OF_A_CHOICE = 2
 _NOT_REACHED = Gap.failed("the changed records did not reach the private step", Code.NO_EFFECT)
+_SINGLE_STEP = Gap.not_offered(
+    "a later DP optimizer made a single step, whose batch was not changed"
+)
 _SAME_RECORDS = Gap.failed(
     "the training's records stay the same when fit is given other data", Code.NO_EFFECT
 )
@@ -123,9 +126,15 @@ class _Judge:
 
     def _require_effect(self, twin: Twin) -> None:
         """Runs that are alike show nothing unless the other records have really got there."""
-        sums = zip(self._reference.clipped_sums, twin.trace.clipped_sums, strict=False)
-        if any(usual == changed for usual, changed in sums):
-            raise GapError(_NOT_REACHED)
+        sums = list(zip(self._reference.clipped_sums, twin.trace.clipped_sums, strict=False))
+        if len(sums) > 1 and self._reference.stopped_early:
+            # We may have stopped the last training before it fetched a changed batch.
+            sums.pop()
+        unchanged = [usual for usual, changed in sums if usual == changed]
+        if unchanged:
+            # Only its first step tells that a loader is private, by when that batch is fetched.
+            is_limit = len(unchanged) < len(sums) and all(len(each) == 1 for each in unchanged)
+            raise GapError(_SINGLE_STEP if is_limit else _NOT_REACHED)
         records = self._reference.data.records
         if twin.run.change is not None and records and records == twin.trace.data.records:
             self._series.note_failure(_SAME_RECORDS, ["fitted_on_data"])

@@ -101,21 +101,36 @@ def test_records_that_are_all_alike_cannot_be_changed_and_pass_nothing():
     assert len(gaps) == 4
 
 
-def test_each_of_many_optimizers_releases_noise_of_its_own():
-    nets = []
+def clients(lengths, nets):
+    """A script with one training of each of these numbers of steps, each on its own data."""
 
-    def clients():
+    def run():
         nets.clear()
-        for _ in range(10):
+        for steps in lengths:
             torch.manual_seed(0)
             training = Training(nn.Linear(FEATURES, 3))
-            for batch in itertools.islice(training.batches(), 2):
+            for batch in itertools.islice(training.batches(), steps):
                 training.plain_step(batch)
             nets.append(training.net)
 
-    twinned = Twinned(clients)
-    assert twinned.audit.statements == []
+    return run
+
+
+def test_each_of_many_optimizers_releases_noise_of_its_own():
+    nets = []
+    assert Twinned(clients([2] * 10, nets)).audit.statements == []
     assert len({net.weight.sum().item() for net in nets}) == 10
+
+
+def test_a_run_that_we_stop_in_a_clients_first_step_passes():
+    twinned = Twinned(clients([119, 5], []))
+    assert [len(sums) for sums in twinned.traces[0].clipped_sums] == [8, 1]
+    assert twinned.audit.statements == []
+
+
+def test_clients_of_a_single_step_are_not_tested_and_block_nothing():
+    gaps = Twinned(clients([1] * 3, [])).gaps
+    assert [gap.blocks_pass for gap in gaps.values()] == [False] * 4
 
 
 def test_a_torch_without_its_fetcher_is_refused_by_name(monkeypatch):
