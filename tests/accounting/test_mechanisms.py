@@ -1,13 +1,22 @@
 import io
 from dataclasses import replace
 
+import dp_accounting
 import numpy as np
 import pytest
 import torch
 
 import fdp_torch as fdp
 from tests.catalogue.promises.margins import gaussian_epsilon
-from tests.catalogue.promises.mechanisms import MECHANISMS, MU, SHAPES, Mechanism
+from tests.catalogue.promises.mechanisms import (
+    MECHANISMS,
+    MU,
+    PERIOD,
+    SHAPES,
+    STEPS,
+    Mechanism,
+    noising_matrix,
+)
 
 BANDED = Mechanism("banded", "fixed order", steps=32)
 
@@ -92,3 +101,34 @@ def test_a_finished_run_keeps_its_tensors_norms():
     restored = mechanism.monitor(0)
     restored.load_state_dict(mechanism.watched(0).state_dict())
     restored.report().assert_passed()
+
+
+@pytest.mark.parametrize("noise", [1.0, 0.8])
+def test_banded_noise_on_cyclic_batches_is_held_to_a_dp_event_by_a_passive_monitor(noise):
+    # As jax-privacy states it: one sampled Gaussian a cycle, for zeroing a record out.
+    mechanism = Mechanism("banded", "cyclic Poisson", neighbours="zero_out", amplified_at=1.35)
+    column = np.linalg.inv(noising_matrix("banded"))[:, 0]
+    step = dp_accounting.GaussianDpEvent(mechanism.sigma / np.linalg.norm(column))
+    cycle = dp_accounting.PoissonSampledDpEvent(0.5, step)
+    event = dp_accounting.SelfComposedDpEvent(cycle, STEPS // PERIOD)
+    monitor = mechanism.monitor(0, claim=event, passive=True)
+    mechanism.train(monitor, 0, noise=noise)
+    report = monitor.report()
+    assert (report.violated, report.inconclusive) == (noise < 1, False)
+
+
+@pytest.mark.parametrize("noise", [1.0, 0.8])
+def test_a_server_that_averages_each_client_once_is_one_gaussian_mechanism(noise):
+    # As Flower's and pfl's central mechanisms do it.
+    random = np.random.default_rng(0)
+    mean = np.zeros(20_000)
+    monitor = fdp.LoopMonitor(
+        mean, sample_rate=1 / 8, records=512, claim=fdp.GaussianDP(MU), seed=0
+    )
+    for clients in np.arange(512).reshape(8, 64):
+        monitor.add_canaries(mean, max_grad_norm=1.0, divided_by=64)
+        noised = mean + random.normal(0, noise / MU / 64, len(mean))
+        monitor.observe(noised, noise_multiplier=1 / MU, divided_by=64, indices=clients)
+    report = monitor.report()
+    assert (report.violated, report.inconclusive) == (noise < 1, False)
+    assert report.epsilon_as_run == pytest.approx(gaussian_epsilon(MU / noise), rel=0.02)

@@ -41,6 +41,7 @@ def audited(mechanism, claim, noise=1.0, clip=clip_each):
         Mechanism("independent", "shuffled"),
         Mechanism("banded", "fixed order"),
         Mechanism("λ-CGD", "fixed order"),
+        Mechanism("BLT", "fixed order"),
     ],
     ids=str,
 )
@@ -51,6 +52,12 @@ def test_a_numpy_trainer_is_held_to_its_pair(mechanism):
     assert report.steps == STEPS
     assert report.epsilon_as_run == pytest.approx(promise[0], rel=0.1)
     assert audited(mechanism, promise, 0.8).violated
+
+
+def test_banded_noise_on_cyclic_batches_is_held_to_its_amplified_promise():
+    mechanism = Mechanism("banded", "cyclic Poisson", amplified_at=1.35)
+    audited(mechanism, mechanism.claim).assert_passed()
+    assert audited(mechanism, mechanism.claim, 0.7).violated
 
 
 def test_a_third_of_the_noise_does_not_pass_against_a_pair():
