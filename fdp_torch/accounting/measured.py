@@ -122,9 +122,8 @@ class MeasuredRun:
 
         upper = self._with_secret_draws(neighbours, from_above)
         if math.isinf(upper.mu) and self._seen_mu is not None:
-            upper = Composition(mu=self._mu_from_above(self._seen_mu, neighbours))
-            # Another run of the same sampler may draw some unit more often than this one did.
-            is_estimate |= not sampler.takes_even_turns or sampler.separate_draws > 1
+            upper = Composition(mu=self._mu_for_seen_draws(neighbours))
+            is_estimate |= self._draws_vary
 
         def least_epsilon(composition: Composition) -> float:
             return composition.epsilon(delta, from_below)
@@ -153,24 +152,29 @@ class MeasuredRun:
         amplifies nothing, and ρ is μ²/2 for the μ of those draws.
         """
         sampler = self.sampler
-        is_estimate = self.correlated_noise is not None
-        least = self.unamplified_mu(neighbours)
+        is_correlated = self.correlated_noise is not None
         worst_case = sampler.worst_case_mu(self._separate_steps())
-        if worst_case is None or self.correlated_noise is not None:
-            most = math.inf
-            if self._seen_mu is not None:
-                most = self._mu_from_above(self._seen_mu, neighbours)
-            is_estimate |= not sampler.takes_even_turns or sampler.separate_draws > 1
-        else:
-            most = 0.0
-        if worst_case is not None:
-            most = max(most, worst_case * sampler.largest_move(neighbours))
+
+        least = self.unamplified_mu(neighbours)
         if sampler.is_secret and neighbours == "replace":
-            # What replaces the unit may not be drawn at all.
-            least /= 2
+            # The draws that hide a unit hide what replaces it, too.
+            least = self.unamplified_mu("zero_out")
         if worst_case is not None and sampler.rate is not None:
             least = max(least, worst_case)
+
+        if worst_case is None:
+            most = self._mu_for_seen_draws(neighbours)
+        else:
+            most = worst_case * sampler.largest_move(neighbours)
+            if is_correlated:
+                most = max(most, self._mu_for_seen_draws(neighbours))
+        is_estimate = is_correlated or (worst_case is None and self._draws_vary)
         return Bounds(min(least, most) ** 2 / 2, most**2 / 2, is_estimate)
+
+    @property
+    def _draws_vary(self) -> bool:
+        """Whether another run of the same sampler may draw some unit more often than this one."""
+        return not self.sampler.takes_even_turns or self.sampler.separate_draws > 1
 
     @property
     def _seen_mu(self) -> float | None:
@@ -180,9 +184,11 @@ class MeasuredRun:
     def _largest_sensitivity(self) -> float:
         return self.sensitivity * float(self._raised_by_step().max() if self.raised_at else 1)
 
-    def _mu_from_above(self, seen_mu: float, neighbours: Neighbours) -> float:
-        move = self.sampler.largest_move(neighbours)
-        return seen_mu * self._largest_sensitivity * move if math.isfinite(move) else math.inf
+    def _mu_for_seen_draws(self, neighbours: Neighbours) -> float:
+        """From above, for an attacker who knows who took part when."""
+        if self._seen_mu is None or not self.sampler.supports(neighbours):
+            return math.inf
+        return self._seen_mu * self._largest_sensitivity * self.sampler.largest_move(neighbours)
 
     def _with_secret_draws(self, neighbours: Neighbours, side: Side) -> Composition:
         history = self._separate_steps()

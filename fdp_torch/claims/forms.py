@@ -70,9 +70,12 @@ def read_claim(value: Any, delta: float, neighbours: str = "add_remove") -> Clai
         return _of_pld_accountant(value, delta)
     if is_accountant(value):
         return _of_stated_epsilon(value, delta)
-    if isinstance(numbers := typed_values(value), list):
+    numbers = typed_values(value)
+    if isinstance(numbers, list):
         return _of_numbers(numbers)
-    hint = "; for Poisson-sampled Gaussian steps, give its .history" * hasattr(value, "history")
+    hint = ""
+    if hasattr(value, "history"):
+        hint = "; for Poisson-sampled Gaussian steps, give its .history"
     raise InputError(
         "claim must be an (ε, δ) pair, a claim such as GaussianDP(mu=1.0), an accountant, rows of "
         f"(noise multiplier, sampling rate, steps), or dp-accounting's DpEvent or PLD, not "
@@ -152,7 +155,8 @@ def _of_zcdp(event: Any) -> ConcentratedDP | None:
 def _of_event(event: Any, delta: float, neighbours: str) -> Claim:
     import dp_accounting
 
-    if (rows := _rows(event)) == []:
+    rows = _rows(event)
+    if rows == []:
         raise InputError(_EMPTY)
     if rows and neighbours != "replace":
         return AccountantClaim(rows)
