@@ -21,7 +21,8 @@ from fdp_torch.outside.planted import Planted
 from fdp_torch.outside.trainer import audit_trainer
 from fdp_torch.outside.weights import audit_weights
 from fdp_torch.report.files import write_report
-from fdp_torch.report.run_report import OutsideReport, RunReport
+from fdp_torch.results.findings import Finding
+from fdp_torch.results.run_report import RunReport
 from fdp_torch.sequential.apt import Apt
 from fdp_torch.sequential.betting import Betting
 from fdp_torch.sequential.black_box import audit_mechanism
@@ -49,6 +50,7 @@ __all__ = [
     "Claim",
     "Classifier",
     "Combined",
+    "Finding",
     "FunctionClaim",
     "GaussianClassifier",
     "GaussianDP",
@@ -58,7 +60,6 @@ __all__ = [
     "LevelWarning",
     "LoopMonitor",
     "Monitor",
-    "OutsideReport",
     "Planted",
     "Promise",
     "RunReport",

@@ -4,12 +4,13 @@ import bisect
 import functools
 import math
 
+from fdp_torch.accounting.ledger import Release
 from fdp_torch.accounting.measured import MeasuredRun, Measurement
 from fdp_torch.claims import Claim
 from fdp_torch.claims.promise import promised_delta
 from fdp_torch.errors import InputError
-from fdp_torch.monitor.arithmetic import hold_to_promise, promises_nothing
-from fdp_torch.monitor.journal import Journal
+from fdp_torch.results.arithmetic import Standing, standing_of
+from fdp_torch.results.claims import promises_nothing
 
 
 class Budget:
@@ -67,12 +68,8 @@ class Budget:
     def _breaks_claim(self, steps: int) -> bool:
         if self.claim is None or promises_nothing(self.claim, self.delta):
             return False
-        run = self._run(steps)
-        journal = Journal(is_live=False)
+        releases = [Release(measured=Measurement(run=self._run(steps)))]
         try:
-            hold_to_promise(
-                self.claim, "add_remove", Measurement(run=run), self.delta, journal, run.history
-            )
+            return standing_of(self.claim, "add_remove", releases, self.delta) is Standing.BROKEN
         except InputError:
             return False
-        return journal.has_found("promise")

@@ -10,6 +10,8 @@ from fdp_torch.cli.options import make_claim
 from fdp_torch.cli.runner import Job
 from fdp_torch.errors import BAD_INPUT, NO_VIOLATION
 from fdp_torch.report.files import deliver
+from fdp_torch.results.decide import decide
+from fdp_torch.results.gaps import Gap
 from fdp_torch.runtime.console import show
 from fdp_torch.storage.checkpoints import save_checkpoint
 
@@ -141,7 +143,7 @@ class Loop:
         report = self._monitor.report()
         if fault := self._trainer.compiled_fault():
             doubt = f"the probes ran uncompiled and may not speak for what trained, since {fault}"
-            report = dataclasses.replace(report, doubt=report.doubt or doubt)
+            report = decide(report.promise, report.evidence.adding(Gap.failed(doubt)))
         report = dataclasses.replace(report, seeded_noise=self._job.config["seed"] is not None)
         failure = None
         try:

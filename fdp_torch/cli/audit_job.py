@@ -10,8 +10,8 @@ from fdp_torch.cli.runner import Job
 from fdp_torch.errors import NO_VIOLATION, InputError
 from fdp_torch.outside.stored_run import STORED, audit_stored_model, audits_beside
 from fdp_torch.report.files import deliver, stored_report
-from fdp_torch.report.run_report import RunReport
-from fdp_torch.results.outcome import View
+from fdp_torch.results.run_report import RunReport
+from fdp_torch.results.views import View
 from fdp_torch.sequential.critical import simulated_on
 from fdp_torch.sequential.result import AuditResult
 from fdp_torch.sequential.stored import audit

@@ -10,10 +10,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from fdp_torch.errors import BAD_INPUT, NO_VIOLATION, InputError
-from fdp_torch.report.acceptance import require_reasons
 from fdp_torch.report.files import deliver
 from fdp_torch.results.findings import Statement, Untested
 from fdp_torch.results.gaps import Code, Gap
+from fdp_torch.results.run_report import require_reasons
 from fdp_torch.runtime.console import show
 from fdp_torch.watch import scratch
 from fdp_torch.watch.child import say, show_tracebacks

@@ -12,8 +12,7 @@ from fdp_torch.monitor.checks import CHECKS
 from fdp_torch.monitor.checks.base import Check, Run
 from fdp_torch.monitor.journal import Journal
 from fdp_torch.monitor.record import StepRecord
-from fdp_torch.results.coverage import Coverage, derive_coverage
-from fdp_torch.results.findings import Remark, Statement, Untested, summarise
+from fdp_torch.results.findings import Finding, Remark, Statement, Tested, Untested, summarise
 from fdp_torch.results.gaps import Gap, GapError
 
 _OFF = Gap.not_offered("direct checks are off")
@@ -23,17 +22,6 @@ _NO_SHARE = Gap.not_offered(
 )
 
 _ABILITIES = frozenset(field.name for field in dataclasses.fields(Abilities))
-
-
-def _gap_of(check: type[Check], steps_seen: int, unmet: Mapping[str, Gap]) -> Gap | None:
-    """Why this check vouches for nothing; None if it has had its look."""
-    if missing := [unmet[need] for need in check.needs if need in unmet]:
-        return missing[0]
-    if steps_seen >= check.least_steps:
-        return None
-    if not steps_seen:
-        return _UNSEEN
-    return Gap.not_offered(f"the check needs at least {check.least_steps} steps")
 
 
 class Judge:
@@ -94,6 +82,8 @@ class Judge:
     def _hear(self, check: Check, ask: Callable[..., Iterator[Statement]], *arguments: Any) -> None:
         try:
             for statement in ask(*arguments):
+                if isinstance(statement, Finding):
+                    statement = dataclasses.replace(statement, rank=CHECKS.index(type(check)))
                 self._journal.enter(statement)
         except Exception as error:
             if isinstance(error, GapError) and not error.gap.blocks_pass:
@@ -107,27 +97,41 @@ class Judge:
                 message = f"the check {check.name} could not run ({summarise(error)})."
                 self._journal.enter(Remark(check.name, message, warning=True))
 
-    def coverage(
-        self, unmet: Mapping[str, Gap], others: Mapping[str, Gap | None]
-    ) -> tuple[Coverage, ...]:
-        """The status of each kind of fault.
+    def coverage(self, unmet: Mapping[str, Gap]) -> Iterator[Tested | Untested]:
+        """For each kind of fault that some check covers, whether one of them has had its look.
 
         Args:
-            unmet: for each need of a check that the set-up does not meet, the way to meet it.
-            others: kinds that are tested elsewhere, each with what kept that test from running.
+            unmet: for each need of a check that the set-up does not meet, why not.
         """
-        found = {kind: [reason] for kind, reason in others.items()}
+        outcomes: dict[str, list[Gap | None]] = {}
         for check in self._relevant:
-            reason = _gap_of(check, self._steps_seen[check.name], unmet)
-            if check.name in self._checks:
-                reason = (
-                    Gap.failed(self.failures[check.name]) if check.name in self.failures else reason
-                )
-            elif not (self._enabled and unmet.keys() & set(check.needs)):
-                reason = _NO_SHARE if self._enabled else _OFF
             for kind in check.covers:
-                found.setdefault(kind, []).append(reason)
-        return derive_coverage(self._journal, found)
+                outcomes.setdefault(kind, []).append(self._gap_of(check, unmet))
+        for kind, of_each_check in outcomes.items():
+            gaps = [gap for gap in of_each_check if gap is not None]
+            if None in of_each_check and kind not in self._journal.untested:
+                yield Tested(kind)
+            if gaps:
+                # The first check's reason is the plainest, unless a later one has failed.
+                yield Untested(kind, gaps[0])
+                yield from (Untested(kind, gap) for gap in gaps[1:] if gap.blocks_pass)
+
+    def _gap_of(self, check: type[Check], unmet: Mapping[str, Gap]) -> Gap | None:
+        """Why this check vouches for nothing; None if it has had its look."""
+        if not self._enabled:
+            return _OFF
+        if check.name in self.failures:
+            return Gap.failed(self.failures[check.name])
+        if missing := [unmet[need] for need in check.needs if need in unmet]:
+            return missing[0]
+        if check.name not in self._checks:
+            return _NO_SHARE
+        steps_seen = self._steps_seen[check.name]
+        if steps_seen >= check.least_steps:
+            return None
+        if not steps_seen:
+            return _UNSEEN
+        return Gap.not_offered(f"the check needs at least {check.least_steps} steps")
 
     def saved_state(self) -> dict[str, Any]:
         checks = {name: check.saved_state() for name, check in self._checks.items()}

@@ -125,7 +125,7 @@ class RunMeasurer(Stateful):
         return self._participation
 
     def sampler(self, journal: Journal) -> Sampler:
-        is_refuted = any(map(journal.has_heard_of, NOT_POISSON))
+        is_refuted = any(map(journal.has_fired, NOT_POISSON))
         if self._knows_draws and self._participation is not None:
             return self._participation.sampler(is_poisson_refuted=is_refuted)
         owners = self._promise.owners
@@ -184,7 +184,7 @@ class RunMeasurer(Stateful):
         is_as_stated = abs(factor - 1) < 6 * error or (
             factor < 1 and isinstance(sampler, TruncatedPoisson)
         )
-        if is_as_stated and not journal.has_heard_of("sampling_rate"):
+        if is_as_stated and not journal.has_fired("sampling_rate"):
             return 1.0, 1.0
         return factor, 1 - float(ndtri(level)) * error
 

@@ -1,49 +1,70 @@
-"""Holding a watched run to its promise, by arithmetic and by canaries."""
+"""A monitor's looks at a run's promise, during the run and for a report.
+
+A look measures the run, and tests the scores of the canaries that take part as its records do.
+What follows from the measurement is for `decide` to say; during the run its `alarms` are entered.
+"""
+
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from fdp_torch.accounting.ledger import Release, promise_as_held
 from fdp_torch.accounting.measured import Measurement
-from fdp_torch.claims import AccountantClaim, Claim
+from fdp_torch.claims import Claim
 from fdp_torch.claims.forms import is_accountant
-from fdp_torch.claims.promise import Promise, as_claim, promised_delta
+from fdp_torch.claims.promise import Neighbours, Promise
 from fdp_torch.errors import InputError
-from fdp_torch.monitor.arithmetic import (
-    AsRun,
-    as_run,
-    hold_to_promise,
-    large_delta,
-    promises_nothing,
-    takes_no_credit,
-)
 from fdp_torch.monitor.budget import nth_share
 from fdp_torch.monitor.journal import Journal
 from fdp_torch.monitor.measuring import RunMeasurer
-from fdp_torch.monitor.record import StepRecord
 from fdp_torch.monitor.whole_run import WholeRunAudit
+from fdp_torch.results.claims import as_it_stands, claim_to_hold, needs_no_amplification
+from fdp_torch.results.decide import alarms, unreadable_claim
+from fdp_torch.results.departures import forbidden_departures
+from fdp_torch.results.evidence import Evidence
+from fdp_torch.results.gaps import Code, Gap
 from fdp_torch.sequential.result import AuditResult
 
 Sides = tuple[Tensor, Tensor]
 
-_UNKNOWN_DRAWS = (
+NOT_SCORED = Gap.failed("no step could be scored, so the claim was not tested", Code.NOT_SCORED)
+_UNKNOWN_DRAWS = Gap.failed(
     "the noise is correlated over steps, so what it hides depends on when each record took part; "
-    "give observe the indices, or pass them to monitor.note_batch"
+    "give observe the indices, or pass them to monitor.note_batch",
+    Code.UNSETTLED,
 )
+_ONLINE = "online_looks"
+_REPORT = "reports"
 # Where the budget has no share for a measurement, it is made at a level that none would notice.
 _NEGLIGIBLE = 1e-7
+# APT needs 50 pairs before its first test, and this leaves ten to test on.
 _LEAST_A_SIDE = 60
 
 
-class PromiseAudit:
-    """Decides which departures from the textbook the promise rests on, and takes the looks.
+@dataclass(frozen=True, kw_only=True)
+class Look:
+    """What a look has gathered.
 
     Attributes:
-        claim: the curve of the latest look.
-        result: that look's audit of the canaries; None if they could not be scored.
-        as_run: the ε of the run at the latest report.
-        unsettled: why that report's arithmetic showed neither that the promise holds nor that it
-            does not.
+        promise: as it stood at that time.
+        claim: the curve that the canaries were tested against.
+        releases: the run as it was measured; empty if it could not be.
+        gap: why not.
+        result: the test of the canaries; None if they could not be scored.
+        has_virtual_canaries: whether that test was of the virtual canaries.
     """
+
+    promise: Promise
+    claim: Claim | None = None
+    releases: tuple[Release, ...] = ()
+    gap: Gap | None = None
+    result: AuditResult | None = None
+    has_virtual_canaries: bool = False
+
+
+class PromiseAudit:
+    """Takes the looks, each on its own part of the error budget."""
 
     def __init__(
         self,
@@ -54,93 +75,105 @@ class PromiseAudit:
         whole_run: WholeRunAudit,
         journal: Journal,
     ) -> None:
-        self._promise, self._delta, self._level = promise, delta, level
-        self._measurer, self._whole_run, self._journal = measurer, whole_run, journal
-        self.claim: Claim | None = None
-        self.result: AuditResult | None = None
-        self.as_run: AsRun | None = None
-        self.unsettled: str | None = None
-        self.used_virtual_canaries = False
+        """All measurements together are wrong with a chance of at most ``level``."""
+        self._promise = promise
+        self._delta = delta
+        self._level = level or _NEGLIGIBLE
+        self._measurer = measurer
+        self._whole_run = whole_run
+        self._journal = journal
 
-    def weigh_departures(self, record: StepRecord) -> None:
-        """Call after the checks. From the second step on, noise shows whether it is correlated."""
-        journal, virtual, claim = (
-            self._journal,
-            self._measurer.virtual_canaries,
+    def weigh_departures(self) -> None:
+        """Make findings of the departures that the promise forbids. Call it after the checks."""
+        journal = self._journal
+        virtual_canaries = self._measurer.virtual_canaries
+        if virtual_canaries is not None and journal.has_fired("repeated_noise"):
+            virtual_canaries.predictor.is_correlated = True
+        if not journal.departures or not self._whole_run.history:
+            return
+        _, rate, _ = self._whole_run.history[-1]
+        for finding in forbidden_departures(
+            journal.departures.values(),
             self._promise.claim,
-        )
-        if virtual is not None and journal.has_heard_of("repeated_noise"):
-            virtual.predictor.is_correlated = True
-        if self._measurer.is_correlated or record.step < 2:
-            return
-        # Whatever was promised was worked out from the σ that the loop states.
-        journal.blame_departures("noise_scale", "one_step")
-        rows = claim.history if isinstance(claim, AccountantClaim) else ()
-        if any(rate < 1 and abs(rate / record.accounted_rate - 1) < 1e-3 for _, rate, _ in rows):
-            journal.blame_departures()
+            rate,
+            is_correlated=self._measurer.is_correlated,
+        ):
+            journal.enter(finding)
 
-    def look(self, kind: str, coins: Sides | None) -> None:
+    def online_look(self, coins: Sides) -> None:
         """``coins`` are the scores of the canaries that join each step by a coin."""
-        journal, history, promise = self._journal, tuple(self._whole_run.history), self._promise
-        is_report = kind == "reports"
-        self.result, self.unsettled = None, None
-        # An accountant may hear of a step later than the monitor does.
-        if not history or (is_accountant(promise.claim) and not is_report):
-            self._whole_run.pass_over(kind)
+        journal = self._journal
+        # An accountant may learn of a step later than the monitor does.
+        if is_accountant(self._promise.claim):
+            self._whole_run.pass_over(_ONLINE)
             return
+        look = self._look(_ONLINE, coins)
+        # A run that is held to its own accounting can break that only by a fault that checks find.
+        is_promised = self._promise.claim is not None or self._measurer.virtual_canaries is not None
+        if look.releases and (journal.departures or (is_promised and not journal.findings)):
+            evidence = Evidence(
+                releases=look.releases,
+                statements=tuple(journal.departures.values()),
+                accounted=tuple(self._whole_run.history),
+                steps=journal.step,
+                delta=self._delta,
+            )
+            for finding in alarms(look.promise, evidence):
+                journal.enter(finding)
+
+    def report_look(self, coins: Sides | None) -> Look:
+        """``coins`` is None if no step could be scored."""
+        return self._look(_REPORT, coins)
+
+    def _look(self, kind: str, coins: Sides | None) -> Look:
+        history = tuple(self._whole_run.history)
         try:
-            self.claim = claim = as_claim(promise, self._delta) or AccountantClaim(history)
+            promise = as_it_stands(self._promise, self._delta)
+            claim = claim_to_hold(promise, history, self._delta)
         except InputError as error:
-            self.unsettled = f"no claim was tested, because {error}"
-            return
-        share = nth_share(self._whole_run.looks_before(kind) + 1) / 2
-        seen = self._measurer.measurement(history, journal, (self._level or _NEGLIGIBLE) * share)
-        if not (is_report or journal.findings) and seen and seen.run.may_yet_show_its_sampler:
             self._whole_run.pass_over(kind)
-            return
-        is_own = promise.claim is None and self._measurer.virtual_canaries is None
-        # A departure that is to blame goes before the scores that it has caused.
-        first = bool(journal.departures)
-        if first:
-            self._hold(claim, seen)
-        if (sides := self._sides(claim, seen, coins)) is None:
+            return Look(promise=self._promise.with_claim(None), gap=unreadable_claim(error))
+        if coins is None or claim is None:
+            return Look(promise=promise, claim=claim, gap=NOT_SCORED)
+
+        # The two kinds of look each get half of the level.
+        level = self._level * nth_share(self._whole_run.looks_before(kind) + 1) / 2
+        measured = self._measurer.measurement(history, self._journal, level)
+        if measured is None:
+            self._whole_run.pass_over(kind)
+            return Look(promise=promise, claim=claim, gap=_UNKNOWN_DRAWS)
+        may_wait = kind == _ONLINE and not self._journal.findings
+        if may_wait and measured.run.may_yet_show_its_sampler:
+            self._whole_run.pass_over(kind)
+            return Look(promise=promise, claim=claim)
+
+        releases = (Release(measured=measured),)
+        neighbours = promise_as_held(promise, releases).neighbours
+        virtual = self._virtual_scores(claim, neighbours, measured)
+        result = None
+        if virtual is None and measured.run.correlated_noise is not None:
             self._whole_run.pass_over(kind)
         else:
-            self.result = self._whole_run.look(*sides, claim, kind)
-        if not first and (is_report or not (is_own or journal.findings)):
-            self._hold(claim, seen)
-        if is_report:
-            delta = promised_delta(claim, self._delta) or self._delta
-            self.as_run = (
-                as_run(seen, journal, delta, promise.neighbours) if seen and delta else None
-            )
+            result = self._whole_run.look(*(virtual or coins), claim, kind)
+        return Look(
+            promise=promise,
+            claim=claim,
+            releases=releases,
+            result=result,
+            has_virtual_canaries=virtual is not None,
+        )
 
-    def _hold(self, claim: Claim, seen: Measurement | None) -> None:
-        if seen is None:
-            self.unsettled = _UNKNOWN_DRAWS
-        elif not promises_nothing(claim, self._delta):
-            stated = tuple(self._whole_run.history)
-            reason = hold_to_promise(
-                claim, self._promise.neighbours, seen, self._delta, self._journal, stated
-            )
-            self.unsettled = reason and f"the promise could not be settled: {reason}"
-
-    def _sides(self, claim: Claim, seen: Measurement | None, coins: Sides | None) -> Sides | None:
-        """The scores of the canaries that take part as this run's records do."""
-        promise, self.used_virtual_canaries = self._promise, False
-        if seen is None:
+    def _virtual_scores(
+        self, claim: Claim, neighbours: Neighbours, measured: Measurement
+    ) -> Sides | None:
+        """None if coins stand for this run's records, or there are too few virtual canaries."""
+        run = measured.run
+        if run.is_textbook and neighbours != "replace":
             return None
-        sampler, is_plain = seen.run.sampler, promise.neighbours != "replace"
-        is_plain &= sampler.is_textbook
-        if is_plain and seen.run.correlated_noise is None:
-            return coins
-        informed = takes_no_credit(claim, promise.neighbours, seen.run)
-        sides = self._measurer.virtual_scores(informed=informed, has_bins=sampler.has_fixed_bins)
+        sides = self._measurer.virtual_scores(
+            informed=needs_no_amplification(claim, neighbours, run),
+            has_bins=run.sampler.has_fixed_bins,
+        )
         if sides is None or min(map(len, sides)) < _LEAST_A_SIDE:
-            return coins if seen.run.correlated_noise is None else None
-        self.used_virtual_canaries = True
+            return None
         return torch.from_numpy(sides[0]), torch.from_numpy(sides[1])
-
-    def remark_on_delta(self, units: int) -> None:
-        for remark in large_delta(self.claim, self._delta, units) if units else ():
-            self._journal.enter(remark)

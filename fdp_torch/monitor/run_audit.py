@@ -3,8 +3,7 @@
 import copy
 import functools
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,9 +13,9 @@ from torch import Tensor
 
 from fdp_torch.canaries.mu_over_steps import central_mu_lower, is_measured_at
 from fdp_torch.canaries.scoring import Scoreboard, StepScores
+from fdp_torch.claims.promise import promised_delta
 from fdp_torch.errors import InputError, require_format, require_same
 from fdp_torch.monitor.abilities import Abilities
-from fdp_torch.monitor.arithmetic import promises_nothing
 from fdp_torch.monitor.budget import split_budget
 from fdp_torch.monitor.checks.base import Run
 from fdp_torch.monitor.coordinates import Coordinates
@@ -32,24 +31,36 @@ from fdp_torch.monitor.migration import (
 from fdp_torch.monitor.one_step import OneStepAudit
 from fdp_torch.monitor.options import Options
 from fdp_torch.monitor.pace import Pace
-from fdp_torch.monitor.promise_audit import PromiseAudit
+from fdp_torch.monitor.promise_audit import NOT_SCORED, Look, PromiseAudit
 from fdp_torch.monitor.record import StepRecord
 from fdp_torch.monitor.step_scores import Outlets, scores_of
 from fdp_torch.monitor.whole_run import WholeRunAudit
-from fdp_torch.results.coverage import (
-    SUM_NOT_FOLLOWED,
-    failed_to_run,
-    has_lost_the_sum,
-    held_to_the_promise,
-)
-from fdp_torch.results.findings import Departure, Remark
-from fdp_torch.results.gaps import Gap
+from fdp_torch.results.claims import large_delta
+from fdp_torch.results.coverage import IN_THE_PROMISE
+from fdp_torch.results.decide import decide
+from fdp_torch.results.evidence import Evidence, Fact, MonitorLog
+from fdp_torch.results.findings import RANK_OF_ONE_STEP, Departure, Remark, Tested, Untested
+from fdp_torch.results.gaps import Code, Gap
 from fdp_torch.results.kinds import NEVER_SEEN
-from fdp_torch.results.outcome import Outcome, View
+from fdp_torch.results.run_report import RunReport
+from fdp_torch.results.views import View
 from fdp_torch.sequential.critical import simulated_on, stored_quantiles, with_quantiles
+from fdp_torch.sequential.notes import Note
 from fdp_torch.storage.stateful import Stateful
 
-_UNSCORED = "no step could be scored"
+_NO_SCORES = Gap.undecided("no step could be scored")
+_ON_THE_SUM = ("noise_depends_on_data", "applied_gradient")
+_SUM_NOT_FOLLOWED = Remark(
+    "sum_not_followed",
+    "A passive monitor's scores test the noise alone, and no direct check has tested what becomes "
+    "of the clipped sum. With passive=False, the scores test that too.",
+)
+_DIVERGED = Remark(
+    "diverged",
+    "the gradient became NaN or infinite, and has stayed so. The training has diverged, and those "
+    "steps were not scored.",
+    warning=True,
+)
 # A loop that keeps changing what it trains is not probed anew for ever.
 _MOST_SETUPS = 16
 
@@ -207,10 +218,13 @@ class RunAudit(Stateful):
                 Remark("no_noise", "the noise multiplier is 0, which promises nothing.")
             )
         if (scores := scores_of(record, self.canaries.member)) is not None:
+            self.journal.warnings.pop(_DIVERGED.kind, None)
             self._test_scores(scores, record)
         elif record.noised is not None:
             message = "the gradient is NaN or infinite; such steps are not scored."
             self.journal.enter(Remark("not_finite", message))
+            if not record.scaler_skipped:
+                self.journal.enter(_DIVERGED)
 
     def _test_scores(self, scores: StepScores, record: StepRecord) -> None:
         step, sigma = record.step, record.noise_multiplier
@@ -234,9 +248,11 @@ class RunAudit(Stateful):
             if is_measured_at(step) and self._scoreboard.scores().isfinite().all():
                 entry["mu_lower"] = central_mu_lower(*self._sides(), self._options.seed)
             self._timeline.append(entry)
-        self._promise.weigh_departures(record)
+        # From the second step on, the noise shows whether it is correlated.
+        if step > 1:
+            self._promise.weigh_departures()
         if self._whole_run.is_due():
-            self._promise.look("online_looks", self._sides())
+            self._promise.online_look(self._sides())
         self.outlets.take(scores)
 
     def _bet_on_steps(self) -> None:
@@ -245,85 +261,91 @@ class RunAudit(Stateful):
                 f"a single step reveals more than σ = {sigma:.3g} allows "
                 f"(rejected after {self._one_step.pairs:,} pairs)"
             )
-            self.journal.enter(Departure("one_step", self.journal.step, message))
+            self.journal.enter(
+                Departure("one_step", self.journal.step, message, rank=RANK_OF_ONE_STEP)
+            )
 
     def _sides(self) -> tuple[Tensor, Tensor]:
         scores, member = self._scoreboard.scores(), self.canaries.member
         return scores[member], scores[~member]
 
-    def outcome(
+    def report(
         self,
         abilities: Abilities,
         unmet: Mapping[str, Gap],
-        blind_spots: Sequence[str] = (),
+        blind_spots: Sequence[Note] = (),
         gaps: Sequence[Gap] = (),
-    ) -> Outcome:
-        """Take a report's look at the scores so far, and gather everything.
+    ) -> RunReport:
+        """Take a report's look at the scores so far, and have all the evidence decided on.
 
         Args:
             unmet: for each need of a check that this set-up does not meet, the way to meet it.
             blind_spots: sentences on what this set-up hides beyond that.
             gaps: why the adapter could not watch the whole run.
         """
-        journal = self.journal
+        journal, options = self.journal, self._options
         if not journal.step and not gaps:
             raise InputError("the monitor has seen no step yet; train first, then ask for a report")
         self.judge.conclude(abilities)
         self._bet_on_steps()
-        promise, is_scored = self._promise, self._scoreboard.steps > 0
-        if not self._measurer.is_correlated:
-            journal.blame_departures("noise_scale", "one_step")
-        if is_scored:
-            promise.look("reports", self._sides())
-        promise.remark_on_delta(self._units)
-        result, unsettled = promise.result, promise.unsettled if is_scored else _UNSCORED
-        scored = {"whole_run": None if result else unsettled or _UNSCORED, "promise": unsettled}
-        scored["one_step"] = self._one_step_obstacle()
-        others = {kind: Gap.undecided(text) if text else None for kind, text in scored.items()}
-        coverage = self.judge.coverage(unmet, others)
-        if self._measurer.is_correlated:
-            coverage = held_to_the_promise(coverage, "noise_scale", "one_step", "repeated_noise")
-        doubts = (
-            *(gap.text for gap in gaps),
-            self.gap,
-            promises_nothing(promise.claim, self._options.delta) if promise.claim else None,
-            None if is_scored else f"{_UNSCORED}, so the claim was not tested",
-            failed_to_run(coverage),
-            unsettled,
-        )
-        as_run = promise.as_run
-        notes = journal.remarks(warning=False)
-        follows_the_sum = self._options.direct_checks and not has_lost_the_sum(coverage)
-        if self._options.passive and not follows_the_sum:
-            notes = (SUM_NOT_FOLLOWED, *notes)
-            if as_run is not None and as_run.basis == "proved":
-                as_run = replace(as_run, basis="measured")
-        score = "followers" if promise.used_virtual_canaries else self._options.score
-        return Outcome(
-            findings=journal.findings,
-            views=(View.of_monitor(score, result),) if result else (),
-            doubt=next(filter(None, doubts), None),
-            promise=self._options.claim,
-            as_run=as_run,
-            seeded_noise=self.is_noise_seeded,
-            warnings=journal.remarks(warning=True),
-            notes=notes,
-            coverage=coverage,
+        self._promise.weigh_departures()
+        look = self._promise.report_look(self._sides() if self._scoreboard.steps else None)
+        delta = promised_delta(look.claim, options.delta) if look.claim else options.delta
+        if remark := large_delta(delta, self._units):
+            journal.enter(remark)
+
+        coverage = [*self.judge.coverage(unmet), *self._coverage_by_scores(look)]
+        statements: list[Fact] = [*journal.statements(), *coverage, *gaps]
+        if self.gap is not None:
+            statements.append(Gap.failed(self.gap, Code.STEPS_NOT_SEEN))
+        if not self._scoreboard.steps:
+            statements.append(NOT_SCORED)
+        if options.passive and not self._follows_the_sum(coverage):
+            statements.insert(0, _SUM_NOT_FOLLOWED)
+        score = "followers" if look.has_virtual_canaries else options.score
+        evidence = Evidence(
+            releases=look.releases,
+            statements=tuple(statements),
+            views=(View.of_monitor(score, look.result),) if look.result else (),
+            accounted=tuple(self._whole_run.history),
             unseen=(*blind_spots, *NEVER_SEEN),
             steps=journal.step,
-            significance=self._options.significance,
-            budget=dict(self._budget),
-            looks=tuple(self._whole_run.looks),
-            settings=self._options.to_dict() | {"score": score},
-            history=tuple(self._whole_run.history),
-            timeline=tuple(self._timeline),
-            one_step_pairs=self._one_step.pairs if self._one_step else None,
+            delta=options.delta,
+            significance=options.significance,
+            seeded_noise=self.is_noise_seeded,
+            log=MonitorLog(
+                settings=options.to_dict() | {"score": score},
+                budget=dict(self._budget),
+                looks=tuple(self._whole_run.looks),
+                timeline=tuple(self._timeline),
+                one_step_pairs=self._one_step.pairs if self._one_step else None,
+            ),
         )
+        report = decide(look.promise, evidence)
+        # So that the monitor's own `findings`, and its saved state, agree with the report.
+        for finding in report.findings:
+            journal.enter(finding)
+        return report
 
-    def _one_step_obstacle(self) -> str | None:
+    def _coverage_by_scores(self, look: Look) -> Iterator[Tested | Untested]:
+        """The kinds of fault that the canaries and the measurement test, and no direct check."""
+        if look.gap is not None:
+            yield Untested("promise", look.gap)
+        yield Tested("whole_run") if look.result else Untested("whole_run", look.gap or _NO_SCORES)
         if self._one_step is None:
-            return "the one-step audit is off"
-        return None if self._one_step.pairs else _UNSCORED
+            yield Untested("one_step", Gap.undecided("the one-step audit is off"))
+        else:
+            yield Tested("one_step") if self._one_step.pairs else Untested("one_step", _NO_SCORES)
+        if self._measurer.is_correlated:
+            for kind in "noise_scale", "one_step", "repeated_noise":
+                yield Untested(kind, IN_THE_PROMISE)
+
+    def _follows_the_sum(self, coverage: Sequence[Tested | Untested]) -> bool:
+        """Whether the direct checks have tested what becomes of the clipped sum."""
+        return self._options.direct_checks and not any(
+            isinstance(each, Untested) and each.kind in _ON_THE_SUM and each.gap.blocks_pass
+            for each in coverage
+        )
 
     def state_dict(
         self, set_up: Mapping[str, Any], adapter: Mapping[str, Stateful]

@@ -8,7 +8,8 @@ from fdp_torch.claims import Claim
 from fdp_torch.errors import require_count
 from fdp_torch.monitor.budget import nth_share
 from fdp_torch.monitor.journal import Journal
-from fdp_torch.results.findings import Finding, Remark
+from fdp_torch.results.findings import RANK_OF_SCORES, Finding, Remark
+from fdp_torch.results.views import rejection_in_words
 from fdp_torch.sequential.betting import Betting
 from fdp_torch.sequential.caveats import holds_small_levels
 from fdp_torch.sequential.method import EDITION
@@ -90,9 +91,6 @@ class WholeRunAudit(Stateful):
         if record not in self.looks:
             self.looks.append(record)
         if result.violated:
-            message = (
-                f"the canaries are easier to tell apart than {claim} allows "
-                f"(rejected after {result.samples_used:,} pairs)"
-            )
-            self._journal.enter(Finding("whole_run", step, message))
+            message = rejection_in_words(result)
+            self._journal.enter(Finding("whole_run", step, message, rank=RANK_OF_SCORES))
         return result

@@ -19,8 +19,8 @@ from fdp_torch.claims.promise import as_claim
 from fdp_torch.errors import InputError, require_number, require_path
 from fdp_torch.outside.forecast import Forecast
 from fdp_torch.outside.trained import judge_model
-from fdp_torch.report.run_report import RunReport
-from fdp_torch.results.outcome import Sees
+from fdp_torch.results.run_report import RunReport
+from fdp_torch.results.views import Sees
 from fdp_torch.runtime.seeding import forked_generators, seeded_generator
 from fdp_torch.sequential.method import Method
 from fdp_torch.sequential.stored import checked_settings

@@ -8,8 +8,8 @@ from fdp_torch.canaries.records import planting_file
 from fdp_torch.errors import InputError
 from fdp_torch.outside.planted import Planted
 from fdp_torch.outside.trained import judge_model
-from fdp_torch.report.run_report import RunReport
-from fdp_torch.results.outcome import SEES, Sees
+from fdp_torch.results.run_report import RunReport
+from fdp_torch.results.views import SEES, Sees
 from fdp_torch.storage import run_weights
 
 # The attackers whose scores a run's files hold.

@@ -13,7 +13,7 @@ from fdp_torch.outside.trained import LEAST_CANARIES
 from fdp_torch.outside.witness.model import Witness, WitnessRows, is_whole
 from fdp_torch.outside.witness.steps import WitnessSteps
 from fdp_torch.outside.witness_report import WitnessAudit
-from fdp_torch.report.run_report import RunReport
+from fdp_torch.results.run_report import RunReport
 from fdp_torch.runtime.memory import require_memory
 from fdp_torch.sequential.method import Method
 from fdp_torch.sequential.stored import checked_settings

@@ -1,14 +1,13 @@
 """The scores of a training run that has not finished, from its newest checkpoint."""
 
 import contextlib
-import dataclasses
 from pathlib import Path
 from typing import Any
 
 from fdp_torch.canaries.scoring import Scoreboard
 from fdp_torch.errors import InputError, require_format
+from fdp_torch.monitor.journal import stored_findings
 from fdp_torch.monitor.migration import STATE_VERSION, naming_damage
-from fdp_torch.results.findings import Finding
 from fdp_torch.storage.checkpoints import LATEST, PREVIOUS, DamagedFileError, load_checkpoint
 from fdp_torch.storage.run_scores import RunScores
 
@@ -41,14 +40,14 @@ def scores_in(saved: dict[str, Any]) -> RunScores:
         board = Scoreboard(settings["score"], len(member))
         board.restore(state["scoreboard"])
         history = [list(phase) for phase in state["whole_run"]["history"]]
-        found = [Finding(check, *entry) for check, entry in state["journal"]["findings"].items()]
+        found = stored_findings(state["journal"])
         claim = settings["claim"]
         if claim == {"kind": "accountant"}:
             claim = claim | {"history": history}
         about = {
             "claim": claim,
             "history": history,
-            "findings": [dataclasses.asdict(finding) for finding in found],
+            "findings": [finding.to_dict() for finding in found],
             "score": settings["score"],
             "step": state["journal"]["step"],
         }

@@ -11,7 +11,7 @@ from fdp_torch.canaries.placement import Canaries
 from fdp_torch.canaries.zero_start import begun_at_zero
 from fdp_torch.errors import InputError
 from fdp_torch.outside.trained import LEAST_CANARIES, judge_model
-from fdp_torch.report.run_report import RunReport
+from fdp_torch.results.run_report import RunReport
 from fdp_torch.sequential.method import Method
 
 Weights = nn.Module | Mapping[str, Tensor] | Iterable[Tensor]

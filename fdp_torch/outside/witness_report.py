@@ -1,20 +1,15 @@
-"""The verdict on a trainer, from the witness's final weights and the steps that it saw."""
+"""The evidence on a trainer, from the witness's final weights and the steps that it saw."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from fdp_torch.accounting.measured import Measurement
+from fdp_torch.accounting.ledger import Release, promise_as_held
 from fdp_torch.claims import AccountantClaim, Claim
-from fdp_torch.claims.promise import Promise, promised_delta
+from fdp_torch.claims.promise import Promise
 from fdp_torch.monitor.abilities import Abilities
-from fdp_torch.monitor.arithmetic import (
-    as_run,
-    hold_to_promise,
-    promises_nothing,
-    takes_no_credit,
-)
 from fdp_torch.monitor.checks.base import Run
 from fdp_torch.monitor.checks.moves import hidden_by
 from fdp_torch.monitor.journal import Journal
@@ -27,12 +22,21 @@ from fdp_torch.outside.witness.measuring import WitnessMeasurer
 from fdp_torch.outside.witness.model import pull
 from fdp_torch.outside.witness.step_records import WitnessRecords
 from fdp_torch.outside.witness.steps import WitnessSteps
-from fdp_torch.report.run_report import RunReport
-from fdp_torch.results.coverage import Coverage
-from fdp_torch.results.findings import Finding
-from fdp_torch.results.gaps import Gap
+from fdp_torch.results.claims import needs_no_amplification
+from fdp_torch.results.decide import decide
+from fdp_torch.results.evidence import Evidence, Fact, Suspect
+from fdp_torch.results.findings import (
+    RANK_OF_SCORES,
+    RANK_OF_SUSPECT,
+    Finding,
+    Tested,
+    Untested,
+)
+from fdp_torch.results.gaps import Code, Gap
 from fdp_torch.results.kinds import NOT_POISSON
-from fdp_torch.results.outcome import Sees, View
+from fdp_torch.results.run_report import RunReport
+from fdp_torch.results.views import Sees, View
+from fdp_torch.sequential.notes import Note
 
 # The split of the significance where the steps were seen, and where they were not.
 _WATCHED = {"steps": 0.3, "weights": 0.1, "promise": 0.2, "record_moves": 0.32} | dict.fromkeys(
@@ -57,6 +61,7 @@ _UNSEEN_NEEDS = (
     "row_clipper",
     "record_clipper",
 )
+_NOT_IN_THE_WEIGHTS = dict.fromkeys(_UNSEEN_NEEDS, Gap.not_offered(_WEIGHTS_ONLY))
 _NO_STEP = (
     "the witness saw no step. It sees them only if the given model itself is differentiated in "
     "this process, with watch=True"
@@ -82,60 +87,56 @@ class WitnessAudit:
         self._judge = Judge(run, self._journal)
 
     def report(self) -> RunReport:
-        seen, claim, journal = self._seen, self._claim, self._journal
-        delta = self._settings["delta"]
-        unmet = dict.fromkeys(
-            ("moves", "sizes", "draws", "accounted_steps"), Gap.not_offered(_NO_STEP)
-        )
-        scores: dict[Sees, Tensor] = {}
-        measured, doubt = None, promises_nothing(claim, delta)
-        unsettled: str | None = _NO_STEP
-        cause: Finding | None = None
+        seen = self._seen
         if seen.shared_noise_step is not None:
-            journal.enter(shared_noise(seen.shared_noise_step))
-        if seen.sizes:
-            measurer = WitnessMeasurer(seen, self._promise.owners)
-            records = self._judge_steps(measurer)
-            cause = evident_cause(records.symptoms, journal.step)
-            is_refuted = any(map(journal.has_heard_of, NOT_POISSON))
-            measured = measurer.measurement(self._budget["promise"], is_poisson_refuted=is_refuted)
-            if doubt is None:
-                unsettled = self._hold(measured, cause)
-            is_informed = not measured.run.is_textbook
-            is_informed &= takes_no_credit(claim, self._promise.neighbours, measured.run)
-            scores["steps"] = (
-                torch.from_numpy(measurer.informed_scores()) if is_informed else seen.scores()
-            )
-            unmet, doubt = records.unmet, doubt or records.doubt
-        views = self._views(scores | {"weights": pull(self._weights[seen.rows.canaries])}, cause)
-        if cause is not None and journal.has_found(cause.check):
-            for untested in hidden_by(cause):
-                journal.enter(untested)
-        others = {"whole_run": None, "promise": Gap.undecided(unsettled) if unsettled else None}
-        coverage = self._judge.coverage(
-            dict.fromkeys(_UNSEEN_NEEDS, Gap.not_offered(_WEIGHTS_ONLY)) | unmet, others
-        )
-        if doubt is None and unsettled and not journal.findings:
-            is_open = measured is not None and measured.is_fine
-            doubt = unsettled if is_open else self._lack_of_power(views[0], coverage)
-        at = promised_delta(claim, delta) or delta
-        if seen.shared_noise_step is not None:
-            # The moves were scaled as if each weight had noise of its own.
-            measured = None
-        return RunReport(
-            findings=journal.findings,
-            views=views,
-            doubt=None if journal.findings else doubt,
-            warnings=journal.remarks(warning=True),
-            notes=journal.remarks(warning=False),
-            coverage=coverage,
-            unseen=(_OWN_MODEL,),
+            self._journal.enter(shared_noise(seen.shared_noise_step))
+        evidence = self._of_the_steps() if seen.sizes else _without_steps(self._judge)
+        weights = self._view("weights", pull(self._weights[seen.rows.canaries]))
+        evidence = replace(
+            evidence,
+            views=(*evidence.views, weights),
+            is_inferred=True,
+            unseen=(Note(_OWN_MODEL),),
             steps=len(seen.sizes),
+            delta=self._settings["delta"],
             significance=self._settings["significance"],
-            promise=self._promise,
-            as_run=as_run(measured, None, at, self._promise.neighbours)
-            if measured and at
-            else None,
+        )
+        evidence = evidence.adding(
+            Tested("whole_run"), *self._journal.statements(), *self._heavy_records()
+        )
+        # Without a fine measurement, a pass rests on the canaries alone.
+        is_measured = any(release.measured.is_fine for release in evidence.releases)
+        if not is_measured and (weakness := self._lack_of_power(evidence)):
+            evidence = evidence.adding(Gap.failed(weakness, Code.NO_POWER))
+        return decide(self._promise.with_claim(self._claim), evidence)
+
+    def _of_the_steps(self) -> Evidence:
+        """Run the checks on the steps that the witness saw, and measure the run from them."""
+        journal = self._journal
+        measurer = WitnessMeasurer(self._seen, self._promise.owners)
+        records = self._judge_steps(measurer)
+        is_refuted = any(map(journal.has_fired, NOT_POISSON))
+        measured = measurer.measurement(self._budget["promise"], is_poisson_refuted=is_refuted)
+        releases = (Release(measured=measured),)
+
+        statements: list[Fact] = [*self._judge.coverage(_NOT_IN_THE_WEIGHTS | records.unmet)]
+        if cause := evident_cause(records.symptoms, journal.step):
+            suspect = replace(cause, rank=RANK_OF_SUSPECT)
+            statements.append(Suspect(suspect, tuple(hidden_by(cause))))
+        if records.doubt:
+            statements.append(Gap.failed(records.doubt, Code.NO_POWER))
+
+        run = measured.run
+        neighbours = promise_as_held(self._promise, releases).neighbours
+        if not run.is_textbook and needs_no_amplification(self._claim, neighbours, run):
+            scores = torch.from_numpy(measurer.informed_scores())
+        else:
+            scores = self._seen.scores()
+        return Evidence(
+            releases=releases,
+            statements=tuple(statements),
+            views=(self._view("steps", scores),),
+            accounted=() if run.correlated_noise else run.history,
         )
 
     def _judge_steps(self, measurer: WitnessMeasurer) -> WitnessRecords:
@@ -150,33 +151,30 @@ class WitnessAudit:
             self._judge.examine(record, Abilities())
         return records
 
-    def _hold(self, measured: Measurement, cause: Finding | None) -> str | None:
-        journal, neighbours = self._journal, self._promise.neighbours
-        textbook = () if measured.run.correlated_noise else measured.run.history
-        reason = hold_to_promise(
-            self._claim, neighbours, measured, self._settings["delta"], journal, textbook, cause
-        )
-        return reason and f"the promise could not be settled: {reason}"
+    def _view(self, sees: Sees, scores: Tensor) -> View:
+        settings = self._settings | {"significance": self._budget[sees]}
+        return View(sees, "exact", audit_members(scores, self._seen.rows.member, settings))
 
-    def _views(self, scores: dict[Sees, Tensor], cause: Finding | None) -> tuple[View, ...]:
-        rows, steps, views = self._seen.rows, len(self._seen.sizes), []
-        for sees, values in scores.items():
-            settings = self._settings | {"significance": self._budget[sees]}
-            views.append(View(sees, "exact", audit_members(values, rows.member, settings)))
-        findings = [found for view in views for found in view.findings(steps)]
-        if level := self._budget.get("heavy_records"):
-            findings += heavy_records(self._weights, rows, self._claim, level, steps)
-        if findings and cause is not None:
-            findings.insert(0, cause)
-        for finding in findings:
-            self._journal.enter(finding)
-        return tuple(views)
+    def _heavy_records(self) -> list[Finding]:
+        level = self._budget.get("heavy_records")
+        if not level:
+            return []
+        seen = self._seen
+        found = heavy_records(self._weights, seen.rows, self._claim, level, len(seen.sizes))
+        return [replace(finding, rank=2 * RANK_OF_SCORES) for finding in found]
 
-    def _lack_of_power(self, view: View, coverage: tuple[Coverage, ...]) -> str | None:
+    def _lack_of_power(self, evidence: Evidence) -> str | None:
         """Single steps may have power where the whole run has none."""
         seen = self._seen
-        has_steps = any(e.check == "one_step" and e.status == "passed" for e in coverage)
+        result = evidence.views[0].result
+        has_steps = Tested("one_step") in evidence.all_of(Tested)
         # Half the records are steep, and a move twice as long would then be 8 standard errors off.
         if has_steps and 8 * (sum(seen.sizes) / 4) ** -0.5 < seen.mean_move() < 4:
             return None
-        return lack_of_power(view.result) or (None if left_a_trace(view.result) else _NO_TRACE)
+        return lack_of_power(result) or (None if left_a_trace(result) else _NO_TRACE)
+
+
+def _without_steps(judge: Judge) -> Evidence:
+    gap = Gap.not_offered(_NO_STEP)
+    unmet = _NOT_IN_THE_WEIGHTS | dict.fromkeys(("moves", "sizes", "draws", "accounted_steps"), gap)
+    return Evidence(statements=(*judge.coverage(unmet), Untested("promise", gap)))

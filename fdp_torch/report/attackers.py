@@ -5,7 +5,8 @@ from typing import Any
 
 from fdp_torch.errors import InputError
 from fdp_torch.report.wording import percent
-from fdp_torch.results.outcome import SEES, Outcome, View
+from fdp_torch.results.run_report import RunReport
+from fdp_torch.results.views import SEES, View
 from fdp_torch.sequential.result import AuditResult
 
 _INDEPENDENCE = {
@@ -25,11 +26,11 @@ _ROWS = (
 )
 
 
-def views_of(audits: Iterable[AuditResult | Outcome | View]) -> list[View]:
+def views_of(audits: Iterable[AuditResult | RunReport | View]) -> list[View]:
     """The attackers of these audits of one run, the best informed first."""
     found: list[View] = []
     for audit in audits:
-        if isinstance(audit, Outcome | View):
+        if isinstance(audit, RunReport | View):
             found += [audit] if isinstance(audit, View) else audit.views
         elif not isinstance(audit, AuditResult):
             raise InputError(f"a report is made of an audit's result, not {type(audit).__name__}")

@@ -9,7 +9,7 @@ from fdp_torch.claims import AccountantClaim
 from fdp_torch.claims.promise import promised_delta
 from fdp_torch.errors import InputError
 from fdp_torch.report.metrics import ANY_SHAPE, AS_DP_SGD, ONE_RUN, Audited, bound_to_quote
-from fdp_torch.results.outcome import Outcome
+from fdp_torch.results.run_report import RunReport
 from fdp_torch.sequential.result import AuditResult
 
 CONFIDENCE = 0.95
@@ -17,24 +17,24 @@ _SIGNIFICANCE = 0.05
 _PASSIVE = "The monitor only watched, so it measures the noise, given a correctly clipped sum."
 
 
-def audited_by(result: AuditResult | Outcome) -> Audited | None:
+def audited_by(result: AuditResult | RunReport) -> Audited | None:
     """The figure to quote; None if nothing was scored."""
-    scores = result.whole_run if isinstance(result, Outcome) else result
+    scores = result.whole_run if isinstance(result, RunReport) else result
     if scores is None or not scores.samples_available:
         return None
     training = scores.claim if isinstance(scores.claim, AccountantClaim) else None
     is_of_a_model = False
-    if isinstance(result, Outcome) and result.settings:
+    if isinstance(result, RunReport) and result.settings:
         training = _watched_training(result)
-    elif isinstance(result, Outcome):
+    elif isinstance(result, RunReport):
         is_of_a_model = result.views[0].independence == "approximate"
     audited = _audited(scores, training, is_of_a_model)
-    if isinstance(result, Outcome) and result.settings.get("passive"):
+    if isinstance(result, RunReport) and result.settings.get("passive"):
         return dataclasses.replace(audited, assumes=f"{audited.assumes} {_PASSIVE}")
     return audited
 
 
-def _watched_training(report: Outcome) -> AccountantClaim | None:
+def _watched_training(report: RunReport) -> AccountantClaim | None:
     """The steps that a monitor saw, however they were promised; None if they are no DP-SGD."""
     if report.settings["score"] == "followers":
         return None

@@ -14,7 +14,8 @@ from fdp_torch.report import answers, attackers, bounds_text, wording
 from fdp_torch.report.audited import audited_by
 from fdp_torch.report.metrics import FORMAT_VERSION
 from fdp_torch.results.coverage import untested_topics
-from fdp_torch.results.outcome import Outcome, View
+from fdp_torch.results.run_report import RunReport
+from fdp_torch.results.views import View
 from fdp_torch.sequential.notes import kind_of
 from fdp_torch.sequential.result import AuditResult
 from fdp_torch.version import __version__
@@ -122,7 +123,7 @@ def _describe_untested(result: AuditResult) -> dict[str, Any]:
     }
 
 
-def _describe_run(report: Outcome) -> dict[str, Any]:
+def _describe_run(report: RunReport) -> dict[str, Any]:
     return {
         "steps": report.steps,
         "canaries": report.settings["canaries"],
@@ -137,7 +138,7 @@ def _describe_run(report: Outcome) -> dict[str, Any]:
     }
 
 
-def _describe_outcome(report: Outcome) -> dict[str, Any]:
+def _describe_outcome(report: RunReport) -> dict[str, Any]:
     if report.whole_run:
         scores = _describe_scores(report.whole_run)
     else:
@@ -146,9 +147,10 @@ def _describe_outcome(report: Outcome) -> dict[str, Any]:
     return scores | {
         "samples_used": report.samples_used,
         "significance": report.significance,
-        "findings": [dataclasses.asdict(finding) for finding in report.findings],
-        "accepted": [dataclasses.asdict(f) | {"reason": reason} for f, reason in report.accepted],
+        "findings": [finding.to_dict() for finding in report.findings],
+        "accepted": [f.to_dict() | {"reason": reason} for f, reason in report.accepted],
         "doubt": report.doubt if report.inconclusive else None,
+        "gaps": [gap.to_dict() for gap in report.gaps],
         "warnings": [*report.warnings, *scores["warnings"]],
         "coverage": [entry.to_dict() for entry in report.coverage],
         "unseen": list(report.unseen),
@@ -157,8 +159,8 @@ def _describe_outcome(report: Outcome) -> dict[str, Any]:
         "not_tested": list(report.not_tested),
         "run": _describe_run(report) if report.settings else None,
         "taken_on_trust": untested_topics(report.coverage) if report.settings else [],
-        "neighbours": report.promise.neighbours if report.promise else "add_remove",
-        "unit": "user" if report.promise and report.promise.owners is not None else "record",
+        "neighbours": report.promise.neighbours,
+        "unit": "user" if report.promise.owners is not None else "record",
         "epsilon_as_run": report.epsilon_as_run,
         "as_run": report.as_run and dataclasses.asdict(report.as_run),
         "seeded_noise": report.seeded_noise,
@@ -166,17 +168,17 @@ def _describe_outcome(report: Outcome) -> dict[str, Any]:
 
 
 def describe(
-    result: AuditResult | Outcome, beside: Sequence[Outcome | View] = ()
+    result: AuditResult | RunReport, beside: Sequence[RunReport | View] = ()
 ) -> dict[str, Any]:
     """Everything that a report says of ``result``. docs/formats.md lists the keys."""
     views = attackers.views_of([result, *beside])
-    if isinstance(result, Outcome):
+    if isinstance(result, RunReport):
         scores, body = result.whole_run, _describe_outcome(result)
     elif not result.samples_available:
         scores, body = None, _describe_untested(result)
     else:
         scores, body = result, _describe_scores(result)
-    if not isinstance(result, Outcome):
+    if not isinstance(result, RunReport):
         body |= {"run": None}
         body |= {key: [] for key in ("findings", "coverage", "unseen", "not_tested")}
     body |= attackers.describe_views(views, scores)

@@ -16,7 +16,8 @@ from fdp_torch.report.details import as_details
 from fdp_torch.report.document import describe
 from fdp_torch.report.masking import mask_secrets
 from fdp_torch.report.terminal import as_text
-from fdp_torch.results.outcome import Outcome, View
+from fdp_torch.results.run_report import RunReport
+from fdp_torch.results.views import View
 from fdp_torch.runtime.console import show
 from fdp_torch.sequential.result import AuditResult
 from fdp_torch.storage.atomic import write_atomically, write_json
@@ -58,12 +59,12 @@ class Delivery:
 
 
 def deliver(
-    result: AuditResult | Outcome,
+    result: AuditResult | RunReport,
     directory: str | os.PathLike[str] | None,
     *,
     command: str | None = None,
     details: Mapping[str, Any] | None = None,
-    beside: Sequence[Outcome | View] = (),
+    beside: Sequence[RunReport | View] = (),
     scores: bool | None = None,
     stream: TextIO | None = None,
     owns_folder: bool = False,
@@ -94,12 +95,12 @@ def deliver(
 
 
 def write_report(
-    result: AuditResult | Outcome,
+    result: AuditResult | RunReport,
     directory: str | os.PathLike[str],
     *,
     command: str | None = None,
     details: Mapping[str, Any] | None = None,
-    beside: Sequence[Outcome | View] = (),
+    beside: Sequence[RunReport | View] = (),
     scores: bool | None = None,
 ) -> dict[str, Any]:
     """Write report.html, report.txt, report.json and curve.png: all of them, or on an error none.
@@ -129,10 +130,10 @@ def write_report(
 
 
 def _document(
-    result: AuditResult | Outcome,
+    result: AuditResult | RunReport,
     command: str | None,
     details: Mapping[str, Any] | None,
-    beside: Sequence[Outcome | View],
+    beside: Sequence[RunReport | View],
 ) -> dict[str, Any]:
     if isinstance(result, AuditResult) and not (result.samples_available or result.dependence):
         raise InputError("there is nothing to report yet: the audit has been given no scores")
@@ -145,7 +146,7 @@ def _document(
 
 
 def _save(
-    result: AuditResult | Outcome,
+    result: AuditResult | RunReport,
     document: dict[str, Any],
     folder: Path,
     scores: bool | None,
@@ -159,7 +160,7 @@ def _save(
 
 
 def _write_files(
-    result: AuditResult | Outcome, document: dict[str, Any], scores: bool | None, folder: Path
+    result: AuditResult | RunReport, document: dict[str, Any], scores: bool | None, folder: Path
 ) -> None:
     # Imported here, so that importing the library does not wait for matplotlib.
     from fdp_torch.report import figures, page
@@ -167,7 +168,7 @@ def _write_files(
     run = document["run"]
     if scores is None:
         scores = not (run and run["passive"])
-    if scores and run and isinstance(result, Outcome) and result.whole_run:
+    if scores and run and isinstance(result, RunReport) and result.whole_run:
         about = {key: document[key] for key in ("claim", "findings")}
         about |= {"history": run["accounted"], "score": run["score"]}
         audited = result.whole_run

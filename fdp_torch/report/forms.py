@@ -5,16 +5,15 @@ from fdp_torch.report.bounds_text import audited_figure
 from fdp_torch.report.details import as_details
 from fdp_torch.report.document import describe
 from fdp_torch.report.metrics import Metrics, metrics_of
-from fdp_torch.report.run_report import RunReport
 from fdp_torch.report.terminal import as_text
 from fdp_torch.report.wording import percent
-from fdp_torch.results.outcome import Outcome
+from fdp_torch.results.run_report import RunReport
 from fdp_torch.sequential.result import AuditResult
 
 
 def one_line(result: AuditResult | RunReport) -> str:
     verdict = result.verdict.replace("no_violation", "no violation found")
-    if isinstance(result, Outcome) and result.findings:
+    if isinstance(result, RunReport) and result.findings:
         verdict += f" [{result.findings[0].check}]"
     if not (audited := audited_by(result)):
         return verdict

@@ -1,35 +1,37 @@
-"""Which kinds of fault a run was tested for, derived from what each check needed and got."""
+"""Which kinds of fault an audit has tested: what its tests said goes in, a table comes out."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
-from fdp_torch.monitor.journal import Journal
+from fdp_torch.results.causes import Diagnosis
+from fdp_torch.results.evidence import Evidence
+from fdp_torch.results.findings import Departure, Tested, Untested
 from fdp_torch.results.gaps import Code, Gap
 from fdp_torch.results.kinds import KINDS
-from fdp_torch.sequential.notes import Note
 
 IN_THE_PROMISE = Gap.not_offered(
     "it was measured, and is held to the promise with the rest of the run", Code.HELD_TO_PROMISE
 )
-_BESIDE_THE_PROMISE = Gap.not_offered(
+_DEPARTS = Gap.not_offered(
     "the run departs from textbook DP-SGD here, and is held to its promise instead",
     Code.HELD_TO_PROMISE,
 )
-# Without these, nothing is known of what a step reveals.
-_NOISE_AND_CLIPPING = (
-    "no_noise",
-    "noise_scale",
-    "clipping",
-    "clipping_not_per_record",
-    "sensitivity",
+# These say that one test could not be made, so another test of the same kind makes up for them.
+# Every other gap says that something was seen and left open, and stands whatever else has passed.
+_REPLACEABLE = frozenset(
+    {
+        Code.NOT_OFFERED,
+        Code.NO_PROBE,
+        Code.NEED_FAILED,
+        Code.RUN_FAILED,
+        Code.TIMED_OUT,
+        Code.NO_STEP,
+        Code.NO_EFFECT,
+        Code.NOT_REPEATABLE,
+    }
 )
-_ON_THE_SUM = ("noise_depends_on_data", "applied_gradient")
-SUM_NOT_FOLLOWED = Note(
-    "A passive monitor's scores test the noise alone, and no direct check has tested what becomes "
-    "of the clipped sum. With passive=False, the scores test that too.",
-    "sum_not_followed",
-)
+# The main things that a verdict may have to take on trust.
 TOPICS = {
     "noise_scale": "the noise",
     "clipping": "clipping",
@@ -54,72 +56,65 @@ class Coverage:
         return self.gap.text if self.gap else ""
 
     def to_dict(self) -> dict[str, str | None]:
-        code = self.gap.code.value if self.gap else None
         return {
             "check": self.check,
             "title": self.title,
             "status": self.status,
             "reason": self.reason,
-            "code": code,
+            "code": self.gap.code.value if self.gap else None,
         }
 
 
-def _first(gaps: list[Gap | None]) -> Gap | None:
-    return next((gap for gap in gaps if gap and gap.blocks_pass), gaps[0])
+def derive_coverage(evidence: Evidence, diagnosis: Diagnosis) -> tuple[Coverage, ...]:
+    """The status of each kind of fault on which the ``evidence`` says anything."""
+    failed = {finding.check for finding in diagnosis.causes}
+    tested = {each.kind for each in evidence.all_of(Tested)}
+    gaps = standing_gaps(evidence)
+    for kind, cause in diagnosis.symptoms.items():
+        if kind == "promise":
+            # Its cause is reported in its place, but it is broken all the same.
+            failed.add(kind)
+        elif kind in tested or kind in gaps:
+            gaps[kind] = [_hidden_by(cause)]
 
-
-def derive_coverage(
-    journal: Journal, obstacles: Mapping[str, list[Gap | None]]
-) -> tuple[Coverage, ...]:
-    """The status of each kind, given the `obstacle` of every check that covers it."""
     entries = []
-    for name, reasons in ((name, obstacles[name]) for name in KINDS if name in obstacles):
-        reason = journal.untested.get(name) or (_first(reasons) if all(reasons) else None)
-        if name in journal.departures:
-            reason = _BESIDE_THE_PROMISE
-        if name in journal.explained:
-            cause = KINDS[journal.explained[name]].title.lower()
-            reason = Gap.not_offered(
-                f"the finding on {cause} hides it; mend that and run again", Code.HIDDEN
-            )
-        if journal.has_found(name) or (name == "promise" and name in journal.explained):
-            entries.append(Coverage(name, KINDS[name].title, "failed"))
-        elif reason:
-            entries.append(Coverage(name, KINDS[name].title, "not_tested", reason))
-        else:
-            entries.append(Coverage(name, KINDS[name].title, "passed"))
+    for name, kind in KINDS.items():
+        if name in failed:
+            entries.append(Coverage(name, kind.title, "failed"))
+        elif name in gaps:
+            entries.append(Coverage(name, kind.title, "not_tested", min(gaps[name], key=_urgency)))
+        elif name in tested:
+            entries.append(Coverage(name, kind.title, "passed"))
     return tuple(entries)
 
 
-def held_to_the_promise(coverage: Iterable[Coverage], *kinds: str) -> tuple[Coverage, ...]:
-    """These ``kinds`` have not passed, since their checks do not apply to the run's mechanism."""
-    return tuple(
-        Coverage(entry.check, entry.title, "not_tested", IN_THE_PROMISE)
-        if entry.check in kinds and entry.status != "failed"
-        else entry
-        for entry in coverage
-    )
+def standing_gaps(evidence: Evidence) -> dict[str, list[Gap]]:
+    """The gaps of each kind of fault, without those that another test has made up for."""
+    tested = {each.kind for each in evidence.all_of(Tested)}
+    gaps: dict[str, list[Gap]] = {}
+    for each in evidence.all_of(Untested):
+        if each.kind not in tested or each.gap.code not in _REPLACEABLE:
+            gaps.setdefault(each.kind, []).append(each.gap)
+    for departure in evidence.all_of(Departure):
+        gaps.setdefault(departure.check, []).append(_DEPARTS)
+    return gaps
 
 
-def failed_to_run(coverage: Iterable[Coverage]) -> str | None:
-    """The doubt that a check of noise or clipping leaves by not running."""
-    for entry in coverage:
-        if entry.check in _NOISE_AND_CLIPPING and entry.gap and entry.gap.blocks_pass:
-            return f'the check "{entry.title}" could not run: {entry.reason}'
-    return None
+def _hidden_by(cause: str) -> Gap:
+    title = KINDS[cause].title.lower()
+    return Gap.not_offered(f"the finding on {title} hides it; mend that and run again", Code.HIDDEN)
 
 
-def has_lost_the_sum(coverage: Iterable[Coverage]) -> bool:
-    """Whether a check of what becomes of the clipped sum should have run, and could not."""
-    return any(each.check in _ON_THE_SUM and each.gap and each.gap.blocks_pass for each in coverage)
+def _urgency(gap: Gap) -> tuple[bool, bool, int, str]:
+    """Of several gaps of one kind, the lowest is shown: one that blocks, then one that stands."""
+    return not gap.blocks_pass, gap.code in _REPLACEABLE, list(Code).index(gap.code), gap.text
 
 
 def untested_topics(coverage: Iterable[Coverage]) -> list[str]:
-    """The main things that a verdict takes on trust."""
-    entries = {entry.check: entry for entry in coverage}
+    """The `TOPICS` that a verdict takes on trust."""
     untested = {
-        check
-        for check, entry in entries.items()
+        entry.check
+        for entry in coverage
         if entry.gap and entry.gap.code is not Code.HELD_TO_PROMISE
     }
     return [topic for check, topic in TOPICS.items() if check in untested]

@@ -1,13 +1,19 @@
-"""What a check can say: a finding, a remark, or that it could not test something."""
+"""What a test can say: a finding, a remark, or whether it has tested a kind of fault."""
 
 import traceback
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from fdp_torch.errors import CannotTestError, log_caught
 from fdp_torch.results.gaps import Gap, GapError
 from fdp_torch.results.kinds import KINDS
 from fdp_torch.runtime.user_line import Line, line_of_error
+
+# A direct check's rank is its place in the list of checks. The tests that only show an effect,
+# and name no cause, come after them all.
+RANK_OF_ONE_STEP = 100
+RANK_OF_SUSPECT = 200
+RANK_OF_SCORES = 300
 
 
 @dataclass(frozen=True)
@@ -18,6 +24,7 @@ class Finding:
         replay: for a finding on neighbouring batches, the two batches and their distance.
         remedy: how such a bug is usually mended.
         reach: how many times the clipping norm a record was seen to move a sum, where measured.
+        rank: orders the findings of one step. The one that names the narrowest cause is lowest.
     """
 
     check: str
@@ -26,14 +33,22 @@ class Finding:
     replay: dict[str, Any] | None = field(default=None, hash=False)
     remedy: str = field(default="", compare=False, repr=False)
     reach: float | None = field(default=None, compare=False, repr=False)
+    rank: int = field(default=0, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         if not self.remedy and self.check in KINDS:
             object.__setattr__(self, "remedy", KINDS[self.check].remedy)
 
+    def to_dict(self) -> dict[str, Any]:
+        """As a report stores it."""
+        return {name: value for name, value in asdict(self).items() if name != "rank"}
+
 
 class Departure(Finding):
     """A way in which a run is not textbook DP-SGD. It is a finding if the promise rests on that."""
+
+    def as_finding(self) -> Finding:
+        return Finding(**vars(self))
 
 
 @dataclass(frozen=True)
@@ -49,6 +64,13 @@ class Remark:
 
 
 @dataclass(frozen=True)
+class Tested:
+    """A test of this ``kind`` of fault ran, took effect and could have failed."""
+
+    kind: str
+
+
+@dataclass(frozen=True)
 class Untested:
     """A check could not judge this ``kind`` of fault."""
 
@@ -56,7 +78,7 @@ class Untested:
     gap: Gap
 
 
-Statement = Finding | Remark | Untested
+Statement = Finding | Remark | Tested | Untested
 
 
 def summarise(error: BaseException) -> str:

@@ -7,7 +7,7 @@ from fdp_torch.errors import CannotTestError
 
 
 class Code(str, Enum):
-    """The reasons for a gap. Their values are stored in reports and in a monitor's state."""
+    """The reasons for a gap. A report names them in this order, and stores their values."""
 
     # The set-up does not offer what the test needs, or the user has turned the test off.
     NOT_OFFERED = "not_offered"
@@ -20,6 +20,8 @@ class Code(str, Enum):
     # The test ran as it should, and what it saw may or may not be a fault.
     UNDECIDED = "undecided"
 
+    # Some of the training was not watched.
+    STEPS_NOT_SEEN = "steps_not_seen"
     # The test raised an error, or could not be finished.
     CHECK_FAILED = "check_failed"
     # What the test needs was offered, but did not work, such as a probe that raises.
@@ -33,8 +35,6 @@ class Code(str, Enum):
     NO_EFFECT = "no_effect"
     # Two runs on the same data differ, so a difference between twins would show nothing.
     NOT_REPEATABLE = "not_repeatable"
-    # Some of the training was not watched.
-    STEPS_NOT_SEEN = "steps_not_seen"
 
     NO_CLAIM = "no_claim"
     # Any run would keep the claim.

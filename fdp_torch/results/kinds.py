@@ -223,6 +223,8 @@ NEVER_SEEN = (
         "fdp_torch.audit_pipeline tests that.",
         PREPROCESSING,
     ),
-    "The data set's size, which counts as public; one person's several records, unless the "
-    "promise names their owners; tuning; and a noise seed that others know.",
+    Note(
+        "The data set's size, which counts as public; one person's several records, unless the "
+        "promise names their owners; tuning; and a noise seed that others know."
+    ),
 )

@@ -9,8 +9,8 @@ from fdp_torch.claims.promise import Promise
 from fdp_torch.errors import InputError, require_count, require_number
 from fdp_torch.instrument.patches import Patches
 from fdp_torch.records.vocabulary import Vocabulary
-from fdp_torch.report.run_report import RunReport
 from fdp_torch.results.gaps import Code, Gap
+from fdp_torch.results.run_report import RunReport
 from fdp_torch.runtime.seeding import forked_generators
 from fdp_torch.watch import scratch
 from fdp_torch.watch.function import Function

@@ -11,7 +11,7 @@ from fdp_torch.adapters.opacus import seeded_noise
 from fdp_torch.adapters.opacus.batches import tap_on
 from fdp_torch.instrument.sampler_tap import SamplerTap, logical_sampler, tap_of
 from fdp_torch.monitor.budget import nth_share
-from fdp_torch.results.outcome import Outcome
+from fdp_torch.results.run_report import RunReport
 from fdp_torch.watch.discovery import Discovery, Training
 from fdp_torch.watch.tasks import Host
 
@@ -32,7 +32,7 @@ class Watched:
         is_cut: whether the run was stopped at the steps that the user asked for.
     """
 
-    trainings: list[tuple[str, Outcome]] = field(default_factory=list)
+    trainings: list[tuple[str, RunReport]] = field(default_factory=list)
     obstacles: list[str] = field(default_factory=list)
     unwatched: int = 0
     is_cut: bool = False
@@ -153,4 +153,4 @@ class _Session:
         return self._watched
 
     def _conclude(self, audit: Any, by_hand: Any) -> None:
-        self._watched.trainings.append((audit.description, audit.outcome(by_hand)))
+        self._watched.trainings.append((audit.description, audit.report(by_hand)))

@@ -1,6 +1,5 @@
 """The audit of one training in a watched program, over all the optimizers and loaders it uses."""
 
-import dataclasses
 import zlib
 from typing import TYPE_CHECKING, Any
 
@@ -9,18 +8,18 @@ from torch.utils.data import DataLoader
 from fdp_torch.adapters.digest import digest_of
 from fdp_torch.adapters.opacus.monitor import Monitor, attached_monitor
 from fdp_torch.adapters.opacus.setups import auditable_optimizer
-from fdp_torch.claims import AccountantClaim
 from fdp_torch.claims.forms import is_opacus_accountant
-from fdp_torch.claims.promise import Promise, as_claim, promised_delta
+from fdp_torch.claims.promise import Promise, as_claim
 from fdp_torch.errors import InputError
 from fdp_torch.instrument.probing.probe import SandboxedRecords
 from fdp_torch.instrument.sampler_tap import logical_sampler, tap_of
 from fdp_torch.instrument.tensors import as_array, local_part
-from fdp_torch.monitor.arithmetic import most_epsilon
 from fdp_torch.monitor.options import Options
-from fdp_torch.results.findings import Finding
-from fdp_torch.results.outcome import Outcome
-from fdp_torch.sequential.notes import Note
+from fdp_torch.results.decide import decide
+from fdp_torch.results.evidence import Evidence, Fact, FurtherClaim
+from fdp_torch.results.findings import Remark
+from fdp_torch.results.gaps import Code, Gap
+from fdp_torch.results.run_report import RunReport
 from fdp_torch.watch.discovery import Training
 
 if TYPE_CHECKING:
@@ -29,6 +28,12 @@ if TYPE_CHECKING:
 _NO_LOADER = (
     "a DP optimizer takes its batches from no DataLoader over a data set of known length, so its "
     "sampling rate is unknown; attach a monitor in the script, or use fdp_torch.audit_trainer"
+)
+_KILLED = Gap.failed("the process was killed before its canaries were tested", Code.NOT_SCORED)
+_ACCOUNTANT_BEHIND = Remark(
+    "accountant_behind",
+    "The script's accountant has recorded fewer steps than were made.",
+    warning=True,
 )
 
 
@@ -145,51 +150,29 @@ class TrainingAudit:
         if self._is_own:
             self.monitor.detach()
 
-    def so_far(self) -> Outcome:
+    def so_far(self) -> RunReport:
         """What is known without a look at the scores."""
-        return Outcome(
-            findings=self.monitor.findings,
-            views=(),
-            significance=self._task.significance,
+        evidence = Evidence(
+            statements=(*self.monitor.findings, _KILLED),
             steps=self.monitor.steps,
-            doubt="the process was killed before its canaries were tested",
+            significance=self._task.significance,
         )
+        return decide(Promise(None), evidence)
 
-    def outcome(self, by_hand: Any) -> Outcome:
+    def report(self, by_hand: Any) -> RunReport:
         """``by_hand`` is an accountant that the program steps itself, if it has one."""
-        outcome: Outcome = self.monitor.report()
-        history, delta = outcome.history, self._task.delta
-        if not self._is_own and self._claim is not None:
-            outcome = _held_to(outcome, self._claim, delta, "promise", "it was promised")
-        if is_opacus_accountant(by_hand) and history:
-            # One that is stepped once an epoch is behind in a run that was cut short.
-            if sum(steps for *_, steps in by_hand.history) >= outcome.steps:
-                outcome = _held_to(outcome, by_hand, delta, "accounting", "its accountant has")
-            else:
-                text = "The script's accountant has recorded fewer steps than were made."
-                warnings = *outcome.warnings, Note(text, "accountant_behind")
-                outcome = dataclasses.replace(outcome, warnings=warnings)
-        # The program's own objects stay in its process.
-        promise = outcome.promise or Promise(None)
-        unit = promise.with_claim(None)
-        return dataclasses.replace(outcome, promise=unit)
-
-
-def _held_to(outcome: Outcome, promise: Any, delta: float, kind: str, whose: str) -> Outcome:
-    """With a finding if the steps that the monitor has borne out exceed a further promise."""
-    claim = as_claim(promise, delta)
-    if claim is None or outcome.violated or not outcome.history:
-        return outcome
-    delta = promised_delta(claim, delta)
-    if (epsilon := AccountantClaim(outcome.history).epsilon_at(delta)) <= most_epsilon(
-        claim, delta
-    ):
-        return outcome
-    message = (
-        f"the run's {outcome.steps:,} steps have ε = {epsilon:.3g} at δ = {delta:g}, and {whose} "
-        f"ε = {claim.epsilon_at(delta):.3g}"
-    )
-    return dataclasses.replace(outcome, findings=(Finding(kind, outcome.steps, message),))
+        report = self.monitor.report()
+        delta = self._task.delta
+        statements: list[Fact] = []
+        if not self._is_own and (claim := as_claim(self._claim, delta)):
+            statements.append(FurtherClaim(claim, "promise", "it was promised"))
+        if is_opacus_accountant(by_hand) and report.history:
+            # One that is stepped once an epoch is behind in a run that was stopped early.
+            if sum(steps for *_, steps in by_hand.history) < report.steps:
+                statements.append(_ACCOUNTANT_BEHIND)
+            elif claim := as_claim(by_hand, delta):
+                statements.append(FurtherClaim(claim, "accounting", "its accountant has"))
+        return decide(report.promise, report.evidence.adding(*statements)) if statements else report
 
 
 def _described(optimizer: Any, training: Training, claim: Any, *, is_own: bool) -> str:

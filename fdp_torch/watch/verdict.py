@@ -1,18 +1,22 @@
-"""One report from the real run and the further ones."""
+"""The evidence of a watched program: its real run and its further runs go in, a report comes out.
 
-import dataclasses
-from collections.abc import Sequence
+Each training has been held to its own promise. The one that fared worst is shown, and is decided
+anew together with what the further runs have found.
+"""
 
-from fdp_torch.monitor.journal import Journal
-from fdp_torch.report.run_report import RunReport
-from fdp_torch.results.coverage import Coverage
-from fdp_torch.results.findings import Finding, Remark, Statement, Untested
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from fdp_torch.claims.promise import Promise
+from fdp_torch.results.decide import decide
+from fdp_torch.results.evidence import Evidence, Fact
+from fdp_torch.results.findings import Finding, Remark, Statement, Tested, Untested
 from fdp_torch.results.gaps import Code, Gap
-from fdp_torch.results.kinds import AROUND_THE_STEP, BUFFERS, KINDS, NEVER_SEEN, PREPROCESSING
-from fdp_torch.results.outcome import Outcome
-from fdp_torch.sequential.notes import Note, kind_of
-from fdp_torch.watch import probe_checks
+from fdp_torch.results.kinds import AROUND_THE_STEP, BUFFERS, NEVER_SEEN, PREPROCESSING
+from fdp_torch.results.run_report import RunReport
+from fdp_torch.sequential.notes import Note
 from fdp_torch.watch.further_runs import Further
+from fdp_torch.watch.probe_checks import KINDS as PROBE_KINDS
 from fdp_torch.watch.real_run import Watched
 from fdp_torch.watch.twins.audit import KINDS as TWIN_KINDS
 
@@ -20,93 +24,18 @@ NOTHING_ATTACHED = (
     "nothing was attached, because no Opacus DPOptimizer made a step. For another engine, use "
     "fdp_torch.LoopMonitor or fdp_torch.audit_trainer"
 )
-
-
 _HIDDEN = Gap.not_offered("another finding may hide it; mend that and run again", Code.HIDDEN)
-
-
-def _lacks_probe(entry: Coverage) -> bool:
-    return entry.gap is not None and entry.gap.code is Code.NO_PROBE
-
-
-def _findings(own: Sequence[Finding], further: Further) -> Journal:
-    """The journal knows which finding is only a symptom of an earlier one."""
-    journal = Journal(is_live=False)
-    probed, twinned = (
-        [each for each in part if isinstance(each, Finding)]
-        for part in (further.of_probes, further.of_twins)
-    )
-    causes = [each for each in own if each.check not in ("whole_run", "promise", "one_step")]
-    # Any fault of the step itself also lets the data into the private weights.
-    twinned = [each for each in twinned if each.check != "update" or not (causes or probed)]
-    for finding in sorted([*probed, *causes, *twinned], key=lambda finding: finding.step):
-        journal.enter(finding)
-    for finding in own:
-        journal.enter(finding)
-    return journal
-
-
-def _coverage(own: Sequence[Coverage], further: Further, journal: Journal) -> tuple[Coverage, ...]:
-    entries = {entry.check: entry for entry in own}
-    parts: list[tuple[Sequence[str], list[Statement]]] = [(["fitted_on_data"], further.of_twins)]
-    if own:
-        parts = [(TWIN_KINDS, further.of_twins), (probe_checks.KINDS, further.of_probes)]
-    for kinds, statements in parts:
-        reasons = {
-            each.kind: each.gap for each in reversed(statements) if isinstance(each, Untested)
-        }
-        has_found = any(isinstance(each, Finding) for each in statements)
-        for kind in kinds:
-            reason = reasons.get(kind, _HIDDEN if has_found else None)
-            earlier = entries.get(kind)
-            if earlier is not None and earlier.status != "not_tested":
-                continue
-            is_open = earlier is None or _lacks_probe(earlier) or kind == "unnoised_state"
-            if is_open:
-                entries[kind] = Coverage(
-                    kind, KINDS[kind].title, "not_tested" if reason else "passed", reason
-                )
-    for kind, entry in entries.items():
-        if _lacks_probe(entry):
-            reason = (
-                "ghost clipping happens in backward(), and only a probe in the script tests this"
-            )
-            entries[kind] = dataclasses.replace(entry, gap=Gap.not_offered(reason))
-    entries |= {
-        f.check: Coverage(f.check, KINDS[f.check].title, "failed") for f in journal.findings
-    }
-    return tuple(entries[kind] for kind in KINDS if kind in entries)
-
-
-def _remarks(further: Further, *, warning: bool) -> list[Note]:
-    remarks = [each for each in (*further.of_probes, *further.of_twins) if isinstance(each, Remark)]
-    chosen = {each.kind: each.message for each in remarks if each.warning == warning}
-    return [
-        Note(text if kind == "declared" else text[0].upper() + text[1:], kind)
-        for kind, text in chosen.items()
-    ]
-
-
-def _on_trainings(trainings: Sequence[tuple[str, Outcome]], shown: Outcome) -> list[Note]:
-    if len(trainings) < 2:
-        return []
-    verdicts = [
-        f"{description}: "
-        + (
-            "a violation"
-            if each.violated
-            else "inconclusive"
-            if each.inconclusive
-            else "no violation"
-        )
-        + " (shown here)" * (each is shown)
-        for description, each in trainings
-    ]
-    text = (
-        f"There were {len(trainings)} trainings, and each was held to its own promise. Models "
-        f"that were trained on the same data reveal more together. {'; '.join(verdicts)}."
-    )
-    return [Note(text, "several_trainings")]
+_GHOST_CLIPPING = Gap.not_offered(
+    "ghost clipping happens in backward(), and only a probe in the script tests this"
+)
+_WORST_FIRST = {
+    "violation": "a violation",
+    "inconclusive": "inconclusive",
+    "no_violation": "no violation",
+}
+# These show that something is wrong, and not what.
+_EFFECTS = ("whole_run", "promise", "one_step")
+_FITTED = "fitted_on_data"
 
 
 def combined(
@@ -118,53 +47,144 @@ def combined(
     failure: str | None = None,
     needs_training: bool = True,
 ) -> RunReport:
-    """``failure`` says how the real run failed. A function need not train to be audited."""
-    trainings = [training for each in processes for training in each.trainings]
-    nothing = Outcome(findings=(), views=(), significance=significance, unseen=NEVER_SEEN)
-    outcomes = [outcome for _, outcome in trainings]
-    shown = min(
-        outcomes, key=lambda each: (not each.violated, not each.inconclusive), default=nothing
-    )
-    journal = _findings(shown.findings, further)
-    coverage = _coverage(shown.coverage, further, journal)
-    is_compared = further.unseen is not None
-    gaps = {entry.check: entry.gap for entry in coverage if entry.gap is not None}
-    blocking = (gaps[kind].text for kind in TWIN_KINDS if kind in gaps and gaps[kind].blocks_pass)
-    unfitted = gaps["fitted_on_data"].text if "fitted_on_data" in gaps else None
-    doubts = (
-        *(obstacle for each in processes for obstacle in each.obstacles),
-        failure,
-        NOTHING_ATTACHED if needs_training and not trainings else None,
-        shown.doubt,
-        next(blocking, None),
-        None if needs_training or journal.findings else unfitted,
-    )
-    notes = [*shown.notes, *_remarks(further, warning=False), *_on_trainings(trainings, shown)]
-    if shown.settings.get("seed") != seed:
-        notes.append(Note(f"To repeat the audit's own choices, give it the seed {seed}.", "seed"))
-    warnings = [*shown.warnings, *_remarks(further, warning=True)]
-    if failure and journal.findings:
-        warnings.append(Note(f"{failure[0].upper()}{failure[1:]}.", "failed_run"))
-    covered = {AROUND_THE_STEP, *[BUFFERS] * is_compared, *[PREPROCESSING] * (not needs_training)}
+    """The report on a program.
+
+    Args:
+        processes: what each process of the real run has seen.
+        further: what the further runs have found.
+        significance: the chance of any false alarm, over all runs.
+        seed: that of the audit's own choices.
+        failure: how the real run failed, if it did.
+        needs_training: False for a function, which need not train to be audited.
+    """
+    trainings = [training for process in processes for training in process.trainings]
+    reports = [report for _, report in trainings]
+    shown = min(reports, key=lambda each: list(_WORST_FIRST).index(each.verdict), default=None)
+    own = shown.evidence if shown else Evidence(unseen=NEVER_SEEN)
+
+    statements = _with_further_runs(own, further) if shown else _of_twins_alone(further)
+    if not needs_training:
+        statements = [_blocking_if_fitted(statement) for statement in statements]
+    for process in processes:
+        statements += [Gap.failed(text, Code.STEPS_NOT_SEEN) for text in process.obstacles]
+    if failure is not None:
+        statements.append(Gap.failed(failure, Code.RUN_FAILED))
+    if needs_training and not trainings:
+        statements.append(Gap.failed(NOTHING_ATTACHED, Code.NO_STEP))
+    if len(trainings) > 1:
+        statements.append(_on_trainings(trainings, shown))
+    if own.log.settings.get("seed") != seed:
+        text = f"To repeat the audit's own choices, give it the seed {seed}."
+        statements.append(Remark("seed", text))
+
     unseen = [
-        *(further.unseen or ()),
-        *(each for each in shown.unseen if kind_of(each) not in covered),
+        *_not_watched(processes, own.steps),
+        *_still_unseen(own, further, needs_training=needs_training),
     ]
-    if any(each.is_cut for each in processes):
-        text = f"The steps after the first {shown.steps:,}, which spend more of the promise."
-        unseen.insert(0, Note(text, "later_steps"))
-    if unwatched := sum(each.unwatched for each in processes):
-        text = f"{unwatched:,} further trainings, beyond the {len(trainings)} that were watched."
-        unseen.insert(0, Note(text, "further_trainings"))
-    return dataclasses.replace(
-        RunReport.of(shown),
-        findings=journal.findings,
-        coverage=coverage,
-        significance=significance,
-        doubt=next(filter(None, doubts), None),
-        notes=tuple(notes),
-        warnings=tuple(warnings),
-        unseen=tuple(unseen),
-        # The monitor's arithmetic knows nothing of what went around it.
-        as_run=shown.as_run if set(journal.findings) <= set(shown.findings) else None,
+    evidence = replace(
+        own, statements=tuple(statements), unseen=tuple(unseen), significance=significance
     )
+    return decide(shown.promise if shown else Promise(None), evidence)
+
+
+def _with_further_runs(own: Evidence, further: Further) -> list[Fact]:
+    """The statements of a training's monitor, of the probe runs and of the twin runs."""
+    tested = {each.kind for each in own.all_of(Tested)}
+    of_probes = list(_completed(further.of_probes, PROBE_KINDS, tested))
+    of_twins = list(_completed(further.of_twins, TWIN_KINDS, tested))
+
+    found = [*own.all_of(Finding), *(each for each in of_probes if isinstance(each, Finding))]
+    if any(finding.check not in _EFFECTS for finding in found):
+        # Any fault of the step itself also lets the data into the private weights.
+        of_twins = [
+            each for each in of_twins if not (isinstance(each, Finding) and each.check == "update")
+        ]
+
+    statements: list[Fact] = []
+    for statement in own.statements:
+        if not isinstance(statement, Untested):
+            statements.append(statement)
+        elif statement.gap.code is Code.NO_PROBE:
+            # Nobody can give this monitor a probe. The probe runs stand in for it where they can.
+            if statement.kind not in PROBE_KINDS:
+                statements.append(Untested(statement.kind, _GHOST_CLIPPING))
+        elif Tested(statement.kind) not in of_twins:
+            # Twin runs see whether a value follows the data, which the monitor can only suspect.
+            statements.append(statement)
+    return [*statements, *of_probes, *of_twins]
+
+
+def _of_twins_alone(further: Further) -> list[Fact]:
+    """Without a training, only the fitted values could be tested."""
+    return [
+        statement
+        for statement in _completed(further.of_twins, [_FITTED], set())
+        if not isinstance(statement, Untested) or statement.kind == _FITTED
+    ]
+
+
+def _completed(
+    statements: Sequence[Statement], kinds: Sequence[str], tested: set[str]
+) -> Iterator[Statement]:
+    """What one sort of further run has said, and its word on the ``kinds`` that it left out.
+
+    Args:
+        tested: the kinds that the monitor has tested itself.
+    """
+    for statement in statements:
+        yield _as_sentence(statement) if isinstance(statement, Remark) else statement
+    left_open = {each.kind for each in statements if isinstance(each, Untested)}
+    has_found = any(isinstance(each, Finding) for each in statements)
+    for kind in kinds:
+        if kind in left_open:
+            continue
+        if not has_found:
+            yield Tested(kind)
+        elif kind not in tested:
+            yield Untested(kind, _HIDDEN)
+
+
+def _as_sentence(remark: Remark) -> Remark:
+    if remark.kind == "declared":
+        # It begins with a name from the program.
+        return remark
+    return replace(remark, message=remark.message[0].upper() + remark.message[1:])
+
+
+def _blocking_if_fitted(statement: Fact) -> Fact:
+    """A function is audited for what it fits on the data, so it cannot pass without that test."""
+    if isinstance(statement, Untested) and statement.kind == _FITTED:
+        return Untested(_FITTED, replace(statement.gap, blocks_pass=True))
+    return statement
+
+
+def _on_trainings(trainings: Sequence[tuple[str, RunReport]], shown: RunReport | None) -> Remark:
+    verdicts = []
+    for description, report in trainings:
+        mark = " (shown here)" if report is shown else ""
+        verdicts.append(f"{description}: {_WORST_FIRST[report.verdict]}{mark}")
+    text = (
+        f"There were {len(trainings)} trainings, and each was held to its own promise. Models "
+        f"that were trained on the same data reveal more together. {'; '.join(verdicts)}."
+    )
+    return Remark("several_trainings", text)
+
+
+def _not_watched(processes: Sequence[Watched], steps: int) -> Iterator[Note]:
+    if unwatched := sum(process.unwatched for process in processes):
+        watched = sum(len(process.trainings) for process in processes)
+        text = f"{unwatched:,} further trainings, beyond the {watched} that were watched."
+        yield Note(text, "further_trainings")
+    if any(process.is_cut for process in processes):
+        text = f"The steps after the first {steps:,}, which spend more of the promise."
+        yield Note(text, "later_steps")
+
+
+def _still_unseen(own: Evidence, further: Further, *, needs_training: bool) -> list[Note]:
+    """The monitor's blind spots, without those that further runs look into."""
+    looked_into = {AROUND_THE_STEP}
+    if further.unseen is not None:
+        looked_into.add(BUFFERS)
+    if not needs_training:
+        looked_into.add(PREPROCESSING)
+    return [*(further.unseen or ()), *(each for each in own.unseen if each.kind not in looked_into)]

@@ -12,6 +12,7 @@ from scipy.stats import norm
 
 import fdp_torch as fdp
 from fdp_torch.report.document import describe
+from fdp_torch.results.gaps import Gap
 from tests.catalogue.field.training import Training
 from tests.sequential.trials import shifted
 
@@ -54,7 +55,7 @@ def test_a_fixed_seed_is_a_condition_beside_epsilon_and_no_verdict(clean, tmp_pa
     (line,) = (line for line in str(seeded).splitlines() if "fixed seed" in line)
     assert line.startswith("As run, ε ≤")
     document = fdp.write_report(seeded, tmp_path)
-    assert (document["verdict"], document["as_run"]["basis"]) == ("no_violation", "proved")
+    assert (document["verdict"], document["as_run"]["basis"]) == ("no_violation", "measured")
     assert document["seeded_noise"]
     for name in "report.html", "report.txt":
         assert "fixed seed" in (tmp_path / name).read_text("utf-8")
@@ -82,7 +83,9 @@ def test_an_accepted_finding_is_shown_and_fails_nothing(shuffled, tmp_path):
 def test_accepting_one_finding_excuses_neither_another_nor_a_doubt(shuffled):
     assert shuffled.accepting(clipping="Known.").violated
     assert (
-        dataclasses.replace(shuffled, doubt="a doubt").accepting(not_poisson="Known.").inconclusive
+        dataclasses.replace(shuffled, gaps=(Gap.failed("a doubt"),))
+        .accepting(not_poisson="Known.")
+        .inconclusive
     )
 
 
@@ -119,7 +122,7 @@ KEYS_OF_VERSION_1 = """
     versions views warnings
 """
 KEYS = {1: set(KEYS_OF_VERSION_1.split())}
-KEYS[2] = KEYS[1] | {"seeded_noise", "audited"}
+KEYS[2] = KEYS[1] | {"seeded_noise", "gaps", "audited"}
 
 
 def test_the_json_has_its_versions_keys_and_keeps_the_released_ones(clean, tmp_path):

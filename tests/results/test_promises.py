@@ -95,3 +95,13 @@ def test_a_users_records_under_opacus_are_a_group():
     assert "4 records a user" in report.findings[0].message
     wide = fdp.Promise((report.epsilon_as_run, 1e-5), owners=owners)
     audited(Training(noise_multiplier=2.0), claim=wide).assert_passed()
+
+
+def test_a_warning_says_that_the_training_has_diverged_until_it_recovers():
+    monitor = fdp.LoopMonitor(torch.zeros(500), sample_rate=0.125, canaries=200, look_every=1000)
+    warned = []
+    for value in 0.0, float("nan"), 0.0:
+        total = monitor.add_canaries(torch.full((500,), value), max_grad_norm=1.0)
+        monitor.observe(total + torch.randn(500), noise_multiplier=1.0)
+        warned.append("diverged" in [warning.kind for warning in monitor.report().warnings])
+    assert warned == [False, True, False]

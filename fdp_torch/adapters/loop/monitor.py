@@ -25,8 +25,8 @@ from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.coordinates import Indices
 from fdp_torch.monitor.record import Draws, Sizes, StepRecord, is_thorough
 from fdp_torch.monitor.run_audit import RunAudit
-from fdp_torch.report.run_report import RunReport
 from fdp_torch.results.gaps import Gap
+from fdp_torch.results.run_report import RunReport
 from fdp_torch.runtime.threads import one_blas_thread
 from fdp_torch.sequential.method import Method
 
@@ -270,7 +270,7 @@ class LoopMonitor(WatchedRun):
 
     def report(self) -> RunReport:
         """Audit the scores so far and gather all findings. Ask once, at the end."""
-        return RunReport.of(self._audit.outcome(Abilities(), self._unmet, (), self._guard.gaps))
+        return self._audit.report(Abilities(), self._unmet, (), self._guard.gaps)
 
     def state_dict(self) -> dict[str, Any]:
         """Canaries, scores, evidence and spent budget. It loads with ``weights_only=True``."""

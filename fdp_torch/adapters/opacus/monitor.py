@@ -24,9 +24,9 @@ from fdp_torch.instrument.probing.probe import Probe
 from fdp_torch.instrument.sampler_tap import SamplerTap, checked_indices
 from fdp_torch.monitor.options import Options
 from fdp_torch.monitor.run_audit import RunAudit
-from fdp_torch.report.run_report import RunReport
 from fdp_torch.results.findings import Finding
 from fdp_torch.results.gaps import Code, Gap
+from fdp_torch.results.run_report import RunReport
 
 # The first parameter of each model that has had a monitor in this process.
 _monitored = WeakIdKeyDictionary()
@@ -148,7 +148,7 @@ class Monitor(WatchedRun):
         if unmet.lost_steps:
             gaps.append(Gap.failed(unmet.lost_steps, Code.STEPS_NOT_SEEN))
         unseen = unmet.blind_spots(timing.finder.model)
-        return RunReport.of(self._audit.outcome(abilities, unmet.reasons, unseen, gaps))
+        return self._audit.report(abilities, unmet.reasons, unseen, gaps)
 
     def state_dict(self) -> dict[str, Any]:
         """Canaries, scores, evidence and spent budget. It loads with ``weights_only=True``."""

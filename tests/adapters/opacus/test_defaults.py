@@ -97,14 +97,16 @@ def test_with_no_claim_the_scores_are_held_to_the_curve_of_the_steps(scale, viol
     [
         ({}, "proved"),
         ({"direct_checks": False}, "measured"),
-        ({"direct_checks": False, "passive": False}, "proved"),
+        ({"direct_checks": False, "passive": False}, "measured"),
+        ({"probe": None}, "measured"),
     ],
 )
-def test_nothing_is_proved_unless_something_has_followed_the_sum(options, basis):
+def test_nothing_is_proved_unless_its_premises_were_tested(options, basis):
     torch.manual_seed(0)
-    report = Training().audit(3, **NO_LOOKS, **options).report()
-    assert report.as_run.basis == basis
-    assert ("sum_not_followed" in [note.kind for note in report.notes]) == (basis != "proved")
+    report = Training().audit(8, look_every=1000, method=fdp.Apt(), **options).report()
+    assert (report.verdict, report.as_run.basis) == ("no_violation", basis)
+    is_unfollowed = options == {"direct_checks": False}
+    assert ("sum_not_followed" in [note.kind for note in report.notes]) == is_unfollowed
     assert ("test the noise alone" in report.details()) == options.get("passive", True)
 
 
@@ -113,7 +115,9 @@ def test_nor_is_it_if_the_check_of_the_sum_has_failed(monkeypatch):
         "fdp_torch.monitor.checks.applied.AppliedGradient.examine", lambda *_: 1 / 0
     )
     torch.manual_seed(0)
-    assert Training().audit(3, **NO_LOOKS).report().as_run.basis == "measured"
+    report = Training().audit(8, look_every=1000, method=fdp.Apt()).report()
+    assert (report.verdict, report.as_run.basis) == ("inconclusive", "measured")
+    assert "sum_not_followed" in [note.kind for note in report.notes]
 
 
 @pytest.mark.parametrize(("seed", "is_seeded"), [(7, True), (2**50 + 7, False)])
@@ -139,7 +143,7 @@ def test_only_a_seed_that_the_noise_follows_counts(seed, build, is_seeded):
     torch.manual_seed(seed)
     report = build().audit(2, **NO_LOOKS).report()
     assert (report.seeded_noise, report.violated) == (is_seeded, False)
-    assert report.as_run.basis == "proved"
+    assert not any("seed" in premise for premise in report.as_run.assumes)
 
 
 def _from_numpy(random):

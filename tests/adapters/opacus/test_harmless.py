@@ -89,13 +89,12 @@ def test_the_saved_state_holds_nothing_by_record():
     assert torch.load(io.BytesIO(buffer.getvalue()), weights_only=True).keys() == states[1].keys()
 
 
-def test_both_released_names_are_one_report_that_asserts():
+def test_a_monitors_report_asserts():
     loop = Loop(Setup(), 0)
     monitor = loop.attach()
     loop.train(40)
     report = monitor.report()
-    assert type(report) is fdp.RunReport is fdp.OutsideReport
-    assert fdp.RunReport.of(report).details() == report.details()
+    assert type(report) is fdp.RunReport
     assert (report.views[0].sees, report.doubt, report.assert_passed()) == ("steps", None, None)
     loop.optimizer.attach_step_hook(None)
     loop.train(2)
