@@ -52,15 +52,65 @@ def test_the_real_command_leaves_output_files_and_weights_as_they_are_alone(tmp_
 
 
 @pytest.mark.slow
-def test_a_script_that_needs_the_network_is_not_tested_by_further_runs(tmp_path):
+def test_a_script_whose_further_runs_die_is_inconclusive_unless_they_are_turned_off(tmp_path):
     body = """
         import socket
         with socket.create_server(("127.0.0.1", 0)) as server:
             socket.create_connection(server.getsockname())
         train(*private())
     """
-    status, report = watch(tmp_path, body)
+    for name in "all", "once":
+        (tmp_path / name).mkdir()
+    status, report = watch(tmp_path / "all", body)
     assert (status, statuses(report)["second_model"]) == (2, "not_tested")
+    verdict = " ".join(report["printed"].split())
+    assert "a further run failed (ConnectionRefusedError in" in verdict
+    assert "--verbose shows their output" in verdict
+    assert watch(tmp_path / "once", body, ONCE)[0] == 0
+
+
+# The probe run is the one whose loader gives more batches than an epoch has.
+IN_THE_PROBE_RUN = """
+    net, optimizer, loader = private()
+    for number, batch in enumerate(loader):
+        if number == 9:
+            {trouble}
+        train(net, optimizer, [batch])
+"""
+
+
+@pytest.mark.slow
+def test_a_probe_run_that_is_killed_blocks_a_pass(tmp_path):
+    status, report = watch(tmp_path, IN_THE_PROBE_RUN.format(trouble="os.kill(os.getpid(), 9)"))
+    assert (status, statuses(report)["second_model"]) == (2, "passed")
+    assert "a further run was killed by SIGKILL" in report["summary"]
+
+
+@pytest.mark.slow
+def test_a_loop_that_can_serve_as_no_probe_passes(tmp_path):
+    body = """
+        import itertools
+        net, optimizer, loader = private()
+        train(net, optimizer, list(itertools.islice(loader, 8)))
+    """
+    status, report = watch(tmp_path, body)
+    assert (status, statuses(report)["sensitivity"]) == (0, "not_tested")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [["--verbose"], []])
+def test_only_verbose_shows_further_output_and_our_tracebacks(options, tmp_path):
+    body = """
+        from fdp_torch.watch.training_audit import TrainingAudit
+        TrainingAudit.follow = lambda *_: {}["our own fault"]
+        print("the script has begun")
+        train(*private())
+    """
+    status, report = watch(tmp_path, body, *options)
+    assert status == 2
+    assert ("| the script has begun" in report["printed"]) == bool(options)
+    assert ("KeyError: 'our own fault'" in report["output"]) == bool(options)
+    assert "our own fault" not in json.dumps(report | {"printed": "", "output": ""})
 
 
 @pytest.mark.parametrize(("epochs", "status"), [(2, 0), (4, 3)])
