@@ -73,8 +73,10 @@ def _shortened(table: Pair, side: Side) -> Pair:
     losses = losses[counts]
     scale = max(math.sqrt(np.average(losses**2, weights=chances[counts])), _NEGLIGIBLE)
     # The margin keeps the outermost losses inside.
-    ends = np.arcsinh(np.array([losses.min(), losses.max()]) / scale) + np.array([-1e-3, 1e-3])
-    edges = scale * np.sinh(np.linspace(*ends, _OUTCOMES_A_CELL * side.grid.cells_per_deviation))
+    first = math.asinh(losses.min() / scale) - 1e-3
+    last = math.asinh(losses.max() / scale) + 1e-3
+    outcomes = _OUTCOMES_A_CELL * side.grid.cells_per_deviation
+    edges = scale * np.sinh(np.linspace(first, last, outcomes))
     return table.coarsened(edges, is_upper=side.is_upper)
 
 

@@ -110,7 +110,11 @@ def _taken_part_in(releases: Sequence[Release], *, is_upper: bool) -> list[list[
 def _lineages(releases: Sequence[Release]) -> list[frozenset[int]]:
     """For each release that nothing continues, its place and those of all that lead to it."""
     lineages: list[frozenset[int]] = []
+    # All clients of a round continue the same releases.
+    before: dict[tuple[int, ...], frozenset[int]] = {}
     for place, release in enumerate(releases):
-        lineages.append(frozenset({place}).union(*(lineages[at] for at in release.after)))
-    continued = {at for release in releases for at in release.after}
+        if release.after not in before:
+            before[release.after] = frozenset().union(*(lineages[at] for at in release.after))
+        lineages.append(before[release.after] | {place})
+    continued = {at for after in before for at in after}
     return [lineage for place, lineage in enumerate(lineages) if place not in continued]

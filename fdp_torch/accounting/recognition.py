@@ -103,7 +103,7 @@ def recognise(seen: DrawSummary, *, is_poisson_refuted: bool) -> Sampler:
         group=seen.group,
         is_whole_groups=seen.is_whole_groups,
     )
-    sampler = None
+    sampler: Sampler | None = None
     if seen.rate >= 1 and not seen.has_repeats:
         sampler = FullBatches(**common)
     elif seen.rate >= 1:

@@ -13,6 +13,7 @@ half a cell at every step, which leaves nothing of a long run.
 """
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -146,7 +147,11 @@ class Composition:
     mu: float = 0.0
 
     def __add__(self, other: "Composition") -> "Composition":
-        return Composition(self.steps + other.steps, math.hypot(self.mu, other.mu))
+        # Equal steps, as in the rounds of a federated training, need only one transform.
+        times: Counter[Pair] = Counter()
+        for pair, count in self.steps + other.steps:
+            times[pair] += count
+        return Composition(tuple(times.items()), math.hypot(self.mu, other.mu))
 
     def epsilon(self, delta: float, side: Side) -> float:
         """A bound on ε from that ``side``, for which the steps' tables must have been made too."""
@@ -206,9 +211,8 @@ def _distribution(
     window = _window(on_lattice, negligible)
     # The transform leaves rounding of either sign.
     chances = _chances_of_sum(on_lattice, window, precision).clip(min=0)
-    return LossDistribution(
-        window * cell, chances, left_out + _rounding(count, precision), left_out
-    )
+    error = left_out + _rounding(count, precision)
+    return LossDistribution(cell * window.astype(np.float64), chances, error, left_out)
 
 
 def _shared_between_cells(step: _Step, cell: float) -> _LatticeStep:
@@ -294,7 +298,7 @@ def _is_bulk(pair: Pair, negligible: float) -> NDArray[np.bool_]:
     return is_bulk
 
 
-def _variance(values: Array, chances: Array) -> float:
+def _variance(values: Array | NDArray[np.int64], chances: Array) -> float:
     mean = np.average(values, weights=chances)
     return float(np.average((values - mean) ** 2, weights=chances))
 
@@ -315,7 +319,7 @@ def _cell(steps: Sequence[_Step], grid: Grid) -> float:
 
 def _window(steps: Sequence[_LatticeStep], negligible: float) -> NDArray[np.int64]:
     """Cells that hold the sum, but for a chance of ``negligible`` at each end (Chernoff)."""
-    variance = sum(step.times * _variance(1.0 * step.cells, step.chances) for step in steps)
+    variance = sum(step.times * _variance(step.cells, step.chances) for step in steps)
     orders = _ORDERS / math.sqrt(max(variance, 1.0))
     ends = []
     for sign in (-1, 1):

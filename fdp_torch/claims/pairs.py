@@ -65,8 +65,8 @@ class Pair:
         """
         interval = np.searchsorted(edges, self.losses)
         merged = Pair(
-            np.bincount(interval, self.with_record, len(edges) + 1),
-            np.bincount(interval, self.without_record, len(edges) + 1),
+            np.bincount(interval, self.with_record, len(edges) + 1).astype(np.float64),
+            np.bincount(interval, self.without_record, len(edges) + 1).astype(np.float64),
         )
         return _spread(merged, edges) if is_upper else merged
 
