@@ -206,7 +206,8 @@ class RunMeasurer(Stateful):
     def state(self, journal: Journal) -> dict[str, Any]:
         """Draws and noise are kept only of a run that departs from the textbook, or still may."""
         sampler = self.sampler(journal)
-        is_textbook = isinstance(sampler, Poisson | FullBatches) and not self.is_correlated
+        is_textbook = sampler.is_textbook and not self.is_correlated
+        is_textbook &= self._promise.neighbours != "replace"
         is_needed = self.virtual_canaries is not None and (
             self._steps < _EARLY_STEPS or not is_textbook
         )

@@ -47,13 +47,20 @@ def test_an_attacker_is_not_told_a_pattern_whose_secrecy_the_promise_needs():
     assert not monitor.report().violated
 
 
-@pytest.mark.parametrize("mechanism", [BANDED, Mechanism("independent", "shuffled", steps=32)])
+@pytest.mark.parametrize(
+    "mechanism",
+    [
+        BANDED,
+        Mechanism("independent", "shuffled", steps=32),
+        Mechanism("independent", "Poisson", neighbours="replace", amplified_at=0.82, steps=40),
+    ],
+)
 def test_a_resumed_run_ends_as_an_unbroken_one(mechanism):
     whole, resumed = mechanism.monitor(0), mechanism.monitor(0)
     for step, draw in enumerate(mechanism.draws(0)):
         mechanism.step(whole, draw)
         mechanism.step(resumed, draw)
-        if step in (0, 20):
+        if step in (0, 20, 35):
             torch.save(resumed.state_dict(), stream := io.BytesIO())
             resumed = mechanism.monitor(0)
             resumed.load_state_dict(torch.load(io.BytesIO(stream.getvalue()), weights_only=True))
