@@ -4,6 +4,8 @@ from typing import Any
 
 import torch
 
+from fdp_torch.runtime.rounding import round_up
+
 from .budget import Budget
 from .targets import unused_options
 from .trainer import Trainer
@@ -39,7 +41,7 @@ def opening_lines(
         f"on {setup['data']} ({trainer.records:,} records). Device: {setup['device']}{processes}.",
         f"{trainer.steps:,} steps at σ = {trainer.optimizer.noise_multiplier:.4g}, a clipping norm "
         f"of {trainer.optimizer.max_grad_norm:g} and a sampling rate of {trainer.rate:.4g} end at "
-        f"ε = {budget.spent(trainer.steps):.3g}, with δ = {budget.delta:g}.",
+        f"ε = {round_up(budget.spent(trainer.steps))}, with δ = {budget.delta:g}.",
         f"{canaries:,} canaries test {budget.claim or 'the curve of the accountant'}.",
     ]
     for name in unused_options(config):

@@ -1,7 +1,6 @@
 """Showing a run as it goes: a bar on a terminal, lines in a log, and TensorBoard scalars."""
 
 import contextlib
-import math
 import sys
 import time
 from collections.abc import Iterator
@@ -11,6 +10,7 @@ from tqdm import tqdm
 
 from fdp_torch.errors import InputError
 from fdp_torch.runtime.console import show
+from fdp_torch.runtime.rounding import round_down, round_up
 from fdp_torch.storage.atomic import cannot_write
 
 from .standing import Standing
@@ -38,11 +38,11 @@ class _Stderr:
 
 
 def _in_words(standing: Standing, loss: float) -> str:
-    parts = [f"ε {standing.epsilon:.3g} spent"]
-    if standing.bound is not None:
-        rounded_down = math.floor(100 * standing.bound.epsilon) / 100
-        parts.append(f"ε ≥ {rounded_down:g} audited at step {standing.bound.step}")
-    return ", ".join([*parts, standing.verdict, f"loss {loss:.2f}"])
+    # A narrow terminal cuts the end, so the verdict comes early.
+    parts = [f"ε {round_up(standing.epsilon)} spent", standing.verdict, f"loss {loss:.2f}"]
+    if (bound := standing.bound) is not None:
+        parts.append(f"ε ≥ {round_down(bound.epsilon)} as DP-SGD (95%) at step {bound.step}")
+    return ", ".join(parts)
 
 
 class Progress:

@@ -1,11 +1,13 @@
 """How well a threshold on the scores tells members from non-members. Estimates, not bounds."""
 
+import bisect
 import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
+from fdp_torch.bounds.clopper_pearson import upper_limit
 from fdp_torch.bounds.shuffling import seed_from_ranks
 from fdp_torch.bounds.thresholds import Floats, candidate_thresholds, error_rates, sorted_sides
 from fdp_torch.errors import require_count
@@ -14,6 +16,8 @@ _FALSE_POSITIVE_RATES = (0.001, 0.01, 0.1)
 _FOLDS = 5
 # How often scores that show nothing are flipped.
 _FLIP_LEVEL = 0.001
+# A 95% interval on a true positive rate can fail at either end, by its threshold or by its count.
+_INTERVAL_TAIL = 0.05 / 4
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,7 @@ class AttackMetrics:
         auc: The area under the ROC curve; a tie counts half.
         best_accuracy: The balanced accuracy of the best threshold, cross-fitted.
         tpr_at_fpr: The true positive rate at false positive rates of 0.001, 0.01 and 0.1.
+        tpr_intervals: The `tpr_interval` of each.
         lower_is_member: Whether members score clearly lower, as with losses. If so, the other
             figures are those of the negated scores.
     """
@@ -31,6 +36,7 @@ class AttackMetrics:
     auc: float
     best_accuracy: float
     tpr_at_fpr: dict[float, float]
+    tpr_intervals: dict[float, tuple[float, float]]
     lower_is_member: bool
 
 
@@ -51,6 +57,7 @@ def attack_metrics(in_scores: Floats, out_scores: Floats, *, seed: int) -> Attac
         auc=_auc(members, others),
         best_accuracy=_cross_fitted_accuracy(members, others, random),
         tpr_at_fpr={rate: _tpr(members, others, rate) for rate in _FALSE_POSITIVE_RATES},
+        tpr_intervals={rate: _interval(members, others, rate) for rate in _FALSE_POSITIVE_RATES},
         lower_is_member=lower_is_member,
     )
 
@@ -71,6 +78,37 @@ def empirical_curve(
     position = (alpha - beta) / 2 + logits / (logits[-1] - logits[0])
     kept = np.unique(np.searchsorted(position, np.linspace(position[0], position[-1], points)))
     return alpha[kept], beta[kept]
+
+
+def tpr_interval(
+    in_scores: Floats, out_scores: Floats, rate: float, *, lower_is_member: bool
+) -> tuple[float, float]:
+    """A 95% interval on a threshold's true positive rate at the false positive ``rate``.
+
+    It holds for independent scores of any distribution, and allows for the threshold's own error.
+    """
+    members, others = sorted_sides(in_scores, out_scores)
+    if lower_is_member:
+        members, others = -members[::-1], -others[::-1]
+    return _interval(members, others, rate)
+
+
+def _interval(members: Floats, others: Floats, rate: float) -> tuple[float, float]:
+    # The number of non-members above the true threshold is binomial, so two of them enclose it.
+    fewest = _binomial_quantile(_INTERVAL_TAIL, len(others), rate)
+    most = _binomial_quantile(1 - _INTERVAL_TAIL, len(others), rate)
+    highest = others[-fewest] if fewest else math.inf
+    lowest = others[-1 - most] if most < len(others) else -math.inf
+    missed = np.sum(members <= highest)
+    found = np.sum(members >= lowest)
+    limits = upper_limit(np.array([missed, found], dtype=np.float64), len(members), _INTERVAL_TAIL)
+    return 1 - float(limits[0]), float(limits[1])
+
+
+def _binomial_quantile(level: float, trials: int, rate: float) -> int:
+    return bisect.bisect_left(
+        range(trials), level, key=lambda count: special.bdtr(count, trials, rate)
+    )
 
 
 def _soft_logit(rate: Floats, count: int) -> Floats:

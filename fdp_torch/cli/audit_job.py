@@ -37,6 +37,8 @@ def _audit(
             "leave out sees= to audit its steps so far"
         )
     result = audit(scores.in_scores, scores.out_scores, **settings)
+    if config["run"] is not None:
+        result = dataclasses.replace(result, membership="drawn")
     if config["run"] is None or scores.is_unfinished:
         return dataclasses.replace(result, notes=scores.notes + result.notes), []
     directory = Path(str(config["run"]))

@@ -10,6 +10,7 @@ from fdp_torch.claims import AccountantClaim, Claim
 from fdp_torch.cli.options import make_claim
 from fdp_torch.errors import InputError
 from fdp_torch.outside.unfinished_run import scores_so_far
+from fdp_torch.sequential.notes import EARLIER_FINDING, UNFINISHED_RUN, Note
 from fdp_torch.storage import run_scores
 from fdp_torch.storage.run_state import read_run_state
 from fdp_torch.storage.score_files import (
@@ -58,17 +59,19 @@ def _load_run(directory: Path) -> Scores:
     notes = []
     if is_unfinished:
         run = scores_so_far(directory)
-        notes.append(
+        text = (
             f"The run has not finished. These scores are those of its checkpoint at step "
             f"{run.about['step']:,}, and say nothing of later steps."
         )
+        notes.append(Note(text, UNFINISHED_RUN))
     else:
         run = run_scores.read_run_scores(directory)
-    notes += [
-        f"During training the monitor found, at step {finding['step']}: {finding['message']}. "
-        "This audit covers the whole-run scores alone."
-        for finding in run.about["findings"][:1]
-    ]
+    for finding in run.about["findings"][:1]:
+        text = (
+            f"During training the monitor found, at step {finding['step']}: {finding['message']}. "
+            "This audit covers the whole-run scores alone."
+        )
+        notes.append(Note(text, EARLIER_FINDING))
     # Only a function's name is stored, and no file may make us import anything.
     claim = None if run.about["claim"]["kind"] == "function" else make_claim(run.about["claim"])
     accountant = AccountantClaim(run.about["history"])

@@ -1,18 +1,12 @@
 """What a reader who is no specialist asks of a report, answered in a sentence each."""
 
-import math
-from typing import Any
-
-import numpy as np
-
 from fdp_torch.claims.promise import change_in_words
-from fdp_torch.report.wording import percent
+from fdp_torch.report.metrics import Report
 from fdp_torch.results.coverage import TOPICS
 from fdp_torch.results.kinds import AROUND_THE_STEP, BUFFERS, KINDS, PREPROCESSING
+from fdp_torch.runtime.rounding import round_up
+from fdp_torch.sequential.notes import EARLIER_FINDING, ROUTINE, UNFINISHED_RUN
 
-Report = dict[str, Any]
-# The share of non-members that the attacker may accuse wrongly.
-FALSE_ACCUSATIONS = 0.05
 _UNSEEN = {
     AROUND_THE_STEP: "other models and schedules",
     BUFFERS: "saved buffers",
@@ -21,10 +15,25 @@ _UNSEEN = {
     "further_trainings": "further trainings",
     "beyond_twins": "late leaks around the step",
 }
-
-
-def _number(value: float) -> str:
-    return f"{value:.3g}" if value < math.inf else "∞"
+# The kinds of note that qualify the verdict, so that they stand beside it as warnings do.
+_CAUTIONS = (EARLIER_FINDING, UNFINISHED_RUN)
+# The kinds of note that cast no doubt on anything. A note of any other kind is always printed.
+HARMLESS = frozenset(
+    {
+        ROUTINE,
+        "accumulated_batches",
+        "excess_noise",
+        "gaussian_figures",
+        "grad_scaler",
+        "lower_is_member",
+        "mechanism",
+        "over_accounting",
+        "post_processing",
+        "seed",
+        "unequal_sides",
+    }
+)
+_KEEP_PRIVATE = "The verdict may be shared. Keep the rest of this report as private as the data."
 
 
 def promise(report: Report) -> str:
@@ -33,7 +42,7 @@ def promise(report: Report) -> str:
     if claim.get("kind") == "approx_dp":
         amount = f"ε = {claim['epsilon']:g} at δ = {claim['delta']:g}"
     elif "label" in claim:
-        amount = f"ε = {_number(report['claimed_epsilon'])} at δ = {report['delta']:g}"
+        amount = f"ε = {round_up(report['claimed_epsilon'])} at δ = {report['delta']:g}"
         amount += f" ({claim['label']})"
     else:
         return "no ε was tested."
@@ -42,41 +51,16 @@ def promise(report: Report) -> str:
     return f"{amount}, for {change_in_words(report['neighbours'], report['unit'] == 'user')}."
 
 
-def for_one_person(report: Report) -> dict[str, float | None] | None:
-    """The shares of members that an attacker finds, at `FALSE_ACCUSATIONS`."""
-    if "plots" not in report:
-        return None
-
-    def found(curve: dict[str, list[float]]) -> float:
-        order = np.argsort(curve["alpha"], kind="stable")
-        alpha, beta = (np.array(curve[key])[order] for key in ("alpha", "beta"))
-        return 1 - float(np.interp(FALSE_ACCUSATIONS, alpha, beta))
-
-    claimed, measured = (report["plots"][key] for key in ("claimed_curve", "measured_curve"))
-    return {
-        "false_accusations": FALSE_ACCUSATIONS,
-        "promised": claimed and found(claimed),
-        "shown": found(measured),
-    }
+def cautions(report: Report) -> list[str]:
+    """The warnings, and the notes that qualify the verdict."""
+    kinds = zip(report["notes"], report["note_kinds"], strict=True)
+    return [*(note for note, kind in kinds if kind in _CAUTIONS), *report["warnings"]]
 
 
-def one_person_sentences(report: Report) -> str | None:
-    if not (shares := report.get("one_person")):
-        return None
-    rate = percent(shares["false_accusations"])
-    text = (
-        "An attacker tries to tell who was in the training data, and may wrongly accuse "
-        f"{rate} of those who were not. Guessing then finds {rate} of those who were. "
-    )
-    if shares["promised"] is not None:
-        text += f"The promise lets any attacker find at most {shares['promised']:.0%}. "
-    text += f"Ours found {shares['shown']:.0%} of {report['scores']['in']:,} test records."
-    checks = {finding["check"] for finding in report["findings"]}
-    if checks and "whole_run" not in checks:
-        return f"{text} It did not use the fault above, with which an attacker may find far more."
-    if report["verdict"] != "violation" and shares["shown"] > (shares["promised"] or 1):
-        return f"{text} The statistical test puts that excess down to chance."
-    return text
+def other_notes(report: Report) -> list[tuple[str, str]]:
+    """Each note that is not among the `cautions`, with its kind."""
+    kinds = zip(report["notes"], report["note_kinds"], strict=True)
+    return [(note, kind) for note, kind in kinds if kind not in _CAUTIONS]
 
 
 def untested_topics(report: Report) -> list[str]:
@@ -88,7 +72,20 @@ def untested_topics(report: Report) -> list[str]:
     topics += [_UNSEEN[kind] for kind in report.get("unseen_kinds", ()) if kind in _UNSEEN]
     if report["unseen"] and report["views"] and not report["run"]:
         topics.append("what this kind of audit cannot see")
-    return topics or ["tuning and the seed's secrecy"] * bool(report["unseen"])
+    if report["unseen"] and not topics:
+        return ["tuning and the seed's secrecy"]
+    return topics
+
+
+def who_may_see(report: Report) -> str:
+    """What may be handed on, of the model and of the report."""
+    if not report["run"]:
+        return _KEEP_PRIVATE
+    if not report["run"]["passive"]:
+        return f"Canaries changed this model, so it is not for release. {_KEEP_PRIVATE}"
+    if report["verdict"] == "no_violation" and not cautions(report) and not report["accepted"]:
+        return f"The monitor only watched, so the model may be released. {_KEEP_PRIVATE}"
+    return _KEEP_PRIVATE
 
 
 def entry(check: str) -> str:
@@ -97,21 +94,50 @@ def entry(check: str) -> str:
 
 
 def next_step(report: Report) -> str:
+    """One piece of advice, on the gravest thing that the report names."""
+    return _on_a_fault(report) or _on_a_doubt(report) or _on_a_pass(report)
+
+
+def _on_a_fault(report: Report) -> str | None:
     if findings := report["findings"]:
         return f"{findings[0]['remedy']} See {entry(findings[0]['check'])}."
-    if report["verdict"] == "violation":
-        return "Add noise, or promise no more than the scores allow."
+    if EARLIER_FINDING in report["note_kinds"]:
+        return "Mend the fault that the monitor found, and train again."
+    if report["verdict"] != "violation":
+        return None
+    if report["membership"] == "assumed":
+        return (
+            "Check that members and others come from one distribution. If they do, add noise, or "
+            "promise no more than the scores allow."
+        )
+    return "Add noise, or promise no more than the scores allow."
+
+
+def _on_a_doubt(report: Report) -> str | None:
+    if "diverged" in report["warning_kinds"]:
+        return "Find out why the training diverged, as with too high a learning rate. Audit again."
     if report["claim"] is None and report["method"] is not None and not report["run"]:
         return "Give a claim, such as claim.mu=1 or claim=(ε, δ), to have it tested."
     if report["verdict"] == "inconclusive":
         return "Mend what the verdict names, and audit again. Until then the promise is untested."
     if report["warnings"]:
         return "Look into the warning, which may be a violation."
+    if UNFINISHED_RUN in report["note_kinds"]:
+        return "Audit the run again once it has finished."
+    if report.get("accepted"):
+        return "Mend what was accepted, or state it wherever you state the promise."
+    return None
+
+
+def _on_a_pass(report: Report) -> str:
     run = report["run"]
+    unseen = report.get("unseen_kinds", ())
     if run and not run["passive"]:
         return "Canaries changed this model, so do not release it. Watch the real run passively."
-    if AROUND_THE_STEP in report.get("unseen_kinds", ()) and run:
+    if run and AROUND_THE_STEP in unseen:
         return "Run the script under fdp-watch, which tests more."
-    if PREPROCESSING in report.get("unseen_kinds", ()):
+    if PREPROCESSING in unseen:
         return "If anything is fitted on the data before training, test it with audit_pipeline."
-    return "Nothing needs mending. More samples would find a smaller fault."
+    if not HARMLESS.issuperset(report["note_kinds"]):
+        return "Check that the notes are as you expect. More samples would find a smaller fault."
+    return "Nothing that was tested needs mending. More samples would find a smaller fault."

@@ -1,12 +1,14 @@
-"""Side by side: what is promised, what each attacker gets, and how independent its scores are."""
+"""Side by side: what each attacker gets, and how independent its scores are."""
 
 from collections.abc import Iterable
 from typing import Any
 
 from fdp_torch.errors import InputError
-from fdp_torch.report.wording import percent
+from fdp_torch.report.metrics import ANY_SHAPE, AS_DP_SGD, ONE_RUN, Report
+from fdp_torch.report.wording import aligned, confidence, percent
 from fdp_torch.results.run_report import RunReport
 from fdp_torch.results.views import SEES, View
+from fdp_torch.runtime.rounding import round_down
 from fdp_torch.sequential.result import AuditResult
 
 _INDEPENDENCE = {
@@ -14,16 +16,15 @@ _INDEPENDENCE = {
     "approximate": "approximate, because the canaries share one model with each other and the data",
     "assumed": "assumed, because nothing is known of how they were made",
 }
-# The key, label and format of each row of the table.
+# The rows of the comparison: a view's key, the name of that bound in a report, and its label.
 _ROWS = (
-    ("mu", "μ, as Gaussian DP", "{:.3f}"),
-    ("tightness", "Share of the promised μ", "{:.0%}"),
-    ("epsilon_as_dp_sgd", "ε as DP-SGD", "{:.2f}"),
-    ("epsilon", "ε, for any shape", "{:.2f}"),
-    ("one_run_mu", "One-run μ", "{:.3f}"),
-    ("one_run_epsilon", "One-run ε", "{:.2f}"),
-    ("independence", "Independence", "{}"),
+    ("mu", "mu_lower", "μ, as Gaussian DP"),
+    ("epsilon_as_dp_sgd", AS_DP_SGD, "ε as DP-SGD"),
+    ("epsilon", ANY_SHAPE, "ε, for any shape"),
+    ("one_run_mu", "mahloujifar_mu", "One-run μ"),
+    ("one_run_epsilon", ONE_RUN, "One-run ε"),
 )
+COMPARED = frozenset(name for _, name, _ in _ROWS)
 
 
 def views_of(audits: Iterable[AuditResult | RunReport | View]) -> list[View]:
@@ -40,7 +41,7 @@ def views_of(audits: Iterable[AuditResult | RunReport | View]) -> list[View]:
 
 
 def describe_views(views: list[View], scores: AuditResult | None) -> dict[str, Any]:
-    """A report's ``views``, and the ``independence`` of the ``scores`` that it is about."""
+    """A report's ``views``, and what is known of how its own ``scores`` were made."""
     described = []
     for view in views:
         result, bounds = view.result, {bound.name: bound.value for bound in view.result.bounds}
@@ -59,8 +60,13 @@ def describe_views(views: list[View], scores: AuditResult | None) -> dict[str, A
                 "one_run_epsilon": bounds["steinke_epsilon"],
             }
         )
-    own = next((view.independence for view in views if view.result is scores), "assumed")
-    return {"views": described, "independence": own}
+    own = next((view for view in views if view.result is scores), None)
+    if own is None:
+        membership = scores.membership if scores else "drawn"
+        about = {"sees": None, "independence": "assumed", "membership": membership}
+    else:
+        about = {"sees": own.sees, "independence": own.independence, "membership": "drawn"}
+    return {"views": described, **about}
 
 
 def unheeded_rejections(views: list[dict[str, Any]]) -> list[str]:
@@ -73,44 +79,44 @@ def unheeded_rejections(views: list[dict[str, Any]]) -> list[str]:
     ]
 
 
-def side_by_side(report: dict[str, Any]) -> list[list[str]]:
-    """A table with its heading row, if more than one attacker was audited."""
-    views, claim = report["views"], report["claim"]
-    if len(views) < 2:
+def side_by_side(report: Report) -> list[list[str]]:
+    """A table of lower bounds with its heading row, if more than one attacker was audited."""
+    views = report["views"]
+    if len(views) < 2 or not report["bounds"]:
         return []
-    columns = {SEES[view["sees"]].removeprefix("the ").capitalize(): view for view in views}
-    if claim:
-        promised = dict.fromkeys(("mu", "one_run_mu"), claim["central_mu"])
-        promised |= dict.fromkeys(("epsilon", "one_run_epsilon"), report["claimed_epsilon"])
-        if report["as_dp_sgd"]:
-            promised["epsilon_as_dp_sgd"] = report["claimed_epsilon"]
-        columns = {"Promised": promised} | columns
-    table = [["The attacker sees", *columns]]
-    for key, label, form in _ROWS:
-        values = [column.get(key) for column in columns.values()]
-        cells = [
-            "" if value is None else form.format(value).replace("inf", "∞") for value in values
-        ]
-        table += [[label, *cells]] if any(cells) else []
+    titles = [SEES[view["sees"]].removeprefix("the ").capitalize() for view in views]
+    table = [["The attacker sees", *titles]]
+    for key, name, label in _ROWS:
+        cells = [_cell(report, view, key, name) for view in views]
+        if any(cells):
+            table.append([label, *cells])
+    table.append(["Independence", *(view["independence"] for view in views)])
     return table
 
 
-def independence(report: dict[str, Any]) -> str:
+def _cell(report: Report, view: dict[str, Any], key: str, name: str) -> str:
+    if view["sees"] == report["sees"] and name == report["audited"]["bound"]:
+        # At the level of the test it would be a second value for the audited ε.
+        return "audited above"
+    return "" if view[key] is None else round_down(view[key])
+
+
+def comparison_caption(report: Report) -> str:
+    level = confidence(1 - max(view["significance"] for view in report["views"]))
+    return (
+        f"Lower bounds, each with {level} confidence or more, and with ε at δ = "
+        f"{report['delta']:g}. The one-run bounds assume that membership was random, and the "
+        "others that the scores are independent."
+    )
+
+
+def comparison_lines(report: Report) -> list[str]:
+    """`side_by_side` as text, under its caption."""
+    table = side_by_side(report)
+    if not table:
+        return []
+    return [comparison_caption(report), *(f"  {line}" for line in aligned(table))]
+
+
+def independence(report: Report) -> str:
     return f"The scores' independence is {_INDEPENDENCE[report['independence']]}."
-
-
-def independence_sentence(report: dict[str, Any]) -> str:
-    """How far the sequential tests' assumption holds, and the bounds that do without it."""
-    bounds = {bound["name"]: bound["value"] for bound in report["bounds"]}
-    mu, epsilon = bounds["mahloujifar_mu"], bounds["steinke_epsilon"]
-    bounds_without = f"The one-run bounds do without it: μ ≥ {mu:.3f} and ε ≥ {epsilon:.2f}."
-    return f"{independence(report)} {bounds_without}"
-
-
-def table_lines(table: list[list[str]]) -> list[str]:
-    """A table for the terminal, with its labels on the left."""
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    return [
-        "  ".join(["", label.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
-        for label, *cells in table
-    ]

@@ -15,6 +15,7 @@ from fdp_torch.sequential.result import AuditResult
 CONFIDENCE = 0.95
 _SIGNIFICANCE = 0.05
 _PASSIVE = "The monitor only watched, so it measures the noise, given a correctly clipped sum."
+_RANDOM_MEMBERSHIP = "The two sides must come from one distribution, but for membership."
 
 
 def audited_by(result: AuditResult | RunReport) -> Audited | None:
@@ -31,6 +32,8 @@ def audited_by(result: AuditResult | RunReport) -> Audited | None:
     audited = _audited(scores, training, is_of_a_model)
     if isinstance(result, RunReport) and result.settings.get("passive"):
         return dataclasses.replace(audited, assumes=f"{audited.assumes} {_PASSIVE}")
+    if isinstance(result, AuditResult) and result.membership == "assumed":
+        return dataclasses.replace(audited, assumes=f"{audited.assumes} {_RANDOM_MEMBERSHIP}")
     return audited
 
 

@@ -1,11 +1,13 @@
 """The lower bounds in words: what each is, and why one may lie beyond a claim that stands."""
 
-import math
 from typing import Any
 
-from fdp_torch.report.metrics import Audited, audited_in, metrics_of
-from fdp_torch.report.wording import METHODS, percent
+from fdp_torch.report.metrics import ANY_SHAPE, AS_DP_SGD, ONE_RUN, Report, metrics_of
+from fdp_torch.report.wording import METHODS, attack_missed_the_fault, confidence, provided
+from fdp_torch.runtime.rounding import round_down, round_nearest, round_up
+from fdp_torch.sequential.notes import Note
 
+SYMBOLS = {"mu": "μ", "epsilon": "ε"}
 _INDEPENDENT = "Assumes that the scores of each side are independent draws"
 
 
@@ -33,29 +35,38 @@ def sequential_bound(name: str, method: str) -> dict[str, str]:
     return {"label": label, "parameter": name.partition("_")[0], "assumes": assumes}
 
 
-def audited_figure(audited: Audited) -> str:
-    """Rounded down, so that the printed bound holds too."""
-    # The grids' values, such as 0.29, must not lose a digit to the floor.
-    return f"ε ≥ {math.floor(round(100 * audited.epsilon, 6)) / 100:.2f}"
+def _conditions(report: Report) -> list[str]:
+    """What the audited ε assumes, beyond what its label says and what the audit itself ensures."""
+    is_one_run = report["audited"]["bound"] == ONE_RUN
+    conditions = []
+    if is_one_run or report["membership"] == "assumed":
+        conditions.append("membership was random")
+    if not is_one_run and report["independence"] != "exact":
+        conditions.append("the scores are independent")
+    if report["run"] and report["run"]["passive"]:
+        conditions.append("the sum was clipped as stated")
+    return conditions
 
 
-def audited_sentence(report: dict[str, Any]) -> str | None:
+def audited_sentence(report: Report) -> str | None:
     """The figure to quote, and how it squares with the verdict where it seems not to."""
-    if not (audited := audited_in(report)):
+    audited = report["audited"]
+    if not audited:
         return None
     sentence = (
-        f"Audited: {audited_figure(audited)} at δ = {audited.delta:g}, {audited.label}, "
-        f"with {percent(audited.confidence)} confidence."
+        f"Audited: ε ≥ {round_down(audited['epsilon'])} at δ = {audited['delta']:g}, "
+        f"{audited['label']}, with {confidence(audited['confidence'])} confidence"
+        f"{provided(_conditions(report))}."
     )
-    checks = [finding["check"] for finding in (*report["findings"], *report.get("accepted", ()))]
-    if checks and "whole_run" not in checks:
+    if attack_missed_the_fault(report):
         return f"{sentence} The attack did not use the fault above, and the leak may be far larger."
     claimed = metrics_of(report)["claimed_epsilon"]
     if not isinstance(claimed, float):
         return sentence
-    if report["verdict"] == "violation" and audited.epsilon < claimed:
+    if report["verdict"] == "violation" and audited["epsilon"] < claimed:
         return f"{sentence} The promised curve can be refuted while this stays under its ε."
-    if report["verdict"] != "violation" and not checks and audited.epsilon > claimed:
+    is_refuted = report["verdict"] == "violation" or report.get("accepted")
+    if not is_refuted and audited["epsilon"] > claimed:
         return (
             f"{sentence} That is above the promise, but the verdict comes from another test, "
             "which has not refuted it. Audit again on fresh scores."
@@ -63,60 +74,84 @@ def audited_sentence(report: dict[str, Any]) -> str | None:
     return sentence
 
 
-def _epsilon(value: float) -> str:
-    # Accountants differ in the second decimal, by their rounding.
-    return (f"{value:.1f}" if value >= 1 else f"{value:.2g}").replace("inf", "∞")
+def further_bounds(report: Report) -> list[dict[str, Any]]:
+    """The bounds beside the audited ε, which is not given a second time at another confidence."""
+    return [bound for bound in report["bounds"] if not _is_quoted(report, bound["name"])]
 
 
-def dp_sgd_sentence(report: dict[str, Any]) -> str | None:
-    """What the scores show in the accountant's own terms."""
-    if not (bound := report["as_dp_sgd"]):
+def _is_quoted(report: Report, name: str) -> bool:
+    return bool(name == report["audited"]["bound"])
+
+
+def promises_mu(report: Report) -> bool:
+    """Whether the claim is a μ. For any other, its ``central_mu`` is only a yardstick."""
+    return bool(report["claim"] and report["claim"]["kind"] == "gdp")
+
+
+def tightness_clause(report: Report) -> str | None:
+    """How near the bound on μ comes to the claim."""
+    if report["tightness"] is None:
         return None
-    promised = f"of the promised {_epsilon(bound['promised_epsilon'])}"
+    share = f"{round_down(100 * report['tightness'], digits=2)}%"
+    if promises_mu(report):
+        return f"{share} of the promised μ"
+    mu = round_nearest(report["claim"]["central_mu"])
+    return f"{share} of μ = {mu}, whose curve approximates the promise"
+
+
+def _as_dp_sgd(bound: dict[str, Any]) -> str:
+    """What the scores show in the accountant's own terms."""
     if not bound["epsilon"]:
-        return f"As DP-SGD, the scores show none {promised} in ε."
-    sigma = bound["noise_multiplier"]
-    noise = f"{bound['noise_scale']:.3g} times each σ" if sigma is None else f"σ = {sigma:.3g}"
-    if bound["epsilon"] > bound["promised_epsilon"]:
-        promised = f"against the promised {_epsilon(bound['promised_epsilon'])}"
-    return (
-        f"As DP-SGD, this run leaks at least like {noise}, which is "
-        f"ε = {_epsilon(bound['epsilon'])} {promised}."
-    )
+        return "As DP-SGD, ε ≥ 0."
+    if bound["noise_multiplier"] is None:
+        noise = f"{round_up(bound['noise_scale'])} times each σ"
+    else:
+        noise = f"σ = {round_up(bound['noise_multiplier'])}"
+    return f"As DP-SGD, ε ≥ {round_down(bound['epsilon'])}: the run leaks at least like {noise}."
 
 
-def bound_lines(report: dict[str, Any]) -> list[str]:
-    """The sequential bounds for the terminal, each under its label."""
-    tightness, confidence = report["tightness"], percent(1 - report["bounds_significance"])
-    share = "" if tightness is None else f" ({tightness:.0%} of the claimed μ)"
-    gaussian = f"If the curve is Gaussian, that is ε = {report['epsilon_if_gaussian']:.2f}."
-    return [
-        f"Lower bounds, each at {confidence} confidence, with ε at δ = {report['delta']:g}:",
-        f"  As Gaussian DP, μ ≥ {report['mu_lower']:.3f}{share}.",
-        f"  {dp_sgd_sentence(report) or gaussian.replace('inf', '∞')}",
-        f"  For a curve of any shape, ε ≥ {report['epsilon_lower']:.2f}.",
+def bound_lines(report: Report) -> list[str]:
+    """The main `further_bounds` as text, under what each assumes."""
+    values = {bound["name"]: round_down(bound["value"]) for bound in further_bounds(report)}
+    tightness = tightness_clause(report)
+    mu = f"μ ≥ {values['mu_lower']} ({tightness})" if tightness else f"μ ≥ {values['mu_lower']}"
+    lines = [
+        f"Further lower bounds, each with {confidence(1 - report['bounds_significance'])} "
+        f"confidence, and with ε at δ = {report['delta']:g}.",
+        "  If the scores are independent:",
+        f"    As Gaussian DP, {mu}.",
     ]
+    if not report["as_dp_sgd"]:
+        lines.append(f"    If the curve is Gaussian, that is ε = {values['epsilon_if_gaussian']}.")
+    if AS_DP_SGD in values:
+        lines.append(f"    {_as_dp_sgd(report['as_dp_sgd'])}")
+    if ANY_SHAPE in values:
+        lines.append(f"    For a curve of any shape, ε ≥ {values[ANY_SHAPE]}.")
+    one_run = f"μ ≥ {values['mahloujifar_mu']}"
+    if ONE_RUN in values:
+        one_run += f" and ε ≥ {values[ONE_RUN]}"
+    lines.append(f"  If only membership was random, by the one-run bounds: {one_run}.")
+    return lines
 
 
 def _listed(bounds: list[dict[str, Any]]) -> str:
-    symbols = {"mu": "μ", "epsilon": "ε"}
-    return "; ".join(f"{symbols[b['parameter']]} ≥ {b['value']:.3f} ({b['label']})" for b in bounds)
+    # Without their values, which stand elsewhere with their confidence and their assumptions.
+    return "; ".join(dict.fromkeys(bound["label"] for bound in bounds))
 
 
-def beyond_the_claim(report: dict[str, Any], claimed_epsilon: float) -> tuple[list[str], list[str]]:
+def beyond_the_claim(report: Report) -> tuple[list[Note], list[Note]]:
     """Warnings and notes on the bounds that exceed a claim which was not rejected."""
-    claim = report["claim"]
-    limits = {"mu": claim["central_mu"], "epsilon": claimed_epsilon}
+    limits = {"mu": report["claim"]["central_mu"], "epsilon": report["claimed_epsilon"]}
     beyond = [b for b in report["bounds"] if b["value"] > limits[b["parameter"]] * (1 + 1e-9)]
     gaussian = [b for b in beyond if b["parameter"] == "mu" or b["name"] == "epsilon_if_gaussian"]
-    allows = f"μ = {limits['mu']:.3f} and ε = {claimed_epsilon:.3f}".replace("inf", "∞")
     notes = []
-    if gaussian and claim["kind"] != "gdp":
+    if gaussian and not promises_mu(report):
         beyond = [bound for bound in beyond if bound not in gaussian]
-        notes.append(
-            f"Figures for a Gaussian curve lie beyond the claim's {allows}: {_listed(gaussian)}. "
-            "That is no violation, because the claim does not promise a curve of that shape."
+        text = (
+            f"Figures for a Gaussian curve lie beyond the claim ({_listed(gaussian)}). That is no "
+            "violation, because the claim does not promise a curve of that shape."
         )
+        notes.append(Note(text, "gaussian_figures"))
     if not beyond:
         return [], notes
     why = (
@@ -127,7 +162,7 @@ def beyond_the_claim(report: dict[str, Any], claimed_epsilon: float) -> tuple[li
         "another, with its own chance of an error, so they can disagree."
     )
     warning = (
-        f"The claim was not rejected, yet it allows only {allows}, and the bounds show "
-        f"{_listed(beyond)}. {why} Treat the claim as in doubt, and audit again on fresh scores."
+        f"The claim was not rejected, yet lower bounds lie beyond it ({_listed(beyond)}). {why} "
+        "Treat the claim as in doubt, and audit again on fresh scores."
     )
-    return [warning], notes
+    return [Note(warning, "bound_beyond_claim")], notes

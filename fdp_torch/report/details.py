@@ -1,47 +1,51 @@
-"""All that a report has to say, as text."""
+"""All that a report has to say, as the text of ``details()`` and report.txt."""
 
-from typing import Any
-
-from fdp_torch.report import answers
-from fdp_torch.report.attackers import independence_sentence, side_by_side, table_lines
-from fdp_torch.report.bounds_text import audited_sentence, bound_lines
-from fdp_torch.report.terminal import finding_lines
-from fdp_torch.report.wording import (
-    PASSIVE_SCORES,
-    as_run_sentence,
-    classifiers_sentence,
-    evidence_sentence,
-    percent,
-    test_sentence,
-    whole_run_lead,
-)
+from fdp_torch.report import answers, attackers, bounds_text, one_person, wording
+from fdp_torch.report.metrics import Report
+from fdp_torch.report.terminal import verdict_lines
+from fdp_torch.sequential.notes import ROUTINE
 
 
-def as_details(report: dict[str, Any]) -> str:
+def as_details(report: Report) -> str:
     """The lines for a document of `report.document.describe`."""
-    lines = [f"Promised: {answers.promise(report)}", *finding_lines(report)]
-    lines += [f"To mend {each['check']}: {each['remedy']}" for each in report["findings"]]
-    lines += filter(None, [answers.one_person_sentences(report), test_sentence(report)])
-    lines += filter(None, [classifiers_sentence(report)])
-    if as_run := as_run_sentence(report):
-        lines.append(as_run)
-    if audited := report["audited"]:
-        lines.append(f"{audited_sentence(report)} {audited['assumes']}")
-    if evidence := evidence_sentence(report):
-        lines.append(f"{whole_run_lead(report) if report['views'] else 'Evidence'}: {evidence}")
+    lines = [*_answers(report), *_statistics(report), *_scope(report)]
+    return "\n".join(filter(None, lines))
+
+
+def _answers(report: Report) -> list[str | None]:
+    audited = report["audited"]
+    return [
+        f"Promised: {answers.promise(report)}",
+        *verdict_lines(report, report["summary"]),
+        *(f"Warning: {caution}" for caution in answers.cautions(report)),
+        *(f"To mend {each['check']}: {each['remedy']}" for each in report["findings"]),
+        wording.as_run_sentence(report),
+        audited and f"{bounds_text.audited_sentence(report)} {audited['assumes']}",
+        one_person.sentences(report),
+        answers.who_may_see(report),
+    ]
+
+
+def _statistics(report: Report) -> list[str | None]:
+    lines = [wording.test_sentence(report), wording.classifiers_sentence(report)]
+    if evidence := wording.evidence_sentence(report):
+        lead = wording.whole_run_lead(report) if report["views"] else "Evidence"
+        lines.append(f"{lead}: {evidence}")
     if report["run"] and report["run"]["passive"]:
-        lines.append(PASSIVE_SCORES)
+        lines.append(wording.PASSIVE_SCORES)
     if report["bounds"]:
-        lines += [*bound_lines(report), independence_sentence(report)]
-        lines += table_lines(side_by_side(report))
+        lines += attackers.comparison_lines(report) or bounds_text.bound_lines(report)
+        lines.append(attackers.independence(report))
     if report["run"] or report["claim"]:
         scope = " by any statistical test of the run" if report["run"] else ""
-        lines.append(f"Significance: {percent(report['significance'])} for a false alarm{scope}.")
-    notes = zip(report["notes"], report["note_kinds"], strict=True)
-    lines += [f"Warning: {warning}" for warning in report["warnings"]]
-    lines += [f"Note: {note}" for note, kind in notes if kind != "routine"]
+        level = wording.percent(report["significance"])
+        lines.append(f"Significance: {level} for a false alarm{scope}.")
+    return lines
+
+
+def _scope(report: Report) -> list[str]:
+    lines = [f"Note: {note}" for note, kind in answers.other_notes(report) if kind != ROUTINE]
     for status in ("failed", "passed"):
-        if titles := [e["title"] for e in report.get("coverage", ()) if e["status"] == status]:
+        if titles := [each["title"] for each in report["coverage"] if each["status"] == status]:
             lines.append(f"{status.capitalize()}: {'; '.join(titles)}.")
-    lines += [f"Not tested: {entry}" for entry in report["not_tested"]]
-    return "\n".join(lines)
+    return lines + [f"Not tested: {entry}" for entry in report["not_tested"]]

@@ -8,16 +8,18 @@ from importlib import metadata
 from typing import Any
 
 import numpy as np
+import torch
 
 from fdp_torch.bounds import empirical_curve
-from fdp_torch.report import answers, attackers, bounds_text, wording
+from fdp_torch.report import attackers, bounds_text, one_person, wording
 from fdp_torch.report.audited import audited_by
 from fdp_torch.report.metrics import FORMAT_VERSION
 from fdp_torch.results.coverage import untested_topics
 from fdp_torch.results.run_report import RunReport
 from fdp_torch.results.views import View
-from fdp_torch.sequential.notes import kind_of
+from fdp_torch.sequential.notes import Note, kind_of
 from fdp_torch.sequential.result import AuditResult
+from fdp_torch.sequential.units import Unit
 from fdp_torch.version import __version__
 
 _TRACE_POINTS = 300
@@ -48,26 +50,37 @@ def _bounds(result: AuditResult) -> list[dict[str, Any]]:
     return sequential + [dataclasses.asdict(bound) for bound in result.bounds]
 
 
+def _histogram(result: AuditResult) -> dict[str, Any]:
+    """Scores that no axis could show are counted in another unit."""
+    scores = torch.cat([result.in_scores, result.out_scores])
+    # A few outliers must not squeeze everything else into one bin.
+    ends = torch.from_numpy(np.quantile(scores.numpy(), [0.001, 0.999], method="nearest"))
+    unit = Unit.between(*ends)
+    low, high = unit.convert(ends).tolist()
+    if low == high:
+        margin = max(1.0, abs(low)) / 2
+        low -= margin
+        high += margin
+    edges = np.linspace(low, high, _HISTOGRAM_BINS + 1)
+    return {
+        "edges": edges.tolist(),
+        "in": np.histogram(unit.convert(result.in_scores).numpy(), edges)[0].tolist(),
+        "out": np.histogram(unit.convert(result.out_scores).numpy(), edges)[0].tolist(),
+        "is_rescaled": bool(unit.origin != 0 or unit.scale != 1),
+    }
+
+
 def _plots(result: AuditResult) -> dict[str, Any]:
     inside, outside = result.in_scores.numpy(), result.out_scores.numpy()
     alpha, beta = empirical_curve(inside, outside, lower_is_member=result.attack.lower_is_member)
     grid = np.linspace(0, 1, 201) ** 2
-    # A few outliers must not squeeze everything else into one bin.
-    ends = np.quantile(np.r_[inside, outside].clip(-1e100, 1e100), [0.001, 0.999])
-    if ends[1] - ends[0] <= 1e-12 * np.abs(ends).max():
-        ends += np.array([-0.5, 0.5]) * max(1.0, np.abs(ends).max())
-    edges = np.linspace(ends[0], ends[1], _HISTOGRAM_BINS + 1)
     looks = len(result.trace.get("pairs", ()))
     kept = np.unique(np.linspace(0, looks - 1, min(looks, _TRACE_POINTS)).round().astype(int))
     claim = result.claim
     return {
         "measured_curve": {"alpha": alpha.tolist(), "beta": beta.tolist()},
         "claimed_curve": claim and {"alpha": grid.tolist(), "beta": claim(grid).tolist()},
-        "histogram": {
-            "edges": edges.tolist(),
-            "in": np.histogram(inside, edges)[0].tolist(),
-            "out": np.histogram(outside, edges)[0].tolist(),
-        },
+        "histogram": _histogram(result),
         "trace": {name: row.numpy()[kept].tolist() for name, row in result.trace.items()},
     }
 
@@ -95,7 +108,10 @@ def _no_scores() -> dict[str, Any]:
 
 def _describe_scores(result: AuditResult) -> dict[str, Any]:
     attack = result.attack
-    flipped = ['Members score lower, as with losses, so low scores were read as "member".']
+    notes = list(result.notes)
+    if attack.lower_is_member:
+        text = 'Members score lower, as with losses, so low scores were read as "member".'
+        notes.append(Note(text, "lower_is_member"))
     return _describe_test(result) | {
         "scores": {"in": len(result.in_scores), "out": len(result.out_scores)},
         "mu_lower": result.mu_lower,
@@ -106,10 +122,13 @@ def _describe_scores(result: AuditResult) -> dict[str, Any]:
         "p_value": result.p_value,
         "evidence": result.evidence,
         "bounds": _bounds(result),
-        "attack": dataclasses.asdict(attack)
-        | {"tpr_at_fpr": {str(rate): found for rate, found in attack.tpr_at_fpr.items()}},
+        "attack": {
+            **dataclasses.asdict(attack),
+            "tpr_at_fpr": {str(rate): found for rate, found in attack.tpr_at_fpr.items()},
+            "tpr_intervals": {str(rate): list(ends) for rate, ends in attack.tpr_intervals.items()},
+        },
         "warnings": list(result.warnings),
-        "notes": [*result.notes, *flipped * attack.lower_is_member],
+        "notes": notes,
         "plots": _plots(result),
     }
 
@@ -184,21 +203,24 @@ def describe(
     body |= attackers.describe_views(views, scores)
     audited = audited_by(result)
     body["audited"] = audited and dataclasses.asdict(audited)
-    standing = "inconclusive" if result.inconclusive else "no_violation"
-    verdict = {"verdict": "violation" if result.violated else standing}
     is_clear = not (result.violated or body.get("accepted"))
     if is_clear and not result.inconclusive and scores and scores.claim:
-        warnings, notes = bounds_text.beyond_the_claim(body, body["claimed_epsilon"])
-        body |= {"warnings": body["warnings"] + warnings, "notes": body["notes"] + notes}
+        warnings, notes = bounds_text.beyond_the_claim(body)
+        body["warnings"] += warnings
+        body["notes"] += notes
     if is_clear:
         body["warnings"] += attackers.unheeded_rejections(body["views"])
+    body |= {
+        "verdict": result.verdict,
+        "note_kinds": [kind_of(note) for note in body["notes"]],
+        "warning_kinds": [kind_of(warning) for warning in body["warnings"]],
+    }
     return {
         "format_version": FORMAT_VERSION,
-        **verdict,
-        "summary": wording.verdict_sentence(body | verdict),
+        "verdict": result.verdict,
+        "summary": wording.verdict_sentence(body),
         **body,
-        "one_person": answers.for_one_person(body),
-        "note_kinds": [kind_of(note) for note in body["notes"]],
+        "one_person": one_person.describe_shares(body, scores),
         "assumptions": wording.assumptions(body),
         "versions": _versions(),
     }

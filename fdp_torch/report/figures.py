@@ -14,10 +14,9 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from fdp_torch.claims import AccountantClaim
 from fdp_torch.claims.accountant import History
-from fdp_torch.report.metrics import AS_DP_SGD
-from fdp_torch.report.wording import shows_apt
+from fdp_torch.report.metrics import AS_DP_SGD, Report
+from fdp_torch.report.wording import attack_missed_the_fault, shows_apt
 
-Report = dict[str, Any]
 Drawing = Callable[[Axes, Report], None]
 _BLUE, _ORANGE, _RED, _GREY = "#0072b2", "#e69f00", "#c0392b", "#777777"
 _ACCOUNTED_POINTS = 12
@@ -57,13 +56,17 @@ def _draw_attack(axes: Axes, report: Report) -> None:
     if claimed := plots["claimed_curve"]:
         most = 1 - np.array(claimed["beta"])
         axes.fill_between(claimed["alpha"], most, 1, color=_RED, alpha=0.08, linewidth=0)
-        axes.plot(claimed["alpha"], most, "k--", label="the most that is promised", zorder=3)
+        axes.plot(claimed["alpha"], most, "k--", label="the promise's limit", zorder=3)
     measured = plots["measured_curve"]
     axes.plot(measured["alpha"], 1 - np.array(measured["beta"]), color=_BLUE, label="our attacker")
     axes.plot([0, 1], [0, 1], color=_GREY, linestyle=":", linewidth=1, label="guessing")
     axes.plot(shares["false_accusations"], shares["shown"], "o", color=_BLUE, zorder=4)
+    axes.vlines(shares["false_accusations"], *shares["shown_interval"], color=_BLUE, zorder=4)
     axes.set(xlim=(0, 1), ylim=(0, 1.005))
-    axes.set(xlabel="non-members wrongly accused", ylabel="members found")
+    if report["sees"]:
+        axes.set(xlabel="absent canaries wrongly accused", ylabel="canaries found")
+    else:
+        axes.set(xlabel="non-members wrongly accused", ylabel="members found")
     for axis in axes.xaxis, axes.yaxis:
         axis.set_major_formatter(PercentFormatter(1))
 
@@ -75,7 +78,8 @@ def _draw_histogram(axes: Axes, report: Report) -> None:
         axes.stairs(share, histogram["edges"], fill=True, alpha=0.5, color=colour, label=label)
     axes.margins(y=0.25)
     axes.xaxis.set_major_locator(MaxNLocator(5))
-    axes.set(xlabel="score", ylabel="share of the side")
+    axes.set_xlabel("score, rescaled" if histogram["is_rescaled"] else "score")
+    axes.set_ylabel("share of the side")
 
 
 def _draw_samples(axes: Axes, report: Report) -> None:
@@ -138,7 +142,7 @@ def accounted_mu(report: Report) -> tuple[list[int], list[float]]:
 
 def _draw_mu(axes: Axes, report: Report) -> None:
     steps, allowed = accounted_mu(report)
-    axes.plot([0, *steps], [0, *allowed], "k--", label="as accounted")
+    axes.plot([0, *steps], [0, *allowed], "k--", label="the accountant's curve, as μ")
     _over_steps(axes, report, "mu_lower", label="audited, 95% lower bound")
     axes.set(ylabel="μ", ylim=(0, None))
 
@@ -164,6 +168,8 @@ def drawings(report: Report) -> Iterator[tuple[str, str, Drawing]]:
         if report["claim"]:
             title = "Promised against shown"
             caption = "A line that lies clearly in the red area breaks the promise."
+        if attack_missed_the_fault(report):
+            caption += " Our attacker did not use the fault, so a low line is no comfort."
         yield title, caption, _draw_attack
         yield "Scores", "The further apart the two sides, the more a record shows.", _draw_histogram
         if report["plots"]["trace"]:

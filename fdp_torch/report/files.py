@@ -80,7 +80,7 @@ def deliver(
             ours is ours, even if it is damaged beyond recognition.
     """
     document = _document(result, command, details, beside)
-    show(as_text(document), stream)
+    show(as_text(document, rest=None if directory is None else "report.txt"), stream)
     if directory is None:
         return Delivery(document)
     try:

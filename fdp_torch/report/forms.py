@@ -1,13 +1,13 @@
 """The forms in which a result shows itself, through the methods of `Presented`."""
 
 from fdp_torch.report.audited import audited_by
-from fdp_torch.report.bounds_text import audited_figure
 from fdp_torch.report.details import as_details
 from fdp_torch.report.document import describe
 from fdp_torch.report.metrics import Metrics, metrics_of
 from fdp_torch.report.terminal import as_text
-from fdp_torch.report.wording import percent
+from fdp_torch.report.wording import confidence
 from fdp_torch.results.run_report import RunReport
+from fdp_torch.runtime.rounding import round_down
 from fdp_torch.sequential.result import AuditResult
 
 
@@ -17,12 +17,12 @@ def one_line(result: AuditResult | RunReport) -> str:
         verdict += f" [{result.findings[0].check}]"
     if not (audited := audited_by(result)):
         return verdict
-    confidence = percent(audited.confidence)
-    return f"{verdict}, audited {audited_figure(audited)} {audited.label} at {confidence}"
+    bound = f"ε ≥ {round_down(audited.epsilon)} {audited.label}"
+    return f"{verdict}, audited {bound} at {confidence(audited.confidence)}"
 
 
 def text(result: AuditResult | RunReport) -> str:
-    return as_text(describe(result))
+    return as_text(describe(result), rest="report.details()")
 
 
 def details(result: AuditResult | RunReport) -> str:

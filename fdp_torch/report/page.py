@@ -7,10 +7,14 @@ from typing import Any
 import jinja2
 
 from fdp_torch.monitor.budget import STATISTICAL_CHECKS
-from fdp_torch.report import answers, attackers, bounds_text, figures, terminal, wording
+from fdp_torch.report import answers, attackers, bounds_text, figures, one_person, terminal, wording
 from fdp_torch.report.details import as_details
+from fdp_torch.runtime.rounding import round_down
 
 _MOST_PHASES = 3
+_SCORES = {"followers": "virtual canaries"}
+# fdp-train's details hold Opacus's looser bound on the ε that heads the page.
+_SHOWN_ELSEWHERE = ("accountant_epsilon",)
 
 
 def _number(value: Any) -> Any:
@@ -30,13 +34,15 @@ def _subject(report: dict[str, Any]) -> Iterator[tuple[str, str]]:
     # What the loop has stated stands beside the measurement only where it may differ.
     if run and run["accounted"] and (not as_run or report["findings"]):
         phases = [f"{n:,} steps at a rate of {q:.3g}, σ = {s:.3g}" for s, q, n in run["accounted"]]
-        more = f"; and {len(phases) - _MOST_PHASES} more" * (len(phases) > _MOST_PHASES)
-        yield "As accounted", "; ".join(phases[:_MOST_PHASES]) + more
+        if len(phases) > _MOST_PHASES:
+            phases[_MOST_PHASES:] = [f"and {len(phases) - _MOST_PHASES} more"]
+        yield "As accounted", "; ".join(phases)
     if run:
         yield "Watched", "passively" if run["passive"] else "with canaries added to the model"
     if scores := report.get("scores"):
-        kind = f", of the kind {run['score']}" if run else ""
-        yield "Scores", f"{scores['in']:,} of members and {scores['out']:,} of others{kind}"
+        label = "Canaries" if report["sees"] else "Scores"
+        kind = f", scored by {_SCORES.get(run['score'], run['score'])}" if run else ""
+        yield label, f"{scores['in']:,} members and {scores['out']:,} others{kind}"
 
 
 def _checks_by_share(report: dict[str, Any]) -> dict[float, list[str]]:
@@ -54,7 +60,13 @@ def _template(name: str) -> jinja2.Template:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(percent=wording.percent, number=_number, sentence=_sentence)
+    environment.filters.update(
+        percent=wording.percent,
+        confidence=wording.confidence,
+        round_down=round_down,
+        number=_number,
+        sentence=_sentence,
+    )
     return environment.get_template(name)
 
 
@@ -78,14 +90,26 @@ def as_html(report: dict[str, Any]) -> str:
     """The page for a document of `report.document.describe`."""
     pictures = list(_pictures(report))
     main_picture = pictures.pop(0) if "plots" in report else None
+    details = report.get("details", {})
+    side_by_side = attackers.side_by_side(report)
+    further_bounds = bounds_text.further_bounds(report)
+    if side_by_side:
+        further_bounds = [each for each in further_bounds if each["name"] not in attackers.COMPARED]
     return _template("page.html").render(
         report,
         main_picture=main_picture,
         pictures=pictures,
+        details={key: value for key, value in details.items() if key not in _SHOWN_ELSEWHERE},
+        verdict_sentence=wording.short_verdict(report),
+        further_doubts=wording.further_doubts(report),
+        cautions=answers.cautions(report),
+        other_notes=[note for note, _ in answers.other_notes(report)],
+        untested_line=terminal.untested_line(report),
+        who_may_see=answers.who_may_see(report),
         promise=answers.promise(report),
         as_run_sentence=wording.as_run_sentence(report, "the run that is described below"),
         audited_sentence=bounds_text.audited_sentence(report),
-        one_person_sentences=answers.one_person_sentences(report),
+        one_person_sentences=one_person.sentences(report),
         next_step=answers.next_step(report),
         entry=answers.entry,
         subject=list(_subject(report)),
@@ -94,7 +118,12 @@ def as_html(report: dict[str, Any]) -> str:
         evidence_sentence=wording.evidence_sentence(report),
         whole_run_lead=wording.whole_run_lead(report),
         independence_sentence=report["bounds"] and attackers.independence(report),
-        side_by_side=report["bounds"] and attackers.side_by_side(report),
+        side_by_side=side_by_side,
+        comparison_caption=side_by_side and attackers.comparison_caption(report),
+        further_bounds=further_bounds,
+        tightness_clause=report["bounds"] and bounds_text.tightness_clause(report),
+        symbols=bounds_text.SYMBOLS,
+        interval=wording.interval,
         parts=wording.PARTS,
         direct_checks=STATISTICAL_CHECKS,
         checks_by_share=_checks_by_share(report),

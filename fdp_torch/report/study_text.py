@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from fdp_torch.report.wording import aligned
+from fdp_torch.runtime.rounding import round_down, round_up
 from fdp_torch.sequential.participants import classifiers_of, is_own_classifier
 from fdp_torch.storage.earlier_options import flattened
 from fdp_torch.studies.result import StudyResult
@@ -59,11 +61,8 @@ def percent(rate: float) -> str:
     return f"{rate:.{digits}%}"
 
 
-def _aligned(rows: list[list[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
-    ]
+def _interval(low: float, high: float) -> str:
+    return f"{round_down(100 * low, decimals=1)}% to {round_up(100 * high, decimals=1)}%"
 
 
 def table_rows(result: StudyResult) -> list[list[str]]:
@@ -71,7 +70,7 @@ def table_rows(result: StudyResult) -> list[list[str]]:
     rows = [["Claim", "Rejected", "95% interval", "Mean pairs", "SD", "Median"]]
     for claim, label in enumerate(result.labels):
         found = result.statistics(claim)
-        interval = " to ".join(map(percent, found["rejection_interval"]))
+        interval = _interval(*found["rejection_interval"])
         pairs = (f"{found[f'{name}_samples']:,.0f}" for name in ("mean", "sd", "median"))
         rows.append([label, percent(found["rejection_rate"]), interval, *pairs])
     return rows
@@ -103,7 +102,7 @@ def notes(result: StudyResult) -> list[str]:
 
 
 def study_table(result: StudyResult) -> str:
-    return "\n".join([*head_lines(result), "", *_aligned(table_rows(result)), "", *notes(result)])
+    return "\n".join([*head_lines(result), "", *aligned(table_rows(result)), "", *notes(result)])
 
 
 def one_line(result: StudyResult) -> str:
@@ -123,4 +122,4 @@ def study_details(result: StudyResult) -> str:
     if result.critical_value is not None:
         settings |= flattened({"critical_value": result.critical_value})
     listed = [f"{name}={value}" for name, value in settings.items()]
-    return "\n".join([study_table(result), "", *_aligned(rows), "", *listed])
+    return "\n".join([study_table(result), "", *aligned(rows), "", *listed])

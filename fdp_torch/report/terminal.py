@@ -1,58 +1,78 @@
 """A report in a few plain lines: what was promised, whether it held, and what to do next."""
 
-from typing import Any
-
-from fdp_torch.report import answers
+from fdp_torch.report import answers, wording
 from fdp_torch.report.bounds_text import audited_sentence
-from fdp_torch.report.wording import as_run_sentence, at_step, classifiers_sentence
+from fdp_torch.report.metrics import Report
+from fdp_torch.sequential.notes import ROUTINE
 from fdp_torch.sequential.participants import is_own_classifier
 
-# A report with nothing to say stays within these, with a line to spare for a command's own.
-_MOST_LINES, _MOST_CHARACTERS = 9, 700
-_MORE = "report.details(), or report.txt, has the rest."
+# A pass drops harmless notes to stay within these, with a line to spare for a command's own.
+_MOST_LINES = 8
+_MOST_CHARACTERS = 650
+_MOST_TOPIC_CHARACTERS = 170
 
 
-def finding_lines(report: dict[str, Any]) -> list[str]:
-    """The verdict, and each finding with its name."""
+def verdict_lines(report: Report, verdict: str) -> list[str]:
+    """The sentence ``verdict``, and then each further finding or reason against a pass."""
     findings = report["findings"]
-    lines = [report["summary"] + "".join(f" [{each['check']}]" for each in findings[:1])]
-    lines += [f"Also{at_step(report, f)}: {f['message']}. [{f['check']}]" for f in findings[1:]]
-    return lines + [
-        f"Accepted: {each['message']}. [{each['check']}] Reason: {each['reason']}"
-        for each in report.get("accepted", ())
-    ]
+    lines = [f"{verdict} [{findings[0]['check']}]" if findings else verdict]
+    for finding in findings[1:]:
+        step = wording.at_step(report, finding)
+        lines.append(f"Also{step}: {finding['message']}. [{finding['check']}]")
+    lines += wording.further_doubts(report)
+    for finding in report.get("accepted", ()):
+        name = f"[{finding['check']}]"
+        lines.append(f"Accepted: {finding['message']}. {name} Reason: {finding['reason']}")
+    return lines
 
 
-def _untested(report: dict[str, Any]) -> list[str]:
+def untested_line(report: Report) -> str | None:
+    """The topics that were not tested, the main ones first, as far as they fit a line or two."""
     topics = answers.untested_topics(report)
-    shown = [topic for k, topic in enumerate(topics) if len("; ".join(topics[: k + 1])) < 170]
-    more = f"; and {len(topics) - len(shown)} more" * (len(topics) > len(shown))
-    return [f"Not tested: {'; '.join(shown)}{more}."] if shown else []
+    if not topics:
+        return None
+    shown = list(topics)
+    while len(shown) > 1 and len("; ".join(shown)) >= _MOST_TOPIC_CHARACTERS:
+        shown.pop()
+    if len(shown) < len(topics):
+        shown.append(f"and {len(topics) - len(shown)} more")
+    return f"Not tested: {'; '.join(shown)}."
 
 
-def as_text(report: dict[str, Any]) -> str:
-    """The lines for a document of `report.document.describe`."""
-    head = [f"Promised: {answers.promise(report)}", *finding_lines(report)]
-    if (
-        report["verdict"] == "no_violation"
-        and report.get("taken_on_trust")
-        and not report["accepted"]
-    ):
-        # The line on what was not tested names it.
-        head[1] = "No violation found in what was tested. That is no proof of privacy."
-    head += filter(None, [as_run_sentence(report), audited_sentence(report)])
-    if (classifiers := classifiers_sentence(report)) and is_own_classifier(report["method"]):
-        head.append(classifiers)
-    head += [f"Warning: {warning}" for warning in report["warnings"]]
-    tail = [*_untested(report), f"Next: {answers.next_step(report)}"]
-    kinds = zip(report["notes"], report["note_kinds"], strict=True)
-    notes = [f"Note: {note}" for note, kind in kinds if kind != "routine"]
-    # Beside a finding or a warning there is no limit to keep.
-    is_clean = report["verdict"] == "no_violation" and not report["warnings"]
-    for count in range(len(notes), -1, -1):
-        left = len(notes) - count
-        more = f"{left} more note{'s' * (left > 1)}: {_MORE}" if left else _MORE
-        lines = [*head, *notes[:count], *tail, more]
-        if not is_clean or (len(lines) <= _MOST_LINES and len("".join(lines)) <= _MOST_CHARACTERS):
+def _head(report: Report) -> list[str]:
+    lines = [f"Promised: {answers.promise(report)}"]
+    lines += verdict_lines(report, wording.short_verdict(report))
+    lines += [f"Warning: {caution}" for caution in answers.cautions(report)]
+    lines += filter(None, [wording.as_run_sentence(report), audited_sentence(report)])
+    classifiers = wording.classifiers_sentence(report)
+    if classifiers and is_own_classifier(report["method"]):
+        lines.append(classifiers)
+    return lines
+
+
+def as_text(report: Report, rest: str | None = None) -> str:
+    """The lines for a document of `report.document.describe`.
+
+    Args:
+        rest: where the reader finds all else, such as "report.txt". With None no note is left out.
+    """
+    head = _head(report)
+    tail = [*filter(None, [untested_line(report)]), f"Next: {answers.next_step(report)}"]
+    notes = [(note, kind) for note, kind in answers.other_notes(report) if kind != ROUTINE]
+    droppable = []
+    if rest and report["verdict"] == "no_violation" and not answers.cautions(report):
+        droppable = [entry for entry in notes if entry[1] in answers.HARMLESS]
+
+    dropped = 0
+    while True:
+        lines = [*head, *(f"Note: {note}" for note, _ in notes), *tail]
+        fits = len(lines) <= _MOST_LINES and len("".join(lines)) <= _MOST_CHARACTERS
+        if fits or not droppable:
             break
+        notes.remove(droppable.pop())
+        dropped += 1
+    if dropped:
+        lines.append(f"{wording.counted(dropped, 'more note')}: {rest} has the rest.")
+    elif rest:
+        lines.append(f"{rest} has the rest.")
     return "\n".join(lines)

@@ -1,27 +1,23 @@
-"""The sentences of a report."""
+"""The sentences on a verdict and its evidence, made from the document of a report."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
+from fdp_torch.report.metrics import Report
 from fdp_torch.results.kinds import KINDS
+from fdp_torch.runtime.rounding import round_down, round_up
+from fdp_torch.sequential.notes import EARLIER_FINDING
 from fdp_torch.sequential.participants import classifiers_of
 
 METHODS = {"apt": "APT", "betting": "the betting test", "combined": "APT and the betting test"}
 
-_NO_PROOF = "That is no proof of privacy."
 PASSIVE_SCORES = (
     "The canaries were counted beside the gradient, so their scores test the noise alone. The "
     "direct checks test what becomes of the clipped sum."
 )
 _SEEDED = "The noise follows a fixed seed, so ε holds only against those who cannot guess it."
-_ACTIVE = (
-    "Canaries change the model, and their scores reveal noise. This run is for auditing, not for "
-    "release."
-)
-_PASSIVE = (
-    "The monitor only watched, so the model may be released. This report rests on the run's noise "
-    "and records: share its verdict, and keep the rest as private as the data."
-)
+_BASES = {"proved": "proved for", "measured": "measured on", "lower bound": "a lower bound for"}
 
 PARTS = {
     "reports": "Whole-run scores, in reports",
@@ -36,91 +32,182 @@ def percent(share: float) -> str:
     return f"{100 * share:.{digits}g}%"
 
 
-def at_step(report: dict[str, Any], finding: dict[str, Any]) -> str:
+def confidence(level: float) -> str:
+    """A confidence as a percentage, rounded down so that it holds too."""
+    digits = 3 if level <= 0.999 or level >= 1 else 2 - math.floor(math.log10(1 - level))
+    return f"{round_down(100 * level, digits=digits)}%"
+
+
+def share_at_most(share: float) -> str:
+    """An upper bound on a share, as a percentage."""
+    return f"{round_up(100 * share, digits=2)}%"
+
+
+def interval(low: float, high: float) -> str:
+    """An interval on a share, rounded outward.
+
+    >>> interval(0.449, 0.551)
+    '44% to 56%'
+    """
+    return f"{round_down(100 * low, digits=2)}% to {share_at_most(high)}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def provided(conditions: Sequence[str]) -> str:
+    """The end of a sentence that holds only under ``conditions``.
+
+    >>> provided(["it rains", "it is dark", "it is cold"]), provided([])
+    (', if it rains, it is dark and it is cold', '')
+    """
+    if len(conditions) > 1:
+        return f", if {', '.join(conditions[:-1])} and {conditions[-1]}"
+    return f", if {conditions[0]}" if conditions else ""
+
+
+def aligned(rows: list[list[str]]) -> list[str]:
+    """A table as lines, with the first column on the left and the others on the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join([label.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+        for label, *cells in rows
+    ]
+
+
+def at_step(report: Report, finding: dict[str, Any]) -> str:
     """An audit from outside judges a run as a whole, so only a monitor's findings have a step."""
     return f" at step {finding['step']}" if report["run"] and finding["step"] else ""
 
 
-def verdict_sentence(report: dict[str, Any]) -> str:
+def attack_missed_the_fault(report: Report) -> bool:
+    """Whether a fault was found, but not by the attack on the whole-run scores."""
+    checks = [finding["check"] for finding in (*report["findings"], *report.get("accepted", ()))]
+    if EARLIER_FINDING in report["note_kinds"] and report["verdict"] != "violation":
+        return True
+    return bool(checks) and "whole_run" not in checks
+
+
+def verdict_sentence(report: Report) -> str:
+    if report["verdict"] == "violation":
+        return _violation(report)
+    if report["verdict"] == "inconclusive":
+        return _inconclusive(report)
+    if accepted := report.get("accepted"):
+        count = counted(len(accepted), "accepted finding")
+        return f"No violation found beyond {count}. The promise may not hold as it is stated."
+    if report["method"] is None:
+        return _no_violation(report, ": nothing was seen to depend on the data")
+    if trusted := report.get("taken_on_trust"):
+        return _no_violation(report, f", but these were not tested: {'; '.join(trusted)}")
+    if EARLIER_FINDING in report["note_kinds"]:
+        return _no_violation(report, " in these scores, but the run had one")
+    return _no_violation(report, "")
+
+
+def short_verdict(report: Report) -> str:
+    """The verdict, for a text with a line of its own on what was not tested."""
+    is_pass = report["verdict"] == "no_violation" and not report.get("accepted")
+    if is_pass and report.get("taken_on_trust"):
+        return _no_violation(report, " in what was tested")
+    return verdict_sentence(report)
+
+
+def _no_violation(report: Report, scope: str) -> str:
+    if report.get("as_run") and report["as_run"]["basis"] == "proved":
+        # The next line says what is proved, and for which steps.
+        return f"No violation found{scope or ' in what was tested'}."
+    return f"No violation found{scope}. That is no proof of privacy."
+
+
+def _violation(report: Report) -> str:
     if report["findings"]:
         first = report["findings"][0]
         return f"Violation found{at_step(report, first)}: {first['message']}."
+    shown = f"the scores tell members from others better than {_label(report)} allows"
+    if report["membership"] == "assumed":
+        return f"Violation found: {shown}, if membership was drawn at random."
+    return f"Violation found: {shown}."
+
+
+def _inconclusive(report: Report) -> str:
     if report.get("doubt"):
         return f"Inconclusive: {report['doubt']}."
-    if accepted := report.get("accepted"):
-        count = f"{len(accepted)} accepted finding{'s' * (len(accepted) > 1)}"
-        return f"No violation found beyond {count}. The promise may not hold as it is stated."
-    if report["method"] is None:
-        return f"No violation found: nothing was seen to depend on the data. {_NO_PROOF}"
     if report["claim"] is None:
         return "Inconclusive: no claim was tested."
-    if report["verdict"] == "violation":
-        allows = f"better than {_label(report)} allows"
-        return f"Violation found: the scores tell members from others {allows}."
-    if report["verdict"] == "inconclusive":
-        return f"Inconclusive: there are too few scores to test {_label(report)}. {_NO_PROOF}"
-    trusted = report.get("taken_on_trust")
-    but = f", but these were not tested: {'; '.join(trusted)}" if trusted else ""
-    return f"No violation found{but}. {_NO_PROOF}"
+    return f"Inconclusive: there are too few scores to test {_label(report)}."
 
 
-def _label(report: dict[str, Any]) -> str:
+def further_doubts(report: Report) -> list[str]:
+    """A sentence on each thing that blocks a pass, but for the one that the verdict names."""
+    if report["verdict"] != "inconclusive":
+        return []
+    texts = dict.fromkeys(gap["text"] for gap in report.get("gaps", ()) if gap["blocks_pass"])
+    return [f"Also inconclusive: {text}." for text in list(texts)[1:]]
+
+
+def _label(report: Report) -> str:
     # The labels of these two are bare nouns.
     claim = report["claim"]
     return f"the {claim['label']}" if claim["kind"] in ("table", "laplace") else claim["label"]
 
 
-def test_sentence(report: dict[str, Any]) -> str | None:
+def test_sentence(report: Report) -> str | None:
     """How far the sequential test went."""
     if not (report["evidence"] and report["claim"]):
         return None
-    pairs = f"{report['samples_used']:,} pair{'s' * (report['samples_used'] != 1)} of scores"
+    pairs = f"{counted(report['samples_used'], 'pair')} of scores"
     if not report["rejected_by"]:
         return f"The claim, {_label(report)}, was not rejected in {pairs}."
-    by = f", by {METHODS[report['rejected_by']]}" * (report["method"]["name"] == "combined")
-    return f"The claim, {_label(report)}, was rejected after {pairs}{by}."
+    rejected = f"The claim, {_label(report)}, was rejected after {pairs}"
+    if report["method"]["name"] == "combined":
+        return f"{rejected}, by {METHODS[report['rejected_by']]}."
+    return f"{rejected}."
 
 
-def classifiers_sentence(report: dict[str, Any]) -> str | None:
+def classifiers_sentence(report: Report) -> str | None:
     """Every classifier that took part in the test, so that none gets another's credit."""
     if not report["evidence"]:
         return None
     return f"Classifiers: {'; '.join(classifiers_of(report['method']))}."
 
 
-def as_run_sentence(report: dict[str, Any], run: str | None = None) -> str | None:
+def as_run_sentence(report: Report, run: str | None = None) -> str | None:
     """How private the run is, as far as it was measured. ``run`` replaces its description."""
-    if not (found := report.get("as_run")):
+    as_run = report.get("as_run")
+    if not as_run:
         return None
-    sign, how = {
-        "proved": ("≤", "proved for"),
-        "measured": ("≈", "measured on"),
-        "lower bound": ("≥", "a lower bound for"),
-    }[found["basis"]]
-    if found["epsilon"] == math.inf:
-        return f"As run, no ε can be shown: {found['run']}."
-    amount = f"ε {sign} {found['epsilon']:.3g} at δ = {found['delta']:g}"
-    sentence = f"As run, {amount}: {how} {run or found['run']}."
-    if report.get("seeded_noise"):
-        return f"{sentence} {_SEEDED}"
-    return sentence
+    if as_run["epsilon"] == math.inf:
+        return f"As run, no ε can be shown: {as_run['run']}."
+    conditions = as_run.get("assumes", ())
+    if as_run["basis"] == "lower bound":
+        amount = f"≥ {round_down(as_run['epsilon'])}"
+    elif as_run["basis"] == "proved" or conditions:
+        amount = f"≤ {round_up(as_run['epsilon'])}"
+    else:
+        amount = f"≈ {round_up(as_run['epsilon'])}"
+    sentence = (
+        f"As run, ε {amount} at δ = {as_run['delta']:g}{provided(conditions)}: "
+        f"{_BASES[as_run['basis']]} {run or as_run['run']}."
+    )
+    return f"{sentence} {_SEEDED}" if report.get("seeded_noise") else sentence
 
 
-def whole_run_lead(report: dict[str, Any]) -> str:
+def whole_run_lead(report: Report) -> str:
     """Introduces a run's evidence, which must not seem to contradict another check's finding."""
-    checks = [finding["check"] for finding in report["findings"]]
-    if checks and "whole_run" not in checks:
+    if attack_missed_the_fault(report):
         return "The whole-run scores alone do not show it"
     return "Whole-run scores"
 
 
-def shows_apt(report: dict[str, Any]) -> bool:
+def shows_apt(report: Report) -> bool:
     """Whether the evidence to show is APT's: it ran alone, or it is the test that rejected."""
     evidence = report["evidence"]
     return "margin" in evidence and ("wealth" not in evidence or report["rejected_by"] == "apt")
 
 
-def evidence_sentence(report: dict[str, Any]) -> str | None:
+def evidence_sentence(report: Report) -> str | None:
     """The whole-run test's last look."""
     evidence = report["evidence"]
     if not evidence:
@@ -128,23 +215,24 @@ def evidence_sentence(report: dict[str, Any]) -> str | None:
     if not shows_apt(report):
         return (
             f"The betting test's wealth went from 1 to {evidence['wealth']:.3g}; it rejects at "
-            f"{evidence['wealth_to_reject']:.3g} (p = {evidence['p_value']:.2g})."
+            f"{evidence['wealth_to_reject']:.3g} (p = {round_up(evidence['p_value'], digits=2)})."
         )
     return (
         f"APT's classifier made {evidence['alpha']:.1%} false positives and "
         f"{evidence['beta']:.1%} false negatives. The upper confidence limits, "
-        f"{evidence['alpha_upper']:.1%} and {evidence['beta_upper']:.1%}, lie "
+        f"{round_up(100 * evidence['alpha_upper'], decimals=1)}% and "
+        f"{round_up(100 * evidence['beta_upper'], decimals=1)}%, lie "
         f"{'below' if evidence['margin'] > 0 else 'on or above'} the claimed curve."
     )
 
 
-def assumptions(report: dict[str, Any]) -> list[str]:
+def assumptions(report: Report) -> list[str]:
     """What the verdict rests on."""
     if report["method"] is None:
         return ["No canary was scored, so this report rests on its direct checks alone."]
     sentences = [
         "The sequential tests take the scores as independent draws. The one-run bounds do not.",
-        "An audit can show that a claim is false, never that it is true: a stronger attack or "
+        "An attack can show that a claim is false, never that it is true: a stronger one or "
         "more samples may find what this one did not.",
     ]
     # The monitor may hand the later looks of a run to the betting test.
@@ -161,9 +249,15 @@ def assumptions(report: dict[str, Any]) -> list[str]:
             "secret. A kind of fault has passed if its check ran and found nothing; a slight one "
             "may need more steps.",
         ]
-        sentences += [PASSIVE_SCORES, _PASSIVE] if report["run"]["passive"] else [_ACTIVE]
+        if report["run"]["passive"]:
+            sentences.append(PASSIVE_SCORES)
     else:
         sentences.append("The claim, method and seed were chosen before any result was seen.")
+    if report["membership"] == "assumed":
+        sentences.append(
+            "Membership was drawn at random. Sides that come from different distributions can be "
+            "told apart even by a model that saw neither."
+        )
     if report.get("seeded_noise"):
         sentences.append(_SEEDED)
     return sentences

@@ -77,4 +77,4 @@ def audit_mechanism(
             pieces.append(torch.stack(sides))
             drawn += more
         auditor.update(*torch.cat(pieces, dim=1))
-    return auditor.result()
+    return dataclasses.replace(auditor.result(), membership="drawn")

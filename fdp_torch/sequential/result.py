@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 from torch import Tensor
 
@@ -31,6 +32,8 @@ class AuditResult(Presented):
         evidence: the statistics of each test at its last look.
         notes: what was done to the scores.
         dependence: why a stream's pairs were not tested, if they are plainly no independent draws.
+        membership: "drawn" if we chose the side of each score ourselves. For the user's scores it
+            is "assumed" that the sides differ by nothing but membership.
         trace: ``pairs`` and the statistics [looks] of the test that rejected, or else the main one.
     """
 
@@ -45,6 +48,7 @@ class AuditResult(Presented):
     rejected_by: str | None = None
     notes: tuple[str, ...] = ()
     dependence: str | None = None
+    membership: Literal["drawn", "assumed"] = "assumed"
     in_scores: Tensor
     out_scores: Tensor
     _pairs: tuple[Tensor, Tensor]

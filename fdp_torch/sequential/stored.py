@@ -18,7 +18,7 @@ from fdp_torch.sequential.caveats import level_warnings
 from fdp_torch.sequential.combined import Combined, replayable
 from fdp_torch.sequential.dependence import without_copies
 from fdp_torch.sequential.method import EDITION, Method
-from fdp_torch.sequential.notes import Note
+from fdp_torch.sequential.notes import ROUTINE, Note
 from fdp_torch.sequential.outcome import outcome, single_engine
 from fdp_torch.sequential.result import AuditResult
 from fdp_torch.sequential.scores import as_sides, on_cpu, shuffled_pairs
@@ -67,13 +67,14 @@ def audit_checked(
     seed = settings["seed"]
     pairs = shuffled_pairs(inside, outside, seed)
     notes: list[str] = [
-        Note(f"The scores were shuffled with seed {seed}; their order plays no part.", "routine")
+        Note(f"The scores were shuffled with seed {seed}; their order plays no part.", ROUTINE)
     ]
     if len(inside) != len(outside):
-        notes.append(
+        text = (
             f"There are {len(inside):,} in-scores and {len(outside):,} out-scores. The sequential "
             f"tests take a random {len(pairs[0]):,} of the larger side."
         )
+        notes.append(Note(text, "unequal_sides"))
     method = replayable(settings["method"])
     engine = single_engine(method, settings, edition)
     if engine is not None:

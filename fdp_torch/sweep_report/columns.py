@@ -1,10 +1,12 @@
 """The table of means as text, which the terminal, the page and the LaTeX table all show."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
+from fdp_torch.runtime.rounding import round_down, round_nearest, round_up
 from fdp_torch.sweep_report.intervals import Mean
-from fdp_torch.sweep_report.runs import Value, is_number, rounded_down, shown
+from fdp_torch.sweep_report.runs import Value, is_number, shown
 from fdp_torch.sweep_report.sweep import Sweep
 
 HEADINGS = {
@@ -30,6 +32,7 @@ _SETTINGS = {
     "optimizer._target_": "Optimizer",
 }
 _DECIMALS = {"claimed_epsilon": 2, "audited_epsilon": 2}
+_ROUNDING = {"claimed_epsilon": round_up, "audited_epsilon": round_down}
 
 
 @dataclass(frozen=True)
@@ -54,21 +57,23 @@ def _decimals(metric: str, means: list[Mean]) -> int:
 
 
 def _cell(metric: str, mean: Mean | None, decimals: int) -> str:
-    def number(value: float) -> str:
-        scale = 100 if metric in IN_PERCENT else 1
-        return "∞" if math.isinf(value) else f"{scale * value:,.{decimals}f}"
+    scale = 100 if metric in IN_PERCENT else 1
+
+    def number(value: float, rounding: Callable[..., str]) -> str:
+        if math.isinf(value):
+            return "∞"
+        return f"{float(rounding(scale * value, decimals=decimals)):,.{decimals}f}"
 
     if mean is None:
         return "–"
-    value = mean.value
-    if metric == "audited_epsilon":
-        value = rounded_down(value, decimals)
+    value = number(mean.value, _ROUNDING.get(metric, round_nearest))
     if mean.interval is None or (metric == "claimed_epsilon" and not mean.margin):
-        return number(value)
+        return value
     if metric == "rejection_rate":
         # Wilson's interval does not lie evenly around the rate.
-        return f"{number(value)} [{', '.join(map(number, mean.interval))}]"
-    return f"{number(value)} ± {number(mean.margin)}"
+        low, high = mean.interval
+        return f"{value} [{number(low, round_down)}, {number(high, round_up)}]"
+    return f"{value} ± {number(mean.margin, round_nearest)}"
 
 
 def setting_column(name: str, values: list[Value]) -> Column:

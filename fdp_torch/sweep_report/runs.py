@@ -1,6 +1,5 @@
 """One stored run, as a sweep's report sees it."""
 
-import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
@@ -75,10 +74,3 @@ def shown(value: Value) -> str:
     if isinstance(value, bool):
         return str(value).lower()
     return f"{value:.12g}" if isinstance(value, float) else str(value)
-
-
-def rounded_down(bound: float, decimals: int) -> float:
-    """So that a lower bound holds as it is printed. A value such as 0.29 keeps its last digit."""
-    if not math.isfinite(bound):
-        return bound
-    return math.floor(round(bound * 10**decimals, 6)) / 10**decimals

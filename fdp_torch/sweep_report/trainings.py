@@ -3,8 +3,9 @@
 from typing import Any
 
 from fdp_torch.report.metrics import Audited, Report, audited_in, metrics_of
+from fdp_torch.runtime.rounding import round_down, round_up
 from fdp_torch.storage.run_state import RunState, overrides_in
-from fdp_torch.sweep_report.runs import DATA_CONTENTS, Run, Value, is_number, rounded_down
+from fdp_torch.sweep_report.runs import DATA_CONTENTS, Run, Value, is_number
 from fdp_torch.sweep_report.settings import plain_overrides, plain_settings
 
 # What fdp-train says of its result in a report's details.
@@ -89,10 +90,10 @@ def _how_far(state: RunState) -> str:
         return "it has written no report"
     facts = [f"its last checkpoint is of step {state.step:,} of {state.steps:,}"]
     if state.epsilon is not None:
-        facts.append(f"ε = {state.epsilon:.3g} is spent")
+        facts.append(f"ε = {round_up(state.epsilon)} is spent")
     if state.audited_epsilon is not None:
-        shown = rounded_down(state.audited_epsilon, 2)
-        facts.append(f"the audit has shown ε ≥ {shown:.2f} so far")
+        shown = round_down(state.audited_epsilon)
+        facts.append(f"the audit has shown ε ≥ {shown} so far (95%, as DP-SGD)")
     return "; ".join(facts)
 
 

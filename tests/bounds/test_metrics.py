@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
 from scipy import special
+from scipy.stats import norm
 from sklearn.metrics import roc_auc_score, roc_curve
 
 from fdp_torch.bounds import attack_metrics, empirical_curve
+from fdp_torch.bounds.metrics import tpr_interval
 
 
 def sample(decimals=12, counts=(3_000, 4_321)):
@@ -74,3 +76,18 @@ def test_a_thinned_curve_keeps_both_tails():
     for rate in (alpha, beta):
         assert np.histogram(rate, [1e-5, 1e-4, 1e-3, 1e-2])[0].min() >= 3
     assert beta == pytest.approx(special.ndtr(-special.ndtri(alpha) - 1), abs=0.015)
+
+
+@pytest.mark.parametrize(("count", "rate"), [(30, 0.05), (500, 0.001), (500, 0.1), (5000, 0.05)])
+def test_the_interval_of_a_true_positive_rate_covers_it(count, rate):
+    random = np.random.default_rng(0)
+    truth = norm.sf(norm.isf(rate) - 1.5)
+    sides = [(random.normal(1.5, size=count), random.normal(size=count)) for _ in range(200)]
+    low, high = np.array([tpr_interval(*each, rate, lower_is_member=False) for each in sides]).T
+    assert np.mean((low <= truth) & (truth <= high)) >= 0.95
+    # It is no more than twice as wide as the estimates' own spread, where that is normal.
+    if count * rate >= 50:
+        found = [np.mean(members > np.quantile(others, 1 - rate)) for members, others in sides]
+        assert np.mean(high - low) < 2 * 2 * 1.96 * np.std(found)
+    flipped = tpr_interval(-sides[0][0], -sides[0][1], rate, lower_is_member=True)
+    assert flipped == (low[0], high[0])

@@ -113,7 +113,7 @@ def test_without_a_claim_there_are_only_bounds(line, status):
         pytest.param(np.sort(IN.round()), np.sort(OUT.round()), 3, "Violation", "apt", id="ties"),
         pytest.param(IN[:99], OUT, 3, "99 in-scores and 150 out-scores", "betting", id="unequal"),
         pytest.param(
-            np.full(99, 0.5), np.full(99, 0.5), 0, "Audited: ε ≥ 0.00", "betting", id="constant"
+            np.full(99, 0.5), np.full(99, 0.5), 0, "Audited: ε ≥ 0 at", "betting", id="constant"
         ),
     ],
 )

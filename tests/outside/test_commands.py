@@ -36,7 +36,7 @@ def test_a_run_shows_its_three_attackers_side_by_side(planted_run):
     assert found["views"][0]["mu"] == found["mu_lower"]
     assert found["details"]["sample_rate"] == 1 / 2
     text = (directory / "report.txt").read_text("utf-8")
-    assert "Promised Every step Final weights Outputs" in " ".join(text.split())
+    assert "The attacker sees Every step Final weights Outputs" in " ".join(text.split())
     assert "<th>Final weights</th>" in (directory / "report.html").read_text("utf-8")
 
 

@@ -13,6 +13,7 @@ from scipy.stats import norm
 import fdp_torch as fdp
 from fdp_torch.report.document import describe
 from fdp_torch.results.gaps import Gap
+from fdp_torch.sequential.notes import Note
 from tests.catalogue.field.training import Training
 from tests.sequential.trials import shifted
 
@@ -33,7 +34,7 @@ def shuffled():
 
 
 def test_a_clean_run_answers_three_questions_in_few_plain_lines(clean):
-    noted = dataclasses.replace(clean, notes=("A long note. " * 20,) * 5)
+    noted = dataclasses.replace(clean, notes=(Note("A long note. " * 20, "excess_noise"),) * 5)
     for report in clean, noted:
         lines = str(report).splitlines()
         assert len(lines) <= 10
@@ -122,7 +123,7 @@ KEYS_OF_VERSION_1 = """
     versions views warnings
 """
 KEYS = {1: set(KEYS_OF_VERSION_1.split())}
-KEYS[2] = KEYS[1] | {"seeded_noise", "gaps", "audited"}
+KEYS[2] = KEYS[1] | {"seeded_noise", "gaps", "audited", "membership", "sees", "warning_kinds"}
 
 
 def test_the_json_has_its_versions_keys_and_keeps_the_released_ones(clean, tmp_path):

@@ -96,7 +96,7 @@ def test_a_pair_is_audited_at_its_own_delta():
 
 def test_the_printed_figure_is_rounded_down_and_an_excess_is_explained(tmp_path):
     document = fdp.write_report(fdp.audit(*shifted(0.2, 100), claim=(2.0, 1e-5)), tmp_path)
-    for epsilon, shown in (0.29, "0.29"), (1.999, "1.99"), (2.5, "2.50"):
+    for epsilon, shown in (0.29, "0.29"), (1.999, "1.99"), (2.5, "2.5"):
         document["audited"]["epsilon"] = epsilon
         assert f"Audited: ε ≥ {shown} at" in as_text(document)
         assert ("above the promise" in as_text(document)) == (epsilon > 2)

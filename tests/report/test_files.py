@@ -9,6 +9,7 @@ import pytest
 import fdp_torch as fdp
 from fdp_torch.report import figures, wording
 from fdp_torch.report.metrics import FORMAT_VERSION
+from fdp_torch.runtime.rounding import round_down
 from tests.commands import files, report, train
 
 NOISE = np.random.default_rng(0).normal(size=(2, 200))
@@ -47,8 +48,8 @@ def test_an_audits_files_are_complete_and_the_same_each_time(tmp_path):
     assert found["versions"]["fdp-torch"] == fdp.__version__
     assert first["curve.png"].startswith(b"\x89PNG")
     assert "That is no proof of privacy." in page.text
-    assert f"ε = {result.epsilon_if_gaussian:.3f}" in page.text
-    assert f"ε ≥ {result.epsilon_if_gaussian:.3f}" not in page.text
+    assert f"ε = {round_down(result.epsilon_if_gaussian)}" in page.text
+    assert f"ε ≥ {round_down(result.epsilon_if_gaussian)}" not in page.text
     assert len(page.links) == 3
     for link in page.links:
         picture = base64.b64decode(link.removeprefix("data:image/svg+xml;base64,"))
@@ -125,7 +126,7 @@ def test_an_auditor_with_no_or_few_pairs(method, tmp_path, undrawn):
     auditor.update(1.0, 0.0)
     fdp.write_report(auditor.result(), tmp_path)
     assert "too few scores" in report(tmp_path)["summary"]
-    assert "no proof" in report(tmp_path)["summary"]
+    assert report(tmp_path)["verdict"] == "inconclusive"
 
 
 def test_confidence_never_rounds_to_certainty():

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import fdp_torch as fdp
+from fdp_torch.runtime.rounding import round_down
 from tests.report.test_audited import of_a_model, watched
 from tests.sequential.trials import shifted
 
@@ -57,7 +58,7 @@ def test_every_result_answers_the_same_questions(kind):
     assert result.audited_epsilon == metrics["audited_epsilon"] > 0
     assert result.epsilon_lower == metrics["epsilon_lower"]
     assert result.bounds[0].value == metrics["one_run_epsilon"]
-    figure = f"ε ≥ {result.audited_epsilon:.6f}"[:-4]
+    figure = f"ε ≥ {round_down(result.audited_epsilon)}"
     assert all(figure in form and result.audited.label in form for form in forms)
     assert str(result).count("≥") == 1
 

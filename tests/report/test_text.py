@@ -1,4 +1,5 @@
 import dataclasses
+import re
 
 import pytest
 
@@ -18,7 +19,7 @@ def test_a_bound_beyond_a_claim_that_stands_is_explained():
     found = text((3 * inside, outside), claim=fdp.GaussianDP(0.5), method=fdp.Apt())
     assert found.splitlines()[1].startswith("No violation found")
     (warning,) = (line for line in found.splitlines() if line.startswith("Warning"))
-    for part in ("allows only μ = 0.500 and ε = 1.993", "by inverting the betting", "APT tests"):
+    for part in ("lower bounds lie beyond it", "by inverting the betting", "APT tests"):
         assert part in warning
 
 
@@ -38,8 +39,8 @@ def test_a_report_that_agrees_with_itself_has_no_remark(mu):
 
 def test_an_accountants_claim_is_answered_in_its_own_terms():
     found = text(shifted(1, 2000), claim=fdp.AccountantClaim([(2, 1, 4)]))
-    assert "As DP-SGD, this run leaks at least like σ = 2." in found
-    assert "of the promised 4.4." in found
+    assert found.startswith("Promised: ε = 4.38 at")
+    assert re.search(r"Audited: ε ≥ [34]\.\d+ at δ = 1e-05, as DP-SGD", found)
     assert "For a curve of any shape, ε ≥" in found
 
 

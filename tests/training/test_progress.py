@@ -12,6 +12,7 @@ import pytest
 import fdp_torch as fdp
 from fdp_torch.errors import InputError
 from fdp_torch.outside.unfinished_run import scores_so_far
+from fdp_torch.runtime.rounding import round_up
 from fdp_torch.storage.run_scores import read_run_scores
 from fdp_torch.storage.run_state import read_run_state
 from fdp_torch.training import standing
@@ -88,11 +89,11 @@ def test_a_run_opens_with_its_plan_and_logs_plain_lines():
         "1,360 parameters",
         "σ = 1.5",
         "rate of 0.125",
-        f"ε = {exact(6):.3g}",
+        f"ε = {round_up(exact(6))}",
     ):
         assert fact in opening
     assert "cannot keep" not in printed
-    assert f"Step 6/6, 00:00 left: ε {exact(6):.3g} spent" in printed
+    assert f"Step 6/6, 00:00 left: ε {round_up(exact(6))} spent" in printed
     assert "\r" not in printed
     assert report("run")["details"]["device"] == "cpu"
 
@@ -104,7 +105,8 @@ def test_the_bound_and_a_findings_cause_reach_the_log_and_tensorboard(monkeypatc
     monkeypatch.setattr(standing, "_FIRST_BOUND_AT", 4)
     printed = train(line, status=3)
     assert printed.count("Violation at step 1: noise is 0.") == 1
-    assert "audited at step 4, VIOLATION at step 1 (noise_scale)" in printed
+    assert "VIOLATION at step 1 (noise_scale)" in printed
+    assert "as DP-SGD (95%) at step 4" in printed
     board = events.EventAccumulator("run/tensorboard").Reload()
     assert [event.step for event in board.Scalars("privacy/epsilon")] == [1, 2, 3, 4, 5, 6]
     bound = board.Scalars("audit/epsilon")[0]
@@ -126,7 +128,7 @@ def test_a_terminal_gets_a_bar_in_place_of_lines(monkeypatch):
         standing.Standing(step=1, epsilon=2, bound=bound, verdict="ok", findings=()), 3
     )
     progress.close()
-    assert "ε 2 spent, ε ≥ 0.5 audited at step 1, ok, loss 3.00" in terminal.getvalue()
+    assert "ε 2 spent, ok, loss 3.00, ε ≥ 0.5 as DP-SGD (95%) at step 1" in terminal.getvalue()
     assert "left" not in terminal.getvalue()
 
 
