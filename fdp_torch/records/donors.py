@@ -1,4 +1,8 @@
-"""Choosing ordinary records to take the places of most others."""
+"""Choosing ordinary records to take the places of most others.
+
+Columns come in, and for each record the row of the one that replaces it goes out. A twin run gets
+such data: every mean, extreme and frequency has changed, and yet no value is new.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -6,12 +10,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fdp_torch.records.column import Rows, SparseRows, as_table, entries
+from fdp_torch.records.column import Column, Rows, SparseRows, as_table, entries
 from fdp_torch.records.fields import Path, fields, numbers_of
 
-# A feature with no more values than this holds categories, and each keeps a few records.
-FEW = 64
+# A feature with no more values than this holds categories. A program may count on finding each.
+MOST_CATEGORIES = 64
+# So each keeps a few records: two stratified splits in a row then still find two of each.
 _KEPT_EACH = 4
+# The donors are the most ordinary quarter, which leaves out each feature's tails.
+_ONE_DONOR_IN = 4
+# These two bound the time and memory that it takes.
 _MOST_FEATURES = 512
 _RECORDS_READ = 1024
 
@@ -30,7 +38,7 @@ def _of_table(table: np.ndarray) -> Iterator[_Feature]:
     size = int(np.prod(shape))
     for place in range(0, size, size // _MOST_FEATURES + 1):
         values = table.T[np.unravel_index(place, shape)[::-1]]
-        yield _Feature(values, may_be_category=size <= FEW)
+        yield _Feature(values, may_be_category=size <= MOST_CATEGORIES)
 
 
 def _of_field(values: list[Any]) -> Iterator[_Feature]:
@@ -49,7 +57,7 @@ def _of_field(values: list[Any]) -> Iterator[_Feature]:
         yield from _of_table(np.stack(rows))
 
 
-def _features(column: Any) -> Iterator[_Feature]:
+def _features(column: Column) -> Iterator[_Feature]:
     """Of the fields that all records have in one shape."""
     if isinstance(column, SparseRows):
         yield _Feature(np.diff(column.matrix.indptr))
@@ -76,15 +84,18 @@ def _distances(values: np.ndarray) -> np.ndarray:
         )
 
 
-def donors(columns: Sequence[Any], records: int, seed: int) -> Rows:
+def donors(columns: Sequence[Column], records: int, seed: int) -> Rows:
     """For each record, the one that takes its place: the least extreme, and some of each category.
 
-    So every mean, extreme and frequency changes, and yet no value is one that the data lacks.
+    Args:
+        columns: each has an entry for every record.
+        records: their number.
+        seed: chooses among the ordinary ones.
     """
     random = np.random.default_rng(seed)
     oddness = random.random(records) * 1e-6
     categories = []
-    most_categories = min(FEW, records // 2)
+    most_categories = min(MOST_CATEGORIES, records // 2)
     for feature in (each for column in columns for each in _features(column)):
         if not feature.is_code:
             oddness = np.maximum(oddness, _distances(feature.values))
@@ -92,10 +103,10 @@ def donors(columns: Sequence[Any], records: int, seed: int) -> Rows:
         if feature.may_be_category and len(np.unique(some)) <= most_categories:
             categories.append(feature.values)
     order = np.argsort(oddness * (1 + 1e-3 * random.random(records)))
-    chosen = random.choice(order[: max(1, records // 4)], records)
+    chosen = random.choice(order[: max(1, records // _ONE_DONOR_IN)], records)
     for values in categories:
         codes = np.unique(values, return_inverse=True)[1][order]
-        count = min(codes.max() + 1, FEW)
+        count = min(codes.max() + 1, MOST_CATEGORIES)
         # At most half of the records, or too few would be replaced.
         each = min(_KEPT_EACH, max(1, records // (2 * count)))
         for code in range(count):

@@ -1,4 +1,7 @@
-"""What a column holds: the range of its numbers, which of them are categories, and its extremes."""
+"""What a column holds: the range of its numbers, which of them are categories, and its extremes.
+
+A column comes in. Its `Summary` tells those who make up records what they may put into it.
+"""
 
 import datetime
 import functools
@@ -10,11 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fdp_torch.records.column import as_table, entries, entry
-from fdp_torch.records.donors import FEW
+from fdp_torch.records.column import Column, as_table, entries, entry
+from fdp_torch.records.donors import MOST_CATEGORIES
 from fdp_torch.records.fields import Path, fields, numbers_in
 from fdp_torch.records.ranges import Ranges
 
+# These two bound the time and memory that it takes.
 _RECORDS_READ = 1024
 _MOST_FEATURES = 512
 # Without one of two labels, little can be fitted.
@@ -42,7 +46,7 @@ def is_date(value: object) -> bool:
 def _latest(dates: Counter[Any]) -> Extreme | None:
     # Dates of several types, or with and without a time zone, have no order.
     kinds = {(type(date), getattr(date, "tzinfo", None) is None) for date in dates}
-    if len(kinds) > 1 or len(dates) <= max(1, min(FEW, dates.total() // 2)):
+    if len(kinds) > 1 or len(dates) <= max(1, min(MOST_CATEGORIES, dates.total() // 2)):
         return None
     *_, lesser, latest = sorted(dates)
     return Extreme(latest, frozenset([latest]), lesser)
@@ -50,7 +54,7 @@ def _latest(dates: Counter[Any]) -> Extreme | None:
 
 def _rarest(texts: Counter[str]) -> Extreme | None:
     def words(text: str) -> list[str]:
-        return [text] if len(texts) <= FEW else re.findall(r"\w+", text.lower())
+        return [text] if len(texts) <= MOST_CATEGORIES else re.findall(r"\w+", text.lower())
 
     counts: Counter[str] = Counter()
     for text, count in texts.items():
@@ -65,7 +69,9 @@ def _rarest(texts: Counter[str]) -> Extreme | None:
 
 def _has_many_values(values: np.ndarray) -> NDArray[np.bool_]:
     ranked = np.sort(values, axis=0)
-    return np.asarray((ranked[1:] > ranked[:-1]).sum(axis=0) >= min(FEW, len(ranked) // 2))
+    return np.asarray(
+        (ranked[1:] > ranked[:-1]).sum(axis=0) >= min(MOST_CATEGORIES, len(ranked) // 2)
+    )
 
 
 class Summary:
@@ -75,7 +81,7 @@ class Summary:
         sizes: how many values each record holds in it; a single 0 if the column is one array.
     """
 
-    def __init__(self, column: Any) -> None:
+    def __init__(self, column: Column) -> None:
         self._column = column
         self.ranges = Ranges()
         self._table = as_table(column)

@@ -1,51 +1,46 @@
-"""``fdp.audit_pipeline``."""
+"""``fdp.audit_pipeline``: the audit of a function that goes from raw data to what is released.
+
+The function and its data come in. It gets the further runs that ``fdp-watch`` gives a script, and
+then one real call in this process under a passive monitor. One report on all of them goes out.
+"""
 
 import secrets
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from fdp_torch.claims.promise import Promise
 from fdp_torch.errors import InputError, require_count, require_number
 from fdp_torch.instrument.patches import Patches
+from fdp_torch.records.column import Column
 from fdp_torch.records.vocabulary import Vocabulary
 from fdp_torch.results.gaps import Code, Gap
 from fdp_torch.results.run_report import RunReport
 from fdp_torch.runtime.seeding import forked_generators
 from fdp_torch.watch import scratch
-from fdp_torch.watch.function import Function
+from fdp_torch.watch.function import FunctionRuns
+from fdp_torch.watch.function_call import Call, Fit
 from fdp_torch.watch.further_runs import Further, make_further_runs
 from fdp_torch.watch.launcher import Launcher
 from fdp_torch.watch.real_run import RealRun, Watched
 from fdp_torch.watch.tasks import Host
 from fdp_torch.watch.twins.changes import can_be_changed, copied
-from fdp_torch.watch.twins.columns import columns_of
+from fdp_torch.watch.twins.columns import Data, columns_of
 from fdp_torch.watch.twins.run import TwinRun
 from fdp_torch.watch.verdict import combined
 
+# The ordinary quarter of the records takes the places of the others, and must hold two.
 _LEAST_RECORDS = 8
 _ALL_ALIKE = Gap.failed(
     "all records are alike, so no other data can be made of them", Code.NO_EFFECT
 )
 
 
-def _never_stop() -> NoReturn:
-    raise AssertionError("the real call of a function has no limit on its steps")
-
-
-def _real_run(fit: Callable[[Any], Any], data: Any, task: RealRun) -> tuple[Watched, bool]:
-    """Also whether ``fit`` returned anything. What it raises is the user's own, and passes."""
-    with Patches() as patches:
-        session = task.start(Host(patches=patches, stop=_never_stop))
-        returned = fit(copied(data))
-    return session.result(), returned is not None
-
-
 def audit_pipeline(
-    fit: Callable[[Any], Any],
-    data: Any,
+    fit: Fit,
+    data: Data,
     *,
-    claim: Any = None,
+    claim: object = None,
     declared: Sequence[str] = (),
     significance: float = 0.05,
     delta: float = 1e-5,
@@ -79,32 +74,50 @@ def audit_pipeline(
         raise InputError('declared must be a list of names, such as ["result.histogram"]')
     require_number("timeout", timeout, strict=True)
     seed = secrets.randbits(32) if seed is None else require_count("seed", seed, 0)
-    task = RealRun(
+    real = RealRun(
         claim=None if claim is None else Promise(claim),
         significance=require_number("significance", significance, 0, 1, strict=True),
         delta=require_number("delta", delta, 0, 1),
         seed=seed,
     )
-    with forked_generators():
-        columns = columns_of(data)
-        # Refuses a column that cannot be copied, before any run.
-        copied(data)
-    if not columns or min(map(len, columns)) < _LEAST_RECORDS:
-        raise InputError(f"data must hold {_LEAST_RECORDS} records or more in each of its parts")
-    is_changeable = can_be_changed(columns)
+    columns = _checked_columns(data)
     first = TwinRun(seed=seed, is_function=True, vocabulary=Vocabulary.of(fit, columns))
 
     def further_runs() -> Further:
-        if not is_changeable:
+        if not can_be_changed(columns):
             return Further.not_made(_ALL_ALIKE)
         with scratch.run_folder() as folder:
-            function = Function(fit, data, Launcher(folder, timeout, "timeout="))
-            return make_further_runs(function.further_run, first, significance, declared)
+            runs = FunctionRuns(Call(fit, data), Launcher(folder, timeout, "timeout="))
+            return make_further_runs(runs.further_run, first, significance, declared)
 
+    # First, so that they find the process and its files as the real call will.
     further = further_runs()
-    watched, has_returned = _real_run(fit, data, replace(task, fixed_seeds=further.seeds))
+    watched, has_returned = _real_call(fit, data, replace(real, fixed_seeds=further.seeds))
     if further.made_no_step:
         # The real call may have downloaded or prepared what they lacked.
         further = further_runs()
     failure = None if has_returned else "fit returned nothing, so there is nothing to compare"
     return combined([watched], further, significance, seed, failure=failure, needs_training=False)
+
+
+def _checked_columns(data: Data) -> list[Column]:
+    """Refuse data that is too small or cannot be copied, before any run is made."""
+    # To read a data set may draw random numbers.
+    with forked_generators():
+        columns = columns_of(data)
+        copied(data)
+    if not columns or min(map(len, columns)) < _LEAST_RECORDS:
+        raise InputError(f"data must hold {_LEAST_RECORDS} records or more in each of its parts")
+    return columns
+
+
+def _real_call(fit: Fit, data: Data, task: RealRun) -> tuple[Watched, bool]:
+    """What was seen, and whether ``fit`` returned anything. What it raises reaches the caller."""
+    with Patches() as patches:
+        session = task.start(Host(patches=patches, stop=_never_stop))
+        returned = fit(copied(data))
+    return session.result(), returned is not None
+
+
+def _never_stop() -> NoReturn:
+    raise AssertionError("the real call of a function has no limit on its steps")

@@ -5,9 +5,9 @@ release noise alone, changes the data as asked, and takes a snapshot after every
 optimizer. It gives back a `Trace`.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import torch
 from torch.optim import Optimizer
@@ -181,11 +181,12 @@ class TwinSession:
             self._recorder.start(loader)
         if loader is None:
             return
-        self._data.note_private(loader.dataset)
+        dataset = cast(Sized, loader.dataset)
+        self._data.note_private(dataset)
         if self._run.fetches_other_records:
-            self._data.fetch_others_of(loader.dataset)
+            self._data.fetch_others_of(dataset)
         if self._run.is_function:
-            self._data.note_records(loader.dataset, optimizer.params[0].device)
+            self._data.note_records(dataset, optimizer.params[0].device)
 
     def _before_update(self, optimizer: Optimizer) -> None:
         if step := self._steps.around(optimizer):
