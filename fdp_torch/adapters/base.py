@@ -1,16 +1,11 @@
 """What the monitors share: their options' defaults, and what they show of their audit."""
 
-import dataclasses
 import itertools
-from typing import Any
 
 import numpy as np
-from torch import distributed
 
-from fdp_torch.adapters.peers import shared_store
+from fdp_torch.adapters.peers import is_in_process_group, shared_store
 from fdp_torch.canaries.placement import Canaries
-from fdp_torch.claims.promise import Promise
-from fdp_torch.monitor.options import Options
 from fdp_torch.monitor.run_audit import RunAudit
 from fdp_torch.results.findings import Finding
 
@@ -21,22 +16,19 @@ def shared_seed() -> int:
     """A fresh seed. In a process group, all take that of the first to ask."""
     # Twin runs hold NumPy's entropy still, so a watched script's own monitor is alike in both.
     seed = int(np.random.SeedSequence().generate_state(1)[0])
-    if not (distributed.is_available() and distributed.is_initialized()):
+    if not is_in_process_group():
         return seed
-    return int(shared_store("seeds").compare_set(str(next(_seeds_drawn)), "", str(seed)))
+    key = str(next(_seeds_drawn))
+    return int(shared_store("seeds").compare_set(key, "", str(seed)))
 
 
-def options_among(arguments: dict[str, Any]) -> Options:
-    """Pick the options out of a call's arguments, with a new audit's defaults."""
-    names = {option.name for option in dataclasses.fields(Options)}
-    given = {name: value for name, value in arguments.items() if name in names}
-    given["claim"] = Promise(given["claim"])
-    given["unnamed"] = tuple(name for name in ("seed", "passive") if given[name] is None)
-    if given["seed"] is None:
-        given["seed"] = shared_seed()
-    if given["passive"] is None:
-        given["passive"] = True
-    return Options(**given)
+def seed_or_fresh(seed: int | None) -> int:
+    return shared_seed() if seed is None else seed
+
+
+def left_to_us(**options: object) -> tuple[str, ...]:
+    """The names of those that are None. A resumed audit takes them from its saved state."""
+    return tuple(name for name, value in options.items() if value is None)
 
 
 class WatchedRun:

@@ -11,61 +11,66 @@ import torch
 from torch import Tensor
 
 from fdp_torch.errors import CannotTestError
-from fdp_torch.instrument.tensors import local_part
+from fdp_torch.instrument.tensors import local_part, local_range
 from fdp_torch.monitor.coordinates import Coordinates
 from fdp_torch.monitor.wealth import Array
 from fdp_torch.runtime.accelerator import upload
 
 
 class ControlEntries:
-    """The first and the last sampled entry of each tensor, for each row of a reader's ``buffer``.
+    """The first and the last sampled entry of each tensor, for each of a reader's rows.
 
     Args:
-        held: for each tensor, the range of its flat indices that this process holds.
+        like: tensors with the shapes, shards and device of those that will be read.
+        dtype: that of the rows.
     """
 
     def __init__(
-        self, coordinates: Coordinates, held: Sequence[tuple[int, int]], buffer: Tensor
+        self, coordinates: Coordinates, like: Sequence[Tensor], dtype: torch.dtype
     ) -> None:
         self._coordinates = coordinates
-        self._held = held
-        self._buffer = buffer
-        # For each row that was filled: places in the flat buffer, and what belongs there.
-        self._rows: dict[int, tuple[list[int], Tensor]] = {}
+        self._held = [local_range(tensor) for tensor in like]
+        self._dtype = dtype
+        self._device = like[0].device
+        # For each row that was filled: places in the joined rows, and what belongs there.
+        self._expected: dict[int, tuple[list[int], Tensor]] = {}
         self._pairs: Tensor | None = None
 
     def note(self, slot: int, tensors: Sequence[Tensor | None], step: int) -> None:
         """Take the entries of the ``tensors`` that are being sampled into this row."""
-        places: list[int] = []
-        values: list[Tensor] = []
+        places = []
+        values = []
         coordinates = self._coordinates
-        row_start = slot * self._buffer.shape[1]
+        row_start = slot * int(coordinates.edges[-1])
         layout = zip(
             tensors, coordinates.parts, coordinates.entries(step), self._held, strict=False
         )
-        for tensor, part, entries, (start, stop) in layout:
+        for tensor, part, entries, held in layout:
             if tensor is None or tensor.is_sparse or part.start == part.stop:
                 continue
-            local = local_part(tensor)
             for offset in 0, part.stop - part.start - 1:
                 index = offset if entries is None else int(entries[offset])
-                if start <= index < stop:
+                if index in held:
                     places.append(row_start + part.start + offset)
-                    # Whole numbers give a view, and start no kernel.
-                    position = tuple(map(int, np.unravel_index(index - start, local.shape or 1)))
-                    values.append(torch.atleast_1d(local)[position].to(self._buffer))
-        self._rows.pop(slot, None)
+                    values.append(_entry(local_part(tensor), index - held.start))
+        self._expected.pop(slot, None)
         if values:
-            self._rows[slot] = places, torch.stack(values)
+            self._expected[slot] = places, torch.stack(values).to(self._device, self._dtype)
 
-    def close(self) -> Tensor:
-        """What belongs in the buffer, followed by what stands there. It stays on the device."""
+    def close(self, rows: Tensor) -> Tensor:
+        """What belongs in the ``rows``, followed by what stood there at the first call."""
         if self._pairs is None:
-            places = [place for own, _ in self._rows.values() for place in own]
-            index = upload(torch.from_numpy(np.array(places, dtype=np.int64)), self._buffer.device)
-            expected = [values for _, values in self._rows.values()]
-            self._pairs = torch.cat([*expected, self._buffer.view(-1)[index]])
+            places = [place for own, _ in self._expected.values() for place in own]
+            index = upload(torch.from_numpy(np.array(places, dtype=np.int64)), self._device)
+            expected = [values for _, values in self._expected.values()]
+            self._pairs = torch.cat([*expected, rows.view(-1)[index]])
         return self._pairs
+
+
+def _entry(tensor: Tensor, flat_index: int) -> Tensor:
+    """Whole numbers as indices give a view, and start no kernel."""
+    position = np.unravel_index(flat_index, tensor.shape)
+    return tensor[tuple(map(int, position))]
 
 
 def require_agreement(pairs: Array) -> None:

@@ -1,8 +1,7 @@
-"""Standing between an object and one of its methods, without changing what the method does."""
+"""Standing between one object and one of its methods, without changing what the method does."""
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import torch
 
@@ -11,40 +10,51 @@ Call = functools.partial
 
 
 class Interposer:
-    """Has ``target.name(...)`` run as ``around(call)``, where ``call()`` is the original call."""
+    """Has ``target.name(...)`` run as ``around(call)``, where ``call()`` is the original call.
 
-    def __init__(self, target: Any, name: str, around: Callable[[Call], Any]) -> None:
-        self._target, self._name, self._around = target, name, around
-        self._passing = False
-        self._wrapper: Callable[..., Any] | None = None
+    Only this object is changed, and not its class. `remove` puts it back as it was.
+    """
+
+    def __init__(self, target: object, name: str, around: Callable[[Call], object]) -> None:
+        self._target = target
+        self._name = name
+        self._around = around
+        # While this is set, a wrapper of ours passes the call straight on.
+        self._is_bypassed = False
+        self._wrapper: Callable[..., object] | None = None
+        # What the user had set on the object itself, in the place of the class's method.
+        self._replaced: Callable[..., object] | None = None
         self.install()
 
     def install(self) -> None:
         """Wrap the method; again, if the user has replaced it since."""
-        own = vars(self._target).get(self._name)
-        if own is not None and own is self._wrapper:
+        replaced = vars(self._target).get(self._name)
+        if replaced is not None and replaced is self._wrapper:
             return
 
         # A compiled step must call the monitor, not trace it.
         @torch.compiler.disable
-        def wrapper(*args: Any, **kwargs: Any) -> Any:
+        def wrapper(*args: object, **kwargs: object) -> object:
             # Looked up late, so that a patch to the class still takes effect.
-            method = own or getattr(type(self._target), self._name).__get__(self._target)
-            # A user's replacement may call an earlier wrapper of ours.
-            if self._passing:
+            method = replaced or getattr(type(self._target), self._name).__get__(self._target)
+            if self._is_bypassed:
                 return method(*args, **kwargs)
-            self._passing = True
+            # A user's replacement may call an earlier wrapper of ours.
+            self._is_bypassed = True
             try:
                 return self._around(Call(method, *args, **kwargs))
             finally:
-                self._passing = False
+                self._is_bypassed = False
 
-        self._own, self._wrapper = own, wrapper
+        self._replaced = replaced
+        self._wrapper = wrapper
         setattr(self._target, self._name, wrapper)
 
     def remove(self) -> None:
-        self._passing = True
-        if vars(self._target).get(self._name) is self._wrapper:
-            delattr(self._target, self._name)
-            if self._own is not None:
-                setattr(self._target, self._name, self._own)
+        """A wrapper that the user's own replacement still calls stays, but does nothing more."""
+        self._is_bypassed = True
+        if vars(self._target).get(self._name) is not self._wrapper:
+            return
+        delattr(self._target, self._name)
+        if self._replaced is not None:
+            setattr(self._target, self._name, self._replaced)

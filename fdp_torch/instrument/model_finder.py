@@ -1,131 +1,36 @@
-"""The torch model behind an optimizer: finding it, and running its forward pass again."""
+"""Finding the torch model behind an optimizer, and recording one of its forward passes.
+
+An optimizer knows only its parameters. So a hook on all modules waits for the first one that runs
+any of them. A hook on that model then takes the inputs and outputs of one pass that trains.
+"""
 
 import contextlib
 import weakref
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
-from torch.utils._pytree import tree_leaves, tree_map_only
 
-from fdp_torch.instrument.model_state import ModelState, outside_state, plain_name
-from fdp_torch.instrument.probing.local_model import run_alone
-from fdp_torch.instrument.probing.sandbox import in_sandbox, sandbox
-from fdp_torch.instrument.tensors import as_array
-from fdp_torch.monitor.abilities import State
-from fdp_torch.monitor.wealth import Array
-from fdp_torch.runtime.accelerator import upload
+from fdp_torch.instrument.model_state import ModelState, plain_name
+from fdp_torch.instrument.probing.sandbox import in_sandbox
+from fdp_torch.instrument.recorded_pass import RecordedPass
+from fdp_torch.instrument.tensors import is_sharded
 
-_KEPT_ROWS = 5
 # A hook on all modules slows every pass down, so it stays for a few updates at most.
 _UPDATES_LISTENED = 5
-
-
-def _tensors(tree: Any) -> list[Tensor]:
-    return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)]
-
-
-def _axis_of(shape: torch.Size, rows: int | None, likely: int) -> int | None:
-    """Which of the first two axes holds the records."""
-    return next((a for a in (likely, 1 - likely) if a < len(shape) and shape[a] == rows), None)
-
-
-def _leading(inputs: Sequence[Tensor]) -> Tensor:
-    """The input whose rows are varied: the first, unless it may be the offsets of a longer one."""
-    flat = [tensor for tensor in inputs if tensor.ndim == 1 and not tensor.is_floating_point()]
-    return max(flat, key=len) if flat and flat[0] is inputs[0] else inputs[0]
-
-
-@dataclass(frozen=True)
-class _Rows:
-    """The first records of an input that holds them along ``axis``."""
-
-    values: Tensor
-    axis: int
-
-
-class RecordedPass:
-    """The inputs and the mode of one forward pass that trained.
-
-    Attributes:
-        rows: how many records are kept; 0 until `cut` has found them.
-    """
-
-    def __init__(
-        self, model: nn.Module, inputs: Any, outputs: Any, start: ModelState | None
-    ) -> None:
-        self._model, self._start = model, start
-        self._inputs = tree_map_only(Tensor, Tensor.detach, inputs)
-        self._output_shapes = [tensor.shape for tensor in _tensors(outputs)]
-        self._modes = {part: part.training for part in model.modules()}
-        self._device = next(model.parameters()).device
-        kind = self._device.type
-        self._autocast = kind, torch.get_autocast_dtype(kind), torch.is_autocast_enabled(kind)
-        self.rows = self._axis = self._batch_size = 0
-
-    def cut(self, rows: int | None, *, batch_first: bool) -> None:
-        """Keep a few records of the batch, which became ``rows`` gradients."""
-        inputs = [tensor for tensor in _tensors(self._inputs) if tensor.ndim]
-        if not inputs:
-            return
-        shape = _leading(inputs).shape
-        self._axis = _axis_of(shape, rows, int(not batch_first)) or 0
-        self._batch_size = shape[self._axis]
-        self.rows = min(self._batch_size, _KEPT_ROWS)
-        self._output_axes = [_axis_of(s, self._batch_size, self._axis) for s in self._output_shapes]
-        self._inputs = tree_map_only(Tensor, self._cut_one, self._inputs)
-
-    def _cut_one(self, tensor: Tensor) -> Tensor | _Rows:
-        axis = self._axis if tensor.ndim > self._axis else 0
-        if not tensor.ndim or tensor.shape[axis] != self._batch_size:
-            return tensor
-        return _Rows(tensor.narrow(axis, 0, self.rows).clone(), axis)
-
-    def _select(self, rows: Sequence[int]) -> Any:
-        """The inputs, filled with copies of these rows.
-
-        Each keeps its shape and its order, since one input may hold positions in another, as the
-        offsets of an ``EmbeddingBag`` or a graph's edges do.
-        """
-        index = torch.from_numpy(np.sort(np.resize(rows, self._batch_size)))
-
-        def select(kept: _Rows) -> Tensor:
-            return kept.values.index_select(kept.axis, upload(index, kept.values.device))
-
-        return tree_map_only(_Rows, select, self._inputs)
-
-    def outside_state(self) -> tuple[State, set[str]]:
-        return outside_state(self._model)
-
-    def replay(self, rows: Sequence[int]) -> tuple[list[Array], State] | None:
-        if max(rows) >= self.rows:
-            return None
-        (args, kwargs), model = self._select(rows), self._model
-        start = self._start or ModelState(model)
-        with sandbox([model], device=self._device) as box:
-            if self._start is not None:
-                box.go_back_to(self._start.rollback)
-            run_alone(box, model)
-            for part, training in self._modes.items():
-                part.training = training
-            with torch.no_grad(), torch.autocast(*self._autocast):
-                # Opacus's wrapper may expect a backward pass.
-                outputs = getattr(model, "_module", model)(*args, **kwargs)
-            pairs = zip(_tensors(outputs), self._output_axes, strict=False)
-            firsts = [x.movedim(axis, 0)[:1] for x, axis in pairs if axis is not None]
-            return [as_array(first) for first in firsts[:4]], start.changes(box)
+# A pass can be replayed on other rows if it has two. With three, no better one is waited for.
+_LEAST_ROWS = 2
+_ENOUGH_ROWS = 3
 
 
 class ModelFinder:
-    """An optimizer does not know its model, so take the first module that runs its parameters.
+    """Call `listen`, and then `note_update` after each update.
 
     A hook stays on the model for one pass only, since it would be pickled with it.
 
     Attributes:
+        model: the first module that was seen to run the ``parameters``.
         recorded: a recent pass on two records or more.
     """
 
@@ -134,7 +39,8 @@ class ModelFinder:
         self.recorded: RecordedPass | None = None
         self._wanted = set(map(id, parameters))
         self._modules: list[nn.Module] = []
-        self._heard: RecordedPass | None = None
+        self._pass_of_this_step: RecordedPass | None = None
+        # The model before its first pass, kept only if that pass changes it.
         self._start: ModelState | None = None
         self._updates_left = 0
         self._hooks = contextlib.ExitStack()
@@ -146,62 +52,78 @@ class ModelFinder:
         self._hook_all_modules()
 
     def stop(self) -> None:
+        """Remove any hook."""
         self._updates_left = 0
         self._hooks.close()
+
+    def note_update(self, rows: int | None, *, batch_first: bool) -> None:
+        """Take the pass of this step, whose first batch became so many ``rows`` of gradients."""
+        if not self._updates_left:
+            return
+        self._updates_left -= 1
+        latest = self._pass_of_this_step
+        self._pass_of_this_step = None
+        kept_rows = 0
+        if latest is not None:
+            latest.keep_first_rows(rows, batch_first=batch_first)
+            kept_rows = latest.rows
+        if kept_rows >= _LEAST_ROWS:
+            self.recorded = latest
+        if self._updates_left and kept_rows < _ENOUGH_ROWS:
+            self._hook_all_modules()
+        else:
+            self._start = None
+            self.stop()
+
+    def modes(self) -> tuple[bool, ...]:
+        """Which of the model's modules are in training mode."""
+        return tuple([module.training for module in self._modules])
+
+    def names(self) -> dict[Tensor, str]:
+        """The name of each of the model's parameters."""
+        if self.model is None:
+            return {}
+        return {parameter: plain_name(name) for name, parameter in self.model.named_parameters()}
 
     def _hook_all_modules(self) -> None:
         self._hooks.close()
         hook = self._as_hook(ModelFinder._before_pass)
         self._hooks.callback(register_module_forward_pre_hook(hook).remove)
 
-    def _as_hook(self, method: Callable[..., None]) -> Any:
-        finder = weakref.ref(self)
+    def _as_hook(self, method: Callable[..., None]) -> Callable[..., None]:
+        """A hook that does not keep this finder alive."""
+        reference = weakref.ref(self)
 
         @torch.compiler.disable
-        def hook(*arguments: Any) -> None:
-            # The training must not pay for a model that cannot be recorded.
-            with contextlib.suppress(Exception):
-                if (found := finder()) is not None and not in_sandbox():
-                    method(found, *arguments)
+        def hook(*arguments: object) -> None:
+            finder = reference()
+            if finder is not None and not in_sandbox():
+                # The training must not pay for a model that cannot be recorded.
+                with contextlib.suppress(Exception):
+                    method(finder, *arguments)
 
         return hook
 
-    def _before_pass(self, module: nn.Module, _inputs: Any) -> None:
+    def _before_pass(self, module: nn.Module, _inputs: object) -> None:
         if self.model is None and not self._wanted.isdisjoint(map(id, module.parameters())):
-            self.model, self._modules = module, list(module.modules())
+            self.model = module
+            self._modules = list(module.modules())
             # A layer may set itself from the first batch alone.
-            if not any(hasattr(parameter, "to_local") for parameter in module.parameters()):
+            if not any(map(is_sharded, module.parameters())):
                 self._start = ModelState(module, restorable=True)
         if module is self.model and torch.is_grad_enabled():
             self._hooks.close()
             hook = self._as_hook(ModelFinder._after_pass)
             self._hooks.callback(module.register_forward_hook(hook, with_kwargs=True).remove)
 
-    def _after_pass(self, module: nn.Module, args: Any, kwargs: Any, outputs: Any) -> None:
+    def _after_pass(
+        self,
+        module: nn.Module,
+        args: tuple[object, ...],
+        kwargs: dict[str, object],
+        outputs: object,
+    ) -> None:
         self._hooks.close()
         if self._start is not None and not self._start.changes():
             self._start = None
-        self._heard = RecordedPass(module, (args, kwargs), outputs, self._start)
-
-    def note_update(self, rows: int | None, *, batch_first: bool) -> None:
-        """Take the pass that was heard in this step, whose first batch became ``rows`` rows."""
-        if not self._updates_left:
-            return
-        heard, self._heard = self._heard, None
-        self._updates_left -= 1
-        if heard is not None:
-            heard.cut(rows, batch_first=batch_first)
-            self.recorded = heard if heard.rows > 1 else self.recorded
-        if not self._updates_left or (heard is not None and heard.rows > 2):
-            self._start = None
-            self.stop()
-        else:
-            self._hook_all_modules()
-
-    def modes(self) -> tuple[bool, ...]:
-        """Which of the model's modules are in training mode."""
-        return tuple(module.training for module in self._modules)
-
-    def names(self) -> dict[Tensor, str]:
-        named = self.model.named_parameters() if self.model is not None else ()
-        return {parameter: plain_name(name) for name, parameter in named}
+        self._pass_of_this_step = RecordedPass(module, (args, kwargs), outputs, self._start)

@@ -1,4 +1,4 @@
-"""What a checkpoint of a model would hold, and what of it has changed."""
+"""What a checkpoint of a model would hold, and what of it has changed since some moment."""
 
 import re
 
@@ -8,12 +8,14 @@ from torch import Tensor, nn
 
 from fdp_torch.instrument.probing.rollback import Rollback
 from fdp_torch.instrument.probing.sandbox import Sandbox
-from fdp_torch.instrument.tensors import as_array
+from fdp_torch.instrument.tensors import as_array, is_sharded
 from fdp_torch.monitor.abilities import State
+from fdp_torch.runtime.internals.torch_ import own_saved_tensors
 
 # Tensors are copied up to this many entries in all, the smallest first.
 _MOST_COPIED = 2**22
-_WATCHED_ENTRIES = 4096
+# Of a larger tensor, about this many entries are sampled.
+_SAMPLED_ENTRIES = 4096
 
 
 def plain_name(name: str) -> str:
@@ -25,63 +27,75 @@ def saved_tensors(model: nn.Module) -> dict[str, Tensor]:
     """Not from ``state_dict()``, whose hooks may wait for other processes. Shards are left out."""
     found = {}
     for prefix, module in model.named_modules():
-        for name, tensor in (module._parameters | module._buffers).items():
-            is_whole = tensor is not None and not hasattr(tensor, "to_local")
-            if is_whole and name not in module._non_persistent_buffers_set:
+        for name, tensor in own_saved_tensors(module).items():
+            if not is_sharded(tensor):
                 found[plain_name(f"{prefix}.{name}".lstrip("."))] = tensor
     return found
 
 
 def saved_buffers(model: nn.Module) -> list[str]:
     """The names of what a checkpoint would hold beside the parameters."""
-    return [k for k, v in saved_tensors(model).items() if not isinstance(v, nn.Parameter)]
+    tensors = saved_tensors(model)
+    return [name for name, tensor in tensors.items() if not isinstance(tensor, nn.Parameter)]
 
 
 def outside_state(model: nn.Module) -> tuple[State, set[str]]:
-    """A sample of each saved value that no DP optimizer trains, and which have gradients."""
+    """A sample of each saved tensor that no DP optimizer trains, and which have gradients."""
     # A parameter with a clipped sum belongs to a DP optimizer, if not to this one.
     found = {k: v for k, v in saved_tensors(model).items() if not hasattr(v, "summed_grad")}
-    parts = [v.detach().flatten()[:: v.numel() // _WATCHED_ENTRIES + 1] for v in found.values()]
-    if not parts:
+    if not found:
         return {}, set()
-    joined = as_array(torch.cat([part.float().to(parts[0].device) for part in parts]))
-    values = np.split(joined, np.cumsum([len(part) for part in parts])[:-1])
-    trained = {name for name, v in found.items() if v.is_leaf and v.grad is not None}
-    return dict(zip(found, values, strict=True)), trained
+    samples = [_sample(tensor) for tensor in found.values()]
+    # One read for all of them.
+    joined = as_array(torch.cat([sample.to(samples[0].device) for sample in samples]))
+    ends = np.cumsum([len(sample) for sample in samples])
+    state = dict(zip(found, np.split(joined, ends[:-1]), strict=True))
+    with_gradient = {name for name, v in found.items() if v.is_leaf and v.grad is not None}
+    return state, with_gradient
 
 
-def _is_alike(first: Tensor, second: Tensor) -> bool:
-    return (first.shape, first.device) == (second.shape, second.device)
+def _sample(tensor: Tensor) -> Tensor:
+    stride = tensor.numel() // _SAMPLED_ENTRIES + 1
+    return tensor.detach().flatten()[::stride].float()
 
 
 class ModelState:
-    """A model's saved values as they are now.
+    """A model's saved tensors as they are now.
 
     Attributes:
         rollback: with ``restorable``, it brings the whole model back to this moment.
     """
 
     def __init__(self, model: nn.Module, *, restorable: bool = False) -> None:
-        self._model, self._tensors = model, saved_tensors(model)
+        self._model = model
+        self._tensors = saved_tensors(model)
         self.rollback = Rollback([model] if restorable else [])
-        self._copies, room = {}, _MOST_COPIED
+        self._copies: dict[str, Tensor] = {}
+        room = _MOST_COPIED
         for name, tensor in sorted(self._tensors.items(), key=lambda item: item[1].numel()):
-            if (room := room - tensor.numel()) >= 0:
+            room -= tensor.numel()
+            if room >= 0:
                 self._copies[name] = self.rollback.keep_values(tensor)
 
     def changes(self, box: Sandbox | None = None) -> State:
-        """The values that are no longer as they were. Only a sandbox can tell for large ones."""
+        """The tensors that are no longer as they were. Only a sandbox can tell for large ones."""
         now = {k: v for k, v in saved_tensors(self._model).items() if k in self._tensors}
-        alike = [k for k, copy in self._copies.items() if k in now and _is_alike(now[k], copy)]
-        flags = [(now[name] != self._copies[name]).any() for name in alike]
+        unchanged = self._equal_to_their_copies(now)
+        for name in now.keys() - self._copies.keys():
+            is_written = box is not None and box.has_written_to(now[name])
+            if now[name] is self._tensors[name] and not is_written:
+                unchanged.add(name)
+        return {name: as_array(tensor) for name, tensor in now.items() if name not in unchanged}
+
+    def _equal_to_their_copies(self, now: dict[str, Tensor]) -> set[str]:
+        differs = {
+            name: (now[name] != copy).any()
+            for name, copy in self._copies.items()
+            if name in now and now[name].shape == copy.shape and now[name].device == copy.device
+        }
+        if not differs:
+            return set()
         # One read for all of them.
-        read = torch.stack([flag.to(flags[0].device) for flag in flags]).tolist() if flags else []
-        differs = dict(zip(alike, read, strict=True))
-
-        def has_changed(name: str, value: Tensor) -> bool:
-            if name in self._copies:
-                return differs.get(name, True)
-            is_replaced = value is not self._tensors[name]
-            return is_replaced or (box is not None and box.has_written_to(value))
-
-        return {name: as_array(value) for name, value in now.items() if has_changed(name, value)}
+        device = next(iter(differs.values())).device
+        flags = torch.stack([flag.to(device) for flag in differs.values()]).tolist()
+        return {name for name, flag in zip(differs, flags, strict=True) if not flag}

@@ -1,14 +1,14 @@
-"""Hearing which records a sampler draws."""
+"""Recording which records a loader's batch sampler draws, without changing what it draws."""
 
 import copy
 import itertools
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
+from torch import Tensor
 
 from fdp_torch.errors import InputError
 from fdp_torch.instrument.probing.sandbox import in_sandbox
@@ -20,7 +20,13 @@ _MOST_KEPT = 4096
 
 @dataclass(frozen=True)
 class Draw:
-    """A batch of ``indices``, from the ``epoch``-th pass over the sampler, that fills ``rows``."""
+    """One batch of a sampler.
+
+    Attributes:
+        indices: the records in it.
+        epoch: the number of the pass over the sampler, from 0.
+        rows: the rows that the loader makes of it. An empty batch may be padded to one.
+    """
 
     indices: Indices
     epoch: int
@@ -28,99 +34,119 @@ class Draw:
 
 
 class SamplerTap:
-    """Sees each batch that a sampler yields, whichever loader or worker it is for.
+    """Records each batch that a sampler yields, whichever loader or worker it is for.
 
     A loader's sampler cannot be replaced, and Python looks ``__iter__`` up on the class. So the
     sampler is given a subclass of its own class, which copies and pickles as the original.
+
+    Args:
+        rows_when_empty: the rows with which the loader pads an empty batch.
     """
 
-    def __init__(self, sampler: Any, *, rows_when_empty: int = 0) -> None:
-        self._sampler, self._original = sampler, type(sampler)
-        self._fresh: deque[Draw] = deque(maxlen=_MOST_KEPT)
-        self._queues = [self._fresh]
-        self._rows_when_empty, self._epochs = rows_when_empty, itertools.count()
-        self._is_open, original = True, type(sampler)
-
-        def tapped(instance: Any) -> Iterator[Any]:
-            # Made at once, as a sampler may do its seeding when it is asked to iterate.
-            return self.heard(original.__iter__(instance))
-
-        def reduce(instance: Any, protocol: int) -> Any:
-            instance.__class__ = original
-            try:
-                return (object.__new__, (original,), *instance.__reduce_ex__(protocol)[2:])
-            finally:
-                instance.__class__ = subclass
-
-        members = {"__iter__": tapped, "__reduce_ex__": reduce, "__module__": original.__module__}
-        members |= {"__slots__": (), "_tap": self}
+    def __init__(self, sampler: object, *, rows_when_empty: int = 0) -> None:
+        self._sampler = sampler
+        self._original = type(sampler)
+        self._rows_when_empty = rows_when_empty
+        self._epochs = itertools.count()
+        self._untaken: deque[Draw] = deque(maxlen=_MOST_KEPT)
+        # This tap's queue, and that of each branch.
+        self._queues = [self._untaken]
+        self._is_open = True
         try:
-            metaclass: Any = type(original)
-            subclass = metaclass(original.__name__, (original,), members)
-            sampler.__class__ = subclass
+            sampler.__class__ = _tapped_class(self._original, self)
         except TypeError:
             # A list of batches, or no sampler at all.
             self._is_open = False
 
-    def heard(self, batches: Iterator[Any]) -> Iterator[Any]:
-        """A pass over the sampler, whose batches are noted as they go by."""
-        return self._noted(batches, next(self._epochs))
+    def recorded(self, batches: Iterator[object]) -> Iterator[object]:
+        """The same pass over the sampler, whose batches are recorded as they go by."""
+        return self._record(batches, next(self._epochs))
 
-    def _noted(self, batches: Iterator[Any], epoch: int) -> Iterator[Any]:
+    def _record(self, batches: Iterator[object], epoch: int) -> Iterator[object]:
         for batch in batches:
-            if self._is_open and not in_sandbox() and (indices := _indices(batch)) is not None:
+            indices = _as_indices(batch) if self._is_open and not in_sandbox() else None
+            if indices is not None:
                 for queue in self._queues:
                     queue.append(Draw(indices, epoch, len(indices) or self._rows_when_empty))
             yield batch
 
     def take(self) -> list[Draw]:
-        draws = list(self._fresh)
-        self._fresh.clear()
+        """The draws since the last call."""
+        draws = list(self._untaken)
+        self._untaken.clear()
         return draws
 
     def branch(self) -> "SamplerTap":
-        """A further listener, which also gets what the current pass has drawn so far."""
+        """A further tap, which also gets what the current pass has drawn so far."""
+        current_pass = [draw for draw in self._untaken if draw.epoch == self._untaken[-1].epoch]
         branch = copy.copy(self)
-        current = (draw for draw in self._fresh if draw.epoch == self._fresh[-1].epoch)
-        branch._fresh = deque(current, maxlen=_MOST_KEPT)
-        self._queues.append(branch._fresh)
+        branch._untaken = deque(current_pass, maxlen=_MOST_KEPT)
+        self._queues.append(branch._untaken)
         return branch
 
     def remove(self) -> None:
-        self._queues[:] = [queue for queue in self._queues if queue is not self._fresh]
+        """Stop recording, and give the sampler its class back unless another tap came later."""
+        self._queues[:] = [queue for queue in self._queues if queue is not self._untaken]
         if tap_of(self._sampler) is self:
             self._sampler.__class__ = self._original
         self._is_open = False
 
 
-def tap_of(sampler: Any) -> SamplerTap | None:
+def _tapped_class(original: Any, tap: SamplerTap) -> type:
+    def iterate(sampler: Iterable[object]) -> Iterator[object]:
+        # Not a generator, since a sampler may do its seeding when it is asked to iterate.
+        return tap.recorded(original.__iter__(sampler))
+
+    def reduce(sampler: object, protocol: int) -> tuple[object, ...]:
+        sampler.__class__ = original
+        try:
+            return (object.__new__, (original,), *sampler.__reduce_ex__(protocol)[2:])
+        finally:
+            sampler.__class__ = subclass
+
+    members = {
+        "__iter__": iterate,
+        "__reduce_ex__": reduce,
+        "__module__": original.__module__,
+        "__slots__": (),
+        "_tap": tap,
+    }
+    subclass = type(original)(original.__name__, (original,), members)
+    return subclass
+
+
+def tap_of(sampler: object) -> SamplerTap | None:
     """The latest tap on a sampler."""
     return vars(type(sampler)).get("_tap")
 
 
-def untapped_type(sampler: Any) -> type:
+def untapped_type(sampler: object) -> type:
+    """The class that a sampler had before any tap."""
     return next(kind for kind in type(sampler).__mro__ if "_tap" not in vars(kind))
 
 
-def _indices(batch: Any) -> Indices | None:
+def logical_sampler(loader: object) -> Any:
+    """The sampler of the logical batches, which ``BatchMemoryManager`` wraps in its own."""
+    sampler = getattr(loader, "batch_sampler", None)
+    if hasattr(sampler, "max_batch_size"):
+        return getattr(sampler, "sampler", sampler)
+    return sampler
+
+
+def _as_indices(batch: object) -> Indices | None:
     """None for keys that are not whole numbers."""
     try:
-        array = np.asarray(batch.cpu() if isinstance(batch, torch.Tensor) else batch)
+        array = np.asarray(batch.cpu() if isinstance(batch, Tensor) else batch)
     except (TypeError, ValueError, RuntimeError):
         return None
-    whole = array.ndim == 1 and (array.dtype.kind in "iu" or not len(array))
-    return array.astype(np.int64) if whole else None
+    if array.ndim != 1 or (len(array) and array.dtype.kind not in "iu"):
+        return None
+    return array.astype(np.int64)
 
 
-def checked_indices(batch: Any, records: int) -> Indices:
-    """The indices that a user names for a batch."""
-    indices = _indices(batch)
+def checked_indices(batch: object, records: int) -> Indices:
+    """The indices that a user names for a batch, out of so many ``records``."""
+    indices = _as_indices(batch)
     if indices is None or not np.all((indices >= 0) & (indices < records)):
         raise InputError(f"a batch's indices must be whole numbers from 0 to {records - 1:,}")
     return indices
-
-
-def logical_sampler(loader: Any) -> Any:
-    """The sampler of the logical batches, which BatchMemoryManager wraps in its own."""
-    sampler = getattr(loader, "batch_sampler", None)
-    return getattr(sampler, "sampler", sampler) if hasattr(sampler, "max_batch_size") else sampler

@@ -122,7 +122,7 @@ class AuditCallback(BaseAuditCallback, *(each.Callback for each in _PACKAGES)): 
             # Lightning has begun its pass over the loader by now.
             running = getattr(trainer.fit_loop._combined_loader, "_iterator", None)
             for iterator in getattr(running, "iterators", ()):
-                self.monitor._hear_running(iterator)
+                self.monitor._tap_running(iterator)
 
     def _training_step(self, trainer: Any, optimizer: Any) -> Probe:
         module = trainer.lightning_module

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.linalg import norm
 
-from fdp_torch.adapters.opacus.clippers import batch_size_for
 from fdp_torch.adapters.opacus.gradients import Gradients
+from fdp_torch.adapters.opacus.record_clipper import batch_size_for
 from fdp_torch.errors import CannotTestError
 from fdp_torch.monitor.abilities import Records, RowCount
 from fdp_torch.monitor.wealth import Array

@@ -9,8 +9,8 @@ from typing import Any
 
 import torch
 
-from fdp_torch.adapters.opacus.clippers import OpacusRecords
-from fdp_torch.adapters.opacus.gradients import Gradients, opacus_hooks
+from fdp_torch.adapters.opacus.gradients import Gradients
+from fdp_torch.adapters.opacus.record_clipper import OpacusRecords
 from fdp_torch.adapters.opacus.workbench import Workbench
 from fdp_torch.instrument.interpose import Interposer
 from fdp_torch.instrument.loaders import Pass, without_workers
@@ -19,6 +19,7 @@ from fdp_torch.instrument.rng_state import seed_everything
 from fdp_torch.instrument.variables import program_variables
 from fdp_torch.results.findings import Statement, Untested
 from fdp_torch.results.gaps import Code, Gap
+from fdp_torch.runtime.internals.opacus_ import hooks_on
 from fdp_torch.watch import probe_checks
 from fdp_torch.watch.discovery import Discovery, Training
 from fdp_torch.watch.loop_probe import Answer, LoopRounds, NoAnswer, Request
@@ -150,7 +151,7 @@ class _Session:
     def _count_rows(self, call: Callable[[], Any]) -> Any:
         assert self._bench is not None
         gradients = self._bench.gradients
-        gradients.hooks = gradients.hooks or opacus_hooks(self._training.finder.model)
+        gradients.hooks = gradients.hooks or hooks_on(self._training.finder.model)
         if not self._is_due() and (rows := gradients.rows()):
             parts = gradients.optimizer.accumulated_iterations
             self._physical_rows = max(self._physical_rows, rows // parts)

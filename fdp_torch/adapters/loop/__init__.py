@@ -1,1 +1,1 @@
-"""The adapter for hand-written loops."""
+"""The monitor for hand-written DP-SGD loops, in torch, NumPy or JAX. `monitor` is the way in."""

@@ -1,44 +1,80 @@
-"""The monitor for hand-written DP-SGD loops."""
+"""The monitor for hand-written DP-SGD loops.
 
-import dataclasses
+The loop shows it each step's clipped sum, and then the same sum with its noise. Those two become a
+step record for the checks, and `LoopMonitor.report` gives the verdict.
+"""
+
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from fdp_torch.adapters.base import WatchedRun, options_among
+from fdp_torch.adapters.base import WatchedRun, left_to_us, seed_or_fresh
 from fdp_torch.adapters.guard import Guard
 from fdp_torch.adapters.loop.arrays import ArrayReader, as_tensor, precision
+from fdp_torch.adapters.loop.batches import Batches, checked_dataset
 from fdp_torch.adapters.loop.clipper import FunctionRecords
-from fdp_torch.adapters.loop.trees import Layout, listed, replaced
-from fdp_torch.adapters.loop.users import Users, by_users, draws_whole_users
+from fdp_torch.adapters.loop.trees import Layout, Leaf, listed, replaced
 from fdp_torch.adapters.loop.wiring import Wiring
-from fdp_torch.adapters.reader import length
 from fdp_torch.canaries.scoring import Score, StepScores
-from fdp_torch.errors import InputError, require_count, require_number
-from fdp_torch.instrument.probing.probe import SandboxedRecords
-from fdp_torch.instrument.sampler_tap import checked_indices
+from fdp_torch.claims.promise import Promise
+from fdp_torch.errors import InputError, require_number
+from fdp_torch.instrument.tensors import joint_norm
 from fdp_torch.monitor.abilities import Abilities
-from fdp_torch.monitor.coordinates import Indices
-from fdp_torch.monitor.record import Draws, Sizes, StepRecord, is_thorough
+from fdp_torch.monitor.options import Options
+from fdp_torch.monitor.record import StepRecord, is_thorough
 from fdp_torch.monitor.run_audit import RunAudit
+from fdp_torch.monitor.wealth import Array
 from fdp_torch.results.gaps import Gap
 from fdp_torch.results.run_report import RunReport
 from fdp_torch.runtime.threads import one_blas_thread
 from fdp_torch.sequential.method import Method
 
-_NO_FUNCTION = "give LoopMonitor dataset= and clipped_sum=, a function from records to their sum"
-_SUMS_ONLY = "the monitor sees only the sums; fdp.audit_trainer tests a whole trainer"
+_NO_FUNCTION = Gap.not_offered(
+    "give LoopMonitor dataset= and clipped_sum=, a function from records to their sum"
+)
+_SUMS_ONLY = Gap.not_offered(
+    "the monitor sees only the sums; fdp.audit_trainer tests a whole trainer"
+)
+_NO_SIZES = Gap.not_offered(
+    "give LoopMonitor records= or dataset=, and observe batch_size= or indices="
+)
+_NO_DRAWS = Gap.not_offered("give LoopMonitor records= or dataset=, and observe indices=")
+# The checks' needs that a loop does not meet, until it is seen to.
 _UNMET = {
     **dict.fromkeys(("record_clipper", "row_clipper", "kept_norm"), _NO_FUNCTION),
     **dict.fromkeys(("applied", "weights", "model", "accountant", "accounted_steps"), _SUMS_ONLY),
-    "sizes": "give LoopMonitor records= or dataset=, and observe batch_size= or indices=",
-    "draws": "give LoopMonitor records= or dataset=, and observe indices=",
+    "sizes": _NO_SIZES,
+    "draws": _NO_DRAWS,
 }
 _LARGEST_PROBE = 64
+_LEAST_RATE = 1e-12
+
+
+@dataclass(frozen=True, kw_only=True)
+class _OpenStep:
+    """What `LoopMonitor.add_canaries` has seen of a step.
+
+    Attributes:
+        tensor_norms: each array's own clipping norm in units of C, if each has one.
+        divided_by: what the sum had been divided by; None if the loop did not say.
+        sum_norm: the norm of the whole sum, where the sample does not give it.
+    """
+
+    max_grad_norm: float
+    tensor_norms: Array | None
+    divided_by: float | None
+    took_part: NDArray[np.bool_]
+    precision: float
+    sum_norm: float | None
+
+    @property
+    def divisor(self) -> float:
+        return self.divided_by or 1.0
 
 
 class LoopMonitor(WatchedRun):
@@ -62,14 +98,14 @@ class LoopMonitor(WatchedRun):
 
     def __init__(
         self,
-        parameters: Any,
+        parameters: object,
         *,
         sample_rate: float,
         records: int | None = None,
         dataset: Any = None,
-        clipped_sum: Callable[[list[Any]], Any] | None = None,
+        clipped_sum: Callable[[list[Any]], object] | None = None,
         canaries: int | None = None,
-        claim: Any = None,
+        claim: object = None,
         method: Method | None = None,
         significance: float = 0.05,
         delta: float = 1e-5,
@@ -77,20 +113,35 @@ class LoopMonitor(WatchedRun):
         look_every: int | None = None,
         one_step: bool = True,
         direct_checks: bool = True,
-        on_step: Callable[[StepScores], Any] | None = None,
+        on_step: Callable[[StepScores], object] | None = None,
         stream_to: str | os.PathLike[str] | None = None,
         seed: int | None = None,
         passive: bool | None = None,
     ) -> None:
         parameters = listed(parameters)
         self._layout = Layout(parameters)
-        options = options_among(locals())
-        self._owners = options.claim.owners
-        if records is None and dataset is None and self._owners is not None:
-            records = len(self._owners)
-        self._rate = require_number("sample_rate", sample_rate, 1e-12, 1)
-        self._data = data = _checked_dataset(dataset, records)
-        first = self._layout.match(parameters)[1][0]
+        options = Options(
+            claim=Promise(claim),
+            significance=significance,
+            delta=delta,
+            canaries=canaries,
+            method=method,
+            score=score,
+            look_every=look_every,
+            one_step=one_step,
+            direct_checks=direct_checks,
+            on_step=on_step,
+            stream_to=stream_to,
+            seed=seed_or_fresh(seed),
+            passive=True if passive is None else passive,
+            unnamed=left_to_us(seed=seed, passive=passive),
+        )
+        owners = options.claim.owners
+        if records is None and dataset is None and owners is not None:
+            records = len(owners)
+        self._rate = require_number("sample_rate", sample_rate, _LEAST_RATE, 1)
+        data = checked_dataset(dataset, records)
+        first = self._layout.leaves(parameters)[0]
         audit = RunAudit(
             self._layout.shapes,
             options,
@@ -98,22 +149,20 @@ class LoopMonitor(WatchedRun):
             device=first.device if isinstance(first, Tensor) else "cpu",
         )
         super().__init__(audit)
-        self._is_by_user: bool | None = None if self._owners is not None else False
-        self._dataset = None if data is None else SandboxedRecords(data, torch.device("cpu"))
-        self._unmet, self._clipper, self._guard = (
-            {need: Gap.not_offered(text) for need, text in _UNMET.items()},
-            None,
-            Guard(self._audit.journal),
-        )
+        self._unmet = dict(_UNMET)
+        self._clipper: FunctionRecords | None = None
         if clipped_sum is not None:
             if dataset is None or not callable(clipped_sum):
                 raise InputError("clipped_sum must be a function of records, and needs dataset=")
             size = min(max(round(self._rate * len(dataset)), 2), _LARGEST_PROBE)
             self._clipper = FunctionRecords(clipped_sum, self._layout, size)
             del self._unmet["record_clipper"]
-        self._reader = ArrayReader(self._audit.coordinates, self.canaries.coordinates.numpy())
-        self._wiring, self._is_scale_stated, self._divided_by = Wiring(), False, 1.0
-        self._begun: StepRecord | None = None
+        self._batches = Batches(data, self._rate, owners, self._clipper)
+        self._guard = Guard(audit.journal)
+        self._reader = ArrayReader(audit.coordinates, self.canaries.coordinates.numpy())
+        self._wiring = Wiring()
+        self._present = np.ones(len(self._layout.shapes), dtype=np.bool_)
+        self._open_step: _OpenStep | None = None
 
     def add_canaries(
         self, clipped_sum: Any, *, max_grad_norm: Any, divided_by: float | None = None
@@ -129,50 +178,33 @@ class LoopMonitor(WatchedRun):
             The sum to go on with. With ``passive=False`` it holds this step's canaries, and arrays
             that can be written to are changed in place.
         """
-        if self._begun is not None:
+        if self._open_step is not None:
             raise InputError("call observe() with the released gradient before the next step")
-        norms = None
-        if isinstance(max_grad_norm, Mapping | list | tuple):
-            norms = np.array(self._layout.numbers(max_grad_norm))
-            max_grad_norm = float(np.linalg.norm(norms))
-        limit = require_number("max_grad_norm", max_grad_norm, strict=True)
-        scale = 1.0 if divided_by is None else require_number("divided_by", divided_by, strict=True)
+        norm, tensor_norms = self._clipping_norms(max_grad_norm)
+        if divided_by is not None:
+            divided_by = require_number("divided_by", divided_by, strict=True)
+        divisor = divided_by or 1.0
         tree = listed(clipped_sum)
-        paths, leaves = self._layout.match(tree)
-        coordinates, present = self._audit.coordinates, np.ones(len(leaves), dtype=np.bool_)
-        took_part, step = self._audit.begin_step(self._rate, present), self.steps
-        measured = is_thorough(step) and not coordinates.is_whole
-        norm = length([as_tensor(leaf) for leaf in leaves]) * scale if measured else None
-        results, injected = leaves, self.canaries.injected
-        if injected:
-            results = self._reader.add_canaries(leaves, took_part, limit / scale, step)
-        self._reader.hold(results, step)
-        self._is_scale_stated = divided_by is not None
-        self._divided_by = scale
-        if self._clipper is not None and self._dataset is not None:
-            self._clipper.unit = limit
-            if isinstance(leaves[0], Tensor):
-                self._clipper.device = self._dataset.device = leaves[0].device
-        self._begun = StepRecord(
-            step=step,
-            noise_multiplier=0.0,
-            max_grad_norm=limit,
-            sample_rate=self._rate,
-            accounted_rate=self._rate,
-            coordinates=coordinates,
-            names=self._layout.names,
-            present=present,
+        given = self._layout.match(tree)
+        leaves = list(given.values())
+        took_part = self._audit.begin_step(self._rate, self._present)
+        sum_norm = None
+        if is_thorough(self.steps) and not self._audit.coordinates.is_whole:
+            sum_norm = joint_norm([as_tensor(leaf) for leaf in leaves]) * divisor
+        if self.canaries.injected:
+            leaves = self._reader.add_canaries(leaves, took_part, norm / divisor, self.steps)
+        self._reader.hold(leaves, self.steps)
+        self._prepare_clipper(leaves, norm)
+        self._open_step = _OpenStep(
+            max_grad_norm=norm,
+            tensor_norms=tensor_norms,
+            divided_by=divided_by,
             took_part=took_part,
-            injected=injected,
-            tensor_norms=None if norms is None else norms / limit,
             precision=max(map(precision, leaves)),
-            measured_sum=None if norm is None else (norm, 0),
+            sum_norm=sum_norm,
         )
-        new = {
-            p: after
-            for p, before, after in zip(paths, leaves, results, strict=True)
-            if after is not before
-        }
+        pairs = zip(given, leaves, strict=True)
+        new = {path: leaf for path, leaf in pairs if leaf is not given[path]}
         return replaced(tree, new) if new else tree
 
     def observe(
@@ -182,7 +214,7 @@ class LoopMonitor(WatchedRun):
         noise_multiplier: float,
         divided_by: float = 1.0,
         batch_size: int | None = None,
-        indices: Any = None,
+        indices: ArrayLike | None = None,
     ) -> bool:
         """Take the noised gradient, and return `violated`.
 
@@ -192,81 +224,55 @@ class LoopMonitor(WatchedRun):
             batch_size: the number of records in this step.
             indices: which records they were. It gives ``batch_size``.
         """
-        if (begun := self._begun) is None:
+        step = self._open_step
+        if step is None:
             raise InputError("call add_canaries() on the clipped sum before observe()")
         sigma = require_number("noise_multiplier", noise_multiplier)
-        scale = require_number("divided_by", divided_by, strict=True)
-        batch, leaves = self._batch(batch_size, indices), self._layout.match(listed(released))[1]
-        rows, self._begun = batch.get("rows"), None
-        samples = self._guard.run(lambda: self._reader.with_held(leaves, begun.step))
+        divisor = require_number("divided_by", divided_by, strict=True)
+        batch = self._batches.of_step(batch_size, indices)
+        leaves = self._layout.leaves(listed(released))
+        self._open_step = None
+        samples = self._guard.run(self._reader.with_held, leaves, self.steps)
         if samples is None:
             return self.violated
         clipped, noised = samples
-        record = dataclasses.replace(
-            begun,
-            clipped=clipped * self._divided_by,
+        measured_sum = None
+        if step.sum_norm is not None and batch.rows is not None:
+            measured_sum = step.sum_norm, batch.rows
+        record = StepRecord(
+            step=self.steps,
             noise_multiplier=sigma,
-            noised=noised * scale,
-            precision=max(begun.precision, *map(precision, leaves)),
-            measured_sum=None
-            if rows is None or not begun.measured_sum
-            else (begun.measured_sum[0], rows),
-            **batch,
+            max_grad_norm=step.max_grad_norm,
+            tensor_norms=step.tensor_norms,
+            sample_rate=self._rate,
+            accounted_rate=self._rate,
+            coordinates=self._audit.coordinates,
+            names=self._layout.names,
+            present=self._present,
+            took_part=step.took_part,
+            injected=self.canaries.injected,
+            precision=max(step.precision, *map(precision, leaves)),
+            clipped=clipped * step.divisor,
+            noised=noised * divisor,
+            measured_sum=measured_sum,
+            rows=batch.rows,
+            sizes=batch.sizes,
+            draws=batch.draws,
         )
-        expected = None if self._dataset is None else self._rate * len(self._dataset)
-        for need in ("sizes", "draws"):
-            if getattr(record, need) is not None:
-                self._unmet.pop(need, None)
-        abilities = Abilities(dataset=self._dataset, record_clipper=self._clipper)
+        if batch.sizes is not None:
+            self._unmet.pop("sizes", None)
+        if batch.draws is not None:
+            self._unmet.pop("draws", None)
         with np.errstate(all="ignore"), one_blas_thread():
             self._wiring.require_sound(
-                record, batch=expected, divided_by=scale, scale_stated=self._is_scale_stated
+                record,
+                batch=self._batches.expected_size,
+                divided_by=divisor,
+                scale_stated=step.divided_by is not None,
             )
-            self._guard.run(lambda: self._examine(record, abilities, begun))
+            self._guard.run(self._examine, record, step)
         self._audit.outlets.deliver()
         return self.violated
-
-    def _examine(self, record: StepRecord, abilities: Abilities, begun: StepRecord) -> None:
-        if self._clipper is not None and self._dataset is not None and self._divided_by != 1:
-            assert record.from_records is not None
-            sampled = float(np.linalg.norm(record.from_records))
-            real_length = begun.measured_sum[0] if begun.measured_sum else sampled
-            self._clipper.find_scale(self._dataset, self._divided_by, real_length)
-        self._audit.examine(record, abilities)
-
-    def _batch(self, size: int | None, indices: Any) -> dict[str, Any]:
-        """The step record's fields on the batch."""
-        fields: dict[str, Any] = {}
-        if indices is not None:
-            if self._dataset is None:
-                raise InputError("indices needs the data set's size; give LoopMonitor records=")
-            drawn = self._as_clipped(checked_indices(indices, len(self._data)))
-            size, units = len(drawn), len(self._dataset)
-            if self._is_by_user is None:
-                return {"rows": 0}
-            fields["draws"] = Draws(
-                records=units, batches=(drawn,), used=(drawn,), by_user=self._is_by_user
-            )
-        if size is not None:
-            fields["rows"] = size = require_count("batch_size", size, 0)
-            if self._dataset is not None:
-                fields["sizes"] = Sizes(
-                    records=(size,), trials=(len(self._dataset),), rate=self._rate
-                )
-        return fields
-
-    def _as_clipped(self, drawn: Indices) -> Indices:
-        """A loop that draws whole users is taken to clip each as one, which the checks test."""
-        if self._owners is None:
-            return drawn
-        if self._is_by_user is None and len(drawn):
-            self._is_by_user = draws_whole_users(drawn, self._owners, self._rate)
-            if self._is_by_user and self._dataset is not None:
-                users = Users(self._data, self._owners)
-                self._dataset = SandboxedRecords(users, self._dataset.device)
-                if self._clipper is not None:
-                    self._clipper.function = by_users(self._clipper.function)
-        return np.unique(self._owners[drawn]) if self._is_by_user else drawn
 
     def report(self) -> RunReport:
         """Audit the scores so far and gather all findings. Ask once, at the end."""
@@ -281,13 +287,29 @@ class LoopMonitor(WatchedRun):
         self._audit.load_state_dict(state, {}, {"wiring": self._wiring})
         self._reader = ArrayReader(self._audit.coordinates, self.canaries.coordinates.numpy())
 
+    def _clipping_norms(self, max_grad_norm: object) -> tuple[float, Array | None]:
+        """C, and each array's own norm in units of C if each has one."""
+        if not isinstance(max_grad_norm, Mapping | list | tuple):
+            return require_number("max_grad_norm", max_grad_norm, strict=True), None
+        norms = np.array(self._layout.numbers(max_grad_norm))
+        norm = require_number("max_grad_norm", float(np.linalg.norm(norms)), strict=True)
+        return norm, norms / norm
 
-def _checked_dataset(dataset: Any, records: int | None) -> Any:
-    """The data set, or a stand-in of its length; None if neither was given."""
-    if dataset is None:
-        return None if records is None else range(require_count("records", records))
-    if not (hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__") and len(dataset)):
-        raise InputError("dataset must hold records by index, as a list or a torch Dataset does")
-    if records not in (None, len(dataset)):
-        raise InputError(f"records is {records}, but the data set holds {len(dataset):,}")
-    return dataset
+    def _prepare_clipper(self, leaves: Sequence[Leaf], norm: float) -> None:
+        units = self._batches.units
+        if self._clipper is None or units is None:
+            return
+        self._clipper.unit = norm
+        if isinstance(leaves[0], Tensor):
+            self._clipper.device = leaves[0].device
+            units.device = leaves[0].device
+
+    def _examine(self, record: StepRecord, step: _OpenStep) -> None:
+        units = self._batches.units
+        if self._clipper is not None and units is not None and step.divisor != 1:
+            real_length = step.sum_norm
+            if real_length is None:
+                assert record.from_records is not None
+                real_length = float(np.linalg.norm(record.from_records))
+            self._clipper.find_scale(units, step.divisor, real_length)
+        self._audit.examine(record, Abilities(dataset=units, record_clipper=self._clipper))

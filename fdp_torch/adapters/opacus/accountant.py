@@ -1,47 +1,63 @@
-"""Matching the optimizer's updates with the accountant's steps, and asking it for its ε."""
+"""Reading an Opacus accountant: what it was told of each update, and the ε that it states.
+
+Only its ``history`` of (σ, rate, steps) is read, and nothing is ever written to it.
+"""
 
 import copy
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
 
 from fdp_torch.errors import InputError
 from fdp_torch.monitor.journal import Journal
 from fdp_torch.results.findings import Remark
 from fdp_torch.storage.stateful import Stateful
 
+if TYPE_CHECKING:
+    from opacus.accountants import IAccountant
+
 # Some accountants take a second for each (σ, rate), so a schedule is asked about its start.
 _MOST_PHASES = 4
 
 
 class AccountantReader(Stateful):
-    """Reads an Opacus accountant's history, and never writes to it."""
+    """Matches the accountant's steps with the updates that the ``journal`` counts.
 
-    _saved = ("_before", "_read")
+    Attributes:
+        is_slow: whether a question takes so long that it should wait for the report.
+    """
 
-    def __init__(self, accountant: Any, journal: Journal) -> None:
+    _saved = (("_steps_before", "before"), ("_steps_read", "read"))
+
+    def __init__(self, accountant: "IAccountant", journal: Journal) -> None:
         if not isinstance(getattr(accountant, "history", None), list):
             raise InputError("accountant must be an Opacus accountant, such as engine.accountant")
-        self._accountant, self._journal = accountant, journal
-        self._before = self._read = self.total
+        self._accountant = accountant
+        self._journal = journal
+        # Its total when the audit began, and when `take` was last called.
+        self._steps_before = self.total
+        self._steps_read = self.total
         self.is_slow = type(accountant).__name__ in ("PRVAccountant", "RDPAccountant")
 
     @property
     def total(self) -> int:
+        """All steps that it has recorded."""
         return sum(steps for _, _, steps in self._accountant.history)
 
     @property
     def accounted(self) -> int:
         """The steps that it has recorded since the audit began."""
-        return max(0, self.total - self._before)
+        return max(0, self.total - self._steps_before)
 
-    def start(self, *, accounted: bool) -> None:
+    def start(self, *, has_had_its_turn: bool) -> None:
         """Call in the first step: a checkpoint loaded since attach brings steps of its own."""
-        if self.total - self._before not in (0, 1):
-            self._before = self._read = self.total - accounted
+        if self.total - self._steps_before not in (0, 1):
+            self._steps_before = self.total - 1 if has_had_its_turn else self.total
+            self._steps_read = self._steps_before
 
     def start_new_round(self) -> None:
         """Take the updates so far as accounted elsewhere."""
-        self._before, self._read = self.total - self._journal.step, self.total
+        self._steps_before = self.total - self._journal.step
+        self._steps_read = self.total
         message = (
             "a new accountant took over. Its ε covers its own round alone; the canaries are held "
             "to all rounds together."
@@ -52,7 +68,9 @@ class AccountantReader(Stateful):
         """The σ and rate that the accountant holds for the latest update; None if it has none."""
         if self.accounted < self._journal.step:
             return None
-        fresh, self._read = self.total - self._read, self.total
+        total = self.total
+        fresh = total - self._steps_read
+        self._steps_read = total
         sigma, rate, _ = self._accountant.history[-1]
         if fresh > 1:
             message = f"the accountant took {fresh} steps for one update, so its ε may be too high."
@@ -62,12 +80,14 @@ class AccountantReader(Stateful):
         return float(sigma), min(1.0, float(rate))
 
     def history(self) -> list[tuple[float, float, int]]:
+        """The (σ, rate, steps) that it has recorded, or the start of a long schedule."""
         entries = self._accountant.history[:_MOST_PHASES]
         return [(float(sigma), min(1.0, float(rate)), int(steps)) for sigma, rate, steps in entries]
 
     def epsilon(self, history: list[tuple[float, float, int]], delta: float) -> float:
-        twin = copy.copy(self._accountant)
-        twin.history = list(history)
+        """The ε that a copy of the accountant states for this ``history``."""
+        duplicate = copy.copy(self._accountant)
+        duplicate.history = list(history)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return float(twin.get_epsilon(delta))
+            return float(duplicate.get_epsilon(delta))

@@ -1,27 +1,30 @@
-"""``fdp.attach``."""
+"""``fdp.attach``: it checks an Opacus set-up and the options, and returns their `Monitor`."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
-from fdp_torch.adapters.base import options_among
-from fdp_torch.adapters.opacus.monitor import Monitor, attached_monitor
+from torch.optim import Optimizer
+
+from fdp_torch.adapters.base import left_to_us, seed_or_fresh
+from fdp_torch.adapters.opacus.monitor import MONITOR_ATTRIBUTE, Monitor, attached_monitor
 from fdp_torch.adapters.opacus.setups import auditable_loader, auditable_optimizer
 from fdp_torch.canaries.scoring import Score, StepScores
 from fdp_torch.claims.forms import is_accountant, is_opacus_accountant, unwrapped
 from fdp_torch.claims.promise import Promise
 from fdp_torch.errors import InputError
+from fdp_torch.monitor.options import Options
 from fdp_torch.sequential.method import Method
 
 
 def attach(
-    optimizer: Any,
-    data_loader: Any,
+    optimizer: Optimizer,
+    data_loader: Iterable[Any],
     *,
-    accountant: Any = None,
-    probe: Callable[[Any], Any] | None = None,
+    accountant: object = None,
+    probe: Callable[[Any], object] | None = None,
     canaries: int | None = None,
-    claim: Any = None,
+    claim: object = None,
     method: Method | None = None,
     significance: float = 0.05,
     delta: float = 1e-5,
@@ -29,7 +32,7 @@ def attach(
     look_every: int | None = None,
     one_step: bool = True,
     direct_checks: bool = True,
-    on_step: Callable[[StepScores], Any] | None = None,
+    on_step: Callable[[StepScores], object] | None = None,
     stream_to: str | os.PathLike[str] | None = None,
     seed: int | None = None,
     passive: bool | None = None,
@@ -63,16 +66,30 @@ def attach(
             gradient, for `audit_weights`; that model is not for release. By default a resumed
             audit goes on as it began.
     """
-    claim, accountant = Promise(claim), unwrapped(accountant)
-    if is_accountant(accountant) and not is_opacus_accountant(accountant):
+    promise = Promise(claim)
+    accountant = unwrapped(accountant)
+    if promise.claim is None and is_accountant(accountant) and not is_opacus_accountant(accountant):
         # Its history need not mean Poisson-sampled Gaussian steps, so only its ε is taken.
-        source = accountant if claim.claim is None else claim.claim
-        claim = claim.with_claim(source)
-    options = options_among(locals())
+        promise = promise.with_claim(accountant)
+    options = Options(
+        claim=promise,
+        significance=significance,
+        delta=delta,
+        canaries=canaries,
+        method=method,
+        score=score,
+        look_every=look_every,
+        one_step=one_step,
+        direct_checks=direct_checks,
+        on_step=on_step,
+        stream_to=stream_to,
+        seed=seed_or_fresh(seed),
+        passive=True if passive is None else passive,
+        unnamed=left_to_us(seed=seed, passive=passive),
+    )
     optimizer = auditable_optimizer(optimizer)
     if attached_monitor(optimizer) is not None:
         raise InputError("this optimizer already has a monitor; detach that one first")
-    optimizer._fdp_monitor = Monitor(
-        optimizer, auditable_loader(data_loader), accountant, probe, options
-    )
-    return optimizer._fdp_monitor
+    monitor = Monitor(optimizer, auditable_loader(data_loader), accountant, probe, options)
+    setattr(optimizer, MONITOR_ATTRIBUTE, monitor)
+    return monitor

@@ -1,21 +1,29 @@
-"""The monitor for Opacus."""
+"""The monitor that ``fdp.attach`` returns: it puts the adapter's parts together, and reports.
+
+An Opacus optimizer, its loader and the options go in. From then on every step is judged as it is
+made, and `Monitor.report` gives the verdict.
+"""
 
 import dataclasses
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from numpy.typing import ArrayLike
+from torch.utils.data import DataLoader
 from torch.utils.weak import WeakIdKeyDictionary
 
 from fdp_torch.adapters.base import WatchedRun
 from fdp_torch.adapters.guard import Guard
 from fdp_torch.adapters.opacus.accountant import AccountantReader
 from fdp_torch.adapters.opacus.batches import Batches
+from fdp_torch.adapters.opacus.exchange import Exchange
+from fdp_torch.adapters.opacus.follower import StepFollower
 from fdp_torch.adapters.opacus.gradients import Gradients
 from fdp_torch.adapters.opacus.probes import Probes
 from fdp_torch.adapters.opacus.recorder import Recorder
-from fdp_torch.adapters.opacus.stages import StageFollower
-from fdp_torch.adapters.opacus.step_timing import StepTiming
-from fdp_torch.adapters.opacus.unmet_needs import UnmetNeeds
+from fdp_torch.adapters.opacus.schedule import Schedule
+from fdp_torch.adapters.opacus.stage_hooks import StageHooks
+from fdp_torch.adapters.opacus.unmet_needs import blind_spots
 from fdp_torch.adapters.peers import Peers
 from fdp_torch.claims.forms import is_accountant, is_opacus_accountant
 from fdp_torch.errors import InputError, require_count
@@ -25,16 +33,20 @@ from fdp_torch.instrument.sampler_tap import SamplerTap, checked_indices
 from fdp_torch.monitor.options import Options
 from fdp_torch.monitor.run_audit import RunAudit
 from fdp_torch.results.findings import Finding
-from fdp_torch.results.gaps import Code, Gap
 from fdp_torch.results.run_report import RunReport
 
+if TYPE_CHECKING:
+    from opacus.optimizers import DPOptimizer
+
+# Where an optimizer keeps the monitor that `attach` has given it.
+MONITOR_ATTRIBUTE = "_fdp_monitor"
 # The first parameter of each model that has had a monitor in this process.
 _monitored = WeakIdKeyDictionary()
 
 
-def attached_monitor(optimizer: Any) -> "Monitor | None":
+def attached_monitor(optimizer: "DPOptimizer") -> "Monitor | None":
     """The monitor that `attach` has given this optimizer, until it is detached."""
-    return vars(optimizer).get("_fdp_monitor")
+    return vars(optimizer).get(MONITOR_ATTRIBUTE)
 
 
 class Monitor(WatchedRun):
@@ -42,10 +54,10 @@ class Monitor(WatchedRun):
 
     def __init__(
         self,
-        optimizer: Any,
-        loader: Any,
-        accountant: Any,
-        probe: Callable[[Any], Any] | Probe | None,
+        optimizer: "DPOptimizer",
+        loader: DataLoader,
+        accountant: object,
+        probe: Callable[[Any], object] | Probe | None,
         options: Options,
         *,
         finder: ModelFinder | None = None,
@@ -56,84 +68,95 @@ class Monitor(WatchedRun):
             probe = Probe(probe)
         elif not isinstance(probe, Probe | None):
             raise InputError("probe must be a function that takes a batch and calls backward()")
-        gradients, peers = Gradients(optimizer), Peers(optimizer)
+        self._gradients = Gradients(optimizer)
+        self._batches = Batches(loader)
+        self._peers = Peers(optimizer)
         options = dataclasses.replace(
             options,
-            seed=peers.first_seed(require_count("seed", options.seed, 0)),
-            stream_to=None if peers.rank else options.stream_to,
+            seed=self._peers.first_seed(require_count("seed", options.seed, 0)),
+            stream_to=options.stream_to if self._peers.rank == 0 else None,
         )
-        is_known = accountant is not None and (
-            is_opacus_accountant(accountant) or not is_accountant(accountant)
-        )
+        # Of another library's accountant, only the ε is used, and that as the promise.
+        is_foreign = is_accountant(accountant) and not is_opacus_accountant(accountant)
+        reads_accountant = accountant is not None and not is_foreign
         audit = RunAudit(
-            [p.shape for p in gradients.parameters],
+            [parameter.shape for parameter in self._gradients.parameters],
             options,
-            peers.count,
-            has_accountant=is_known,
-            records=len(loader.dataset),
-            device=gradients.parameters[0].device,
+            self._peers.count,
+            has_accountant=reads_accountant,
+            records=self._batches.records,
+            device=self._gradients.device,
         )
         super().__init__(audit)
-        self._set_up = {"processes": peers.count, "accountant": accountant is not None}
-        ledger = AccountantReader(accountant, audit.journal) if is_known else None
-        self._saved_parts = {} if ledger is None else {"ledger": ledger}
-        guard, batches = Guard(audit.journal), Batches(loader)
-        if finder is None:
-            (finder := ModelFinder(optimizer.params)).listen()
-        self._unmet = UnmetNeeds(gradients, has_probe=bool(probe), has_accountant=bool(ledger))
-        probes = Probes(gradients, loader, probe, finder, ledger, self._unmet)
-        self._timing = StepTiming(
-            gradients=gradients,
-            follower=StageFollower(gradients, finder, peers, audit, guard),
-            finder=finder,
-            batches=batches,
-            probes=probes,
-            recorder=Recorder(gradients, batches, probes.data, finder, peers, audit, self._unmet),
-            accountant=ledger,
-            peers=peers,
-            audit=audit,
-            guard=guard,
-            probing=options.direct_checks,
+        self._accountant = AccountantReader(accountant, audit.journal) if reads_accountant else None
+        # What a saved state must share with this monitor, and the adapter's part of that state.
+        self._set_up = {"processes": self._peers.count, "accountant": accountant is not None}
+        self._saved_parts = {} if self._accountant is None else {"ledger": self._accountant}
+        self._finder = finder or ModelFinder(optimizer.params)
+        self._guard = Guard(audit.journal)
+        self._exchange = Exchange(self._peers, audit.journal, is_sharded=self._gradients.is_sharded)
+        self._probes = Probes(self._gradients, loader, probe, self._finder, self._accountant)
+        self._recorder = Recorder(
+            self._gradients, self._batches, self._probes.data, self._finder, self._peers, audit
         )
-        self._timing.follower.follow(self._timing)
-        batches.listen(tap)
-        self._is_second_round = gradients.parameters[0] in _monitored
-        _monitored[gradients.parameters[0]] = True
+        self._schedule = self._make_schedule(direct_checks=options.direct_checks)
+
+        if finder is None:
+            self._finder.listen()
+        self._batches.listen(tap)
+        self._hooks: StageHooks | None = StageHooks(
+            optimizer, self._gradients.clip_stage, self._schedule
+        )
+        self._is_second_round = self._gradients.parameters[0] in _monitored
+        _monitored[self._gradients.parameters[0]] = True
+
+    def _make_schedule(self, *, direct_checks: bool) -> Schedule:
+        batches = self._batches
+        has_accountant = self._accountant is not None
+
+        def rate_of(parts: int) -> float:
+            # Where the rate is a guess, canaries must join no more often than is accounted.
+            return batches.rate(1 if has_accountant else parts)
+
+        return Schedule(
+            gradients=self._gradients,
+            finder=self._finder,
+            follower=StepFollower(self._gradients, self._finder, self._peers, self._audit, rate_of),
+            batches=batches,
+            probes=self._probes,
+            recorder=self._recorder,
+            exchange=self._exchange,
+            accountant=self._accountant,
+            audit=self._audit,
+            guard=self._guard,
+            direct_checks=direct_checks,
+        )
 
     @property
     def findings(self) -> tuple[Finding, ...]:
         """The violations so far, earliest first; of several processes, those that all know of."""
-        agreed = self._timing.agreed
+        agreed = self._exchange.agreed
         return super().findings if agreed is None else agreed
 
-    def note_batch(self, indices: Any) -> None:
+    def note_batch(self, indices: ArrayLike) -> None:
         """Name the records of a batch that your loop drew by index, and not from the loader."""
-        batches = self._timing.batches
-        if self._timing.follower.is_following:
-            batches.tell(checked_indices(indices, batches.records), self.steps + 1)
-
-    def _hear_running(self, iterator: Any) -> None:
-        """For frameworks that begin their pass over the loader before any callback runs."""
-        self._timing.batches.hear_running(iterator)
-
-    def _begin_after_gap(self, doubt: str, findings: Iterable[Finding]) -> None:
-        """For a run that resumes without its audit's state, of which only ``findings`` are left."""
-        self._audit.gap = doubt
-        for finding in findings:
-            self._audit.journal.enter(finding)
+        if self._hooks is not None:
+            checked = checked_indices(indices, self._batches.records)
+            self._batches.note_named(checked, self.steps + 1)
 
     def detach(self) -> None:
         """Leave the optimizer and the loader as they were. The report stays available."""
-        timing = self._timing
-        if timing.follower.is_following:
-            if attached_monitor(optimizer := timing.gradients.optimizer) is self:
-                del optimizer._fdp_monitor
-            timing.settle()
-            timing.follower.stop()
-            timing.batches.close()
-            timing.finder.stop()
-            timing.peers.leave()
-            timing.agreed = None
+        if self._hooks is None:
+            return
+        if attached_monitor(self._gradients.optimizer) is self:
+            delattr(self._gradients.optimizer, MONITOR_ATTRIBUTE)
+        self._schedule.settle()
+        self._hooks.remove()
+        self._hooks = None
+        self._batches.close()
+        self._finder.stop()
+        self._peers.leave()
+        self._exchange.agreed = None
 
     def report(self) -> RunReport:
         """Audit the scores so far and gather all findings.
@@ -141,18 +164,19 @@ class Monitor(WatchedRun):
         A report at a new step is a new look and takes a smaller share of the significance than
         the one before, so ask once, at the end. During the run, read `violated`.
         """
-        timing, unmet = self._timing, self._unmet
-        timing.settle()
-        abilities = timing.probes.abilities()
-        gaps = timing.guard.gaps
-        if unmet.lost_steps:
-            gaps.append(Gap.failed(unmet.lost_steps, Code.STEPS_NOT_SEEN))
-        unseen = unmet.blind_spots(timing.finder.model)
-        return self._audit.report(abilities, unmet.reasons, unseen, gaps)
+        self._schedule.settle()
+        unseen = self._recorder.unseen
+        unmet = unseen.gaps(self._batches.gaps(), self._probes.gap_of_kept_norm())
+        unmet |= self._probes.gaps()
+        gaps = self._guard.gaps
+        if unseen.lost_steps is not None:
+            gaps.append(unseen.lost_steps)
+        spots = blind_spots(self._gradients, self._finder.model)
+        return self._audit.report(self._probes.abilities(), unmet, spots, gaps)
 
     def state_dict(self) -> dict[str, Any]:
         """Canaries, scores, evidence and spent budget. It loads with ``weights_only=True``."""
-        self._timing.settle()
+        self._schedule.settle()
         return self._audit.state_dict(self._set_up, self._saved_parts)
 
     def load_state_dict(self, state: dict[str, Any], *, new_accountant: bool | None = None) -> None:
@@ -163,13 +187,22 @@ class Monitor(WatchedRun):
                 round. By default it does if it is empty and these very parameters have had a
                 monitor before. Otherwise an accountant that has lost its steps is a finding.
         """
-        self._timing.settle()
+        self._schedule.settle()
         self._audit.load_state_dict(state, self._set_up, self._saved_parts)
-        ledger = self._timing.accountant
-        self._timing.agreed = None
-        if ledger is None:
+        self._exchange.agreed = None
+        if self._accountant is None:
             return
         if new_accountant is None:
-            new_accountant = self._is_second_round and not ledger.total
+            new_accountant = self._is_second_round and not self._accountant.total
         if new_accountant and self.steps:
-            ledger.start_new_round()
+            self._accountant.start_new_round()
+
+    def _tap_running(self, iterator: object) -> None:
+        """For frameworks that begin their pass over the loader before any callback runs."""
+        self._batches.tap_running(iterator)
+
+    def _begin_after_gap(self, reason: str, findings: Iterable[Finding]) -> None:
+        """For a run that resumes without its audit's state, of which only ``findings`` are left."""
+        self._audit.gap = reason
+        for finding in findings:
+            self._audit.journal.enter(finding)

@@ -1,4 +1,7 @@
-"""Making room for a probe on a full device, by moving the step's own gradients to the host."""
+"""Making room for a probe on a full device, by moving the step's own gradients to the host.
+
+A probe follows a step, whose gradients are still held and take as much memory as its own.
+"""
 
 import contextlib
 import gc
@@ -10,6 +13,9 @@ import torch
 from torch import Tensor
 from torch.utils.weak import TensorWeakRef
 
+from fdp_torch.instrument.tensors import is_sharded
+from fdp_torch.runtime.internals.opacus_ import PROCESSED
+
 _Result = TypeVar("_Result")
 _SLOTS = ("grad_sample", "summed_grad", "grad")
 
@@ -20,20 +26,21 @@ class _Parked:
     def __init__(self, tensor: Tensor) -> None:
         self._original = TensorWeakRef(tensor)
         self._device = tensor.device
-        # Opacus marks the tensors that it has processed.
-        self._attributes = {"_processed": True} if hasattr(tensor, "_processed") else {}
+        self._is_processed = hasattr(tensor, PROCESSED)
         self._values = tensor.cpu()
 
     def brought_back(self) -> Tensor:
-        if (original := self._original()) is not None:
+        original = self._original()
+        if original is not None:
             return original
         tensor = self._values.to(self._device)
-        vars(tensor).update(self._attributes)
+        if self._is_processed:
+            setattr(tensor, PROCESSED, True)
         return tensor
 
 
 def _may_park(value: object) -> bool:
-    if not isinstance(value, Tensor) or hasattr(value, "to_local"):
+    if not isinstance(value, Tensor) or is_sharded(value):
         return False
     return not (value.is_cpu or value.requires_grad)
 
@@ -59,7 +66,7 @@ def _parked(parameters: Sequence[Tensor]) -> Iterator[None]:
 
 
 class Room:
-    """A probe follows a step, whose gradients are still held and take as much as its own."""
+    """Runs probes, and remembers whether one has run out of memory."""
 
     def __init__(self) -> None:
         self._is_short = False

@@ -1,47 +1,58 @@
-"""Processes that merge their gradients although the DP optimizer takes itself to be alone."""
+"""Counting processes that merge their gradients while each optimizer takes itself to be alone.
+
+If they also sample the same records, each record takes part that many times as often as is
+accounted. Such processes need not step together, so they leave notes in the group's key-value
+store and never wait. A note is a checksum of the data set and of the gradient that was applied.
+"""
 
 import zlib
-from typing import Any
+from typing import TYPE_CHECKING
 
 from torch import distributed
 
-from fdp_torch.adapters.peers import shared_store
+from fdp_torch.adapters.peers import is_in_process_group, shared_store
 from fdp_torch.monitor.record import StepRecord
 
+if TYPE_CHECKING:
+    from opacus.optimizers import DPOptimizer
+
+# One step would do, since two checksums agree by chance once in four billion times.
 _STEPS_COMPARED = 3
 
 
 class ReplicaCount:
-    """Such processes need not step together, so they leave notes in the store and never wait."""
+    """Give `after` each step's record.
 
-    def __init__(self, optimizer: Any) -> None:
-        is_group = distributed.is_available() and distributed.is_initialized()
-        is_unaware = is_group and getattr(optimizer, "world_size", 1) == 1
-        self._store = None
-        if is_unaware and distributed.get_world_size() > 1:
-            self._store = shared_store("replicas")
-        self._key: str | None = None
-        self._count, self._steps = 1, 0
+    Attributes:
+        is_needed: whether there are other processes, of which the optimizer knows nothing.
+    """
 
-    @property
-    def is_needed(self) -> bool:
-        return self._store is not None
+    def __init__(self, optimizer: "DPOptimizer") -> None:
+        has_others = is_in_process_group() and distributed.get_world_size() > 1
+        self.is_needed = has_others and getattr(optimizer, "world_size", 1) == 1
+        self._last_note: str | None = None
+        self._notes_left = _STEPS_COMPARED
+        self._count = 1
 
-    def after(self, record: StepRecord, data: int | None) -> int | None:
-        """How many processes applied the last step's very gradient, on the same ``data``.
+    def after(self, record: StepRecord, data: int | None) -> int:
+        """How many processes applied an earlier step's very gradient, on the same ``data``.
 
-        ``data`` is a digest of the records, or None if this process samples only a share of them.
+        Args:
+            data: a digest of the records; None if this process samples only a share of them.
         """
-        if self._store is None:
-            return None
-        if self._key is not None:
+        store = shared_store("replicas")
+        if self._last_note is not None:
             # If they merge their gradients, all have ended that step by now.
-            self._count, self._key = max(self._count, self._store.add(self._key, 0)), None
-        is_merged = record.applied is not None and record.is_finite and not record.actual_divisor
-        if is_merged and data is not None and self._steps < _STEPS_COMPARED:
-            assert record.applied is not None
-            heads = record.coordinates.sign_at[0]
-            self._key = f"{record.step} {data} {zlib.crc32(record.applied[heads[heads >= 0]])}"
-            self._store.add(self._key, 1)
-            self._steps += 1
+            self._count = max(self._count, store.add(self._last_note, 0))
+            self._last_note = None
+        if record.applied is None or data is None or not self._notes_left:
+            return self._count
+        is_merged = record.is_finite and not record.actual_divisor
+        if is_merged:
+            # Every process reads each tensor's first entries, whatever its canaries are.
+            first_entries = record.coordinates.sign_at[0]
+            checksum = zlib.crc32(record.applied[first_entries[first_entries >= 0]])
+            self._last_note = f"{record.step} {data} {checksum}"
+            store.add(self._last_note, 1)
+            self._notes_left -= 1
         return self._count

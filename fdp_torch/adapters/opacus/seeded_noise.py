@@ -1,18 +1,24 @@
-"""Telling whether an optimizer's noise comes from a generator that was given a fixed seed."""
+"""Telling whether an optimizer's noise comes from a generator that was given a fixed seed.
 
-from typing import Any
+Whoever knows that seed can draw the noise again and take it away, so the report says so.
+"""
+
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
+if TYPE_CHECKING:
+    from opacus.optimizers import DPOptimizer
+
 # Seeds known to be the same in every run: that of a torch.Generator() that was given none.
 # fdp-watch adds those that it has seen a script set.
 FIXED_SEEDS = frozenset({67280421310721})
-# The system's seeds have 53 bits or more, so a smaller one than this was chosen.
+# The system's seeds have 53 bits or more, so one of them is below this once in two million times.
 _CHOSEN_BELOW = 2**32
 
 
-def _generator_of(optimizer: Any) -> torch.Generator | None:
+def _generator_of(optimizer: "DPOptimizer") -> torch.Generator | None:
     """The one that Opacus would draw from; None on a device that does not show its own."""
     if optimizer.generator is not None:
         return optimizer.generator
@@ -29,8 +35,10 @@ class SeedWatch:
     def __init__(self) -> None:
         self._before: tuple[torch.Generator, Tensor] | None = None
 
-    def before_noising(self, optimizer: Any) -> None:
-        if (generator := _generator_of(optimizer)) is None:
+    def before_noising(self, optimizer: "DPOptimizer") -> None:
+        """Note the state of the optimizer's generator, if its seed is a fixed one."""
+        generator = _generator_of(optimizer)
+        if generator is None:
             return
         try:
             seed = generator.initial_seed()

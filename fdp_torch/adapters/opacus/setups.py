@@ -1,42 +1,42 @@
-"""Reading an Opacus set-up: its optimizer under any wrappers, and whether it can be audited."""
+"""Taking an Opacus optimizer and loader out of any wrappers, or refusing them with the reason."""
 
 import re
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from torch.utils.data import DataLoader
 
 from fdp_torch.errors import InputError, require_number
 
-# Where Lightning, Fabric and accelerate keep what they wrap.
+if TYPE_CHECKING:
+    from opacus.optimizers import DPOptimizer
+
+_OLDEST_OPACUS = (1, 1)
+# Where Lightning, Fabric and accelerate keep what they wrap. A wrapper that keeps it elsewhere is
+# refused, or audited as it is.
 _WRAPPED_OPTIMIZER = ("_optimizer", "optimizer")
 _WRAPPED_LOADER = ("base_dataloader", "_dataloader")
 
 
-def _innermost(wrapper: Any, names: tuple[str, ...], kind: type) -> Any:
-    """Some wrappers make themselves instances of what they wrap, so the last one counts."""
-    found, current = wrapper, wrapper
-    while inner := [
-        v for name in names if (v := getattr(current, "__dict__", {}).get(name)) is not None
-    ]:
-        current = inner[0]
-        found = current if isinstance(current, kind) else found
-    return found
-
-
 def opacus_version() -> tuple[int, ...]:
+    """The installed one's major and minor number."""
     import opacus
 
-    return tuple(map(int, re.findall(r"\d+", getattr(opacus, "__version__", "0"))[:2]))
+    numbers = re.findall(r"\d+", getattr(opacus, "__version__", "0"))
+    return tuple(map(int, numbers[:2]))
 
 
 def require_recent_opacus() -> None:
-    if (version := opacus_version()) < (1, 1):
+    version = opacus_version()
+    if version < _OLDEST_OPACUS:
         raise InputError(
             f"the monitor needs Opacus 1.1 or later and this is {'.'.join(map(str, version))}, so "
             "test the training with fdp_torch.audit_trainer, which works with any version"
         )
 
 
-def auditable_optimizer(optimizer: Any) -> Any:
-    """The DPOptimizer in ``optimizer``. What cannot be audited is refused with the reason."""
+def auditable_optimizer(optimizer: object) -> "DPOptimizer":
+    """The ``DPOptimizer`` in ``optimizer``. What cannot be audited is refused with the reason."""
     require_recent_opacus()
     from opacus.optimizers import DPOptimizer
     from opacus.optimizers.ddp_perlayeroptimizer import DistributedPerLayerOptimizer
@@ -65,16 +65,30 @@ def auditable_optimizer(optimizer: Any) -> Any:
     return optimizer
 
 
-def auditable_loader(loader: Any) -> Any:
-    """The DataLoader in ``loader``."""
-    from torch.utils.data import DataLoader
-
-    loader = _innermost(loader, _WRAPPED_LOADER, DataLoader)
+def auditable_loader(loader: object) -> DataLoader:
+    """The ``DataLoader`` in ``loader``, or another object with a data set of known length."""
+    found = _innermost(loader, _WRAPPED_LOADER, DataLoader)
     try:
-        len(loader.dataset)
+        len(found.dataset)
     except (AttributeError, TypeError):
         raise InputError(
             "data_loader must be the DataLoader that make_private returns, over a data set of "
             "known length"
         ) from None
-    return loader
+    return found
+
+
+def _innermost(wrapper: object, names: Sequence[str], kind: type) -> Any:
+    """Some wrappers make themselves instances of what they wrap, so the last of a kind counts."""
+    found = wrapper
+    inner = _wrapped_by(wrapper, names)
+    while inner is not None:
+        if isinstance(inner, kind):
+            found = inner
+        inner = _wrapped_by(inner, names)
+    return found
+
+
+def _wrapped_by(wrapper: object, names: Sequence[str]) -> object:
+    attributes = getattr(wrapper, "__dict__", {})
+    return next((attributes[name] for name in names if attributes.get(name) is not None), None)

@@ -14,9 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fdp_torch.adapters.reader import length
 from fdp_torch.instrument.interpose import Call
 from fdp_torch.instrument.probing.sandbox import Sandbox, sandbox
+from fdp_torch.instrument.tensors import joint_norm
 from fdp_torch.runtime.internals.torch_ import tree_flatten, tree_unflatten
 
 if TYPE_CHECKING:
@@ -191,4 +191,4 @@ def _noise_length(optimizer: "DPOptimizer", call: Call, **settings: float) -> fl
         for parameter in parameters:
             box.replace(parameter, summed_grad=torch.zeros_like(parameter))
         call()
-        return length([parameter.grad for parameter in parameters])
+        return joint_norm([parameter.grad for parameter in parameters])

@@ -1,29 +1,35 @@
-"""A logical step on its way through an Opacus optimizer, and its vectors once it has ended."""
+"""What is known of one logical step while it goes through an Opacus optimizer."""
 
 import enum
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from fdp_torch.adapters.opacus.own_step import added_noise, is_averaged
+from fdp_torch.adapters.reader import TensorReader
 from fdp_torch.monitor.coordinates import Coordinates
-from fdp_torch.monitor.record import ClippingInput
-from fdp_torch.monitor.wealth import Array
 
 
 class Slot(enum.IntEnum):
-    """The reader's rows, in the order in which a step fills them."""
+    """The rows of a step's reader."""
 
-    CLIPPED, NOISED, UNCLIPPED, APPLIED, BEFORE, AFTER = range(6)
+    CLIPPED = 0
+    NOISED = 1
+    UNCLIPPED = 2
+    APPLIED = 3
+    WEIGHTS_BEFORE = 4
+    WEIGHTS_AFTER = 5
 
 
 class Phase(enum.Enum):
-    """How far a step has come: its sum is noised, its update is under way, or that is made."""
+    """How far a step has come. `follower` shows what leads from one to the next."""
 
-    NOISED, UPDATING, UPDATED = range(3)
+    IDLE = "no step is under way"
+    NOISING = "add_noise is running"
+    NOISED = "the noised sum waits for the update"
+    UPDATING = "the inner optimizer is stepping"
+    UPDATED = "the weights have changed"
 
 
 class Route(enum.Enum):
@@ -37,21 +43,25 @@ class Route(enum.Enum):
 
 @dataclass(kw_only=True)
 class Step:
-    """What is known of a step beside its vectors.
+    """One logical step. Its samples wait on the device, in its ``reader``.
 
     Attributes:
-        coordinates: the entries at which it is read.
+        number: its place in the audit, from 1.
+        rate: the chance that a record is in it, as the loader has it.
+        present: which tensors [tensors] train in it.
+        took_part: which canaries [canaries] are in it.
         parts: the rows of each physical batch; None if they were not seen.
         accumulated: the backward passes that Opacus counts as sampled batches of their own.
         divisor: what the optimizer says that it divides the noised sum by.
         unit: what the sums had been divided by when they were read.
         injected: whether the canaries were added to the real sum.
         sum_norm: the norm of this process's clipped sum, where the sample does not give it.
-        unread: single numbers that wait on the device until the samples are read.
+        on_device: single numbers that wait there until the samples are read.
         kept_cause: why ghost clipping may keep too long a gradient, if that is measured.
     """
 
-    coordinates: Coordinates
+    number: int
+    reader: TensorReader
     route: Route
     phase: Phase
     noise_multiplier: float
@@ -64,32 +74,16 @@ class Step:
     divisor: float
     unit: int
     injected: bool = False
-    scaler_skipped: bool = False
     sum_norm: float | None = None
-    kept_norm: tuple[float, str] | None = None
-    clipping_inputs: tuple[ClippingInput, ClippingInput] | None = None
-    unread: dict[str, Tensor] = field(default_factory=dict)
+    on_device: dict[str, Tensor] = field(default_factory=dict)
     kept_cause: str | None = None
 
-    def vectors(self, rows: Array, *, read_noise: bool) -> dict[str, Any]:
-        """The step record's arrays, from the reader's ``rows``."""
-        fields: dict[str, Any] = {}
-        if self.phase is Phase.UPDATED:
-            fields["applied"] = rows[Slot.APPLIED]
-            if not self.coordinates.is_spot_check:
-                fields["weights"] = rows[Slot.BEFORE], rows[Slot.AFTER]
-        sums = rows[: Slot.UNCLIPPED]
-        clipped, noised = sums if self.unit == 1 else sums * self.unit
-        if self.route is Route.STAGES:
-            variance = (self.noise_multiplier * self.max_grad_norm) ** 2
-            unscaled = "applied" in fields and (fields["applied"] == noised).all()
-            if unscaled and is_averaged(noised, clipped, variance, self.divisor):
-                noised = noised * self.divisor
-            fields["unclipped"] = rows[Slot.UNCLIPPED]
-            return fields | {"clipped": clipped, "noised": noised}
-        if self.route is Route.NO_NOISING:
-            return {"applied": rows[Slot.APPLIED], "skipped_noising": True}
-        if self.route is Route.HIDDEN:
-            return {}
-        noise = added_noise(rows[Slot.APPLIED] * self.divisor, clipped) if read_noise else None
-        return {"clipped": clipped, "noised": None if noise is None else clipped + noise}
+    @property
+    def coordinates(self) -> Coordinates:
+        """The entries at which it is read."""
+        return self.reader.coordinates
+
+    @property
+    def is_split(self) -> bool:
+        """Whether it was seen to come in several physical batches."""
+        return self.parts is not None and len(self.parts) > 1

@@ -1,4 +1,8 @@
-"""For each need of a check that an Opacus set-up does not meet: why not, and what to do."""
+"""What an Opacus set-up keeps from the checks: why, and what the user can do about it.
+
+A check names the fields of the step record that it needs. For each that the latest step lacked,
+`UnseenFields` gives the gap that the report shows. `blind_spots` lists what no check is made for.
+"""
 
 from torch import nn
 
@@ -6,111 +10,95 @@ from fdp_torch.adapters.opacus.gradients import Gradients
 from fdp_torch.adapters.opacus.step import Phase, Route, Step
 from fdp_torch.instrument.model_state import saved_buffers
 from fdp_torch.monitor.record import StepRecord
-from fdp_torch.results.findings import summarise
-from fdp_torch.results.gaps import Code, Gap, GapError
+from fdp_torch.results.gaps import Code, Gap
 from fdp_torch.results.kinds import BUFFERS
 from fdp_torch.sequential.notes import Note
 
-
-def _failed(text: str) -> Gap:
-    return Gap.failed(text, Code.NEED_FAILED)
-
-
-_NO_PROBE = "give attach a probe, which runs your forward pass, loss and backward() on a batch"
-_ROUND_STAGES = _failed(
+_ROUND_STAGES = Gap.failed(
     "the optimizer's step goes round its own clip_and_accumulate and add_noise; call them on "
-    "self, or use LoopMonitor"
+    "self, or use LoopMonitor",
+    Code.NEED_FAILED,
 )
-_UNREADABLE = _failed("the noise is added outside add_noise, and cannot be read off the update")
+_UNREADABLE = Gap.failed(
+    "the noise is added outside add_noise, and cannot be read off the update", Code.NEED_FAILED
+)
+_TOO_SMALL = Gap.failed("the noise is too small to survive rounding", Code.NEED_FAILED)
+_OWN_NOISE = Gap.not_offered("the noise is added outside add_noise")
+_NO_UPDATE = Gap.not_offered("the inner optimizer's step() was not called")
+
+_OF_THE_UPDATE = ("applied", "weights")
+_OF_THE_STEP = ("noise", "clipped", *_OF_THE_UPDATE)
+_OF_ALL_PROCESSES = (*_OF_THE_STEP, "sizes", "draws")
 
 
-class UnmetNeeds:
-    """Collects the reasons, by the name of the need.
+class UnseenFields:
+    """Give `note` each step with its record.
 
     Attributes:
         is_noise_unreadable: once a step's noise was, no later one is read: that would select.
-        lost_steps: why some steps' noise could not be put together from the processes' parts.
+        lost_steps: set once a step's noise could not be put together from the processes' parts.
     """
 
-    def __init__(self, gradients: Gradients, *, has_probe: bool, has_accountant: bool) -> None:
-        self._gradients = gradients
+    def __init__(self) -> None:
         self.is_noise_unreadable = False
-        self.lost_steps: str | None = None
-        self._lasting: dict[str, Gap] = {}
-        self._latest: dict[str, Gap] = {}
-        if not has_probe:
-            self._lasting["record_clipper"] = Gap.not_offered(_NO_PROBE, Code.NO_PROBE)
-        if gradients.is_ghost:
-            self._lasting["row_clipper"] = Gap.not_offered(
-                f"ghost clipping happens in backward(); {_NO_PROBE}", Code.NO_PROBE
-            )
-        if not has_accountant:
-            reason = "σ was taken from the optimizer; give attach the accountant"
-            self._lasting |= dict.fromkeys(
-                ("accountant", "accounted_steps"), Gap.not_offered(reason)
-            )
+        self.lost_steps: Gap | None = None
+        self._latest: Step | None = None
+        self._is_noise_measurable = True
+        self._why_not_pooled: str | None = None
 
-    @property
-    def reasons(self) -> dict[str, Gap]:
-        return self._latest | self._lasting
+    def note(self, step: Step, record: StepRecord, why_not_pooled: str | None) -> None:
+        """Take the latest step, and any reason why the other processes' parts are missing."""
+        self._latest = step
+        self._is_noise_measurable = record.is_noise_measurable
+        self._why_not_pooled = why_not_pooled
+        if step.route is Route.OWN_NOISE and record.noised is None:
+            self.is_noise_unreadable = True
+        if why_not_pooled and self.lost_steps is None:
+            text = f"the noise of step {record.step} was not seen, because {why_not_pooled}"
+            self.lost_steps = Gap.failed(text, Code.STEPS_NOT_SEEN)
 
-    def probe_failed(self, error: Exception) -> str:
-        gap = _failed(f"the probe failed on a batch from the loader ({summarise(error)})")
-        self._lasting["record_clipper"] = error.gap if isinstance(error, GapError) else gap
-        if self._gradients.is_ghost:
-            self._lasting["row_clipper"] = self._lasting["record_clipper"]
-        return self._lasting["record_clipper"].text
+    def gaps(self, of_sampling: dict[str, Gap], of_kept_norm: Gap | None) -> dict[str, Gap]:
+        """The gap of each field that the latest record lacked; none before the first step.
 
-    def no_pass_recorded(self, *, is_so: bool) -> None:
-        self._lasting.pop("model", None)
-        if is_so:
-            self._lasting["model"] = Gap.not_offered(
-                "no module was seen to be called on two records or more"
-            )
-
-    def rows_refused(self, error: str) -> None:
-        self._lasting["row_clipper"] = _failed(f"the clipping refused a made-up gradient ({error})")
-
-    def arguments_fit_no_other_rows(self) -> None:
-        reason = _failed(
-            "clip_and_accumulate has arguments that may be made from the batch's gradients, so "
-            "it cannot be tried on others; compute the norms inside it, or use fdp.audit_trainer"
-        )
-        self._lasting |= dict.fromkeys(("row_clipper", "record_clipper"), reason)
-
-    def note(self, step: Step, record: StepRecord, others: dict[str, str]) -> None:
-        """Take what the latest step lacked, beside the ``others`` that are known already."""
-        latest = self._latest = {}
-        if not self._gradients.is_ghost:
-            latest["kept_norm"] = self.reasons.get(
-                "row_clipper", Gap.not_offered("no gradient was clipped")
-            )
-        if step.route is Route.HIDDEN:
-            latest |= dict.fromkeys(("noise", "clipped", "applied", "weights"), _ROUND_STAGES)
-        elif step.route is Route.OWN_NOISE:
-            latest |= dict.fromkeys(
-                ("applied", "weights"), Gap.not_offered("the noise is added outside add_noise")
-            )
-            self.is_noise_unreadable |= record.noised is None
-        elif step.phase is not Phase.UPDATED:
-            reason = "the inner optimizer's step() was not called"
-            latest |= dict.fromkeys(("applied", "weights"), Gap.not_offered(reason))
+        Args:
+            of_sampling: those of the fields on the batch.
+            of_kept_norm: that of the field which only ghost clipping has.
+        """
+        if self._latest is None:
+            return {}
+        gaps = _of_route(self._latest)
+        if of_kept_norm is not None:
+            gaps["kept_norm"] = of_kept_norm
         if self.is_noise_unreadable:
-            latest["noise"] = _UNREADABLE
-        if not record.is_noise_measurable:
-            latest["noise"] = _failed("the noise is too small to survive rounding")
-        latest |= {need: Gap.not_offered(text) for need, text in others.items()}
+            gaps["noise"] = _UNREADABLE
+        if not self._is_noise_measurable:
+            gaps["noise"] = _TOO_SMALL
+        if self._why_not_pooled:
+            return gaps | dict.fromkeys(_OF_ALL_PROCESSES, Gap.not_offered(self._why_not_pooled))
+        return gaps | of_sampling
 
-    def blind_spots(self, model: nn.Module | None) -> list[str]:
-        """What no check is made for, and this set-up has."""
-        spots: list[str] = []
-        if self._gradients.adapts_norm:
-            spots.append(
-                "Adaptive clipping's choice of the norm, and the noise on the count behind it. "
-                "Each step is held to the norm that it used."
-            )
-        if names := saved_buffers(model) if model is not None else []:
-            more = f" and {len(names) - 1} more" * (len(names) > 1)
-            text = f"Whether the model's {names[0]}{more} was set from the data before training."
-            spots.append(Note(text, BUFFERS))
-        return spots
+
+def _of_route(step: Step) -> dict[str, Gap]:
+    if step.route is Route.HIDDEN:
+        return dict.fromkeys(_OF_THE_STEP, _ROUND_STAGES)
+    if step.route is Route.OWN_NOISE:
+        return dict.fromkeys(_OF_THE_UPDATE, _OWN_NOISE)
+    if step.phase is not Phase.UPDATED:
+        return dict.fromkeys(_OF_THE_UPDATE, _NO_UPDATE)
+    return {}
+
+
+def blind_spots(gradients: Gradients, model: nn.Module | None) -> list[str]:
+    """Sentences on what this set-up has, and no check is made for."""
+    spots: list[str] = []
+    if gradients.adapts_norm:
+        spots.append(
+            "Adaptive clipping's choice of the norm, and the noise on the count behind it. "
+            "Each step is held to the norm that it used."
+        )
+    names = saved_buffers(model) if model is not None else []
+    if names:
+        buffers = names[0] if len(names) == 1 else f"{names[0]} and {len(names) - 1} more"
+        text = f"Whether the model's {buffers} was set from the data before training."
+        spots.append(Note(text, BUFFERS))
+    return spots

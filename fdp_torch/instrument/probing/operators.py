@@ -1,73 +1,64 @@
-"""Standing between the user's code and torch's operators while a sandbox is open."""
+"""Standing between the user's code and torch's operators while a sandbox is open.
 
-import functools
+Every operator call passes through `GuardedOperators`. That copies an older tensor just before it
+is written to, answers collectives itself, and gives random operators a fixed result.
+"""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.multiprocessing.reductions import StorageWeakRef
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from fdp_torch.errors import CannotTestError
 from fdp_torch.instrument.probing.randomness import FUSED_DROPOUT, call_with_fixed_result
 from fdp_torch.instrument.probing.rollback import Rollback
+from fdp_torch.runtime.internals.torch_ import Operator, TorchDispatchMode, finished_work, schema_of
 
-_HALF = (torch.bfloat16, torch.float16)
+_HALF_PRECISION = (torch.bfloat16, torch.float16)
 # A loop's update writes to all weights and moments, and the device may have no room for copies.
 _MOST_KEPT_ON_DEVICE = 2**16
 
 
 class _Traits(NamedTuple):
-    """``written`` holds the position and the name of each argument that an operator writes to."""
+    """What an operator's schema says of it.
+
+    Attributes:
+        written: the position and the name of each argument that it writes to.
+        allocates: whether its results lie in new memory.
+        lifts: whether it is the one by which ``torch.tensor()`` and ``from_numpy()`` arrive.
+    """
 
     written: tuple[tuple[int, str], ...]
     allocates: bool
+    lifts: bool
     is_random: bool
     is_collective: bool
     is_view: bool
 
 
-@functools.cache
-def _traits(operator: Any) -> _Traits:
-    schema = operator._schema
-    written = [
+def _read_traits(operator: Operator) -> _Traits:
+    schema = schema_of(operator)
+    written = tuple(
         (place, argument.name)
         for place, argument in enumerate(schema.arguments)
         if argument.alias_info and argument.alias_info.is_write
-    ]
+    )
+    lifts = operator is torch.ops.aten.lift_fresh.default
+    has_dropout = any(argument.name in FUSED_DROPOUT for argument in schema.arguments)
     return _Traits(
-        written=() if torch.Tag.inplace_view in operator.tags else tuple(written),
+        written=() if torch.Tag.inplace_view in operator.tags else written,
         allocates=not any(result.alias_info for result in schema.returns),
-        is_random=torch.Tag.nondeterministic_seeded in operator.tags
-        or any(argument.name in FUSED_DROPOUT for argument in schema.arguments),
+        lifts=lifts,
+        is_random=torch.Tag.nondeterministic_seeded in operator.tags or has_dropout,
         is_collective="c10d" in operator.namespace,
-        is_view=operator.is_view and operator is not torch.ops.aten.lift_fresh.default,
+        is_view=operator.is_view and not lifts,
     )
 
 
-def _tensors(value: Any) -> list[Tensor]:
-    values = value if isinstance(value, list | tuple) else [value]
-    return [each for each in values if isinstance(each, Tensor)]
-
-
-def _memory(tensor: Tensor) -> Any:
-    """A weak reference frees the values, but keeps a later storage from taking the address."""
-    is_dense = tensor.layout == torch.strided
-    return StorageWeakRef(tensor.untyped_storage()) if is_dense else id(tensor)
-
-
-def _as_if_alone(operator: Any, args: Any) -> Any:
-    """A collective, as a group of one process would answer it."""
-    name = operator.overloadpacket.__name__
-    if name not in ("allreduce_", "barrier"):
-        raise CannotTestError(
-            f"the probe waits for other processes ({name.rstrip('_')}), which a probe never may; "
-            "give one that leaves that call out"
-        )
-    future: Any = torch.futures.Future()
-    future.set_result(_tensors(args[0]))
-    done = torch._C._distributed_c10d._create_work_from_future(future).boxed()
-    return done if name == "barrier" else (args[0], done)
+# By each operator's id, since its own hash is a slow call. It is held, to keep that id.
+_known_traits: dict[int, tuple[Operator, _Traits]] = {}
 
 
 class GuardedOperators(TorchDispatchMode):
@@ -82,45 +73,100 @@ class GuardedOperators(TorchDispatchMode):
 
     def __init__(self, rollback: Rollback, *, fix_randomness: bool) -> None:
         super().__init__()
-        self._rollback, self._fix_randomness = rollback, fix_randomness
-        self._new_memory: set[Any] = set()
-        self._kept: set[Any] = set()
+        self._rollback = rollback
+        self._fix_randomness = fix_randomness
+        self._new_memory: set[Hashable] = set()
+        self._written_memory: set[Hashable] = set()
+        self._kept_views: set[Hashable] = set()
         self.is_coarse = False
         self.is_on_accelerator = False
 
     def has_written_to(self, tensor: Tensor) -> bool:
-        return _memory(tensor) in self._kept
+        """Whether an operator has written to this older tensor, or to another view of it."""
+        return _memory_of(tensor) in self._written_memory
 
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, traits = kwargs or {}, _traits(func)
+    def note_new(self, tensors: Iterable[Tensor]) -> None:
+        """Take these as made inside the sandbox, so that a write to them needs no copy."""
+        for tensor in tensors:
+            self._new_memory.add(_memory_of(tensor))
+            self.is_coarse |= tensor.dtype in _HALF_PRECISION
+            self.is_on_accelerator |= not (tensor.is_cpu or tensor.is_meta)
+
+    def __torch_dispatch__(
+        self,
+        func: Operator,
+        types: object,
+        args: Sequence[object] = (),
+        kwargs: dict[str, Any] | None = None,
+    ) -> object:
+        kwargs = kwargs or {}
+        if id(func) not in _known_traits:
+            _known_traits[id(func)] = func, _read_traits(func)
+        traits = _known_traits[id(func)][1]
         if traits.is_view:
             return func(*args, **kwargs)
         if traits.is_collective:
             return _as_if_alone(func, args)
-        for place, name in traits.written:
-            for tensor in _tensors(args[place] if place < len(args) else kwargs.get(name)):
-                self._keep(tensor)
-        for value in (*args, *kwargs.values()) if traits.is_random else ():
-            if isinstance(value, torch.Generator):
-                self._rollback.keep_generator(value)
+        if traits.written or traits.is_random:
+            self._keep_what_changes(traits, args, kwargs)
         if traits.is_random and self._fix_randomness:
             result = call_with_fixed_result(func, args, kwargs)
         else:
             result = func(*args, **kwargs)
-        # torch.tensor() arrives here with new memory, and from_numpy() with borrowed memory.
-        is_literal = func is torch.ops.aten.lift_fresh.default
-        if traits.allocates or (is_literal and result.untyped_storage().resizable()):
-            for tensor in _tensors(result):
-                self._new_memory.add(_memory(tensor))
-                self.is_coarse |= tensor.dtype in _HALF
-                self.is_on_accelerator |= not (tensor.is_cpu or tensor.is_meta)
+        # from_numpy() borrows its memory, which cannot be resized.
+        if traits.allocates or (traits.lifts and result.untyped_storage().resizable()):
+            self.note_new(_tensors_in(result))
         return result
 
+    def _keep_what_changes(
+        self, traits: _Traits, args: Sequence[object], kwargs: Mapping[str, object]
+    ) -> None:
+        for place, name in traits.written:
+            argument = args[place] if place < len(args) else kwargs.get(name)
+            for tensor in _tensors_in(argument):
+                self._keep(tensor)
+        if traits.is_random:
+            for value in (*args, *kwargs.values()):
+                if isinstance(value, torch.Generator):
+                    self._rollback.keep_generator(value)
+
     def _keep(self, tensor: Tensor) -> None:
-        if (memory := _memory(tensor)) in self._new_memory:
+        memory = _memory_of(tensor)
+        if memory in self._new_memory:
             return
-        is_dense = tensor.layout == torch.strided
-        part = (memory, tensor.shape, is_dense and (tensor.storage_offset(), tensor.stride()))
-        if part not in self._kept:
-            self._kept.update((memory, part))
+        view: tuple[Hashable, ...] = (memory, tensor.shape)
+        if tensor.layout == torch.strided:
+            view += (tensor.storage_offset(), tensor.stride())
+        if view not in self._kept_views:
+            self._kept_views.add(view)
+            self._written_memory.add(memory)
             self._rollback.keep_values(tensor, on_host=tensor.numel() > _MOST_KEPT_ON_DEVICE)
+
+
+def _tensors_in(value: object) -> list[Tensor]:
+    """Those of one argument or result of an operator."""
+    if isinstance(value, Tensor):
+        return [value]
+    if isinstance(value, (list, tuple)):
+        return [each for each in value if isinstance(each, Tensor)]
+    return []
+
+
+def _memory_of(tensor: Tensor) -> Hashable:
+    """A weak reference frees the values, but keeps a later storage from taking the address."""
+    if tensor.layout == torch.strided:
+        return StorageWeakRef(tensor.untyped_storage())
+    return id(tensor)
+
+
+def _as_if_alone(operator: Operator, args: Sequence[object]) -> object:
+    """A collective, as a group of one process would answer it."""
+    name = operator.overloadpacket.__name__
+    if name == "barrier":
+        return finished_work(_tensors_in(args[0]))
+    if name == "allreduce_":
+        return args[0], finished_work(_tensors_in(args[0]))
+    raise CannotTestError(
+        f"the probe waits for other processes ({name.rstrip('_')}), which a probe never may; "
+        "give one that leaves that call out"
+    )

@@ -1,4 +1,8 @@
-"""Finding the objects that a user's model, data set or function can reach and change."""
+"""Finding the objects that a user's model, data set or function can reach and change.
+
+`reachable` walks from some roots through attributes, containers, closures and the global variables
+that a function names. It stops at other libraries' machinery, and at what is too large to be state.
+"""
 
 import functools
 import queue
@@ -6,12 +10,11 @@ import sys
 import threading
 import types
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.optim.lr_scheduler import LRScheduler
 from torch.utils.data import Dataset, Sampler
 
@@ -33,105 +36,132 @@ _MACHINERY = {
 }
 # Their functions' global variables are none of the user's either.
 _LIBRARIES = {"jax", "numpy", "opacus", "scipy", *_MACHINERY, *sys.stdlib_module_names}
-TRAINING_PARTS = (nn.Module, torch.optim.Optimizer, LRScheduler, torch.amp.GradScaler)
-# An object that holds one of these is changed by other threads, whose work must not be undone.
-_THREADED = (threading.Thread, queue.Queue, type(threading.Lock()), type(threading.RLock()))
-_PLAIN = {bool, bytes, float, int, str, type(None), type, types.ModuleType}
+# What a data set, a transform or a model runs. It may draw from a module's own generator.
+_METHODS = ("__getitem__", "__getitems__", "__call__", "forward", "training_step")
 # Anything deeper, or in a longer container, is data rather than state.
-_MOST_DEPTH, _MOST_ITEMS = 6, 256
+_MOST_DEPTH = 6
+_MOST_ITEMS = 256
 
 
 @dataclass(frozen=True)
 class GlobalVariable:
     """A name in a module, which one of the user's functions reads or binds."""
 
-    table: dict[str, Any]
+    table: dict[str, object]
     name: str
 
 
-def has_attributes(value: Any) -> bool:
-    """Whether ``value`` keeps its state in an attribute dictionary."""
-    return isinstance(getattr(value, "__dict__", None), dict) and not isinstance(
-        value, types.FunctionType | types.MethodType | GlobalVariable
-    )
+TRAINING_PARTS = (nn.Module, torch.optim.Optimizer, LRScheduler, torch.amp.GradScaler)
+# These are walked even though their classes may be a library's.
+_ALWAYS_WALKED = (Tensor, *TRAINING_PARTS, Dataset, Sampler, GlobalVariable)
+# An object that holds one of these is changed by other threads, whose work must not be undone.
+_THREADED = (threading.Thread, queue.Queue, type(threading.Lock()), type(threading.RLock()))
+_STATELESS = {bool, bytes, float, int, str, type(None), type, types.ModuleType}
+_VARIABLES = (types.CellType, GlobalVariable)
+_NO_ATTRIBUTES = (types.FunctionType, types.MethodType, GlobalVariable)
+_SEQUENCES = (list, tuple, set, deque)
 
 
-def _package(owner: Any) -> str:
-    return str(getattr(owner, "__module__", "")).partition(".")[0]
+def reachable(
+    owned: Iterable[object], borrowed: Iterable[object] = ()
+) -> Iterator[tuple[object, bool]]:
+    """Each object within reach, and whether it is part of the training.
+
+    That is so for whatever lies within the ``owned`` objects, and within any model, optimizer,
+    scheduler or loss scaler. The rest of what the ``borrowed`` ones reach is not.
+    """
+    # Each entry of these queues is an object with its depth. The parts go first.
+    parts = deque((root, 0) for root in owned)
+    others = deque((root, 0) for root in borrowed)
+    # The objects are held, so that none is freed and its id given to another.
+    seen_parts: dict[Hashable, object] = {}
+    seen_others: dict[Hashable, object] = {}
+    while parts or others:
+        is_part = bool(parts)
+        waiting = parts if is_part else others
+        seen = seen_parts if is_part else seen_others
+        value, depth = waiting.popleft()
+        key = (id(value.table), value.name) if type(value) is GlobalVariable else id(value)
+        if key in seen_parts or key in seen or (depth and _is_off_limits(value)):
+            continue
+        if not is_part and isinstance(value, TRAINING_PARTS):
+            parts.append((value, 0))
+            continue
+        seen[key] = value
+        yield value, is_part
+        if isinstance(value, nn.Module):
+            # A model's depth does not count.
+            waiting.extendleft((child, depth) for child in value.children())
+        # Nor does a variable, which is only a name for its value.
+        if not isinstance(value, _VARIABLES):
+            depth += 1
+        if depth <= _MOST_DEPTH:
+            waiting += [(item, depth) for item in contents(value) if type(item) not in _STATELESS]
 
 
-def _is_off_limits(value: Any) -> bool:
-    if isinstance(value, (*TRAINING_PARTS, torch.Tensor, Dataset, Sampler, GlobalVariable, type)):
-        return isinstance(value, type)
-    return has_attributes(value) and (
-        _package(type(value)) in _MACHINERY
-        or any(isinstance(v, _THREADED) for v in vars(value).values())
-    )
-
-
-def _variables(function: types.FunctionType) -> Iterator[Any]:
-    yield from function.__closure__ or ()
-    yield from function.__defaults__ or ()
-    if _package(function) not in _LIBRARIES:
-        table, code = function.__globals__, function.__code__
-        inner = [each for each in code.co_consts if isinstance(each, types.CodeType)]
-        names = {name for each in (code, *inner) for name in each.co_names}
-        yield from (GlobalVariable(table, name) for name in sorted(names & table.keys()))
-
-
-def _methods(kind: type) -> Iterator[Any]:
-    """What a data set, a transform or a model runs. It may draw from a module's own generator."""
-    for name in "__getitem__", "__getitems__", "__call__", "forward", "training_step":
-        if isinstance(method := getattr(kind, name, None), types.FunctionType):
-            yield method
-
-
-def contents(value: Any) -> Iterable[Any]:
+def contents(value: object) -> Iterable[object]:
     """The objects that ``value`` refers to."""
     if isinstance(value, dict):
         return list(value.values()) if len(value) <= _MOST_ITEMS else ()
-    if isinstance(value, list | tuple | set | deque):
+    if isinstance(value, _SEQUENCES):
         return list(value) if len(value) <= _MOST_ITEMS else ()
     if isinstance(value, GlobalVariable):
         return [value.table.get(value.name)]
     if isinstance(value, types.CellType):
-        return [] if value == types.CellType() else [value.cell_contents]
+        return _cell_contents(value)
     if isinstance(value, types.FunctionType):
         return _variables(value)
     if isinstance(value, types.MethodType):
         return value.__self__, value.__func__
     if isinstance(value, functools.partial):
         return value.func, *value.args, *value.keywords.values()
-    if has_attributes(value) and not isinstance(value, torch.Tensor):
+    if not isinstance(value, Tensor) and has_attributes(value):
         return *vars(value).values(), *_methods(type(value))
     return ()
 
 
-def reachable(owned: Iterable[Any], borrowed: Iterable[Any] = ()) -> Iterator[tuple[Any, bool]]:
-    """Each object within reach once, and whether it is part of the training.
+def has_attributes(value: object) -> bool:
+    """Whether ``value`` keeps its state in an attribute dictionary."""
+    if isinstance(value, _NO_ATTRIBUTES):
+        return False
+    return isinstance(getattr(value, "__dict__", None), dict)
 
-    That is so for whatever lies within the ``owned`` objects, and within any model, optimizer,
-    scheduler or loss scaler. The rest of what the ``borrowed`` ones reach is not.
-    """
-    waiting = deque((root, 0) for root in owned)
-    others = deque((root, 0) for root in borrowed)
-    # The objects are held, so that none is freed and its id given to another.
-    seen: dict[tuple[Any, bool], Any] = {}
-    while waiting or others:
-        value, depth = waiting.popleft() if (is_part := bool(waiting)) else others.popleft()
-        key = (id(value.table), value.name) if type(value) is GlobalVariable else id(value)
-        if (key, True) in seen or (key, is_part) in seen or (depth and _is_off_limits(value)):
-            continue
-        if not is_part and isinstance(value, TRAINING_PARTS):
-            waiting.append((value, 0))
-            continue
-        seen[key, is_part] = value
-        yield value, is_part
-        line = waiting if is_part else others
-        if isinstance(value, nn.Module):
-            # A model's depth does not count.
-            line.extendleft((child, depth) for child in value.children())
-        # Nor does a variable, which is only a name for its value.
-        depth += not isinstance(value, types.CellType | GlobalVariable)
-        if depth <= _MOST_DEPTH:
-            line.extend((item, depth) for item in contents(value) if type(item) not in _PLAIN)
+
+def _package(owner: object) -> str:
+    return str(getattr(owner, "__module__", "")).partition(".")[0]
+
+
+def _is_off_limits(value: object) -> bool:
+    if isinstance(value, type):
+        return True
+    if not has_attributes(value) or isinstance(value, _ALWAYS_WALKED):
+        return False
+    if _package(type(value)) in _MACHINERY:
+        return True
+    return any(isinstance(each, _THREADED) for each in vars(value).values())
+
+
+def _cell_contents(cell: types.CellType) -> list[object]:
+    try:
+        return [cell.cell_contents]
+    except ValueError:
+        # Its variable is not bound yet.
+        return []
+
+
+def _variables(function: types.FunctionType) -> Iterator[object]:
+    """What a function keeps, and the global variables that it or a function within it names."""
+    yield from function.__closure__ or ()
+    yield from function.__defaults__ or ()
+    if _package(function) in _LIBRARIES:
+        return
+    code = function.__code__
+    inner = [each for each in code.co_consts if isinstance(each, types.CodeType)]
+    names = {name for each in (code, *inner) for name in each.co_names}
+    for name in sorted(names & function.__globals__.keys()):
+        yield GlobalVariable(function.__globals__, name)
+
+
+def _methods(kind: type) -> list[object]:
+    found = [getattr(kind, name, None) for name in _METHODS]
+    return [method for method in found if isinstance(method, types.FunctionType)]

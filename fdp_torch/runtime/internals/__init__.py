@@ -6,6 +6,9 @@ import of ours. Its use raises `MissingInternalError`, which makes what needed i
 """
 
 import importlib
+import traceback
+from collections.abc import Iterator
+from types import FrameType
 from typing import Any
 
 from fdp_torch.errors import CannotTestError
@@ -38,3 +41,21 @@ def imported(module: str, name: str) -> Any:
                 raise MissingInternalError(f"{module}.{name}")
 
         return Missing
+
+
+def running_methods() -> Iterator[FrameType]:
+    """The frames of the methods on this thread's call stack, the nearest first."""
+    for frame, _ in traceback.walk_stack(None):
+        if frame.f_code.co_varnames[:1] == ("self",):
+            yield frame
+
+
+def running_variables(kind: type, name: str) -> dict[str, Any] | None:
+    """The variables of the nearest running method in the module of ``kind`` that has this one.
+
+    Frameworks tell their callbacks less than an audit needs, such as a checkpoint's path.
+    """
+    for frame in running_methods():
+        if frame.f_globals.get("__name__") == kind.__module__ and name in frame.f_locals:
+            return dict(frame.f_locals)
+    return None

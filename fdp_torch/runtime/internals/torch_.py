@@ -2,15 +2,18 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import torch
+from torch import Tensor, distributed, nn
 
-from fdp_torch.runtime.internals import MissingInternalError, attribute, imported
+from fdp_torch.runtime.internals import MissingInternalError, attribute, imported, running_methods
 
 __all__ = [
+    "NormWithStatistics",
+    "Operator",
     "TorchDispatchMode",
     "tree_flatten",
     "tree_leaves",
@@ -20,6 +23,8 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from torch._ops import OpOverload as Operator
+    from torch.nn.modules.batchnorm import _NormBase as NormWithStatistics
     from torch.utils._python_dispatch import TorchDispatchMode
     from torch.utils._pytree import (
         tree_flatten,
@@ -29,6 +34,8 @@ if TYPE_CHECKING:
         tree_unflatten,
     )
 else:
+    Operator = imported("torch._ops", "OpOverload")
+    NormWithStatistics = imported("torch.nn.modules.batchnorm", "_NormBase")
     TorchDispatchMode = imported("torch.utils._python_dispatch", "TorchDispatchMode")
     # Libraries register their output classes with these, so no walk of our own would do.
     tree_flatten = imported("torch.utils._pytree", "tree_flatten")
@@ -103,3 +110,81 @@ def random_operators() -> list[Any]:
         if torch.Tag.nondeterministic_seeded in operator.tags:
             operators.append(operator)
     return operators
+
+
+def schema_of(operator: Operator) -> torch.FunctionSchema:
+    """An operator's arguments and results, with those that it writes to."""
+    return attribute(operator, "_schema")
+
+
+def add_each(targets: Sequence[Tensor], amounts: Sequence[Tensor]) -> None:
+    """Add in place, in one kernel where the device has one."""
+    attribute(torch, "_foreach_add_")(targets, amounts)
+
+
+def default_store() -> "distributed.Store":
+    """The key-value store of the default process group."""
+    return attribute(distributed.distributed_c10d, "_get_default_store")()
+
+
+def finished_work(results: list[Tensor]) -> object:
+    """What a collective operator returns beside its results, as if it had already ended."""
+    future: torch.futures.Future[list[Tensor]] = torch.futures.Future()
+    future.set_result(results)
+    return imported("torch._C._distributed_c10d", "_create_work_from_future")(future).boxed()
+
+
+def own_saved_tensors(module: nn.Module) -> dict[str, Tensor]:
+    """The parameters and persistent buffers of this module, without those of its children."""
+    tensors = attribute(module, "_parameters") | attribute(module, "_buffers")
+    unsaved = attribute(module, "_non_persistent_buffers_set")
+    return {name: v for name, v in tensors.items() if v is not None and name not in unsaved}
+
+
+def forward_hooks(module: nn.Module) -> list[Callable[..., object]]:
+    """The hooks that run after this module's forward pass."""
+    return list(attribute(module, "_forward_hooks").values())
+
+
+def changed_tables(
+    module: nn.Module,
+    stand_ins: Mapping[Tensor, Tensor],
+    keeps_hook: Callable[[Callable[..., object]], bool],
+) -> dict[str, object]:
+    """The attributes that give a module ``stand_ins`` for its parameters, and fewer hooks."""
+    parameters = attribute(module, "_parameters")
+    tables: dict[str, object] = {
+        "_parameters": {name: stand_ins.get(p, p) for name, p in parameters.items()}
+    }
+    for name in "_forward_pre_hooks", "_forward_hooks":
+        hooks = attribute(module, name)
+        tables[name] = type(hooks)((key, hook) for key, hook in hooks.items() if keeps_hook(hook))
+    return tables
+
+
+def stepping_scaler() -> torch.amp.GradScaler | None:
+    """The loss scaler whose ``step`` is on the call stack. An optimizer is told of none."""
+    for frame in running_methods():
+        if frame.f_code.co_name == "step":
+            owner = frame.f_locals.get("self")
+            if isinstance(owner, torch.amp.GradScaler):
+                return owner
+    return None
+
+
+def scaler_counters(scaler: torch.amp.GradScaler) -> tuple[Tensor, Tensor]:
+    """Its scale, and its good steps in a row. The public getters would wait for the device."""
+    return attribute(scaler, "_scale"), attribute(scaler, "_growth_tracker")
+
+
+def initial_scale(scaler: torch.amp.GradScaler) -> float:
+    return attribute(scaler, "_init_scale")
+
+
+def reroute_indices(
+    iterator: Any, sampler: object, through: Callable[[Iterator[Any]], Iterator[Any]]
+) -> None:
+    """Pass on what a loader's running ``iterator`` takes from ``sampler``, unless it is ahead."""
+    is_its_sampler = attribute(iterator, "_index_sampler") is sampler
+    if is_its_sampler and not attribute(iterator, "_num_workers"):
+        iterator._sampler_iter = through(attribute(iterator, "_sampler_iter"))

@@ -65,7 +65,7 @@ def test_a_model_that_is_read_whole_adds_one_wait_and_few_calls(mode, accelerato
 
 
 @pytest.mark.parametrize("tensors", [2, 40])
-def test_a_sample_takes_three_kernels_however_many_tensors_there_are(tensors, accelerator):
+def test_a_sample_takes_two_kernels_however_many_tensors_there_are(tensors, accelerator):
     shape = 64, 400_000 // (576 * tensors), 3, 3
     weights = [torch.ones(shape).to(accelerator, memory_format=torch.channels_last)] * tensors
     coordinates = Coordinates([shape] * tensors, torch.arange(100).numpy(), 0)
@@ -74,7 +74,7 @@ def test_a_sample_takes_three_kernels_however_many_tensors_there_are(tensors, ac
     reader.fetch()
     with Traffic() as traffic:
         reader.read(0, weights, 2)
-    assert (traffic.calls.total(), traffic.waits.total()) == (3, 0)
+    assert (traffic.calls.total(), traffic.waits.total()) == (2, 0)
 
 
 def test_a_loop_of_ones_own_waits_once_a_step(accelerator):
