@@ -83,9 +83,7 @@ def who_may_see(report: Report) -> str:
         return _KEEP_PRIVATE
     if not report["run"]["passive"]:
         return f"Canaries changed this model, so it is not for release. {_KEEP_PRIVATE}"
-    if report["verdict"] == "no_violation" and not cautions(report) and not report["accepted"]:
-        return f"The monitor only watched, so the model may be released. {_KEEP_PRIVATE}"
-    return _KEEP_PRIVATE
+    return f"The monitor only watched, and left the model as it was. {_KEEP_PRIVATE}"
 
 
 def entry(check: str) -> str:

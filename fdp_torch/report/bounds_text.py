@@ -71,16 +71,23 @@ def audited_sentence(report: Report) -> str | None:
             f"{sentence} That is above the promise, but the verdict comes from another test, "
             "which has not refuted it. Audit again on fresh scores."
         )
+    if not is_refuted and _is_above_the_run(report):
+        return f"{sentence} It is above the ε as run, as by chance in up to one audit in twenty."
     return sentence
+
+
+def _is_above_the_run(report: Report) -> bool:
+    """Whether the audited ε exceeds the upper bound that is printed beside it."""
+    as_run = report.get("as_run")
+    audited = report["audited"]
+    if not as_run or as_run["basis"] == "lower bound" or as_run["delta"] != audited["delta"]:
+        return False
+    return bool(audited["epsilon"] > as_run["epsilon"])
 
 
 def further_bounds(report: Report) -> list[dict[str, Any]]:
     """The bounds beside the audited ε, which is not given a second time at another confidence."""
-    return [bound for bound in report["bounds"] if not _is_quoted(report, bound["name"])]
-
-
-def _is_quoted(report: Report, name: str) -> bool:
-    return bool(name == report["audited"]["bound"])
+    return [bound for bound in report["bounds"] if bound["name"] != report["audited"]["bound"]]
 
 
 def promises_mu(report: Report) -> bool:
@@ -96,7 +103,7 @@ def tightness_clause(report: Report) -> str | None:
     if promises_mu(report):
         return f"{share} of the promised μ"
     mu = round_nearest(report["claim"]["central_mu"])
-    return f"{share} of μ = {mu}, whose curve approximates the promise"
+    return f"{share} of μ = {mu}, which only approximates the promise"
 
 
 def _as_dp_sgd(bound: dict[str, Any]) -> str:

@@ -167,7 +167,7 @@ def drawings(report: Report) -> Iterator[tuple[str, str, Drawing]]:
         title, caption = "What our attacker found", "The higher the line, the more is given away."
         if report["claim"]:
             title = "Promised against shown"
-            caption = "A line that lies clearly in the red area breaks the promise."
+            caption = "A line that lies clearly above the dashed one breaks the promise."
         if attack_missed_the_fault(report):
             caption += " Our attacker did not use the fault, so a low line is no comfort."
         yield title, caption, _draw_attack

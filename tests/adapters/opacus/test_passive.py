@@ -93,7 +93,7 @@ def test_a_passive_report_holds_no_scores_unless_asked(tmp_path):
         fdp.write_report(report, tmp_path, scores=scores)
         assert (tmp_path / "scores.npz").exists() == bool(scores)
     assert json.loads((tmp_path / "report.json").read_bytes())["run"]["passive"]
-    assert "may be released" in (tmp_path / "report.html").read_text("utf-8")
+    assert "left the model as it was" in (tmp_path / "report.html").read_text("utf-8")
     with pytest.raises(fdp.InputError, match="passive monitor adds no canaries"):
         fdp.audit_weights(monitor.canaries, loop.model, loop.model)
 
