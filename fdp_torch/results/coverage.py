@@ -70,12 +70,12 @@ def derive_coverage(evidence: Evidence, diagnosis: Diagnosis) -> tuple[Coverage,
     failed = {finding.check for finding in diagnosis.causes}
     tested = {each.kind for each in evidence.all_of(Tested)}
     gaps = standing_gaps(evidence)
-    for kind, cause in diagnosis.symptoms.items():
-        if kind == "promise":
+    for name, cause in diagnosis.symptoms.items():
+        if name == "promise":
             # Its cause is reported in its place, but it is broken all the same.
-            failed.add(kind)
-        elif kind in tested or kind in gaps:
-            gaps[kind] = [_hidden_by(cause)]
+            failed.add(name)
+        elif name in tested or name in gaps:
+            gaps[name] = [_hidden_by(cause)]
 
     entries = []
     for name, kind in KINDS.items():

@@ -53,7 +53,7 @@ class RunReport(Presented):
     accepted: tuple[tuple[Finding, str], ...] = ()
     gaps: tuple[Gap, ...] = ()
     warnings: tuple[Note, ...] = ()
-    notes: tuple[Note, ...] = ()
+    notes: tuple[str, ...] = ()
     coverage: tuple[Coverage, ...] = ()
     unseen: tuple[Note, ...] = ()
     steps: int = 0

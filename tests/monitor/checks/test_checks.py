@@ -19,6 +19,7 @@ from fdp_torch.monitor.judge import Judge
 from fdp_torch.monitor.one_step import OneStepAudit
 from fdp_torch.monitor.record import Draws, Sizes, StepRecord
 from fdp_torch.monitor.wealth import Wealth
+from fdp_torch.results.kinds import KINDS
 
 SHAPES = [(), (3,), (2, 5), (30, 20), (4, 3, 3, 3), (7, 1)]
 NO_CANARIES = np.zeros(0, dtype=np.int64)
@@ -67,7 +68,7 @@ def test_each_check_holds_its_share(scale, processes):
             abilities = Abilities(dataset=SandboxedRecords(range(200), torch.device("cpu")))
             judge.examine(dataclasses.replace(record, sizes=sizes), abilities)
         assert not judge.failures
-        alarms.update([*(finding.check for finding in journal.findings), *journal.explained])
+        alarms.update(filter(journal.has_fired, KINDS))
     assert max(alarms.values(), default=0) <= stats.binom.ppf(0.995, runs, level), alarms
 
 
