@@ -1,4 +1,8 @@
-"""The kind and the number of canary records that a model can tell apart."""
+"""The kind and the number of canary records that a model can tell apart.
+
+`fdp.plant` asks here for what its caller left open. A trial of each kind shows how far the
+canaries' gradients overlap, and the choice with the best forecast wins.
+"""
 
 from collections.abc import Sequence
 from typing import Any

@@ -1,4 +1,8 @@
-"""What an audit of a trained model can show, said before any training."""
+"""What an audit of a trained model can show, said before any training.
+
+The share of a canary's effect that is visible, the number of canaries and the claim go in. Out
+comes the share of the claim's μ that ``mu_lower`` should reach. No verdict depends on it.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,6 +14,7 @@ from fdp_torch.claims import AccountantClaim, Claim
 _MARGIN = 6.5
 # The monitor's default number.
 _GRADIENT_CANARIES = 2_000
+# Below this share of μ, an audit catches only training that is far from private.
 NEXT_TO_NOTHING = 0.15
 BETTER_ROUTE = (
     "train under fdp.attach or an AuditCallback with passive=False, and audit its gradient "

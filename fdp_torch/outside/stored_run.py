@@ -1,4 +1,8 @@
-"""Audits of the model that ``fdp-train`` left in a run directory."""
+"""Audits of the model that ``fdp-train`` left in a run directory.
+
+A finished run stores its first and last weights, and its outputs on any canary records. From
+those, an attacker who never saw the steps is audited without training again.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -16,11 +20,19 @@ from fdp_torch.storage import run_weights
 STORED: tuple[Sees, ...] = ("steps", "weights", "outputs")
 
 
-def audit_stored_model(directory: Path, sees: Sees, claim: Any, **settings: Any) -> RunReport:
-    """Audit a run's final weights, or its outputs. ``settings`` are those of ``fdp.audit``."""
+def audit_stored_model(directory: Path, sees: Sees, claim: object, **settings: Any) -> RunReport:
+    """Audit a run's final weights, or its outputs.
+
+    Args:
+        directory: the run's folder.
+        sees: "weights" or "outputs".
+        claim: anything that a Promise takes.
+        settings: the method, significance, delta and seed, as ``fdp.audit`` takes them.
+    """
     run = run_weights.read_run_weights(directory)
     if sees == "weights":
-        initial, final = list(run.initial.values()), list(run.final.values())
+        initial = list(run.initial.values())
+        final = list(run.final.values())
         scores = weight_scores([part.numel() for part in final], run.coordinates, initial, final)
         return judge_model({sees: scores}, run.member, claim, settings)
     if run.record_outputs is None:
@@ -33,14 +45,15 @@ def audit_stored_model(directory: Path, sees: Sees, claim: Any, **settings: Any)
 
 
 def audits_beside(
-    directory: Path, own: Sees, claim: Any, **settings: Any
+    directory: Path, own: Sees, claim: object, **settings: Any
 ) -> tuple[list[RunReport], tuple[str, ...]]:
     """The audits but ``own`` that a run's files allow, and a note for each that failed.
 
     They only stand beside a verdict, so a failure must not cost that verdict's report.
     """
     files: dict[Sees, str] = {"weights": run_weights.FILE_NAME, "outputs": planting_file.FILE_NAME}
-    reports, notes = [], []
+    reports = []
+    notes = []
     for sees, name in files.items():
         if sees != own and (directory / name).exists():
             try:

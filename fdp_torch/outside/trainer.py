@@ -1,7 +1,10 @@
-"""The audit of any training function, by the witness model."""
+"""``fdp.audit_trainer``: the audit of any training function, with no hook in its engine.
+
+The function trains the witness model (see `fdp_torch.outside.witness`) and returns its promise.
+The witness records its own passes and weights, and the report tests the promise on those.
+"""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -10,21 +13,24 @@ from torch.utils.data import TensorDataset
 from fdp_torch.claims.promise import Promise, as_claim
 from fdp_torch.errors import InputError, require_count
 from fdp_torch.outside.trained import LEAST_CANARIES
-from fdp_torch.outside.witness.model import Witness, WitnessRows, is_whole
-from fdp_torch.outside.witness.steps import WitnessSteps
-from fdp_torch.outside.witness_report import WitnessAudit
+from fdp_torch.outside.witness.evidence import Settings, gather_evidence
+from fdp_torch.outside.witness.model import Witness
+from fdp_torch.outside.witness.recorder import StepRecorder
+from fdp_torch.outside.witness.rows import WitnessRows
+from fdp_torch.results.decide import decide
 from fdp_torch.results.run_report import RunReport
 from fdp_torch.runtime.memory import require_memory
 from fdp_torch.sequential.method import Method
 from fdp_torch.sequential.stored import checked_settings
 
 # The least that the witness, its data and its scores take up for one canary.
-_BYTES = 200
+_BYTES_PER_CANARY = 200
 
 
 def _final_weights(model: Witness, rows: WitnessRows) -> Tensor:
+    """The trained table, or an error that says what the trainer must do otherwise."""
     weights = model.table.weight.detach()
-    if not is_whole(weights, rows):
+    if not rows.is_whole_table(weights):
         raise InputError(
             "train() left the model's weights sharded or resized; train a copy, and load its whole "
             "weights into the given model"
@@ -45,7 +51,7 @@ def _final_weights(model: Witness, rows: WitnessRows) -> Tensor:
 
 
 def audit_trainer(
-    train: Callable[[nn.Module, TensorDataset], Any],
+    train: Callable[[nn.Module, TensorDataset], object],
     *,
     canaries: int = 4_000,
     watch: bool = True,
@@ -74,22 +80,26 @@ def audit_trainer(
             f"train must be a function of (model, dataset), not {type(train).__name__}"
         )
     count = require_count("canaries", canaries, LEAST_CANARIES)
-    require_memory(f"{count:,} canaries", count * _BYTES)
+    require_memory(f"{count:,} canaries", count * _BYTES_PER_CANARY)
     rows = WitnessRows.draw(count, seed)
-    dataset, seen = rows.dataset(), WitnessSteps(rows)
-    model = Witness(len(rows), dataset.tensors[0][:, 0])
-    model.listener = seen.hear if watch else None
+    dataset = rows.dataset()
+    model = Witness(len(rows), records=dataset.tensors[0][:, 0])
+    recorder = StepRecorder(rows)
+
+    model.listener = recorder.observe_pass if watch else None
     with torch.enable_grad():
         returned = train(model, dataset)
     model.listener = None
-    weights = _final_weights(model, rows)
+    seen = recorder.finish(_final_weights(model, rows))
+
     promise = Promise(returned)
-    if (claim := as_claim(promise, settings["delta"])) is None:
+    claim = as_claim(promise, settings["delta"])
+    if claim is None:
         raise InputError("train() returned nothing; return its promise, such as (ε, δ)")
     if promise.owners is not None and len(promise.owners) != len(dataset):
         raise InputError(
             f"owners has {len(promise.owners):,} ids, but the data set that train() was given has "
             f"{len(dataset):,} records"
         )
-    seen.finish(weights)
-    return WitnessAudit(weights, seen, promise, settings | {"claim": claim}).report()
+    evidence = gather_evidence(seen, promise, Settings(**settings | {"claim": claim}))
+    return decide(promise.with_claim(claim), evidence)

@@ -1,4 +1,8 @@
-"""The scores of a training run that has not finished, from its newest checkpoint."""
+"""The scores of a training run that has not finished, from its newest checkpoint.
+
+The checkpoint holds the monitor's saved state. This reads the canaries' scores, the claim and the
+findings from it without building a monitor, and gives them in the form of a finished run's.
+"""
 
 import contextlib
 from pathlib import Path

@@ -1,4 +1,8 @@
-"""Gradient canaries, audited by someone who never saw the steps."""
+"""``fdp.audit_weights``: a monitor's gradient canaries, audited by one who never saw the steps.
+
+Each canary is a coordinate of the model, and its score is how far that weight has moved between
+the first weights and the last. The scores and the canaries' coins then go to `judge_model`.
+"""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -17,7 +21,7 @@ from fdp_torch.sequential.method import Method
 Weights = nn.Module | Mapping[str, Tensor] | Iterable[Tensor]
 
 
-def _tensors(weights: Any, name: str) -> list[Tensor]:
+def _tensors(weights: Weights, name: str) -> list[Tensor]:
     if isinstance(weights, nn.Module):
         return [parameter for parameter in weights.parameters() if parameter.requires_grad]
     listed = weights.values() if isinstance(weights, Mapping) else weights
@@ -27,35 +31,54 @@ def _tensors(weights: Any, name: str) -> list[Tensor]:
     return tensors
 
 
+def _from_zero(
+    canaries: Canaries, final: list[Tensor], model: object
+) -> tuple[list[Tensor], Tensor]:
+    """Stand-ins for the initial tensors, and which canaries [canaries] they are right for."""
+    require_fit(canaries.sizes, final, "final")
+    began_at_zero = begun_at_zero(model) if isinstance(model, nn.Module) else set()
+    ends = torch.tensor(canaries.sizes, device="cpu").cumsum(dim=0)
+    tensor_of_canary = torch.bucketize(canaries.coordinates, ends, right=True)
+    is_known = torch.tensor([tensor in began_at_zero for tensor in final], device="cpu")
+    counted = is_known[tensor_of_canary]
+    if counted.sum() < LEAST_CANARIES:
+        raise InputError(
+            "without the initial weights, only canaries in LoRA's matrices B can be scored, "
+            f"which begin at zero; {int(counted.sum())} lie there, and {LEAST_CANARIES} are "
+            "needed. Give fdp.audit_weights a copy of the weights before training as initial"
+        )
+    initial = [torch.zeros_like(each) if each in began_at_zero else each for each in final]
+    return initial, counted
+
+
 def weights_report(
     canaries: Canaries,
     initial: list[Tensor] | None,
     final: list[Tensor],
-    model: Any,
-    claim: Any,
+    model: object,
+    claim: object,
     settings: dict[str, Any],
 ) -> RunReport:
-    """Without ``initial`` weights, only the canaries count that ``model`` began with at zero."""
+    """Score the canaries, and test the claim on them.
+
+    Args:
+        canaries: those of the monitor that watched the training.
+        initial: the trained tensors before it. With None, only the canaries count that lie in
+            tensors which began at zero.
+        final: the same tensors after it.
+        model: the module that they belong to, which tells those that began at zero.
+        claim: anything that a Promise takes.
+        settings: the method, significance, delta and seed, as `audit` takes them.
+    """
     if not canaries.injected:
         raise InputError(
             "a passive monitor adds no canaries to the model, so its weights hold none to audit; "
             "train with passive=False"
         )
-    sizes, counted = canaries.sizes, torch.ones_like(canaries.member)
+    counted = torch.ones_like(canaries.member)
     if initial is None:
-        require_fit(sizes, final, "final")
-        zero = begun_at_zero(model) if isinstance(model, nn.Module) else set()
-        initial = [torch.zeros_like(each) if each in zero else each for each in final]
-        ends = torch.tensor(sizes, device="cpu").cumsum(dim=0)
-        owners = torch.bucketize(canaries.coordinates, ends, right=True)
-        counted = torch.tensor([each in zero for each in final], device="cpu")[owners]
-        if counted.sum() < LEAST_CANARIES:
-            raise InputError(
-                "without the initial weights, only canaries in LoRA's matrices B can be scored, "
-                f"which begin at zero; {int(counted.sum())} lie there, and {LEAST_CANARIES} are "
-                "needed. Give fdp.audit_weights a copy of the weights before training as initial"
-            )
-    scores = weight_scores(sizes, canaries.coordinates, initial, final)
+        initial, counted = _from_zero(canaries, final, model)
+    scores = weight_scores(canaries.sizes, canaries.coordinates, initial, final)
     return judge_model({"weights": scores[counted]}, canaries.member[counted], claim, settings)
 
 
@@ -64,7 +87,7 @@ def audit_weights(
     initial: Weights | None = None,
     final: Weights | None = None,
     *,
-    claim: Any = None,
+    claim: object = None,
     method: Method | None = None,
     significance: float = 0.05,
     delta: float = 1e-5,

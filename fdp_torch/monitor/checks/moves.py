@@ -1,4 +1,9 @@
-"""Single records' moves, for a run of which only the weights are seen."""
+"""Tests single steps of a run of which only the weights are seen, as by the witness model.
+
+Each step brings every record's move: how far its own weights went, in deviations of the noise.
+Drawn records are paired with others, and a betting test holds the pairs to μ = 1/σ. If that fails,
+the check makes the finding that came with the moves.
+"""
 
 from collections.abc import Iterator
 
@@ -26,8 +31,10 @@ class RecordMoves(Check):
         self._generator = seeded_generator(run.seed, "record moves")
 
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
-        moves, sigma = record.moves, record.noise_multiplier
+        moves = record.moves
         assert moves is not None
+        sigma = record.noise_multiplier
+        # The test takes its values in units of C, in which the noise has the deviation σ.
         self._audit.collect(sigma * moves.values, moves.drawn, sigma, self._generator)
         if self._audit.bet() is not None:
             yield moves.if_too_long

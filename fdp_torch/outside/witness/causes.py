@@ -5,13 +5,22 @@ module only names it, so its thresholds cannot raise an alarm. Where two faults 
 mark on the weights, the finding offers both.
 """
 
+import math
 from dataclasses import dataclass
 
+from fdp_torch.outside.witness.model import LONG_ROWS, SHORT_ROWS
+from fdp_torch.outside.witness.move_length import LEAST_MOVE
+from fdp_torch.outside.witness.observations import Observations
+from fdp_torch.outside.witness.response import Response
+from fdp_torch.outside.witness.stated import MOVE_ERRORS, StatedRun
 from fdp_torch.results.findings import Finding
 from fdp_torch.results.kinds import KINDS
 
 # Halfway between 1, where both lengths of gradient are clipped, and 2, where neither is.
 _UNCLIPPED_RATIO = 1.5
+# That ratio is taken only if the mean move lies so many standard errors above 0. Its own error is
+# then at most 2 / 20, so that 1.5 lies five of them above 1.
+_CLEAR_MOVE_ERRORS = 20
 # With the least noise that anyone trains on, σ = 0.1, a move is 10. This is a thousand times more.
 _NOISELESS_EXCESS = 1e4
 # Adam on full batches leaves a false echo of about 0.2, and a gradient that is carried on at half
@@ -20,8 +29,8 @@ _CARRIED_ECHO = 0.35
 # Taking momentum out of full batches biases the mean move by up to 3%, which its standard error
 # does not hold. Held from both sides by test_full_batches_are_blamed_for_their_own_fault.
 _LEAST_EXCESS = 1.05
-_STANDARD_ERRORS = 3
-# Adam shortens a move by up to a fifth.
+# Adam shortens a move by up to a fifth. Held from both sides by test_a_fault_is_caught_and_named
+# and test_a_second_pass_over_the_batch_does_not_explain_too_little_noise.
 _SHORTENED = 0.8
 
 _TOO_REVEALING = "one step reveals more of a record than the accounted σ allows"
@@ -59,6 +68,28 @@ class Symptoms:
     is_noise_repeated: bool
     shared_noise_step: int | None
 
+    @classmethod
+    def of(cls, seen: Observations, stated: StatedRun, response: Response) -> "Symptoms":
+        """Those of a training with at least one step."""
+        draws = max(seen.draws, 1)
+        long_to_short = 1.0
+        if seen.mean_move() * draws**0.5 > _CLEAR_MOVE_ERRORS:
+            long_to_short = seen.mean_move(LONG_ROWS) / max(seen.mean_move(SHORT_ROWS), LEAST_MOVE)
+        # The moves' unit is a deviation that is itself estimated.
+        unit_error = stated.excess / (2 * seen.noise_samples) ** 0.5
+        return cls(
+            excess=stated.excess,
+            excess_error=math.hypot(stated.excess_error, unit_error),
+            is_dp_sgd_stated=stated.states_sigma,
+            has_merged_steps=stated.has_merged_steps,
+            long_to_short=long_to_short,
+            repeats=seen.repeats / draws,
+            echo=response.echo,
+            is_noise_correlated=seen.is_noise_correlated,
+            is_noise_repeated=seen.repeated_noise_steps > seen.steps / 2,
+            shared_noise_step=seen.shared_noise_step,
+        )
+
 
 def shared_noise(step: int) -> Finding:
     """A violation in itself: the difference of two such weights is released without noise."""
@@ -89,7 +120,7 @@ def evident_cause(symptoms: Symptoms, step: int) -> Finding | None:
         return Finding("no_noise", step, message)
     if not symptoms.is_dp_sgd_stated or symptoms.has_merged_steps:
         return None
-    if symptoms.excess - _STANDARD_ERRORS * symptoms.excess_error > _LEAST_EXCESS:
+    if symptoms.excess - MOVE_ERRORS * symptoms.excess_error > _LEAST_EXCESS:
         return _excess(symptoms, step)
     return None
 

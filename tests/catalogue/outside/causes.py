@@ -7,6 +7,9 @@ import torch
 from torch.nn import functional
 
 import fdp_torch as fdp
+from fdp_torch.outside.witness.model import Witness
+from fdp_torch.outside.witness.recorder import StepRecorder
+from fdp_torch.outside.witness.rows import WitnessRows
 from tests.catalogue.outside.trainers import OPTIMIZERS
 
 
@@ -56,6 +59,16 @@ class Loop:
             weight.grad = self.postprocess(noised)
             optimizer.step()
         return self.promise or [(self.sigma, self.rate, self.steps)]
+
+    def observe(self, canaries=1000, seed=0):
+        """What the witness records of this loop, with no test made."""
+        torch.manual_seed(seed)
+        rows = WitnessRows.draw(canaries, seed)
+        model = Witness(len(rows))
+        recorder = StepRecorder(rows)
+        model.listener = recorder.observe_pass
+        self(model, rows.dataset())
+        return recorder.finish(model.table.weight)
 
     def audit(self, **options):
         torch.manual_seed(0)

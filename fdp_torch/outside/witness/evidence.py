@@ -1,0 +1,238 @@
+"""Runs every test of a trainer on what the witness has observed, and gathers the results.
+
+The observations and the trainer's promise go in, and the `Evidence` for `decide` comes out. The
+final weights are always audited. If steps were seen, they are also checked, measured and audited.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from fdp_torch.accounting.ledger import Release, promise_as_held
+from fdp_torch.claims import AccountantClaim, Claim
+from fdp_torch.claims.accountant import History
+from fdp_torch.claims.promise import Promise
+from fdp_torch.monitor.abilities import Abilities
+from fdp_torch.monitor.checks.base import Run
+from fdp_torch.monitor.checks.moves import hidden_by
+from fdp_torch.monitor.journal import Journal
+from fdp_torch.monitor.judge import Judge
+from fdp_torch.outside.power import lack_of_power, left_a_trace
+from fdp_torch.outside.witness.batches import follow_batches
+from fdp_torch.outside.witness.causes import Symptoms, evident_cause, shared_noise
+from fdp_torch.outside.witness.heavy_records import heavy_records
+from fdp_torch.outside.witness.measuring import measure
+from fdp_torch.outside.witness.observations import Observations
+from fdp_torch.outside.witness.response import fit_response, match
+from fdp_torch.outside.witness.scores import every_step_scores, final_weight_scores
+from fdp_torch.outside.witness.stated import StatedRun
+from fdp_torch.outside.witness.step_records import OFFERED, step_records, unmet_needs
+from fdp_torch.results.claims import needs_no_amplification
+from fdp_torch.results.evidence import Evidence, Fact, Suspect
+from fdp_torch.results.findings import RANK_OF_SCORES, RANK_OF_SUSPECT, Tested, Untested
+from fdp_torch.results.gaps import Code, Gap
+from fdp_torch.results.kinds import NOT_POISSON
+from fdp_torch.results.views import Sees, View
+from fdp_torch.sequential.method import Method
+from fdp_torch.sequential.notes import Note
+from fdp_torch.sequential.stored import audit
+
+# Each test's share of the significance. Any split that adds up to 1 keeps the level; these favour
+# the tests with the most power. A fault in the draws is plain within a few steps, and needs little.
+_SHARES_WITH_STEPS = {
+    "record_moves": 0.32,
+    "steps": 0.3,
+    "promise": 0.2,
+    "weights": 0.1,
+    "sampling_rate": 0.02,
+    "not_poisson": 0.02,
+    "unequal_rates": 0.02,
+    "replayed_batches": 0.02,
+}
+_SHARES_WITHOUT_STEPS = {"weights": 0.9, "heavy_records": 0.1}
+
+# The test of single steps has power if a move twice as long would lie so many standard errors off.
+# Held from both sides by test_single_steps_catch_a_move_that_is_so_many_errors_too_long.
+_DETECTABLE_ERRORS = 8
+# A claim with this μ lets an attacker err only Φ(-2) = 2% of the time, so little can refute it.
+_LONGEST_TESTABLE_MOVE = 4
+
+_OWN_MODEL = Note(
+    "Your own model, loss and data. The witness stands in for them, so it misses a layer or a "
+    "loss that mixes records; fdp.attach watches the real run."
+)
+# What the monitor's other checks need.
+_NEVER_OFFERED = dict.fromkeys(
+    (
+        "noise",
+        "clipped",
+        "applied",
+        "weights",
+        "model",
+        "dataset",
+        "accountant",
+        "kept_norm",
+        "row_clipper",
+        "record_clipper",
+    ),
+    Gap.not_offered(
+        "the witness sees only the weights and the batches; fdp.attach sees the gradients"
+    ),
+)
+_NO_STEP = Gap.not_offered(
+    "the witness saw no step. It sees them only if the given model itself is differentiated in "
+    "this process, with watch=True"
+)
+_NO_TRACE = (
+    "the records left no trace in the weights; train() may not minimise cross-entropy on the data "
+    "set that it is given, or its noise is far larger than it claims or the same at every step"
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The arguments of `audit_trainer` that govern its tests, and the promise's ``claim``."""
+
+    claim: Claim
+    method: Method
+    significance: float
+    delta: float
+    seed: int
+
+
+def gather_evidence(seen: Observations, promise: Promise, settings: Settings) -> Evidence:
+    """Test one training.
+
+    Args:
+        seen: what the witness has observed of it.
+        promise: what the trainer returned, for its neighbours and its users.
+        settings: the claim, and how to test it.
+    """
+    shares = _SHARES_WITH_STEPS if seen.steps else _SHARES_WITHOUT_STEPS
+    levels = {test: settings.significance * share for test, share in shares.items()}
+    journal = Journal(is_live=False)
+    if seen.shared_noise_step is not None:
+        journal.enter(shared_noise(seen.shared_noise_step))
+    run = Run(tensors=1, processes=1, budget=levels, delta=settings.delta, seed=settings.seed)
+    judge = Judge(run, journal)
+
+    if seen.steps:
+        evidence = _of_the_steps(seen, promise, settings, levels, judge, journal)
+    else:
+        coverage = judge.coverage(_NEVER_OFFERED | dict.fromkeys(OFFERED, _NO_STEP))
+        evidence = Evidence(statements=(*coverage, Untested("promise", _NO_STEP)))
+    evidence = evidence.adding(Tested("whole_run"), *journal.statements())
+    if not seen.steps and (found := heavy_records(seen, settings.claim, levels["heavy_records"])):
+        # It is of the same kind as the canaries' own finding, which goes first.
+        evidence = evidence.adding(replace(found, rank=2 * RANK_OF_SCORES))
+
+    weights = _view("weights", final_weight_scores(seen), seen, settings, levels["weights"])
+    evidence = replace(
+        evidence,
+        views=(*evidence.views, weights),
+        is_inferred=True,
+        unseen=(_OWN_MODEL,),
+        steps=seen.steps,
+        delta=settings.delta,
+        significance=settings.significance,
+    )
+    if weakness := _lack_of_power(seen, evidence):
+        evidence = evidence.adding(Gap.failed(weakness, Code.NO_POWER))
+    return evidence
+
+
+def _of_the_steps(
+    seen: Observations,
+    promise: Promise,
+    settings: Settings,
+    levels: dict[str, float],
+    judge: Judge,
+    journal: Journal,
+) -> Evidence:
+    """Check the steps, measure the mechanism, and audit the canaries from every step."""
+    batches = follow_batches(seen, promise.owners)
+    response = fit_response(seen)
+    stated = StatedRun(seen, _stated_rows(promise, settings.claim), has_echo=response.has_echo)
+    symptoms = Symptoms.of(seen, stated, response)
+
+    journal.holds_departures = not stated.is_binding
+    for record in step_records(seen, stated, symptoms, with_replacement=batches.with_replacement):
+        journal.step = record.step
+        judge.examine(record, Abilities())
+    coverage = judge.coverage(_NEVER_OFFERED | unmet_needs(seen, stated))
+
+    matches = match(seen, response)
+    measured = measure(
+        seen,
+        batches,
+        matches if response.has_echo else None,
+        level=levels["promise"],
+        is_poisson_refuted=any(journal.has_fired(kind) for kind in NOT_POISSON),
+    )
+    releases = (Release(measured=measured),)
+
+    # An attacker may be told the batches only if the promise takes no credit for their secrecy.
+    run = measured.run
+    neighbours = promise_as_held(promise, releases).neighbours
+    if not run.is_textbook and needs_no_amplification(settings.claim, neighbours, run):
+        scores = torch.from_numpy(matches.log_likelihood_ratios[seen.rows.canaries])
+    else:
+        scores = every_step_scores(seen)
+    return Evidence(
+        releases=releases,
+        statements=(*coverage, *_about_the_moves(stated, symptoms, journal.step)),
+        views=(_view("steps", scores, seen, settings, levels["steps"]),),
+        accounted=() if run.correlated_noise else run.history,
+    )
+
+
+def _stated_rows(promise: Promise, claim: Claim) -> History | None:
+    """The (σ, rate, steps) of a promise that describes DP-SGD for adding or removing a record."""
+    is_plain = promise.owners is None and promise.neighbours != "replace"
+    return claim.history if is_plain and isinstance(claim, AccountantClaim) else None
+
+
+def _about_the_moves(stated: StatedRun, symptoms: Symptoms, step: int) -> Iterator[Fact]:
+    """What to blame if they break the promise, and whether they are too faint to test it."""
+    if cause := evident_cause(symptoms, step):
+        yield Suspect(replace(cause, rank=RANK_OF_SUSPECT), tuple(hidden_by(cause)))
+    if stated.has_faint_moves:
+        reason = (
+            f"a step moves a record only {max(stated.excess, 0):.0%} as far as "
+            f"σ = {stated.least_sigma:.3g} allows; the trainer may clip whole batches in place of "
+            "records, minimise another loss than cross-entropy, or add far more noise than it "
+            "accounts"
+        )
+        yield Gap.failed(reason, Code.NO_POWER)
+
+
+def _view(sees: Sees, scores: Tensor, seen: Observations, settings: Settings, level: float) -> View:
+    """The sequential test of one attacker's scores [canaries]."""
+    member = seen.rows.member
+    result = audit(
+        scores[member],
+        scores[~member],
+        claim=settings.claim,
+        method=settings.method,
+        significance=level,
+        delta=settings.delta,
+        seed=settings.seed,
+    )
+    return View(sees, "exact", result)
+
+
+def _lack_of_power(seen: Observations, evidence: Evidence) -> str | None:
+    """Why finding nothing would mean nothing; None if any of the three kinds of test has power."""
+    if any(release.measured.is_fine for release in evidence.releases):
+        return None
+    if Tested("one_step") in evidence.all_of(Tested):
+        # Half of the draws are tested, each against one record that was not drawn.
+        standard_error = (seen.draws / 4) ** -0.5
+        if _DETECTABLE_ERRORS * standard_error < seen.mean_move() < _LONGEST_TESTABLE_MOVE:
+            return None
+    result = evidence.views[0].result
+    if weakness := lack_of_power(result):
+        return weakness
+    return None if left_a_trace(result) else _NO_TRACE
