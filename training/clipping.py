@@ -12,11 +12,12 @@ from typing import Any
 import torch
 from opacus import GradSampleModule
 from opacus.optimizers import DistributedDPOptimizer, DPOptimizer
-from opacus.optimizers.optimizer import _check_processed_flag_tensor
 from opacus.utils.module_utils import trainable_modules
 from torch import Tensor, nn
 
 from fdp_torch.errors import InputError
+from fdp_torch.runtime.internals.opacus_ import PROCESSED, require_unprocessed
+from fdp_torch.runtime.internals.torch_ import saved_statistics
 from fdp_torch.runtime.precision import kernels
 
 from .convolution import FactoredGradients, convolution_gradients
@@ -65,7 +66,7 @@ class FastGradSampleModule(GradSampleModule):
                 # Autograd has kept each group's mean and inverse deviation.
                 node: Any = outputs.grad_fn
                 sample = self._normalisation
-                kept = [inputs, node._saved_result1, node._saved_result2]
+                kept = [inputs, *saved_statistics(node)]
             # The hook lets go of them when it runs, so that the next layer reuses their memory.
             pending = [partial(sample, layer, *(tensor.detach() for tensor in kept))]
             outputs.register_hook(lambda backprops: pending.pop()(backprops))
@@ -118,7 +119,7 @@ class FastDPOptimizer(DPOptimizer):
     def clip_and_accumulate(self) -> None:
         samples = self.grad_samples
         for sample in samples:
-            _check_processed_flag_tensor(sample)
+            require_unprocessed(sample)
         totals = self.clipped_sums(self.max_grad_norm)
         for parameter, sample, total in zip(self.params, samples, totals, strict=True):
             if parameter.summed_grad is None:
@@ -126,7 +127,7 @@ class FastDPOptimizer(DPOptimizer):
             else:
                 parameter.summed_grad += total
             # Opacus's guard against releasing one batch twice.
-            sample._processed = True
+            setattr(sample, PROCESSED, True)
 
     def clipped_sums(self, max_grad_norm: float) -> Iterable[Tensor]:
         """The clipped sum of the gradients that are held, for each parameter."""

@@ -11,9 +11,9 @@ import torch
 from opacus.utils.module_utils import trainable_modules
 from opacus.validators import ModuleValidator
 from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _NormBase
 
 from fdp_torch.errors import InputError, is_out_of_memory
+from fdp_torch.runtime.internals.torch_ import NormWithStatistics
 
 from .data import Data
 from .hooks import InPlaceGradSampleModule
@@ -76,7 +76,7 @@ def require_trainable(model: nn.Module, data: Data) -> None:
     trainable = [layer for _, layer in trainable_modules(model)]
     for layer in model.modules():
         # Opacus looks only at layers with trainable weights, but statistics leak without any.
-        if layer in trainable or (isinstance(layer, _NormBase) and layer.training):
+        if layer in trainable or (isinstance(layer, NormWithStatistics) and layer.training):
             validate = ModuleValidator.VALIDATORS.get(type(layer))
             if validate is not None and validate(layer):
                 raise _refusal(model, layer, _replacement(layer))

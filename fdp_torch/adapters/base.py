@@ -1,5 +1,6 @@
 """What the monitors share: their options' defaults, and what they show of their audit."""
 
+import contextlib
 import itertools
 
 import numpy as np
@@ -8,6 +9,7 @@ from fdp_torch.adapters.peers import is_in_process_group, shared_store
 from fdp_torch.canaries.placement import Canaries
 from fdp_torch.monitor.run_audit import RunAudit
 from fdp_torch.results.findings import Finding
+from fdp_torch.runtime.internals import MissingInternalError
 
 _seeds_drawn = itertools.count()
 
@@ -16,10 +18,12 @@ def shared_seed() -> int:
     """A fresh seed. In a process group, all take that of the first to ask."""
     # Twin runs hold NumPy's entropy still, so a watched script's own monitor is alike in both.
     seed = int(np.random.SeedSequence().generate_state(1)[0])
-    if not is_in_process_group():
-        return seed
-    key = str(next(_seeds_drawn))
-    return int(shared_store("seeds").compare_set(key, "", str(seed)))
+    if is_in_process_group():
+        # Without the store the processes cannot meet either, and their reports say so.
+        with contextlib.suppress(MissingInternalError):
+            key = str(next(_seeds_drawn))
+            return int(shared_store("seeds").compare_set(key, "", str(seed)))
+    return seed
 
 
 def seed_or_fresh(seed: int | None) -> int:

@@ -12,6 +12,7 @@ from fdp_torch.instrument.sampler_tap import Draw
 
 # If the physical batches were no cuts of the draws, one of r rows would end exactly where a draw
 # ends by a chance of about 1/r. The product of those chances must fall below exp(-14), or 1e-6.
+# tests/adapters/test_draw_matching.py tests this and the next from both sides.
 _LEAST_SURPRISE = 14.0
 # A loop that is left in the middle of a logical batch straddles once or twice, which is no habit.
 _LEAST_STRADDLES = 3

@@ -8,13 +8,12 @@ from typing import Any, ClassVar
 
 import chardet
 import yaml
-from hydra._internal.core_plugins import file_config_source
-from hydra._internal.sources_registry import SourcesRegistry
 from hydra.plugins.config_source import ConfigResult
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from fdp_torch.errors import InputError
+from fdp_torch.runtime.internals import hydra_
 
 # Each file names itself under this key, so that a job can tell where Hydra has put its options.
 ORIGIN = "_files_"
@@ -84,7 +83,7 @@ def find_config_file(folder: Path, name: str) -> Path | None:
 
 
 # Hydra keeps a registered source only if it has the name of its own.
-class FileConfigSource(file_config_source.FileConfigSource):
+class FileConfigSource(hydra_.FileConfigSource):
     """Hydra's source for the folder of ``--config-dir``, with our reader.
 
     Attributes:
@@ -99,7 +98,7 @@ class FileConfigSource(file_config_source.FileConfigSource):
     def install(cls, *, marks: bool) -> None:
         cls.loaded.clear()
         cls.marks = marks
-        SourcesRegistry.instance().types[cls.scheme()] = cls
+        hydra_.replace_source(cls)
 
     def is_config(self, config_path: str) -> bool:
         return find_config_file(Path(self.path), config_path) is not None

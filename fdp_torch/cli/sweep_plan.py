@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
-from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.conf import HydraConf
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
@@ -19,6 +18,7 @@ from fdp_torch.cli.job_folders import WantedJob, reserve_folders
 from fdp_torch.cli.job_log import LOG_NAME
 from fdp_torch.errors import InputError
 from fdp_torch.runtime.console import show
+from fdp_torch.runtime.internals.hydra_ import swept_jobs
 from fdp_torch.storage.job_record import read_job
 
 Describe = Callable[[DictConfig, HydraConf], WantedJob]
@@ -43,7 +43,7 @@ class SweepStart(Callback):
 def _can_be_planned(config: DictConfig) -> bool:
     """Other sweepers choose their jobs as they go, and a user may name the folders."""
     sweep: Any = OmegaConf.to_container(config.hydra.sweep, resolve=False)
-    is_basic = config.hydra.sweeper._target_.endswith(BasicSweeper.__name__)
+    is_basic = config.hydra.sweeper._target_.endswith("BasicSweeper")
     return is_basic and str(sweep["subdir"]).startswith("${job_folder:")
 
 
@@ -54,9 +54,8 @@ def _jobs(config: DictConfig, describe: Describe) -> list[WantedJob]:
     typed: Any = OmegaConf.to_container(config.hydra.overrides.task, resolve=False)
     words = [f"{key}={value}" for key, value in stated.items()] + typed
     parsed = OverridesParser.create(config_loader=loader).parse_overrides(words)
-    (batch,) = BasicSweeper.split_arguments(parsed, max_batch_size=None)
     jobs = []
-    for number, overrides in enumerate(batch):
+    for number, overrides in enumerate(swept_jobs(parsed)):
         composed = loader.load_sweep_config(config, overrides)
         composed.hydra.job.num = number
         # So that a value such as ${hydra:runtime.cwd} resolves as it will in the job.

@@ -1,1 +1,1 @@
-"""Callbacks for training frameworks. Each module imports its framework, so none is loaded here."""
+"""The ``AuditCallback`` for Lightning and that for Hugging Face. Each is imported on request."""

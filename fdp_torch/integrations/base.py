@@ -1,44 +1,37 @@
-"""What the callbacks share: the options, the monitor's life, the metrics and the report."""
+"""What the two callbacks share: their options, the monitor's life, its metrics and its report.
 
-import contextlib
+A subclass finds the optimizer and the loader in its framework, and passes on that framework's
+events. This class attaches a monitor to them, and delivers the report when training ends.
+"""
+
 import inspect
 import logging
 import os
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
-from torch import Tensor
+from opacus.optimizers import DPOptimizer
+from torch import Tensor, nn
+from torch.utils.data import DataLoader
 
-from fdp_torch import InputError, Monitor, RunReport, attach
+from fdp_torch.adapters.opacus.attach import attach
+from fdp_torch.adapters.opacus.monitor import Monitor
 from fdp_torch.canaries.records.moves import kept_copy
+from fdp_torch.errors import InputError
 from fdp_torch.instrument.probing.probe import Probe
+from fdp_torch.integrations.checkpoints import Checkpoints
 from fdp_torch.integrations.discovery import find_accountant
-from fdp_torch.integrations.saved_audit import Bookmark, SavedAudit, StateFolder
-from fdp_torch.monitor.migration import DamagedStateError
 from fdp_torch.outside.weights import weights_report
 from fdp_torch.report.files import deliver
+from fdp_torch.results.run_report import RunReport
 
 _log = logging.getLogger("fdp_torch")
 # The prefix of the metrics.
 NAME = "privacy_audit"
-_GAP = (
-    "the audit's state was not found with the checkpoint, or is damaged, so nothing is known of "
-    "the steps before it"
-)
 
 
-@contextlib.contextmanager
-def sparing_the_training(what: str) -> Iterator[None]:
-    """A full or unreachable disk is no reason to end the user's script."""
-    try:
-        yield
-    except (OSError, InputError) as error:
-        _log.warning("%s: %s", what, error)
-
-
-class BaseAuditCallback(ABC):
+class BaseAuditCallback:
     """Audits the Opacus training that a framework runs.
 
     It only watches, unless ``passive=False`` asks for canaries in the weights.
@@ -62,8 +55,8 @@ class BaseAuditCallback(ABC):
         *,
         stop_on_violation: bool = False,
         report_dir: str | os.PathLike[str] | Literal[False] | None = None,
-        accountant: Any = None,
-        probe: Callable[[Any], Any] | bool = True,
+        accountant: object = None,
+        probe: Callable[[Any], object] | bool = True,
         **options: Any,
     ) -> None:
         try:
@@ -72,15 +65,17 @@ class BaseAuditCallback(ABC):
             raise InputError(f"AuditCallback takes the options of attach, and {error}") from None
         self.monitor: Monitor | None = None
         self.report: RunReport | None = None
-        self._stop_on_violation, self._report_dir = stop_on_violation, report_dir
-        self._accountant, self._probe, self._options = accountant, probe, options
-        self._attached_to: tuple[Any, Any] | None = None
-        self._resumed: SavedAudit | None = None
-        self._audit_id = ""
-        self._state_folders: dict[Path, StateFolder] = {}
+        self._stop_on_violation = stop_on_violation
+        self._report_dir = report_dir
+        self._accountant = accountant
+        self._probe = probe
+        self._options = options
+        self._checkpoints = Checkpoints()
+        self._attached_to: tuple[DPOptimizer, DataLoader] | None = None
+        # For `audit_weights`.
+        self._model: nn.Module | None = None
         self._trained: list[Tensor] = []
-        self._initial: dict[int, Tensor] | None = None
-        self._model: Any = None
+        self._initial: list[Tensor] | None = None
 
     def audit_weights(self) -> RunReport:
         """Audit a finished run of ``passive=False`` from its final weights, against its claim.
@@ -90,113 +85,69 @@ class BaseAuditCallback(ABC):
         """
         if self.monitor is None or self.report is None or self.report.whole_run is None:
             raise InputError("audit_weights() needs a finished training that this callback audited")
-        result, initial = self.report.whole_run, self._initial and list(self._initial.values())
-        settings = {name: getattr(result, name) for name in ("method", "delta", "seed")}
+        result = self.report.whole_run
+        settings = {
+            "method": result.method,
+            "delta": result.delta,
+            "seed": result.seed,
+            "significance": self.report.significance,
+        }
         return weights_report(
-            self.monitor.canaries,
-            initial or None,
-            self._trained,
-            self._model,
-            result.claim,
-            settings | {"significance": self.report.significance},
+            self.monitor.canaries, self._initial, self._trained, self._model, result.claim, settings
         )
-
-    @abstractmethod
-    def _training_step(self, trainer: Any, optimizer: Any) -> Probe:
-        """The user's own step up to its update, with the framework's side effects silenced."""
 
     def _reset(self) -> None:
         """Forget an earlier training, even one that broke off."""
         self._detach()
-        self.monitor = self.report = self._initial = None
+        self.monitor = None
+        self.report = None
+        self._initial = None
 
     def _detach(self) -> None:
         if self.monitor is not None:
             self.monitor.detach()
         self._attached_to = None
 
-    def _follow(
-        self, trainer: Any, model: Any, optimizer: Any, loader: Any, owners: Sequence[Any]
-    ) -> bool:
-        """Attach, and say if that was new. A replaced optimizer or loader takes the audit over."""
-        if self._attached_to == (optimizer, loader):
-            return False
-        carried = self.monitor.state_dict() if self.monitor else None
+    def _is_attached_to(self, optimizer: DPOptimizer, loader: DataLoader) -> bool:
+        return self._attached_to == (optimizer, loader)
+
+    def _attach(
+        self,
+        model: nn.Module,
+        optimizer: DPOptimizer,
+        loader: DataLoader,
+        owners: Sequence[object],
+        training_step: Probe,
+    ) -> Monitor:
+        """Begin the audit, or have a replaced optimizer or loader take it over.
+
+        Args:
+            owners: the objects among whose attributes an accountant is looked for.
+            training_step: the probe, unless the user has chosen otherwise.
+        """
+        state_so_far = self.monitor.state_dict() if self.monitor else None
         self._detach()
-        accountant, probe = self._accountant, self._probe
+        accountant = self._accountant
         if accountant is None:
             accountant = find_accountant(optimizer, owners)
-        chosen: Any = self._training_step(trainer, optimizer) if probe is True else probe or None
-        self.monitor = attach(
-            optimizer,
-            loader,
-            # An accountant's truth value is its length.
-            accountant=None if accountant is False else accountant,
-            probe=chosen,
-            **self._options,
+        elif accountant is False:
+            accountant = None
+        probe: Any = training_step if self._probe is True else self._probe
+        monitor = attach(
+            optimizer, loader, accountant=accountant, probe=probe or None, **self._options
         )
+        self.monitor = monitor
         self._attached_to = optimizer, loader
-        self._model, self._trained = model, list(optimizer.params)
-        if carried is not None:
-            self.monitor.load_state_dict(carried, new_accountant=False)
-        elif self._resumed is not None:
-            self._resume(self.monitor, self._resumed)
-        else:
-            self._audit_id = Bookmark().id
-            if self.monitor.canaries.injected:
-                self._initial = kept_copy(dict(enumerate(self._trained)))
-        self._resumed = None
-        return True
-
-    def _resume(self, monitor: Monitor, saved: SavedAudit) -> None:
-        if saved.state is not None:
-            try:
-                monitor.load_state_dict(saved.state, new_accountant=False)
-            except DamagedStateError as error:
-                _log.warning("%s", error)
-            else:
-                self._audit_id = saved.bookmark.id
-                return
-        _log.warning(_GAP)
-        self._audit_id = Bookmark().id
-        monitor._begin_after_gap(_GAP, saved.bookmark.findings())
-
-    def _state_folder(
-        self, parent: Path, has_checkpoint: Callable[[str], bool] | None = None
-    ) -> StateFolder:
-        return self._state_folders.setdefault(parent.resolve(), StateFolder(parent, has_checkpoint))
-
-    def _find_saved(self, stored: Any, checkpoint: str, *folders: StateFolder) -> SavedAudit:
-        """The audit whose bookmark is ``stored`` in this checkpoint."""
-        saved = SavedAudit()
-        with sparing_the_training("the audit was not restored"):
-            saved = SavedAudit(Bookmark.from_dict(stored))
-            for folder in folders:
-                if (state := folder.load(saved.bookmark, checkpoint)) is not None:
-                    return SavedAudit(saved.bookmark, state)
-        return saved
-
-    def _audit_so_far(self) -> SavedAudit:
-        if self._resumed is not None:
-            return self._resumed
-        if self.monitor is None:
-            return SavedAudit()
-        state = self.monitor.state_dict()
-        violations = tuple(finding.check for finding in self.monitor.findings)
-        return SavedAudit(Bookmark(self._audit_id, self.monitor.steps, violations), state)
-
-    def _save_state(self, folder: StateFolder, checkpoint: str) -> dict[str, Any]:
-        """Save the state for a checkpoint that is about to be written, and return its bookmark."""
-        saved = self._audit_so_far()
-        if saved.state is not None:
-            with sparing_the_training("the audit's state was not saved"):
-                folder.save(saved.bookmark, checkpoint, saved.state)
-        return saved.bookmark.to_dict()
-
-    def _prune_states(self, *, all_are_written: bool) -> None:
-        for folder in self._state_folders.values():
-            with sparing_the_training("the audit's old states were not deleted"):
-                folder.prune(self._audit_id, all_are_written=all_are_written)
+        self._model = model
+        self._trained = list(optimizer.params)
+        if state_so_far is not None:
+            monitor.load_state_dict(state_so_far, new_accountant=False)
+            return monitor
+        if self._checkpoints.resumed is None and monitor.canaries.injected:
+            copies = kept_copy(dict(enumerate(self._trained)))
+            self._initial = list(copies.values()) if copies else None
+        self._checkpoints.begin(monitor)
+        return monitor
 
     def _should_stop(self) -> bool:
         return self._stop_on_violation and self.monitor is not None and self.monitor.violated
@@ -210,7 +161,8 @@ class BaseAuditCallback(ABC):
             "findings": len(self.monitor.findings),
         }
         if self.report is not None:
-            values |= {"warnings": len(self.report.warnings), "mu_lower": self.report.mu_lower}
+            values["warnings"] = len(self.report.warnings)
+            values["mu_lower"] = self.report.mu_lower
         return {f"{NAME}/{name}": float(value) for name, value in values.items()}
 
     def _finish(self, default_folder: Path, *, is_main_process: bool) -> None:
@@ -222,6 +174,9 @@ class BaseAuditCallback(ABC):
             _log.warning("the DP optimizer made no update, so nothing was audited")
             return
         self.report = self.monitor.report()
-        if is_main_process:
-            folder = None if self._report_dir is False else self._report_dir or default_folder
-            deliver(self.report, folder)
+        if not is_main_process:
+            return
+        if self._report_dir is False:
+            deliver(self.report, None)
+        else:
+            deliver(self.report, self._report_dir or default_folder)

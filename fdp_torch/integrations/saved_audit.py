@@ -45,11 +45,12 @@ class Bookmark:
         what = "the checkpoint's note of its audit"
         require_format(what, stored, BOOKMARK_VERSION, ("id", "step", "violations"))
         match stored:
-            case {"id": str(audit), "step": int(step), "violations": [*names]} if (
-                _STATE_NAME.fullmatch(f"{audit}-{step}-name.pt")
-                and all(isinstance(name, str) and name in KINDS for name in names)
-            ):
-                return cls(audit, step, tuple(names))
+            case {"id": str(audit), "step": int(step), "violations": [*names]}:
+                # The id and the step become a part of a file's name.
+                is_safe = _STATE_NAME.fullmatch(f"{audit}-{step}-name.pt") is not None
+                are_known = all(isinstance(name, str) and name in KINDS for name in names)
+                if is_safe and are_known:
+                    return cls(audit, step, tuple(names))
         raise InputError(f"{what} is damaged")
 
     def findings(self) -> list[Finding]:
@@ -101,6 +102,7 @@ class StateFolder:
         self._has_checkpoint = has_checkpoint or self._is_beside
         # For each checkpoint that this process has saved, its latest state.
         self._latest: dict[str, Path] = {}
+        # The state from which a renamed checkpoint was resumed.
         self._spared: Path | None = None
 
     def _is_beside(self, checkpoint: str) -> bool:
@@ -127,9 +129,10 @@ class StateFolder:
         fitting = [
             path
             for path, name in self._states().items()
-            if (name["id"], int(name["step"])) == (bookmark.id, bookmark.step)
+            if name["id"] == bookmark.id and int(name["step"]) == bookmark.step
         ]
-        if (own := self._file(bookmark, checkpoint)) in fitting:
+        own = self._file(bookmark, checkpoint)
+        if own in fitting:
             return read_state(own)
         if not fitting:
             return None

@@ -94,8 +94,8 @@ def _framework_step(optimizer: Any) -> Probe | None:
         module = sys.modules.get(f"{name}.trainer")
         kind = getattr(module, "Trainer", ())
         for trainer in (v for _, v in program_variables() if issubclass(type(v), kind)):
-            callbacks = __import__(f"fdp_torch.integrations.{integration}", fromlist=[""])
-            return callbacks.AuditCallback()._training_step(trainer, optimizer)
+            steps = __import__(f"fdp_torch.integrations.{integration}_step", fromlist=[""])
+            return steps.training_step(trainer, optimizer)
     return None
 
 

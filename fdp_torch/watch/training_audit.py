@@ -52,7 +52,7 @@ def _loader_of(optimizer: Any, training: Training) -> Any:
         return training.loader
     from opacus.utils.uniform_sampler import UniformWithReplacementSampler
 
-    from fdp_torch.integrations.discovery import enclosed_in
+    from fdp_torch.runtime.internals.opacus_ import enclosed_in
 
     rate = enclosed_in(optimizer.step_hook).get("sample_rate")
     if not rate or not optimizer.expected_batch_size:

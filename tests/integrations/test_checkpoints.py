@@ -18,6 +18,7 @@ from fdp_torch.integrations import lightning, transformers
 from fdp_torch.integrations.saved_audit import Bookmark, StateFolder
 from tests.catalogue.frameworks import lightning_setups, transformers_setups
 from tests.catalogue.frameworks.common import broken_opacus, network, plain_loader
+from tests.catalogue.missing_internals import hide
 
 # Neither framework restores an accountant.
 QUICK = {"report_dir": False, "probe": False, "accountant": False, "significance": 0.001}
@@ -301,3 +302,36 @@ def test_a_batch_that_the_trainer_repeats_after_a_resume_is_found(ignore_data_sk
     expected = (6, []) if ignore_data_skip else (5, ["replayed_batches"])
     assert len(trained_on) == 6
     assert (len(set(trained_on)), found) == expected
+
+
+@pytest.mark.parametrize(
+    ("framework", "name"),
+    [
+        (UnderLightning(), "filepath"),
+        (UnderTrainer(), "_get_output_dir"),
+        (UnderTrainer(), "resume_from_checkpoint"),
+    ],
+)
+def test_a_resume_is_inconclusive_if_a_private_part_is_missing(framework, name, monkeypatch):
+    hide(monkeypatch, name)
+    audited(framework, 2).report.assert_passed()
+    report = audited(framework, 4, resume=framework.checkpoint(2)).report
+    assert (report.steps, report.inconclusive) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        (None, None),
+        ("_combined_loader", "repeated_record"),
+        ("_sampler_iter", "repeated_record"),
+        ("_loggers", "sensitivity"),
+        ("_on_before_batch_transfer", "sensitivity"),
+    ],
+)
+def test_what_needs_a_missing_part_of_lightning_is_not_tested(name, kind, monkeypatch):
+    hide(monkeypatch, name)
+    report = audited(UnderLightning(), 4, options={"probe": True}).report
+    untested = {entry.check for entry in report.coverage if entry.status == "not_tested"}
+    assert untested & {"repeated_record", "sensitivity"} == {kind} - {None}
+    assert not report.violated

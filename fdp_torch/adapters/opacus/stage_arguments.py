@@ -8,7 +8,7 @@ made-up rows, so the latest real call is kept here, and is fitted to their numbe
 import math
 import numbers
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -51,7 +51,7 @@ class StageArguments:
         self._optimizer = optimizer
         self.values: list[object] = []
         self.may_fit_real_rows = False
-        self._structure = tree_flatten({})[1]
+        self._structure: Any = None
         # The places in `values` of those whose length has once differed from the number of rows.
         self._not_per_record: set[int] = set()
         # An argument may follow the optimizer's norm, which may have moved on when a probe runs.
@@ -115,6 +115,8 @@ class StageArguments:
 
     def for_rows(self, rows: int) -> tuple[list[object], dict[str, object]]:
         """The positional and the named arguments with which to clip so many made-up ``rows``."""
+        if self._structure is None:
+            return [], {}
         values = [v.repeated(rows) if isinstance(v, _OneRecord) else v for v in self.values]
         return _split(tree_unflatten(values, self._structure))
 

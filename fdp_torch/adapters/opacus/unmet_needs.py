@@ -12,6 +12,7 @@ from fdp_torch.instrument.model_state import saved_buffers
 from fdp_torch.monitor.record import StepRecord
 from fdp_torch.results.gaps import Code, Gap
 from fdp_torch.results.kinds import BUFFERS
+from fdp_torch.runtime.internals import MissingInternalError
 from fdp_torch.sequential.notes import Note
 
 _ROUND_STAGES = Gap.failed(
@@ -88,15 +89,20 @@ def _of_route(step: Step) -> dict[str, Gap]:
     return {}
 
 
-def blind_spots(gradients: Gradients, model: nn.Module | None) -> list[str]:
+def blind_spots(gradients: Gradients, model: nn.Module | None) -> list[Note]:
     """Sentences on what this set-up has, and no check is made for."""
-    spots: list[str] = []
+    spots: list[Note] = []
     if gradients.adapts_norm:
-        spots.append(
+        text = (
             "Adaptive clipping's choice of the norm, and the noise on the count behind it. "
             "Each step is held to the norm that it used."
         )
-    names = saved_buffers(model) if model is not None else []
+        spots.append(Note(text))
+    try:
+        names = saved_buffers(model) if model is not None else []
+    except MissingInternalError:
+        # Then no pass was recorded either, so the model's state is already listed as not tested.
+        names = []
     if names:
         buffers = names[0] if len(names) == 1 else f"{names[0]} and {len(names) - 1} more"
         text = f"Whether the model's {buffers} was set from the data before training."

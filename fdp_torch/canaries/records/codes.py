@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 from fdp_torch.canaries.records.calling import evaluating, placed_for
 from fdp_torch.records.ranges import Range
+from fdp_torch.runtime.internals.torch_ import TorchDispatchMode, tree_leaves
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,7 @@ from fdp_torch.canaries.records.canary_records import CanaryRecords
 from fdp_torch.canaries.records.outputs import mean_scores, scored_logits, uses_odds
 from fdp_torch.canaries.records.sketching import ENTRIES, WIDTH, Place
 from fdp_torch.errors import InputError
+from fdp_torch.runtime.internals.torch_ import has_backward_hooks
 from fdp_torch.runtime.progress import progress
 from fdp_torch.runtime.seeding import derive_seed, seed_global_generators, seeded_generator
 
@@ -45,7 +46,7 @@ class Gradients:
     def __init__(self, model: Any, seed: int, draw: int = 0) -> None:
         if not is_module(model):
             raise NoGradients("plant was given no module as model=")
-        if any(part._backward_hooks for part in model.modules()):
+        if any(map(has_backward_hooks, model.modules())):
             raise NoGradients("the model has backward hooks, as after make_private")
         leaves = [part for part in model.modules() if not list(part.children())]
         self._model, self._layers = model, [leaf for leaf in leaves if _trained(leaf)]

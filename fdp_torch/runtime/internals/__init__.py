@@ -37,9 +37,12 @@ def imported(module: str, name: str) -> Any:
     except (ImportError, AttributeError):
 
         class Missing:
+            """Stands in for it."""
+
             def __new__(cls, *_args: object, **_kwargs: object) -> "Missing":
                 raise MissingInternalError(f"{module}.{name}")
 
+        Missing.__name__ = name
         return Missing
 
 

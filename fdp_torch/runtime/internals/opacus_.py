@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Protocol
 
 from torch import Tensor, nn
 
-from fdp_torch.runtime.internals import attribute
+from fdp_torch.runtime.internals import attribute, imported
 from fdp_torch.runtime.internals.torch_ import forward_hooks
 
 if TYPE_CHECKING:
@@ -103,3 +103,8 @@ def without_skipped_steps(optimizer: "DPOptimizer") -> dict[str, object]:
 def enclosed_in(hook: object) -> Mapping[str, object]:
     """The variables that a step hook took with it, such as its accountant and ``sample_rate``."""
     return inspect.getclosurevars(hook).nonlocals if inspect.isfunction(hook) else {}
+
+
+def require_unprocessed(tensor: Tensor) -> None:
+    """Raise Opacus's own error if the tensor is marked as `PROCESSED`."""
+    imported("opacus.optimizers.optimizer", "_check_processed_flag_tensor")(tensor)

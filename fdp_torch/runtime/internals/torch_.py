@@ -119,7 +119,11 @@ def schema_of(operator: Operator) -> torch.FunctionSchema:
 
 def add_each(targets: Sequence[Tensor], amounts: Sequence[Tensor]) -> None:
     """Add in place, in one kernel where the device has one."""
-    attribute(torch, "_foreach_add_")(targets, amounts)
+    if hasattr(torch, "_foreach_add_"):
+        torch._foreach_add_(list(targets), list(amounts))
+        return
+    for target, amount in zip(targets, amounts, strict=True):
+        target.add_(amount)
 
 
 def default_store() -> "distributed.Store":
@@ -188,3 +192,12 @@ def reroute_indices(
     is_its_sampler = attribute(iterator, "_index_sampler") is sampler
     if is_its_sampler and not attribute(iterator, "_num_workers"):
         iterator._sampler_iter = through(attribute(iterator, "_sampler_iter"))
+
+
+def has_backward_hooks(module: nn.Module) -> bool:
+    return bool(attribute(module, "_backward_hooks"))
+
+
+def saved_statistics(node: object) -> list[Tensor]:
+    """The mean and the inverse standard deviation that a normalisation's autograd node keeps."""
+    return [attribute(node, "_saved_result1"), attribute(node, "_saved_result2")]
