@@ -1,4 +1,4 @@
-"""``fdp-watch``."""
+"""``fdp-watch``: its options come in, are checked, and go to `watch_job`."""
 
 import argparse
 import io
@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from fdp_torch.errors import BAD_INPUT, InputError, require_count, require_number
+from fdp_torch.instrument.as_main import exit_quickly
 from fdp_torch.runtime.console import show
 from fdp_torch.runtime.imports import lasting_imports
 
@@ -80,11 +81,12 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _command_line(options: argparse.Namespace) -> list[str]:
+    """The command that runs the user's program, as they would have typed it."""
     if options.module is not None:
         if not options.module:
             raise InputError("-m needs the name of a module")
         return [sys.executable, "-m", *options.module, *options.program]
-    words = options.program[options.program[:1] == ["--"] :]
+    words = options.program[1:] if options.program[:1] == ["--"] else options.program
     if not words:
         raise InputError(f"name a script to watch: {_USAGE}")
     first = words[0]
@@ -123,26 +125,29 @@ def _checked(arguments: Sequence[str]) -> argparse.Namespace:
     return options
 
 
-def main() -> NoReturn:
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        # Not every console's encoding has an ε.
-        sys.stdout.reconfigure(errors="backslashreplace")
+def exit_status(arguments: Sequence[str]) -> int:
+    """Do what ``fdp-watch ARGUMENTS`` does."""
     try:
-        options = _checked(sys.argv[1:])
+        options = _checked(arguments)
         if os.name != "posix":
             raise InputError("fdp-watch needs Linux, macOS or WSL; use fdp_torch.attach instead")
         # Imported here, so that --help does not wait for torch.
         with lasting_imports():
             from fdp_torch.cli import watch_job
 
-        status = watch_job.run(options, ["fdp-watch", *sys.argv[1:]])
+        return watch_job.run(options, ["fdp-watch", *arguments])
     except InputError as error:
         show(f"error: {error}", sys.stderr)
-        status = BAD_INPUT
     except KeyboardInterrupt:
         show("interrupted before the script had begun", sys.stderr)
-        status = BAD_INPUT
-    sys.exit(status)
+    return BAD_INPUT
+
+
+def main() -> NoReturn:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Not every console's encoding has an ε.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    exit_quickly(exit_status(sys.argv[1:]))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,8 @@
-"""The work of ``fdp-watch``."""
+"""The work of ``fdp-watch``: the further runs, the real run, and one report on all of them.
+
+The options that `cli.watch` has checked come in. The verdict goes to stderr, the report to the
+output folder, and the exit status back.
+"""
 
 import argparse
 import contextlib
@@ -26,6 +30,8 @@ from fdp_torch.watch.tasks import Ending
 from fdp_torch.watch.twins.run import TwinRun
 from fdp_torch.watch.verdict import combined
 
+# Launchers say in these how many processes they have started.
+_PROCESS_COUNTS = ("WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _INTERRUPTED = "a signal ended the further runs"
 _INSIDE_LAUNCHER = (
     "further runs must start all processes anew, so put fdp-watch before the launcher, as in "
@@ -49,6 +55,16 @@ def _require_writable(folder: Path) -> None:
         raise InputError(f"cannot write a report to {folder}; choose another --output-dir")
 
 
+def _accepted_reasons(entries: Sequence[str]) -> dict[str, str]:
+    """The reason for each finding's name, from entries such as ``NAME=REASON``."""
+    reasons = {}
+    for entry in entries:
+        name, _, reason = entry.partition("=")
+        reasons[name] = reason
+    require_reasons(reasons)
+    return reasons
+
+
 def _with_advice(statement: Statement) -> Statement:
     """A script that works alone and fails in a further run has mostly met its confinement."""
     if not isinstance(statement, Untested):
@@ -62,10 +78,7 @@ def _with_advice(statement: Statement) -> Statement:
 def _further_runs(launcher: Launcher, options: argparse.Namespace) -> Further:
     if options.no_further_runs:
         return Further.not_made(Gap.not_offered("further runs were turned off"))
-    if (
-        int(os.environ.get("WORLD_SIZE", 1)) > 1
-        or int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1
-    ):
+    if any(int(os.environ.get(name, 1)) > 1 for name in _PROCESS_COUNTS):
         return Further.not_made(Gap.not_offered(_INSIDE_LAUNCHER))
     if not can_be_confined(options.line):
         return Further.not_made(Gap.not_offered(_NOT_PYTHON))
@@ -95,14 +108,19 @@ def _all_runs(
         again = _further_runs(launcher, options)
         further = further if again.made_no_step else again
     if not command.has_joined and ending.failure is None:
-        ending = Ending((Watched(obstacles=[_OUT_OF_REACH]),))
+        ending = Ending((Watched(failures=[_OUT_OF_REACH]),))
     return ending, further
 
 
 def run(options: argparse.Namespace, typed: Sequence[str]) -> int:
-    """Audit the command in ``options.line``, and return the exit status."""
+    """Audit the command in ``options.line``, and return the exit status.
+
+    Args:
+        options: those of `cli.watch`, checked.
+        typed: the words that the user typed, for the report.
+    """
     _require_writable(Path(options.output_dir).absolute())
-    require_reasons(reasons := dict(each.partition("=")[::2] for each in options.accept))
+    reasons = _accepted_reasons(options.accept)
     task = RealRun(
         claim=None if options.epsilon is None else (options.epsilon, options.delta),
         delta=options.delta or 1e-5,
@@ -125,6 +143,7 @@ def run(options: argparse.Namespace, typed: Sequence[str]) -> int:
         with command.catching_signals():
             ending, further = _all_runs(command, launcher, task, options)
             watched = [name for each in ending.results for name, _ in each.trainings]
+            # Inside a launcher, only the first process has a report to give.
             if not watched and int(os.environ.get("RANK", 0)):
                 return BAD_INPUT if ending.failure else NO_VIOLATION
             failure = ending.failure and f"the script {ending.failure}"

@@ -36,7 +36,7 @@ def reset_signals() -> None:
 
 
 def run_as_main(words: Sequence[str]) -> NoReturn:
-    """Run the program, and end this process as Python would, but without freeing every object."""
+    """Run the program, and then end this process."""
     status = 0
     try:
         _execute(words)
@@ -46,6 +46,11 @@ def run_as_main(words: Sequence[str]) -> NoReturn:
         sys.last_value = error
         traceback.print_exception(error)
         status = 1
+    exit_quickly(status)
+
+
+def exit_quickly(status: int) -> NoReturn:
+    """End this process as Python would, but free no object. With torch, that takes a second."""
     # These two are what multiprocessing calls at the end of a forked process.
     threading._shutdown()  # type: ignore[attr-defined]
     atexit._run_exitfuncs()

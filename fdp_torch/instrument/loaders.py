@@ -1,20 +1,26 @@
-"""Hearing every pass over a data loader, to tell which one feeds a step."""
+"""Observing every pass over a data loader, to tell which loader feeds a private step.
+
+`Loaders` wraps all of a process's `DataLoader`s. It records their passes, lets its owner replace a
+batch, and answers `feeder` when an optimizer steps.
+"""
 
 import itertools
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sized
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch.utils.data import DataLoader, IterableDataset
-from torch.utils.data.dataloader import _BaseDataLoaderIter, _SingleProcessDataLoaderIter
 
 from fdp_torch.instrument.patches import Patches
 from fdp_torch.instrument.probing.sandbox import in_sandbox
 from fdp_torch.instrument.sampler_tap import logical_sampler
+from fdp_torch.runtime.internals import torch_
 
-_MOST_KEPT = 8
+Loader = DataLoader[Any]
+# A pass keeps its loader alive. The one that feeds a step is among the few that began last.
+_MOST_PASSES_KEPT = 8
 
 
 @dataclass(eq=False)
@@ -22,44 +28,43 @@ class Pass:
     """One pass over a loader.
 
     Attributes:
+        iterator: a weak reference, which is dead once the program has left the loop.
         trains: whether gradients were on when it began, as they seldom are for an evaluation.
-        moment: rises with each batch of any pass.
+        batches: how many it has given.
+        last_batch_at: when it gave the last, counted in the batches of all passes.
+        is_over: whether it has given all of its batches.
     """
 
-    loader: Any
-    iterator: Callable[[], Any]
+    loader: Loader
+    iterator: Callable[[], object]
     trains: bool
     batches: int = 0
-    moment: int = 0
+    last_batch_at: int = 0
     is_over: bool = False
 
     @property
     def is_running(self) -> bool:
         return not self.is_over and self.iterator() is not None
 
-    def shares_sampler(self, loader: Any) -> bool:
+    def shares_sampler(self, loader: Loader) -> bool:
         return logical_sampler(self.loader) is logical_sampler(loader)
 
 
-def has_records(loader: Any) -> bool:
+def has_records(loader: object) -> bool:
     """Whether its data set gives its length, and its records by index."""
     dataset = getattr(loader, "dataset", None)
     is_indexed = hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")
     return is_indexed and not isinstance(dataset, IterableDataset)
 
 
-def is_poisson(loader: Any) -> bool:
-    return hasattr(logical_sampler(loader), "sample_rate")
-
-
 def without_workers(patches: Patches) -> None:
     """Have loaders fetch in this process, where we control their records and RNG state."""
 
-    def iterator(_original: Any, loader: Any) -> Any:
+    def iterator(_original: object, loader: Loader) -> Iterator[object]:
         vars(loader).update(num_workers=0, timeout=0, persistent_workers=False)
-        return _SingleProcessDataLoaderIter(loader)
+        return torch_.iterator_without_workers(loader)
 
-    patches.wrap(DataLoader, "_get_iterator", iterator)
+    patches.wrap(*torch_.iterator_factory(), iterator)
 
 
 class Loaders:
@@ -71,54 +76,69 @@ class Loaders:
     """
 
     def __init__(self, patches: Patches) -> None:
-        self.before_pass: Callable[[Any], Any] = lambda _loader: None
-        self.fetch: Callable[[Pass, Callable[[], Any]], Any] = lambda _pass, fetch: fetch()
-        self._by_iterator: weakref.WeakKeyDictionary[Any, Pass] = weakref.WeakKeyDictionary()
+        self.before_pass: Callable[[Loader], object] = lambda _loader: None
+        self.fetch: Callable[[Pass, Callable[[], Any]], object] = lambda _pass, fetch: fetch()
+        self._by_iterator: weakref.WeakKeyDictionary[object, Pass] = weakref.WeakKeyDictionary()
         self._passes: list[Pass] = []
         self._clock = itertools.count(1)
         patches.wrap(DataLoader, "__iter__", self._begin)
-        patches.wrap(_BaseDataLoaderIter, "__next__", self._next)
+        patches.wrap(torch_.loader_iterator_class(), "__next__", self._next)
 
-    def _begin(self, original: Any, loader: Any) -> Any:
+    def _begin(self, original: Callable[[Loader], object], loader: Loader) -> object:
         if not has_records(loader):
             return original(loader)
         if not in_sandbox():
             self.before_pass(loader)
         iterator = original(loader)
-        begun = Pass(loader, weakref.ref(iterator), torch.is_grad_enabled())
+        begun = Pass(loader, weakref.ref(iterator), trains=torch.is_grad_enabled())
         self._by_iterator[iterator] = begun
         if begun.trains:
             others = [each for each in self._passes if each.loader is not loader or each.is_running]
-            self._passes = [*others[-_MOST_KEPT:], begun]
+            self._passes = [*others[-_MOST_PASSES_KEPT:], begun]
         return iterator
 
-    def _next(self, original: Any, iterator: Any) -> Any:
-        if (current := self._by_iterator.get(iterator)) is None:
+    def _next(self, original: Callable[[object], object], iterator: object) -> object:
+        current = self._by_iterator.get(iterator)
+        if current is None:
             return original(iterator)
         try:
             batch = self.fetch(current, lambda: original(iterator))
         except StopIteration:
             current.is_over = True
             raise
-        current.batches, current.moment = current.batches + 1, next(self._clock)
+        current.batches += 1
+        current.last_batch_at = next(self._clock)
         return batch
 
-    def feeder(self, known: Any) -> Any:
+    def feeder(self, known: Loader | None) -> Loader | None:
         """The loader that feeds the step under way; None if there is none.
 
-        ``known`` is the one that fed the step before, or that ``make_private`` returned.
+        Args:
+            known: the one that fed the step before, or that ``make_private`` returned.
         """
         passes = [each for each in self._passes if each.batches]
         if known is not None:
-            own = [each for each in passes if each.loader.dataset is known.dataset]
-            if any(each.is_running and each.shares_sampler(known) for each in own):
-                own = [each for each in own if each.shares_sampler(known)]
-            # Frameworks make a loader of their own, over their own view of the same records.
-            size = len(known.dataset)
-            passes = own or [each for each in passes if len(each.loader.dataset) == size]
-        best = max(
-            (each for each in passes if each.is_running or known is None),
-            key=lambda each: (is_poisson(each.loader), each.is_running, each.moment),
-            default=None,
-        )
-        return known if best is None else best.loader
+            passes = [each for each in _over_same_records(passes, known) if each.is_running]
+        if not passes:
+            return known
+        return max(passes, key=_likelihood).loader
+
+
+def _over_same_records(passes: list[Pass], known: Loader) -> list[Pass]:
+    """The passes that are most like those of ``known``: by sampler, data set, or only size."""
+    same_data = [each for each in passes if each.loader.dataset is known.dataset]
+    same_sampler = [each for each in same_data if each.shares_sampler(known)]
+    if any(each.is_running for each in same_sampler):
+        return same_sampler
+    # Frameworks make a loader of their own, over their own view of the same records.
+    return same_data or [each for each in passes if _size(each.loader) == _size(known)]
+
+
+def _size(loader: Loader) -> int:
+    return len(cast(Sized, loader.dataset))
+
+
+def _likelihood(candidate: Pass) -> tuple[bool, bool, int]:
+    """A Poisson sampler counts most, then a pass that is still running, then the latest batch."""
+    is_poisson = hasattr(logical_sampler(candidate.loader), "sample_rate")
+    return is_poisson, candidate.is_running, candidate.last_batch_at

@@ -38,12 +38,11 @@ class _Wrapped(NamedTuple):
     wrapper: object
 
 
-def _layers(function: object) -> list[object]:
-    """A function, and all that it wraps if it is a wrapper of ours."""
-    layers = [function]
-    while type(layers[-1]) is _Function:
-        layers.append(vars(layers[-1])["__wrapped__"])
-    return layers
+def _unwrapped(function: object) -> object:
+    """The function inside any wrappers of ours, also those of patches that have closed."""
+    while type(function) is _Function:
+        function = vars(function)["__wrapped__"]
+    return function
 
 
 class Patches(contextlib.ExitStack):
@@ -51,7 +50,7 @@ class Patches(contextlib.ExitStack):
 
     def __init__(self) -> None:
         super().__init__()
-        # By the identity of the original, and of each earlier wrapper of it.
+        # By the identity of the original function.
         self._wrapped: dict[int, _Wrapped] = {}
 
     def set(self, owner: object, name: str, value: object) -> None:
@@ -83,8 +82,8 @@ class Patches(contextlib.ExitStack):
         wrapper = call if inspect.isclass(owner) else _Function(call)
         self.set(owner, name, functools.update_wrapper(wrapper, original, updated=copied))
         if isinstance(owner, ModuleType):
-            wrapped = _Wrapped(owner.__name__.partition(".")[0], wrapper)
-            self._wrapped |= {id(layer): wrapped for layer in _layers(original)}
+            package = owner.__name__.partition(".")[0]
+            self._wrapped[id(_unwrapped(original))] = _Wrapped(package, wrapper)
 
     def wrap_aliases(self) -> None:
         """Also wrap what modules have taken by ``from module import function`` before now."""
@@ -94,11 +93,14 @@ class Patches(contextlib.ExitStack):
                 continue
             # Not by vars(), which would set a lazy module loading.
             names = object.__getattribute__(module, "__dict__")
-            if self._wrapped.keys().isdisjoint(map(id, list(names.values()))):
+            # Few of the thousands of modules have an alias, and this tells it without a loop.
+            values = list(names.values())
+            has_wrapper = id(_Function) in map(id, map(type, values))
+            if not has_wrapper and self._wrapped.keys().isdisjoint(map(id, values)):
                 continue
             for alias, value in list(names.items()):
-                wrapped = self._wrapped.get(id(value))
-                if wrapped is None:
+                wrapped = self._wrapped.get(id(_unwrapped(value)))
+                if wrapped is None or value is wrapped.wrapper:
                     continue
                 # The standard library calls its own lowest functions on purpose. But tarfile
                 # and bz2 keep ``open`` under another name.

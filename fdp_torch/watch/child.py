@@ -1,6 +1,6 @@
 """The audit's part inside each Python process of a run.
 
-`startup/sitecustomize.py` calls `start` before the program begins. In a further run that diverts
+`startup/sitecustomize.py` calls `joined` before the program begins. In a further run that diverts
 the process's files. Once the program has imported torch, the task in the run's folder is started,
 and at the end its result is written there; see `run_files`.
 """
@@ -98,7 +98,7 @@ class Member:
     """
 
     def __init__(self, folder: Path, *, is_further: bool) -> None:
-        self._folder = folder
+        self.folder = folder
         self._is_further = is_further
         self._patches = Patches()
         self._session: Session[object] | None = None
@@ -113,25 +113,17 @@ class Member:
 
     def await_torch(self) -> None:
         """Begin the folder's task once the program has imported torch. Most helpers never do."""
-        if self._is_further:
-            atexit.register(lambda: self.note_error(getattr(sys, "last_value", None)))
-        link = os.environ.pop(run_files.WARM_LINK, None)
-        if link is None:
-            for name in "torch", "opacus":
-                self._patches.after_import(name, lambda _: self._begin_when_free())
-            return
-        # Imported here, since only the warm process needs it.
-        from fdp_torch.watch.warm.server import Server
+        for name in "torch", "opacus":
+            self._patches.after_import(name, lambda _: self._begin_when_free())
 
-        Server(int(link), self._folder, self._begin_in_fork)
-
-    def _begin_in_fork(self) -> None:
+    def begin_after_imports(self) -> None:
+        """Begin the folder's task in a fork of the warm process."""
         self._begin_when_free()
         # The script's imports are done, and it may have taken a function that the task wraps.
         self._patches.wrap_aliases()
 
     def _begin_when_free(self) -> None:
-        task_file = self._folder / run_files.TASK
+        task_file = self.folder / run_files.TASK
         if self._has_begun or not task_file.exists():
             return
         if (name := unfinished_import()) is not None:
@@ -152,7 +144,7 @@ class Member:
         """Start ``task`` in this process, which has imported torch."""
         if self._is_further:
             ask_for_deterministic_kernels(self._patches)
-            _count_batches(self._patches, self._folder / run_files.PROGRESS)
+            _count_batches(self._patches, self.folder / run_files.PROGRESS)
         host = Host(
             patches=self._patches, stop=self._stop, claim=self.claim, save=self._save, say=say
         )
@@ -174,7 +166,7 @@ class Member:
         log.addHandler(_Saying())
 
     def _save(self, result: object) -> None:
-        path = self._folder / run_files.RESULTS.replace("*", str(os.getpid()))
+        path = self.folder / run_files.RESULTS.replace("*", str(os.getpid()))
         partial = path.with_suffix(".partial")
         try:
             partial.write_bytes(pickle.dumps(result))
@@ -203,7 +195,7 @@ class Member:
         self._conclude()
         flush_streams()
         if gives_result:
-            (self._folder / run_files.STOPPED).touch()
+            (self.folder / run_files.STOPPED).touch()
         else:
             # Its end would make the launcher kill the process that has yet to write its result.
             signal.pause()
@@ -214,7 +206,7 @@ class Member:
         if isinstance(error, Exception | SystemExit):
             from fdp_torch.results.findings import summarise
 
-            (self._folder / run_files.ERROR).write_text(summarise(error), "utf-8")
+            (self.folder / run_files.ERROR).write_text(summarise(error), "utf-8")
 
 
 @functools.cache
@@ -223,8 +215,8 @@ def joined() -> Member:
     folder = Path(os.environ[run_files.FOLDER])
     if not folder.is_dir():
         raise FileNotFoundError(folder)
-    return Member(folder, is_further=run_files.FURTHER in os.environ)
-
-
-def start() -> None:
-    joined().await_torch()
+    is_further = run_files.FURTHER in os.environ
+    member = Member(folder, is_further=is_further)
+    if is_further:
+        atexit.register(lambda: member.note_error(getattr(sys, "last_value", None)))
+    return member

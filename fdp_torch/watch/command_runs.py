@@ -47,7 +47,7 @@ class CommandRuns(contextlib.AbstractContextManager["CommandRuns"]):
     def run(self, task: Task[Result]) -> Ending[Result]:
         if not self._is_settled:
             self._warm = self._stack.enter_context(warm_process(self._line, self._launcher))
-        self._progress.next_run(getattr(task, "purpose", "a twin"))
+        self._progress.next_run(task.purpose)
         if self._warm is None:
             ending = self._in_new_process(task)
         elif self._is_settled:

@@ -1,4 +1,8 @@
-"""All the further runs of one program, and what they have to say."""
+"""All the further runs of one program: twin runs first, and then probe runs.
+
+A way to launch one run comes in. What the runs have found, and what they could not test, goes out
+as `Further`, which `verdict.combined` adds to the real run's evidence.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -6,23 +10,28 @@ from dataclasses import dataclass, field
 from fdp_torch.monitor.budget import split_budget
 from fdp_torch.results.findings import Statement, Untested
 from fdp_torch.results.gaps import Gap
+from fdp_torch.sequential.notes import Note
 from fdp_torch.watch import probe_checks
 from fdp_torch.watch.probe_checks import Probing
 from fdp_torch.watch.probe_run import probe_loop
 from fdp_torch.watch.real_run import FIRST_SHARE
 from fdp_torch.watch.tasks import Launch
 from fdp_torch.watch.twins.audit import KINDS as TWIN_KINDS
-from fdp_torch.watch.twins.audit import audit_by_twins
+from fdp_torch.watch.twins.audit import TwinAudit, audit_by_twins
 from fdp_torch.watch.twins.run import TwinRun
 
+# Each set-up, which is a model in one mode, costs a probe run and a share of the significance.
+# Three cover a GAN, or a model whose layers thaw in stages. The rest are reported as not tested.
 _MOST_SETUPS = 3
 
 
 @dataclass
 class Further:
-    """Of the kinds that each part tests, those which none of its statements names have passed.
+    """What the further runs say. A kind of fault that no statement names has passed their tests.
 
     Attributes:
+        of_probes: on the kinds in `probe_checks.KINDS`.
+        of_twins: on the kinds that twin runs test.
         unseen: what the twin runs did not get to; None if none were compared.
         made_no_step: whether the first run failed or ended before any private step.
         seeds: those of the noise in the first run. One that the real run has too is fixed.
@@ -30,30 +39,49 @@ class Further:
 
     of_probes: list[Statement] = field(default_factory=list)
     of_twins: list[Statement] = field(default_factory=list)
-    unseen: list[str] | None = None
+    unseen: list[Note] | None = None
     made_no_step: bool = False
     seeds: frozenset[int] = frozenset()
 
     @classmethod
     def not_made(cls, gap: Gap) -> "Further":
-        parts = probe_checks.KINDS, TWIN_KINDS
-        return cls(*([Untested(kind, gap) for kind in kinds] for kinds in parts))  # type: ignore[arg-type]
+        """Nothing was tested, for this reason."""
+        return cls(probe_checks.untested(gap), [Untested(kind, gap) for kind in TWIN_KINDS])
 
 
 def make_further_runs(
     launch: Launch, first: TwinRun, significance: float, declared: Sequence[str]
 ) -> Further:
+    """Make as many runs as the answers need.
+
+    Args:
+        launch: makes one further run of the program.
+        first: the twin run on the program's own data.
+        significance: the chance of a false alarm in the whole audit.
+        declared: the names of values that come from private mechanisms of their own.
+    """
     twins = audit_by_twins(launch, first, declared)
-    further = Further([], twins.statements, twins.unseen, twins.made_no_step, twins.seeds)
+    return Further(
+        of_probes=_probe_setups(launch, twins, significance, first.seed),
+        of_twins=twins.statements,
+        unseen=twins.unseen,
+        made_no_step=twins.made_no_step,
+        seeds=twins.seeds,
+    )
+
+
+def _probe_setups(
+    launch: Launch, twins: TwinAudit, significance: float, seed: int
+) -> list[Statement]:
     if not twins.setups:
-        further.of_probes = [Untested(kind, twins.why_no_setup) for kind in probe_checks.KINDS]
-        return further
+        return probe_checks.untested(twins.why_no_setup)
     # The first training's monitor has no probe, and so leaves this share unspent.
     budget = split_budget(FIRST_SHARE * significance, one_step=True, direct_checks=True)
+    level = budget["sensitivity"] / _MOST_SETUPS
+    statements: list[Statement] = []
     for training, step in twins.setups[:_MOST_SETUPS]:
-        probing = Probing(step=step, level=budget["sensitivity"] / _MOST_SETUPS, seed=first.seed)
-        further.of_probes += probe_loop(launch, training, probing)
+        statements += probe_loop(launch, training, Probing(step=step, level=level, seed=seed))
     if len(twins.setups) > _MOST_SETUPS:
         reason = f"only the first {_MOST_SETUPS} of its models and modes were probed"
-        further.of_probes.append(Untested("sensitivity", Gap.undecided(reason)))
-    return further
+        statements.append(Untested("sensitivity", Gap.undecided(reason)))
+    return statements

@@ -21,7 +21,6 @@ from fdp_torch.instrument.isolation import connections, landlock
 from fdp_torch.instrument.isolation.surroundings import settings
 from fdp_torch.instrument.processes import Process
 from fdp_torch.watch import run_files, scratch
-from fdp_torch.watch.startup.sitecustomize import NOT_DIVERTED
 from fdp_torch.watch.tasks import Ending
 
 POLL_SECONDS = 0.02
@@ -205,7 +204,7 @@ class Launcher:
             processes.kill(process, has_own_group=True)
         with open(self.folder / run_files.OUTPUT, "rb") as file:
             output = file.read(_MOST_OUTPUT_BYTES).decode(errors="replace")
-        if NOT_DIVERTED in output:
+        if run_files.NOT_DIVERTED in output:
             return Ending((), _ENDED_ELSEWHERE)
         failure = overrun or self._failure(status)
         return Ending(results_in(self.folder), failure, output, is_timed_out=overrun is not None)

@@ -1,11 +1,16 @@
-"""The program's own loop as a probe: its loader gives our batches, and each round is undone."""
+"""The program's own loop as a probe: its loader gives our batches, and each round is undone.
+
+A round begins when the loop asks its loader for a batch, and ends when it asks again after it has
+clipped. A `Request` says which records the round's batches hold. The `Answer` is the clipped sum
+that the loop made of them. A round runs in a sandbox, so the next starts from the same state.
+"""
 
 import contextlib
 import enum
 import random
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,9 +24,11 @@ from fdp_torch.instrument.probing.reachable import TRAINING_PARTS, reachable
 from fdp_torch.instrument.probing.sandbox import Sandbox
 from fdp_torch.instrument.variables import program_variables
 from fdp_torch.monitor.wealth import Array
+from fdp_torch.runtime.internals.opacus_ import without_skipped_steps
 
 _GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
-# A loop that takes this many batches without clipping one does not use them as they come.
+# A loop that takes this many batches without clipping one does not use them as they come. Its
+# probe is then reported as not made. Loops that accumulate gradients take far fewer for a step.
 _MOST_BATCHES = 256
 
 
@@ -30,20 +37,33 @@ class Request:
     """One round: the batches that the loop takes up to its next clipping.
 
     Attributes:
-        batches: the records of the first batches. All later ones hold the ``filler``.
-        after: the records of a round before, of which only the update is undone.
+        batches: the records of the first batches.
+        filler: the records of all later ones.
+        gain: a factor on the gradient at the model's output.
+        seed: for randomness that cannot be held still.
+        exact: otherwise a large model's sum comes as a short linear sketch.
+        after: the records of a step before, of which only the update is undone.
     """
 
-    batches: Sequence[Sequence[Any]]
-    filler: Sequence[Any]
+    batches: Sequence[Sequence[object]]
+    filler: Sequence[object]
     gain: float = 1.0
     seed: int = 0
     exact: bool = False
-    after: Sequence[Any] = ()
+    after: Sequence[object] = ()
 
 
 class Answer(NamedTuple):
-    """A round's clipped sum in units of C, and the ``batches`` and ``rows`` that went into it."""
+    """What the loop made of a request.
+
+    Attributes:
+        total: the clipped sum, in units of C.
+        batches: how many it took for that.
+        rows: how many per-record gradients it clipped; None if it left none.
+        has_gained: whether the request's gain took effect.
+        is_coarse: whether it computed in less than float32's precision.
+        is_adaptive: whether the clipping norm changed with the batch.
+    """
 
     total: Array
     batches: int
@@ -60,89 +80,145 @@ class NoAnswer(enum.Enum):
     BROKE = "the script failed in the round"
 
 
-class LoopRounds:
-    """Call `batch` in place of the loader. ``exchange`` takes an answer for a request.
+Ask = Callable[[Request], Answer | NoAnswer]
+"""Has the loop make one round."""
 
-    Before the first round there is no answer either, and ``exchange`` is given `NoAnswer.KEPT`.
+
+@dataclass
+class _Step:
+    """What the loop has done in one step of a round. A request with ``after`` has two steps."""
+
+    is_step_before: bool
+    first_norm: float
+    batches: int = 0
+    rows: int | None = 0
+    total: Array | None = None
+    is_noised: bool = False
+    is_adaptive: bool = False
+
+    @property
+    def is_over(self) -> bool:
+        if self.batches == _MOST_BATCHES:
+            return True
+        # In the step before, a sum that is not noised yet goes on into the next batch by right.
+        return self.total is not None and (self.is_noised or not self.is_step_before)
+
+
+@dataclass
+class _Round:
+    """A request under way. ``weights`` pairs each trained tensor with its values at the start."""
+
+    request: Request
+    box: Sandbox
+    gain: OutputGain
+    weights: list[tuple[Tensor, Tensor]]
+    step: _Step
+
+    def next_records(self) -> Sequence[object]:
+        chosen = [self.request.after] if self.step.is_step_before else self.request.batches
+        place = self.step.batches
+        self.step.batches += 1
+        return chosen[place] if place < len(chosen) else self.request.filler
+
+    @torch.no_grad()
+    def undo_update(self, norm: float) -> None:
+        """End the step before. All else that it has left stays, such as the clipping ``norm``."""
+        for tensor, values in self.weights:
+            tensor.copy_(values)
+        self.box.reseed()
+        self.step = _Step(is_step_before=False, first_norm=norm)
+
+    def answer(self) -> Answer | NoAnswer:
+        step = self.step
+        if step.total is None or step.is_step_before:
+            return NoAnswer.KEPT
+        return Answer(
+            total=step.total,
+            batches=step.batches,
+            rows=step.rows,
+            has_gained=self.gain.has_fired,
+            is_coarse=self.box.is_coarse,
+            is_adaptive=step.is_adaptive,
+        )
+
+
+class LoopRounds:
+    """Call `batch` in place of the loader.
+
+    Args:
+        bench: the training's model and optimizer.
+        patches: undoes the open round and our hooks.
+        exchange: takes a round's answer and gives the next request. At first there is no answer.
     """
 
     def __init__(
         self, bench: Workbench, patches: Patches, exchange: Callable[[Answer | NoAnswer], Request]
     ) -> None:
-        self._bench, self._gradients, self._exchange = bench, bench.gradients, exchange
-        self._round = patches.enter_context(contextlib.ExitStack())
-        self._request: Request | None = None
-        self._given: int
-        self._box: Sandbox
-        self._gain: OutputGain
-        self._weights: list[tuple[Tensor, Tensor]] = []
-        self._start(is_before=False)
+        self._bench = bench
+        self._gradients = bench.gradients
+        self._optimizer = bench.gradients.optimizer
+        self._exchange = exchange
+        self._undo_round = patches.enter_context(contextlib.ExitStack())
+        self._round: _Round | None = None
+        # The loop may change any model, optimizer or generator that its variables lead to.
         variables = [value for _, value in program_variables()]
         kinds = (*_GENERATORS, *TRAINING_PARTS)
         self._parts = [
-            each for each, _ in reachable([], variables) if issubclass(type(each), kinds)
+            part for part, _ in reachable([], variables) if issubclass(type(part), kinds)
         ]
-        optimizer = self._gradients.optimizer
-        for stage, around in (self._gradients.clip_stage, self._clip), ("add_noise", self._noise):
-            patches.callback(Interposer(optimizer, stage, around).remove)
+        patches.callback(Interposer(self._optimizer, self._gradients.clip_stage, self._clip).remove)
+        patches.callback(Interposer(self._optimizer, "add_noise", self._noise).remove)
 
-    def batch(self) -> Any:
-        # A sum that is not noised yet goes on into the next batch by right.
-        is_over = self._total is not None and (self._is_noised or not self._is_before)
-        if self._request is None or is_over or self._given == _MOST_BATCHES:
-            self._next_round()
-        request, self._given = self._request, self._given + 1
-        assert request is not None
-        batches = [request.after] if self._is_before else request.batches
-        records = batches[self._given - 1] if self._given <= len(batches) else request.filler
-        return self._bench.collate(list(records))
+    def batch(self) -> object:
+        """The loop's next batch. A round that is over is answered and undone first."""
+        current = self._round
+        if current is None:
+            current = self._begin(self._exchange(NoAnswer.KEPT))
+        elif current.step.is_over and current.step.is_step_before and current.step.is_noised:
+            current.undo_update(float(self._optimizer.max_grad_norm))
+        elif current.step.is_over:
+            answer = current.answer()
+            self._undo_round.close()
+            current = self._begin(self._exchange(answer))
+        return self._bench.collate(list(current.next_records()))
 
-    def _next_round(self) -> None:
-        if self._request is not None and self._is_before and self._is_noised:
-            with torch.no_grad():
-                for tensor, values in self._weights:
-                    tensor.copy_(values)
-            self._box.reseed()
-            self._start(is_before=False)
-            return
-        answer: Answer | NoAnswer = NoAnswer.KEPT
-        if self._total is not None and not self._is_before:
-            flags = self._gain.has_fired, self._box.is_coarse, self._is_adaptive
-            answer = Answer(self._total, self._given, self._rows, *flags)
-        self._round.close()
-        request = self._request = self._exchange(answer)
-        optimizer = self._gradients.optimizer
-        self._box = self._round.enter_context(self._bench.emptied([], self._parts, request.seed))
-        self._box.replace(optimizer, _step_skip_queue=[], _is_last_step_skipped=False)
-        self._gain = self._round.enter_context(self._bench.gained(request.gain))
-        trained = [each for each in self._parts if isinstance(each, torch.optim.Optimizer)]
-        groups = [group for each in (optimizer, *trained) for group in each.param_groups]
-        tensors = {id(p): p for group in groups for p in group["params"] if request.after}
-        self._weights = [(tensor, tensor.detach().clone()) for tensor in tensors.values()]
-        self._start(is_before=bool(request.after))
+    def _begin(self, request: Request) -> _Round:
+        box = self._undo_round.enter_context(self._bench.emptied([], self._parts, request.seed))
+        box.replace(self._optimizer, **without_skipped_steps(self._optimizer))
+        gain = self._undo_round.enter_context(self._bench.gained(request.gain))
+        weights = self._copy_weights() if request.after else []
+        step = _Step(bool(request.after), first_norm=float(self._optimizer.max_grad_norm))
+        self._round = _Round(request, box, gain, weights, step)
+        return self._round
 
-    def _start(self, *, is_before: bool) -> None:
-        self._is_before, self._is_noised = is_before, False
-        self._given = 0
-        self._total: Array | None = None
-        self._rows: int | None = 0
-        self._is_adaptive: bool = False
-        self._norm = float(self._gradients.optimizer.max_grad_norm)
+    def _copy_weights(self) -> list[tuple[Tensor, Tensor]]:
+        others = [part for part in self._parts if isinstance(part, torch.optim.Optimizer)]
+        groups = [group for each in (self._optimizer, *others) for group in each.param_groups]
+        tensors = {id(tensor): tensor for group in groups for tensor in group["params"]}
+        return [(tensor, tensor.detach().clone()) for tensor in tensors.values()]
 
-    def _clip(self, call: Callable[[], Any]) -> Any:
-        if self._request is None or self._is_noised:
+    def _clip(self, call: Callable[[], object]) -> object:
+        if self._round is None or self._round.step.is_noised:
             return call()
-        gradients, rows = self._gradients, self._gradients.rows()
-        self._rows = None if rows is None or self._rows is None else self._rows + rows
-        norm, outcome = float(gradients.optimizer.max_grad_norm), call()
-        self._is_adaptive |= norm != self._norm
-        sums = [getattr(p, "summed_grad", None) for p in gradients.optimizer.params]
-        sums = gradients.sums() if gradients.is_sharded else sums
-        if found := [total for total in sums if total is not None]:
-            self._total = as_vector(found, exact=self._request.exact) / norm
+        step = self._round.step
+        rows = self._gradients.rows()
+        step.rows = None if rows is None or step.rows is None else step.rows + rows
+        norm = float(self._optimizer.max_grad_norm)
+        step.is_adaptive |= norm != step.first_norm
+        outcome = call()
+        if sums := self._clipped_sums():
+            step.total = as_vector(sums, exact=self._round.request.exact) / norm
         return outcome
 
-    def _noise(self, call: Callable[[], Any]) -> Any:
+    def _clipped_sums(self) -> list[Tensor]:
+        if self._gradients.is_sharded:
+            sums = self._gradients.sums()
+        else:
+            sums = [getattr(parameter, "summed_grad", None) for parameter in self._optimizer.params]
+        return [total for total in sums if total is not None]
+
+    def _noise(self, call: Callable[[], object]) -> object:
         """A second update on the same batch is none of this round's."""
-        self._is_noised = True
+        if self._round is not None:
+            self._round.step.is_noised = True
         return call()

@@ -18,6 +18,9 @@ WARM_LINK = "FDP_WATCH_WARM_LINK"
 # This folder goes on PYTHONPATH, so that every Python of the command joins the run.
 STARTUP = os.path.join(os.path.dirname(__file__), "startup")
 
+# `startup/sitecustomize.py` prints this where the folder is out of reach, and repeats it.
+NOT_DIVERTED = "fdp-watch: this further run's files cannot be diverted here, so it ends."
+
 # What to do in this run, pickled.
 TASK = "task.pickle"
 # What the task has found, pickled, with a process's pid for the star.

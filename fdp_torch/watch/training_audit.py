@@ -1,7 +1,7 @@
 """The audit of one training in a watched program, over all the optimizers and loaders it uses."""
 
 import zlib
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 from torch.utils.data import DataLoader
 
@@ -22,9 +22,6 @@ from fdp_torch.results.gaps import Code, Gap
 from fdp_torch.results.run_report import RunReport
 from fdp_torch.watch.discovery import Training
 
-if TYPE_CHECKING:
-    from fdp_torch.watch.real_run import RealRun
-
 _NO_LOADER = (
     "a DP optimizer takes its batches from no DataLoader over a data set of known length, so its "
     "sampling rate is unknown; attach a monitor in the script, or use fdp_torch.audit_trainer"
@@ -35,6 +32,15 @@ _ACCOUNTANT_BEHIND = Remark(
     "The script's accountant has recorded fewer steps than were made.",
     warning=True,
 )
+
+
+class Settings(NamedTuple):
+    """What the user has asked for. ``significance`` is this training's share of it."""
+
+    claim: Promise | tuple[float, float] | None
+    delta: float
+    significance: float
+    seed: int
 
 
 def _weights(optimizer: Any) -> int:
@@ -72,14 +78,15 @@ class TrainingAudit:
 
     monitor: Monitor
 
-    def __init__(self, task: "RealRun") -> None:
-        self._task, self._is_own = task, False
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._is_own = False
         self.optimizer: Any = None
         self.accountant: Any = None
         self._loader: Any = None
 
     def _promise(self, training: Training) -> Any:
-        return training.promise if self._task.claim is None else self._task.claim
+        return training.promise if self._settings.claim is None else self._settings.claim
 
     def goes_on_with(self, optimizer: Any, training: Training) -> bool:
         """Whether a new optimizer belongs to this training, as in a later phase or round."""
@@ -118,14 +125,19 @@ class TrainingAudit:
         self._take(optimizer, training, monitor, is_own=True)
 
     def _attach(self, optimizer: Any, training: Training) -> Monitor:
-        task, claim, accountant = self._task, Promise(self._promise(training)), training.accountant
+        settings = self._settings
+        claim = Promise(self._promise(training))
+        accountant = training.accountant
         if claim.claim is None and accountant is not None and not is_opacus_accountant(accountant):
             claim = Promise(accountant)
+        delta = settings.delta
+        if training.promise and settings.claim is None:
+            _, delta = training.promise
         options = Options(
             claim=claim,
-            significance=task.significance,
-            delta=training.promise[1] if training.promise and task.claim is None else task.delta,
-            seed=task.seed,
+            significance=settings.significance,
+            delta=delta,
+            seed=settings.seed,
             passive=True,
         )
         tap = tap_of(logical_sampler(training.loader))
@@ -155,14 +167,14 @@ class TrainingAudit:
         evidence = Evidence(
             statements=(*self.monitor.findings, _KILLED),
             steps=self.monitor.steps,
-            significance=self._task.significance,
+            significance=self._settings.significance,
         )
         return decide(Promise(None), evidence)
 
     def report(self, by_hand: Any) -> RunReport:
         """``by_hand`` is an accountant that the program steps itself, if it has one."""
         report = self.monitor.report()
-        delta = self._task.delta
+        delta = self._settings.delta
         statements: list[Fact] = []
         if not self._is_own and (claim := as_claim(self._claim, delta)):
             statements.append(FurtherClaim(claim, "promise", "it was promised"))

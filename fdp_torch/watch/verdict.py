@@ -66,7 +66,7 @@ def combined(
     if not needs_training:
         statements = [_blocking_if_fitted(statement) for statement in statements]
     for process in processes:
-        statements += [Gap.failed(text, Code.STEPS_NOT_SEEN) for text in process.obstacles]
+        statements += [Gap.failed(text, Code.STEPS_NOT_SEEN) for text in process.failures]
     if failure is not None:
         statements.append(Gap.failed(failure, Code.RUN_FAILED))
     if needs_training and not trainings:
@@ -175,7 +175,7 @@ def _not_watched(processes: Sequence[Watched], steps: int) -> Iterator[Note]:
         watched = sum(len(process.trainings) for process in processes)
         text = f"{unwatched:,} further trainings, beyond the {watched} that were watched."
         yield Note(text, "further_trainings")
-    if any(process.is_cut for process in processes):
+    if any(process.stopped_early for process in processes):
         text = f"The steps after the first {steps:,}, which spend more of the promise."
         yield Note(text, "later_steps")
 

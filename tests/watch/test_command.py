@@ -340,10 +340,8 @@ def test_a_scripts_own_monitor_is_read_and_not_disturbed(tmp_path):
         (["--output-dir", __file__, __file__], "cannot write a report"),
     ],
 )
-def test_bad_input_gets_one_message(arguments, words, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["fdp-watch", *arguments])
-    with pytest.raises(SystemExit, match="2"):
-        command.main()
+def test_bad_input_gets_one_message(arguments, words, capsys):
+    assert command.exit_status(arguments) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert words in line
 

@@ -39,13 +39,21 @@ _MACHINES = {
     "aarch64": _Machine(0xC00000B7, seccomp=277, connect=203, sendto=206),
 }
 # From linux/seccomp.h and linux/bpf_common.h.
-_SET_FILTER, _NEW_LISTENER, _CONTINUE = 1, 8, 1
-_ALLOW, _ASK = 0x7FFF0000, 0x7FC00000
-_LOAD, _IF_EQUAL, _RETURN = 0x20, 0x15, 0x06
-_RECEIVE, _SEND = 0xC0502100, 0xC0182101
+_SET_FILTER = 1
+_NEW_LISTENER = 8
+_CONTINUE = 1
+_ALLOW = 0x7FFF0000
+_ASK = 0x7FC00000
+_LOAD = 0x20
+_IF_EQUAL = 0x15
+_RETURN = 0x06
+_RECEIVE = 0xC0502100
+_SEND = 0xC0182101
 _QUESTION = struct.Struct("=QI4xi12x6Q")
 _ANSWER = struct.Struct("=QqiI")
-_LONGEST_ADDRESS, _DNS_PORT = 128, 53
+# The size of a sockaddr_storage.
+_LONGEST_ADDRESS = 128
+_DNS_PORT = 53
 # These look up users and host names, or share out the GPU.
 _SERVICES = re.compile(r"/(nscd|sss|systemd/userdb|systemd/resolve|nvidia-[\w-]+)/")
 
@@ -192,5 +200,8 @@ class Guard(contextlib.AbstractContextManager["Guard"]):
             is_allowed = may_reach(address, root)
         except (OSError, ValueError, OverflowError):
             is_allowed = False
-        error, flags = (0, _CONTINUE) if is_allowed else (-errno.ECONNREFUSED, 0)
-        fcntl.ioctl(questions, _SEND, _ANSWER.pack(ticket, 0, error, flags))
+        if is_allowed:
+            answer = _ANSWER.pack(ticket, 0, 0, _CONTINUE)
+        else:
+            answer = _ANSWER.pack(ticket, 0, -errno.ECONNREFUSED, 0)
+        fcntl.ioctl(questions, _SEND, answer)

@@ -19,7 +19,10 @@ from fdp_torch.instrument.isolation import linux
 
 # A larger file that is open for writing is not copied for each run. Writes to it fail.
 _MOST_COPIED = 2**28
-_FIXED, _NO_RESERVE, _MOVE_TO = 0x10, 0x4000, 3
+# Flags of mmap(2) and mremap(2) that Python does not name.
+_FIXED = 0x10
+_NO_RESERVE = 0x4000
+_MOVE_TO = 3
 
 
 def _is_data(name: str) -> bool:

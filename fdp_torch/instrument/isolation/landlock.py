@@ -1,4 +1,8 @@
-"""Having Linux refuse the writes that no wrapper of a Python function can divert."""
+"""Having Linux refuse the writes that no wrapper of a Python function can divert.
+
+See landlock(7). A process names the one folder that it may change, and the limit then holds for it
+and for every program that it starts.
+"""
 
 import os
 import struct
@@ -7,10 +11,20 @@ import sys
 from fdp_torch.instrument.isolation import linux
 
 # The numbers of these system calls are the same on every architecture.
-_CREATE, _ADD_RULE, _RESTRICT = 444, 445, 446
-_PATH_BENEATH, _ASK_VERSION = 1, 1
-_WRITE, _MAKE_OR_REMOVE, _MOVE, _TRUNCATE = 0x2, 0x1FF0, 0x2000, 0x4000
+_CREATE = 444
+_ADD_RULE = 445
+_RESTRICT = 446
+# From linux/landlock.h.
+_PATH_BENEATH = 1
+_ASK_VERSION = 1
+_WRITE = 0x2
+_MAKE_OR_REMOVE = 0x1FF0
+_MOVE = 0x2000
+_TRUNCATE = 0x4000
 _ONLY_OWN_SIGNALS = 2
+# The versions of Landlock that first had these rights.
+_TRUNCATES_SINCE = 3
+_SIGNALS_SINCE = 6
 # Locks and shared tensors are made in /dev/shm, and CUDA's driver keeps its kernels in ~/.nv.
 _OPEN_FOLDERS = ("/dev/shm", "~/.nv")
 _DEVICES = ("/dev", "/proc")
@@ -27,11 +41,12 @@ def version() -> int:
 
 def allow_writes_only_in(folder: str) -> None:
     """For this process and all that it starts, for good. Without Landlock it does nothing."""
-    if not (found := version()):
+    found = version()
+    if not found:
         return
-    writes = _WRITE | (_TRUNCATE if found >= 3 else 0)
+    writes = _WRITE | (_TRUNCATE if found >= _TRUNCATES_SINCE else 0)
     changes = writes | _MAKE_OR_REMOVE | _MOVE
-    limits = struct.pack("=QQQ", changes, 0, _ONLY_OWN_SIGNALS if found >= 6 else 0)
+    limits = struct.pack("=QQQ", changes, 0, _ONLY_OWN_SIGNALS if found >= _SIGNALS_SINCE else 0)
     rules = linux.call(_CREATE, limits, len(limits), 0)
     rights = dict.fromkeys(_DEVICES, writes)
     rights |= dict.fromkeys([folder, *map(os.path.expanduser, _OPEN_FOLDERS)], changes)

@@ -1,4 +1,8 @@
-"""Which programs a further run may start where the kernel does not confine them."""
+"""Which programs a further run may start where the kernel does not confine them.
+
+Another Python joins the run and is diverted, and a few programs change nothing. Any other is not
+started: the script gets the exit status 1 in its place.
+"""
 
 import errno
 import os
@@ -19,6 +23,11 @@ _HARMLESS = re.compile(
     r"false|uname|hostname|file|lscpu|nproc|sysctl|sw_vers|ldconfig|fc-list|which|sleep"
     r"|(nvidia|rocm)-smi|ptxas.*|cuobjdump|nvdisasm|nvcc|cc|c\+\+|(.+-)?(gcc|g\+\+|clang)(-\d+)?"
 )
+# The place of ``env`` and ``shell`` among the arguments of Popen._execute_child after the program.
+_ENVIRONMENT_AT = 4
+_SHELL_AT = 7
+_FAILURE = "exit 1"
+_Word = str | bytes | os.PathLike[Any]
 _GIT_QUERIES = {"describe", "diff", "log", "rev-parse", "show", "status", "version"}
 
 
@@ -34,9 +43,9 @@ def is_python(program: str, arguments: Sequence[str]) -> bool:
         # Where the interpreter's path is long, pip writes it on a second line.
         lines = head[2:].removeprefix("/bin/sh\n'''exec' ").splitlines()
         words = [word.strip("\"'") for word in lines[0].split() if not word.endswith("/env")]
-    if not words or not (
-        words[0] == sys.executable or _PYTHON.fullmatch(os.path.basename(words[0]))
-    ):
+    if not words:
+        return False
+    if words[0] != sys.executable and not _PYTHON.fullmatch(os.path.basename(words[0])):
         return False
     for word in words[1:]:
         if word in ("-c", "-m") or word.endswith(".py"):
@@ -65,7 +74,9 @@ class OtherPrograms:
             if hasattr(os, name):
                 patches.wrap(os, name, self._execute)
 
-    def _may_start(self, program: Any, words: Sequence[Any], environment: Any) -> bool:
+    def _may_start(
+        self, program: _Word, words: Sequence[_Word], environment: Mapping[str, str] | None
+    ) -> bool:
         environment = os.environ if environment is None else environment
         search_path = os.pathsep.join(os.get_exec_path(environment))
         path = shutil.which(os.fsdecode(program), path=search_path)
@@ -83,21 +94,34 @@ class OtherPrograms:
         self._on_refusal(name)
         return False
 
-    def _popen(self, original: Any, popen: Any, words: Any, program: Any, *rest: Any) -> Any:
-        _, _, _, _, environment, _, _, is_shell, *_ = rest
+    def _popen(
+        self,
+        original: Callable[..., None],
+        popen: object,
+        words: _Word | Sequence[_Word],
+        program: _Word | None,
+        *rest: Any,
+    ) -> None:
         line = [words] if isinstance(words, str | bytes | os.PathLike) else list(words)
-        if is_shell:
+        if rest[_SHELL_AT]:
             self._on_refusal("a shell")
-        elif self._may_start(program or line[0], line, environment):
+        elif self._may_start(program or line[0], line, rest[_ENVIRONMENT_AT]):
             return original(popen, words, program, *rest)
-        return original(popen, "exit 1", None, *rest[:7], True, *rest[8:])
+        return original(popen, _FAILURE, None, *rest[:_SHELL_AT], True, *rest[_SHELL_AT + 1 :])
 
-    def _system(self, original: Any, command: Any) -> int:
+    def _system(self, original: Callable[[str], int], command: _Word) -> int:
         self._on_refusal("a shell")
-        return original("exit 1")
+        return original(_FAILURE)
 
-    def _execute(self, original: Any, program: Any, words: Any, *rest: Any, **options: Any) -> Any:
-        is_our_failure = list(words[1:]) == ["-c", "exit 1"]
+    def _execute(
+        self,
+        original: Callable[..., object],
+        program: _Word,
+        words: Sequence[_Word],
+        *rest: Mapping[str, str],
+        **options: object,
+    ) -> object:
+        is_our_failure = list(words[1:]) == ["-c", _FAILURE]
         if not is_our_failure and not self._may_start(program, words, rest[0] if rest else None):
             raise PermissionError(errno.EPERM, "a further run cannot confine it", program)
         return original(program, words, *rest, **options)

@@ -1,10 +1,16 @@
-"""All that a further run must not reach: the user's files, the network and trackers."""
+"""All that a further run must not reach: the user's files, the network and trackers.
+
+`settings` gives the variables with which such a run starts, and `isolate` is called inside each of
+its Python processes. Both work on any system. On Linux, `landlock` and `connections` come on top.
+"""
 
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
+from fdp_torch.instrument.isolation.diversion import Diversion
 from fdp_torch.instrument.isolation.files import DivertedFiles
+from fdp_torch.instrument.isolation.libraries import DivertedLibraries
 from fdp_torch.instrument.isolation.overlay import Overlay
 from fdp_torch.instrument.isolation.sockets import RefusedSockets
 from fdp_torch.instrument.patches import Patches
@@ -31,11 +37,13 @@ def isolate(patches: Patches, folder: Path) -> None:
     """Divert this process's writes into ``folder``, and refuse its connections."""
     (folder / "tmp").mkdir(exist_ok=True)
     patches.set(tempfile, "tempdir", str(folder / "tmp"))
-    DivertedFiles(patches, Overlay(str(folder)))
+    diversion = Diversion(patches, Overlay(str(folder)))
+    DivertedFiles(diversion)
+    DivertedLibraries(diversion)
     # The run's processes hand each other tensors through the sockets of multiprocessing.
     RefusedSockets(patches, own_prefixes=(str(folder), "\0listener-"))
 
-    def disabled(original: Any, *args: Any, **kwargs: Any) -> Any:
+    def disabled(original: Callable[..., object], *args: object, **kwargs: object) -> object:
         return original(*args, **kwargs | {"mode": "disabled"})
 
     # It reports through a process of its own, whose connections we do not see.

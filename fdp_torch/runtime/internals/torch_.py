@@ -53,6 +53,23 @@ def index_fetcher() -> type:
     return fetcher
 
 
+def loader_iterator_class() -> type:
+    """The base class of every `DataLoader`'s iterator, whose ``__next__`` gives each batch."""
+    return attribute(torch.utils.data.dataloader, "_BaseDataLoaderIter")
+
+
+def iterator_factory() -> tuple[type, str]:
+    """The class and the name of the method by which a loader chooses to use workers or not."""
+    attribute(torch.utils.data.DataLoader, "_get_iterator")
+    attribute(torch.utils.data.dataloader, "_SingleProcessDataLoaderIter")
+    return torch.utils.data.DataLoader, "_get_iterator"
+
+
+def iterator_without_workers(loader: "torch.utils.data.DataLoader[Any]") -> Iterator[Any]:
+    """An iterator that fetches the loader's batches in this process."""
+    return attribute(torch.utils.data.dataloader, "_SingleProcessDataLoaderIter")(loader)
+
+
 def module_attributes(module: torch.nn.Module) -> dict[str, object]:
     """All that a module holds itself, with its parameters, buffers and children, but no hooks."""
     found = {name: value for name, value in vars(module).items() if "hook" not in name}

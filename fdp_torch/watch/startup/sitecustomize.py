@@ -8,9 +8,9 @@ import importlib.util
 import os
 import sys
 
-# As in ../run_files.py, which this Python may not be able to import.
-FURTHER = "FDP_WATCH_FURTHER_RUN"
-NOT_DIVERTED = "fdp-watch: this further run's files cannot be diverted here, so it ends."
+# Both as in ../run_files.py, which this Python may not be able to import.
+_FURTHER = "FDP_WATCH_FURTHER_RUN"
+_NOT_DIVERTED = "fdp-watch: this further run's files cannot be diverted here, so it ends."
 
 
 def _import_by_path(package: str) -> None:
@@ -36,17 +36,24 @@ def _start() -> None:
 
 
 def _join(package: str) -> None:
-    is_further = FURTHER in os.environ
+    is_further = _FURTHER in os.environ
     try:
         if is_further and importlib.util.find_spec("fdp_torch") is None:
             _import_by_path(package)
-        from fdp_torch.watch import child
+        from fdp_torch.watch import child, run_files
 
-        child.start()
+        member = child.joined()
+        link = os.environ.pop(run_files.WARM_LINK, None)
+        if link is None:
+            member.await_torch()
+        else:
+            from fdp_torch.watch.warm.server import Server
+
+            Server(int(link), member)
     except Exception:
         # Python would print the error and run the script all the same.
         if is_further:
-            os.write(2, (NOT_DIVERTED + "\n").encode())
+            os.write(2, (_NOT_DIVERTED + "\n").encode())
             os._exit(1)
 
 

@@ -23,7 +23,7 @@ from fdp_torch.runtime.console import flush_streams
 from fdp_torch.watch import child, run_files, scratch
 from fdp_torch.watch.launcher import Launcher, Setting, confines_programs
 from fdp_torch.watch.tasks import Ending, Host, Result, Task
-from fdp_torch.watch.warm.server import NUMBER
+from fdp_torch.watch.warm.server import NUMBER, Server
 
 _Start = Callable[[Sequence[str], Setting, socket.socket], Process]
 
@@ -155,8 +155,7 @@ def _as_fork(line: Sequence[str], setting: Setting, link: socket.socket) -> Proc
         for number in forking.open_descriptors():
             if number > 2 and number != link.fileno():
                 os.close(number)
-        os.environ[run_files.WARM_LINK] = str(link.fileno())
-        child.start()
+        Server(link.detach(), child.joined())
         as_main.run_as_main(line[1:])
 
     flush_streams()

@@ -11,15 +11,14 @@ import select
 import socket
 import struct
 import sys
-from collections.abc import Callable
 from importlib.machinery import PathFinder
-from pathlib import Path
 
 from fdp_torch.instrument import forking, processes
 from fdp_torch.instrument.isolation import landlock
 from fdp_torch.runtime.console import flush_streams
 from fdp_torch.runtime.imports import lasting_imports
 from fdp_torch.watch import run_files
+from fdp_torch.watch.child import Member
 from fdp_torch.watch.warm.imports import EndOfImports
 
 NUMBER = struct.Struct("=i")
@@ -48,15 +47,14 @@ class Server:
 
     Args:
         link: the descriptor of the socket to the auditor.
-        folder: the run's folder.
-        begin_run: starts the folder's task, and is called in each forked run.
+        member: this process. Each forked run begins its task through it.
     """
 
-    def __init__(self, link: int, folder: Path, begin_run: Callable[[], None]) -> None:
+    def __init__(self, link: int, member: Member) -> None:
         self._link = socket.socket(fileno=link)
         self._link.set_inheritable(False)
-        self._folder = folder
-        self._begin_run = begin_run
+        self._member = member
+        self._folder = member.folder
         self._pid = os.getpid()
         self._while_importing = contextlib.ExitStack()
         # A process that was forked from the auditor has libraries that the script did not import.
@@ -104,7 +102,7 @@ class Server:
         working_folder = os.getcwd()
         self._serve()
         self._leave_server(working_folder)
-        self._begin_run()
+        self._member.begin_after_imports()
 
     def _serve(self) -> None:
         # This process outlives a killed auditor, just long enough to end the run.

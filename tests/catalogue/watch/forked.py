@@ -35,7 +35,7 @@ def _forked(line, env, preexec_fn, start_new_session, **_options):
         os.close(theirs)
         os.environ.update(env)
         sys.stdout = sys.stderr = open(os.environ.get("FDP_FORKED_OUTPUT", os.devnull), "a")  # noqa: SIM115
-        child.start()
+        child.joined().await_torch()
         run_as_main(line[1:])
 
     process = Forked(run)
@@ -52,14 +52,11 @@ def watched(*arguments: str) -> tuple[int, dict[str, Any]]:
         tempfile.TemporaryDirectory() as folder,
         mock.patch.object(command, "Popen", _forked),
         mock.patch.object(figures, "render", return_value=b""),
-        mock.patch.object(sys, "argv", ["fdp-watch", "--output-dir", folder, *arguments]),
         # The first entry is the command's own folder, and gives way to the script's.
         mock.patch.object(sys, "path", [folder, *sys.path]),
         contextlib.redirect_stderr(printed := io.StringIO()),
     ):
-        try:
-            watch.main()
-        except SystemExit as stop:
-            path = Path(folder, "report.json")
-            report = json.loads(path.read_bytes()) if path.exists() else {}
-            return int(stop.code or 0), report | {"printed": printed.getvalue()}
+        status = watch.exit_status(["--output-dir", folder, *arguments])
+        path = Path(folder, "report.json")
+        report = json.loads(path.read_bytes()) if path.exists() else {}
+        return status, report | {"printed": printed.getvalue()}

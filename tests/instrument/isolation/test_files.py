@@ -140,6 +140,11 @@ def maps():
     return Path("a").read_text(), Path("d/b").read_text()
 
 
+def text_table():
+    np.savetxt("a", [1, 2])
+    return np.loadtxt("a").tolist(), np.genfromtxt("a").tolist()
+
+
 def archive():
     with bz2.open("d/log.bz2", "wt") as file:
         return file.write("a line")
@@ -154,7 +159,7 @@ def link_from_the_temporary_folder():
 WORK = [checkpoints, database, database_by_uri, partitions, maps, archive, new_working_directory]
 
 
-@pytest.mark.parametrize("work", [*WORK, links, link_from_the_temporary_folder])
+@pytest.mark.parametrize("work", [*WORK, text_table, links, link_from_the_temporary_folder])
 def test_what_training_scripts_do_is_diverted(work):
     seen, is_unchanged = in_new_folder(work, is_diverted=True)
     assert is_unchanged
