@@ -10,7 +10,7 @@ import torch
 from fdp_torch.cli.options import make_device
 
 # The last one registers the stand-in accelerator, which should not touch the timings.
-PARTS = ("quantile", "peers", "studies", "training", "monitor", "memory", "traffic")
+PARTS = ("quantile", "peers", "studies", "training", "monitor", "watch", "memory", "traffic")
 QUICK_PARTS = ("quantile", "peers")
 
 
