@@ -17,6 +17,9 @@ from fdp_torch.records.fields import Path, fields, numbers_of
 MOST_CATEGORIES = 64
 # So each keeps a few records: two stratified splits in a row then still find two of each.
 _KEPT_EACH = 4
+# Many features, such as the positions of a short text, would together keep every record. The change
+# must have an effect, so at least a quarter gets a donor.
+_MOST_KEPT_SHARE = 0.75
 # The donors are the most ordinary quarter, which leaves out each feature's tails.
 _ONE_DONOR_IN = 4
 # These two bound the time and memory that it takes.
@@ -104,12 +107,23 @@ def donors(columns: Sequence[Column], records: int, seed: int) -> Rows:
             categories.append(feature.values)
     order = np.argsort(oddness * (1 + 1e-3 * random.random(records)))
     chosen = random.choice(order[: max(1, records // _ONE_DONOR_IN)], records)
-    for values in categories:
-        codes = np.unique(values, return_inverse=True)[1][order]
-        count = min(codes.max() + 1, MOST_CATEGORIES)
-        # At most half of the records, or too few would be replaced.
-        each = min(_KEPT_EACH, max(1, records // (2 * count)))
-        for code in range(count):
-            kept = order[codes == code][:each]
-            chosen[kept] = kept
+    kept = _keepers_of_categories(categories, order)
+    chosen[kept] = kept
     return chosen
+
+
+def _keepers_of_categories(categories: list[np.ndarray], order: Rows) -> Rows:
+    """The first few records in ``order`` of each category of these features."""
+    records = len(order)
+    coded = [np.unique(values, return_inverse=True)[1][order] for values in categories]
+    kept = np.zeros(0, dtype=np.int64)
+    # Those with few categories first, since labels matter most.
+    for codes in sorted(coded, key=lambda codes: int(codes.max())):
+        count = min(codes.max() + 1, MOST_CATEGORIES)
+        # One feature keeps at most half of the records.
+        each = min(_KEPT_EACH, max(1, records // (2 * count)))
+        own = np.concatenate([order[codes == code][:each] for code in range(count)])
+        together = np.union1d(kept, own)
+        if len(together) <= _MOST_KEPT_SHARE * records:
+            kept = together
+    return kept

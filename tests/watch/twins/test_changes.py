@@ -114,6 +114,14 @@ def test_most_of_a_few_records_are_replaced_too(size):
     assert (most_replaced(REALS[:size], 0) != REALS[:size]).mean() > 0.5
 
 
+def test_many_columns_of_categories_do_not_keep_every_record():
+    tokens = np.random.default_rng(0).integers(50, size=(128, 12))
+    labels = np.arange(128) < 4
+    changed_tokens, changed_labels = most_replaced((tokens, labels), 0)
+    assert (changed_tokens != tokens).any(axis=1).mean() > 0.2
+    assert changed_labels.sum() >= 4
+
+
 def test_a_copy_shares_no_cell_with_the_data():
     frame = pd.DataFrame({"visits": [[count] for count in COUNTS]})
     copied(frame)["visits"].iloc[0].append(0)
