@@ -3,7 +3,6 @@
 from fdp_torch.adapters.loop.monitor import LoopMonitor
 from fdp_torch.adapters.opacus.attach import attach
 from fdp_torch.adapters.opacus.monitor import Monitor
-from fdp_torch.canaries.planning import plan
 from fdp_torch.canaries.scoring import StepScores
 from fdp_torch.claims import (
     AccountantClaim,
@@ -16,6 +15,7 @@ from fdp_torch.claims import (
 )
 from fdp_torch.claims.promise import Promise
 from fdp_torch.errors import InputError, LevelWarning
+from fdp_torch.monitor.planning import plan
 from fdp_torch.outside.plant import plant
 from fdp_torch.outside.planted import Planted
 from fdp_torch.outside.trainer import audit_trainer

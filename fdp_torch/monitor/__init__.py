@@ -1,1 +1,4 @@
-"""The judge of a run, its checks and its error budget. It imports no DP library."""
+"""The audit of a watched run: its checks, its canaries' tests and its error budget.
+
+It imports no DP library. Adapters begin at `run_audit`.
+"""

@@ -1,20 +1,29 @@
-"""One error budget for everything that can raise an alarm in a run."""
+"""One error budget for everything that can raise a false alarm in a run.
 
-from fdp_torch.results.kinds import KINDS
+The user's significance goes in, and each test's level comes out. By the union bound any split is
+valid, so the weights here decide only where the power goes.
+"""
+
+from fdp_torch.results.kinds import STATISTICAL_CHECKS
 
 # A report's look weighs most, because it also gives the lower bounds.
 _WEIGHTS = {"reports": 0.45, "online_looks": 0.2, "one_step": 0.1, "direct_checks": 0.25}
 
-STATISTICAL_CHECKS = tuple(name for name, kind in KINDS.items() if kind.by_chance)
-
 
 def split_budget(significance: float, *, one_step: bool, direct_checks: bool) -> dict[str, float]:
-    """The false-alarm share of each part. The shares add up to ``significance``."""
-    off = {
-        name for name, on in (("one_step", one_step), ("direct_checks", direct_checks)) if not on
-    }
-    weights = {name: weight for name, weight in _WEIGHTS.items() if name not in off}
-    shares = {name: significance * w / sum(weights.values()) for name, w in weights.items()}
+    """The chance of a false alarm that each part may have. They add up to ``significance``.
+
+    Args:
+        one_step: whether the one-step audit is on.
+        direct_checks: whether they are on. Their part is split evenly by the kind of fault.
+    """
+    weights = dict(_WEIGHTS)
+    if not one_step:
+        del weights["one_step"]
+    if not direct_checks:
+        del weights["direct_checks"]
+    total = sum(weights.values())
+    shares = {name: significance * weight / total for name, weight in weights.items()}
     if direct_checks:
         each = shares.pop("direct_checks") / len(STATISTICAL_CHECKS)
         shares |= dict.fromkeys(STATISTICAL_CHECKS, each)

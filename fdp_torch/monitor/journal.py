@@ -55,7 +55,11 @@ class Journal(Stateful):
         """Whether its check has fired: as a finding, as a symptom of one, or as a departure."""
         return kind in self._fired or kind in self.departures
 
-    def enter(self, statement: Statement) -> None:
+    def enter(self, *statements: Statement) -> None:
+        for statement in statements:
+            self._enter(statement)
+
+    def _enter(self, statement: Statement) -> None:
         match statement:
             case Departure(kind) if self.holds_departures:
                 if not self.has_fired(kind):

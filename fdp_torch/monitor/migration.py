@@ -1,12 +1,17 @@
-"""Bringing a monitor's saved state up to the current version, and naming damage to it."""
+"""Reading a monitor's saved state: one of any version goes in, and the current form comes out.
+
+A state that lacks a key of its own version is refused as damaged, and one that was saved with
+other settings is refused with the difference.
+"""
 
 import contextlib
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
-from fdp_torch.errors import InputError
-from fdp_torch.monitor.budget import STATISTICAL_CHECKS
+from fdp_torch.errors import InputError, require_format, require_same
+from fdp_torch.monitor.options import Options
+from fdp_torch.results.kinds import STATISTICAL_CHECKS
 
 STATE_VERSION = 4
 
@@ -76,11 +81,24 @@ def naming_damage() -> Iterator[None]:
         raise DamagedStateError("a value is of the wrong kind") from error
 
 
-def current_settings(saved: dict[str, Any]) -> dict[str, Any]:
-    """The ``settings`` of a saved monitor, in the current version."""
-    if saved["format_version"] <= 2:
-        return saved["settings"] | _SETTINGS_NEW_IN_VERSION_3
-    return saved["settings"]
+def resumed_options(saved: dict[str, Any], options: Options, set_up: Mapping[str, Any]) -> Options:
+    """The options with which a saved monitor goes on.
+
+    Args:
+        options: those of the monitor that loads it. What they leave open is taken from the state.
+        set_up: what else the two must share, such as the tensors' shapes.
+    """
+    require_format("the monitor's state", saved, STATE_VERSION, ("settings", "state"))
+    with naming_damage():
+        settings = saved["settings"]
+        if saved["format_version"] <= 2:
+            settings = settings | _SETTINGS_NEW_IN_VERSION_3
+        options = options.resumed(settings)
+        expected = {**options.to_dict(), **set_up}
+        if missing := expected.keys() - settings.keys():
+            raise KeyError(min(missing))
+    require_same("the saved monitor", settings, expected)
+    return options
 
 
 def current_state(saved: dict[str, Any], start: dict[str, Any]) -> dict[str, Any]:

@@ -1,4 +1,9 @@
-"""Telling whether a vector is exactly a mix of others, one of which holds no noise."""
+"""Telling whether a vector is exactly a linear mix of others, one of which holds no noise.
+
+The checks of the applied gradient and of the update use it. Vectors of the same sampled entries go
+in, and the way in which the first one leaks comes out. Only a fit to within rounding counts, which
+noise in many dimensions does not give by chance.
+"""
 
 import math
 from collections.abc import Sequence
@@ -11,16 +16,20 @@ from fdp_torch.monitor.wealth import Array
 LEAST_ENTRIES = 16
 # The harmless mix must miss by this many times the rounding that the leaking one is allowed.
 _CLEAR = 10.0
+# Less of a loss of noise changes ε by no more than accountants differ among themselves.
+_WHOLE_NOISE = 0.99
 
 
 def fit(target: Array, vectors: Sequence[Array]) -> tuple[Array, Array]:
     """The coefficients of the nearest mix of ``vectors``, and what it leaves of ``target``."""
     basis = np.array(vectors)
-    if not np.isfinite(gram := basis @ basis.T).all():
+    gram = basis @ basis.T
+    if not np.isfinite(gram).all():
         basis = np.nan_to_num(basis, posinf=0, neginf=0)
         gram = basis @ basis.T
     lengths = np.sqrt(gram.diagonal())
     lengths[lengths == 0] = 1
+    # Solved for unit vectors, so that a short one is not taken for rounding.
     cosines = gram / lengths / lengths[:, None]
     mix = np.linalg.lstsq(cosines, basis @ target / lengths, rcond=1e-14)[0] / lengths
     return mix, target - mix @ basis
@@ -38,6 +47,13 @@ def exact_leak(
     """How ``target`` leaks, if up to ``rounding`` it is a mix that needs an unnoised vector.
 
     Any mix of ``noised`` and ``public`` vectors is as private as they are.
+
+    Args:
+        noised: the clipped sum with its noise.
+        clipped: the same without it.
+        unclipped: forms of the raw gradient.
+        public: vectors that reveal nothing new, such as the weights and the momentum.
+        rounding: the norm of the error that rounding may leave in ``target``.
     """
     harmless = [noised, *public]
     if np.linalg.norm(fit(target, harmless)[1]) <= _CLEAR * rounding:
@@ -46,7 +62,11 @@ def exact_leak(
     mix, rest = fit(target, [*harmless, clipped])
     if np.linalg.norm(rest) <= rounding:
         share = abs(mix[0] / (mix[0] + mix[-1]))
-        return f"holds {share:.2f} of the noise that was drawn for it" if share < 0.99 else None
+        return (
+            f"holds {share:.2f} of the noise that was drawn for it"
+            if share < _WHOLE_NOISE
+            else None
+        )
     if unclipped and np.linalg.norm(fit(target, [*harmless, clipped, *unclipped])[1]) <= rounding:
         return "holds the unclipped gradient"
     return None

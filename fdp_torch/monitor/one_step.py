@@ -1,4 +1,9 @@
-"""The one-step audit: each step gives fresh pairs against the unsampled Gaussian mechanism."""
+"""The one-step audit: does a single step reveal more than its σ allows?
+
+A canary that took part in a step adds 1 to its coordinate, under noise of deviation σ. So each step
+gives fresh pairs of scores against the claim μ = 1/σ, with no sampling in between. Scores go in,
+and the σ whose claim was rejected comes out.
+"""
 
 import math
 from functools import lru_cache
@@ -14,9 +19,10 @@ from fdp_torch.sequential.bets import BINS, count_bins, place_bet, stake_prior, 
 from fdp_torch.storage.stateful import Stateful
 
 _CPU = torch.device("cpu")
+# A bet is valid whatever it was learnt from, so these two set only the test's power.
+# The first pairs fill the histograms. Older ones fade, so that bets follow a late fault.
 _PAIRS_BEFORE_BETTING = 16
-# Older pairs fade from the histograms, so that the bets follow a schedule or a late fault.
-_MEMORY = 5_000
+_PAIRS_REMEMBERED = 5_000
 
 
 @lru_cache(maxsize=4)
@@ -25,16 +31,23 @@ def _claim(noise_multiplier: float) -> Envelope:
 
 
 class OneStepAudit(Stateful):
-    """The betting test against μ = 1/σ, the only one of our tests whose claim may change."""
+    """The betting test against μ = 1/σ, the only one of our tests whose claim may change.
 
-    _saved = ("evidence", "pairs", "_counts", "_waiting", "_least_sigma")
+    Attributes:
+        wealth: what the bets have won. It rejects on reaching 1/level.
+        pairs: how many pairs have been bet on or learnt from.
+    """
+
+    _saved = (("wealth", "evidence"), "pairs", "_counts", "_waiting", "_least_sigma")
 
     def __init__(self, level: float) -> None:
-        self.evidence = Wealth(level, 1, stake_prior(_CPU).tolist())
+        self.wealth = Wealth(level, 1, stake_prior(_CPU).tolist())
         self.pairs = 0
+        # The histograms of the log-odds of canaries that took part, and of those that did not.
         self._counts = torch.zeros(2, BINS, dtype=torch.float64, device=_CPU)
         # The log-odds [2, pairs] that have not been bet on, and the least σ behind them.
-        self._waiting, self._least_sigma = np.zeros((2, 0)), math.inf
+        self._waiting = np.zeros((2, 0))
+        self._least_sigma = math.inf
 
     def collect(
         self,
@@ -43,13 +56,20 @@ class OneStepAudit(Stateful):
         sigma: float,
         generator: torch.Generator,
     ) -> None:
-        """Pair each canary in the step with one that was not."""
+        """Pair each canary that took part in a step with a random one that did not.
+
+        Args:
+            residual: each canary's coordinate, less the real records' sum, in units of C.
+        """
         order = torch.randperm(len(took_part), generator=generator, device=_CPU).numpy()
         is_inside = took_part[order]
-        inside, outside = order[is_inside], order[~is_inside]
+        inside = order[is_inside]
+        outside = order[~is_inside]
         pairs = min(len(inside), len(outside))
         chosen = residual[np.array([inside[:pairs], outside[:pairs]])]
-        self._waiting = np.concatenate([self._waiting, (chosen - 0.5) / sigma**2], axis=1)
+        # Of N(1, σ²) against N(0, σ²).
+        log_odds = (chosen - 0.5) / sigma**2
+        self._waiting = np.concatenate([self._waiting, log_odds], axis=1)
         self._least_sigma = min(self._least_sigma, sigma)
 
     def bet(self) -> float | None:
@@ -57,18 +77,24 @@ class OneStepAudit(Stateful):
 
         They keep the claim of the least σ among their steps, if each keeps that of its own.
         """
-        if not self._waiting.size:
-            self._least_sigma = math.inf
+        waiting = self._waiting
+        sigma = self._least_sigma
+        self._waiting = np.zeros((2, 0))
+        self._least_sigma = math.inf
+        if not waiting.size:
             return None
-        bins, sigma = to_bins(torch.from_numpy(self._waiting)), self._least_sigma
-        self._waiting, self._least_sigma = np.zeros((2, 0)), math.inf
-        skipped = max(0, _PAIRS_BEFORE_BETTING - self.pairs)
+
+        bins = to_bins(torch.from_numpy(waiting))
+        only_learnt_from = max(0, _PAIRS_BEFORE_BETTING - self.pairs)
         self.pairs += bins.shape[1]
-        self._counts += count_bins(bins[:, :skipped])
-        if not (bins := bins[:, skipped:]).numel():
+        self._counts += count_bins(bins[:, :only_learnt_from])
+        bins = bins[:, only_learnt_from:]
+        if not bins.numel():
             return None
+
+        # The bet is placed before these pairs are counted, which is what makes it fair.
         bet = place_bet(self._counts[:1], self._counts[1:], _claim(sigma), bins.new_zeros(1))
-        self._counts *= min(1.0, _MEMORY / float(self._counts[0].sum()))
+        self._counts *= min(1.0, _PAIRS_REMEMBERED / float(self._counts[0].sum()))
         self._counts += count_bins(bins)
-        growth = bet.growth(bins[:1], bins[1:]).log().sum(dim=2)
-        return sigma if self.evidence.update(growth.numpy()) else None
+        log_growth = bet.growth(bins[:1], bins[1:]).log().sum(dim=2)
+        return sigma if self.wealth.update(log_growth.numpy()) else None

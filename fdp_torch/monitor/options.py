@@ -1,4 +1,4 @@
-"""The options that both monitors take."""
+"""The options that both monitors take, checked and with their defaults filled in."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -13,13 +13,14 @@ from fdp_torch.errors import InputError
 from fdp_torch.sequential.method import Method
 from fdp_torch.sequential.stored import checked_settings, least_pairs, resumed_method
 
-_CANARIES = 2_000
+_DEFAULT_CANARIES = 2_000
+# Where a fair coin only just gives each side enough, most seeds fail. A few hundred are cheap.
 _SEEDS_TRIED = 300
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """See `attach`.
+    """The arguments of `attach` and `LoopMonitor`, which document them.
 
     Attributes:
         unnamed: which of ``seed`` and ``passive`` the user has left to us.
@@ -45,6 +46,17 @@ class Options:
         stored = {name: settings[name] for name in self.unnamed}
         return replace(self, method=resumed_method(self.method, settings), **stored)
 
+    def units_among(self, records: int) -> int:
+        """How many records or users the promise protects, in a data set of this size."""
+        owners = self.claim.owners
+        if owners is None:
+            return records
+        if records != len(owners):
+            raise InputError(
+                f"owners has {len(owners):,} ids, but the data set {records:,} records"
+            )
+        return int(owners.max()) + 1
+
     def with_canaries(self, sizes: Sequence[int]) -> tuple["Options", Canaries]:
         """Canaries for tensors of these sizes, and the options with their number and seed.
 
@@ -52,7 +64,7 @@ class Options:
         """
         count = self.canaries
         if count is None:
-            count = min(_CANARIES, max(sum(sizes), 1))
+            count = min(_DEFAULT_CANARIES, max(sum(sizes), 1))
         needed = least_pairs(self.audit_settings()["method"])
         for offset in range(_SEEDS_TRIED if "seed" in self.unnamed else 1):
             canaries = Canaries(sizes, count, self.seed + offset, injected=not self.passive)
@@ -66,6 +78,7 @@ class Options:
         )
 
     def audit_settings(self) -> dict[str, Any]:
+        """The checked settings of a sequential test, with no claim yet."""
         return checked_settings(None, self.method, self.significance, self.delta, self.seed)
 
     def to_dict(self) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from fdp_torch.errors import InputError
 from fdp_torch.monitor.budget import nth_share
 from fdp_torch.monitor.journal import Journal
 from fdp_torch.monitor.measuring import RunMeasurer
-from fdp_torch.monitor.whole_run import WholeRunAudit
+from fdp_torch.monitor.whole_run import ONLINE, REPORT, WholeRunAudit
 from fdp_torch.results.claims import as_it_stands, claim_to_hold, needs_no_amplification
 from fdp_torch.results.decide import alarms, unreadable_claim
 from fdp_torch.results.departures import forbidden_departures
@@ -34,11 +34,9 @@ _UNKNOWN_DRAWS = Gap.failed(
     "give observe the indices, or pass them to monitor.note_batch",
     Code.UNSETTLED,
 )
-_ONLINE = "online_looks"
-_REPORT = "reports"
 # Where the budget has no share for a measurement, it is made at a level that none would notice.
 _NEGLIGIBLE = 1e-7
-# APT needs 50 pairs before its first test, and this leaves ten to test on.
+# With fewer virtual canaries, a test would hardly get past APT's burn-in of 50 pairs.
 _LEAST_A_SIDE = 60
 
 
@@ -92,22 +90,22 @@ class PromiseAudit:
         if not journal.departures or not self._whole_run.history:
             return
         _, rate, _ = self._whole_run.history[-1]
-        for finding in forbidden_departures(
+        findings = forbidden_departures(
             journal.departures.values(),
             self._promise.claim,
             rate,
             is_correlated=self._measurer.is_correlated,
-        ):
-            journal.enter(finding)
+        )
+        journal.enter(*findings)
 
     def online_look(self, coins: Sides) -> None:
         """``coins`` are the scores of the canaries that join each step by a coin."""
         journal = self._journal
         # An accountant may learn of a step later than the monitor does.
         if is_accountant(self._promise.claim):
-            self._whole_run.pass_over(_ONLINE)
+            self._whole_run.pass_over(ONLINE, journal.step)
             return
-        look = self._look(_ONLINE, coins)
+        look = self._look(ONLINE, coins)
         # A run that is held to its own accounting can break that only by a fault that checks find.
         is_promised = self._promise.claim is not None or self._measurer.virtual_canaries is not None
         if look.releases and (journal.departures or (is_promised and not journal.findings)):
@@ -118,33 +116,33 @@ class PromiseAudit:
                 steps=journal.step,
                 delta=self._delta,
             )
-            for finding in alarms(look.promise, evidence):
-                journal.enter(finding)
+            journal.enter(*alarms(look.promise, evidence))
 
     def report_look(self, coins: Sides | None) -> Look:
         """``coins`` is None if no step could be scored."""
-        return self._look(_REPORT, coins)
+        return self._look(REPORT, coins)
 
     def _look(self, kind: str, coins: Sides | None) -> Look:
+        step = self._journal.step
         history = tuple(self._whole_run.history)
         try:
             promise = as_it_stands(self._promise, self._delta)
             claim = claim_to_hold(promise, history, self._delta)
         except InputError as error:
-            self._whole_run.pass_over(kind)
+            self._whole_run.pass_over(kind, step)
             return Look(promise=self._promise.with_claim(None), gap=unreadable_claim(error))
         if coins is None or claim is None:
             return Look(promise=promise, claim=claim, gap=NOT_SCORED)
 
         # The two kinds of look each get half of the level.
-        level = self._level * nth_share(self._whole_run.looks_before(kind) + 1) / 2
+        level = self._level * nth_share(self._whole_run.looks_before(kind, step) + 1) / 2
         measured = self._measurer.measurement(history, self._journal, level)
         if measured is None:
-            self._whole_run.pass_over(kind)
+            self._whole_run.pass_over(kind, step)
             return Look(promise=promise, claim=claim, gap=_UNKNOWN_DRAWS)
-        may_wait = kind == _ONLINE and not self._journal.findings
+        may_wait = kind == ONLINE and not self._journal.findings
         if may_wait and measured.run.may_yet_show_its_sampler:
-            self._whole_run.pass_over(kind)
+            self._whole_run.pass_over(kind, step)
             return Look(promise=promise, claim=claim)
 
         releases = (Release(measured=measured),)
@@ -152,9 +150,10 @@ class PromiseAudit:
         virtual = self._virtual_scores(claim, neighbours, measured)
         result = None
         if virtual is None and measured.run.correlated_noise is not None:
-            self._whole_run.pass_over(kind)
+            self._whole_run.pass_over(kind, step)
         else:
-            result = self._whole_run.look(*(virtual or coins), claim, kind)
+            result, statements = self._whole_run.look(virtual or coins, claim, kind, step)
+            self._journal.enter(*statements)
         return Look(
             promise=promise,
             claim=claim,

@@ -1,4 +1,4 @@
-"""A step's scores, and their way to the user's file and callback."""
+"""A step's canary scores: they are read off its record, and go to the user's file and callback."""
 
 import contextlib
 import copy
@@ -20,6 +20,14 @@ from fdp_torch.storage.step_scores import StepScoreWriter
 
 _log = logging.getLogger("fdp_torch")
 
+_NOT_FINITE = Remark("not_finite", "the gradient is NaN or infinite; such steps are not scored.")
+_DIVERGED = Remark(
+    "diverged",
+    "the gradient became NaN or infinite, and has stayed so. The training has diverged, and those "
+    "steps were not scored.",
+    warning=True,
+)
+
 
 def scores_of(record: StepRecord, member: Tensor) -> StepScores | None:
     """The step at the canaries' coordinates; None if it was not seen or is not finite."""
@@ -31,9 +39,11 @@ def scores_of(record: StepRecord, member: Tensor) -> StepScores | None:
     if record.levelling is not None and record.noise is not None:
         # A record that uses every tensor's norm is as exposed as a canary under this noise.
         change = record.noise[at] * (record.levelling[record.coordinates.canary_tensor] - 1)
-        released, residual = (x + change / record.max_grad_norm for x in (released, residual))
-    # The noise is additive, so canaries may join a copy of the sum after it.
-    released = released if record.injected else released + record.took_part
+        released = released + change / record.max_grad_norm
+        residual = residual + change / record.max_grad_norm
+    if not record.injected:
+        # The noise is additive, so canaries may join a copy of the sum after it.
+        released = released + record.took_part
     if not np.isfinite(residual).all():
         return None
     return StepScores(
@@ -45,11 +55,23 @@ def scores_of(record: StepRecord, member: Tensor) -> StepScores | None:
     )
 
 
+def note_unscored(record: StepRecord, journal: Journal, *, is_scored: bool) -> None:
+    """Say that a step was not finite, and warn of divergence for as long as no later one is."""
+    if is_scored:
+        journal.warnings.pop(_DIVERGED.kind, None)
+    elif record.noised is not None:
+        journal.enter(_NOT_FINITE)
+        # A GradScaler lets the gradient overflow on purpose, to find its scale.
+        if not record.scaler_skipped:
+            journal.enter(_DIVERGED)
+
+
 class Outlets:
     """``stream_to`` is written at once, and ``on_step`` is called outside the monitor's guard."""
 
     def __init__(self, options: Options, journal: Journal) -> None:
-        self._on_step, self._journal = options.on_step, journal
+        self._on_step = options.on_step
+        self._journal = journal
         self._stream = StepScoreWriter(Path(options.stream_to)) if options.stream_to else None
         self._undelivered: list[StepScores] = []
 
@@ -78,5 +100,6 @@ class Outlets:
             yield
         except InputError as error:
             self._stream = None
-            self._journal.enter(Remark("stream", f"no more scores are streamed: {error}.", True))
+            message = f"no more scores are streamed: {error}."
+            self._journal.enter(Remark("stream", message, warning=True))
             _log.warning("no more scores are streamed: %s", error)

@@ -1,4 +1,8 @@
-"""Anytime-valid evidence against "nothing is wrong", for a fault that may begin at any step."""
+"""A wealth process (e-process) against "nothing is wrong", for a fault that may begin at any step.
+
+A check gives it one likelihood ratio or betting factor a step, and learns whether to raise its
+alarm. It may ask at every step: the chance of ever raising a false one stays within the level.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,7 +18,8 @@ Array = NDArray[np.float64]
 
 def with_rows(array: Array, count: int, fill: float = 0.0) -> Array:
     """``array``, with rows added to make at least ``count``, as when more tensors are trained."""
-    if (missing := count - len(array)) <= 0:
+    missing = count - len(array)
+    if missing <= 0:
         return array
     return np.concatenate([array, np.full((missing, *array.shape[1:]), fill)])
 
@@ -31,6 +36,14 @@ class Wealth(Stateful):
     _saved = ("_log_wealth", "_tally", "_updates")
 
     def __init__(self, level: float, places: int, prior: Sequence[float], tallies: int = 0) -> None:
+        """Begin with no capital staked.
+
+        Args:
+            level: the chance of ever raising a false alarm.
+            places: how many places are watched at first.
+            prior: the weight of each alternative.
+            tallies: how many sums `update` keeps for each place.
+        """
         self._goal = -math.log(level)
         self._log_prior = np.log(np.divide(prior, sum(prior)))
         self._log_wealth = np.full((places, len(prior)), -np.inf)
@@ -42,7 +55,9 @@ class Wealth(Stateful):
 
         ``tally`` [places, tallies] is added up from the likeliest start, to size the fault.
         """
-        if (places := len(log_factor)) > (before := len(self._log_wealth)):
+        places = len(log_factor)
+        before = len(self._log_wealth)
+        if places > before:
             # The average is over more places from now on, and must stay what it is.
             worth = math.log(places / max(before, 1))
             self._log_wealth = with_rows(self._log_wealth + worth, places, -np.inf)
@@ -59,6 +74,7 @@ class Wealth(Stateful):
 
     @property
     def log_wealth(self) -> float:
+        """The log of the average. It is worked out here because scipy's logsumexp is slow."""
         weighted = self._log_wealth + self._log_prior - math.log(max(len(self._log_wealth), 1))
         top = float(weighted.max(initial=-np.inf))
         return top + math.log(np.exp(weighted - top).sum()) if math.isfinite(top) else top
@@ -72,11 +88,14 @@ class Wealth(Stateful):
 class ZeroMean(Wealth):
     """Evidence that statistics which should be centred and sub-Gaussian with variance 1 are not."""
 
+    # The alternatives: a small and a large lasting shift to each side, and shifts that are drawn
+    # anew at each step with this variance. Any choice keeps the level, and sets only the power.
     _SHIFTS = np.array([-2.0, -0.4, 0.4, 2.0])
     _SPREAD = 25.0
+    _PRIOR = (1, 1, 1, 1, 2)
 
     def __init__(self, level: float, places: int) -> None:
-        super().__init__(level, places, [1, 1, 1, 1, 2])
+        super().__init__(level, places, self._PRIOR)
 
     def observe(self, z: Array) -> int | None:
         """The place at fault, once the alarm is due, given this step's statistics [places]."""

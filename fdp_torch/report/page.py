@@ -6,9 +6,9 @@ from typing import Any
 
 import jinja2
 
-from fdp_torch.monitor.budget import STATISTICAL_CHECKS
 from fdp_torch.report import answers, attackers, bounds_text, figures, one_person, terminal, wording
 from fdp_torch.report.details import as_details
+from fdp_torch.results.kinds import STATISTICAL_CHECKS
 from fdp_torch.runtime.rounding import round_down
 
 _MOST_PHASES = 3

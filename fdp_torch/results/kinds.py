@@ -209,6 +209,8 @@ KINDS = {
 }
 # Any other finding says more of why the promise is broken.
 KINDS["promise"] = replace(KINDS["promise"], symptom_of=tuple(KINDS))
+# Each of these has its own share of the error budget.
+STATISTICAL_CHECKS = tuple(name for name, kind in KINDS.items() if kind.by_chance)
 
 # The kinds of the blind spots that twin runs look into.
 AROUND_THE_STEP, BUFFERS, PREPROCESSING = "around_the_step", "buffers", "preprocessing"

@@ -15,8 +15,8 @@ from fdp_torch.monitor.abilities import Abilities, RecordClipper, Records, RowCo
 from fdp_torch.monitor.checks.base import Run
 from fdp_torch.monitor.checks.neighbours import NeighbouringBatches
 from fdp_torch.monitor.coordinates import Coordinates
+from fdp_torch.monitor.direct_checks import DirectChecks
 from fdp_torch.monitor.journal import Journal
-from fdp_torch.monitor.judge import Judge
 from fdp_torch.monitor.record import StepRecord
 from fdp_torch.results.findings import Finding, Remark, Statement, Untested, gap_of
 from fdp_torch.results.gaps import Gap
@@ -71,14 +71,15 @@ def probe(clipper: Clipper, data: Records, physical_rows: int, probing: Probing)
     journal = Journal(is_live=False)
     journal.step = probing.step
     budget = {"sensitivity": probing.level}
-    judge = Judge(Run(tensors=1, processes=1, budget=budget, delta=0.0, seed=probing.seed), journal)
+    checks = DirectChecks(Run(tensors=1, processes=1, budget=budget, delta=0.0, seed=probing.seed))
     abilities = Abilities(dataset=data, record_clipper=clipper)
     try:
         rows = clipper.calibrate(data, physical_rows)
         control = data.fetch(range(min(len(data), _CONTROL_RECORDS, clipper.batch_size)))
         before = clipper.clipped_sum(control)
         for number in range(NeighbouringBatches.least_steps):
-            judge.examine(_bare_record(probing.step, number), abilities, probing=True)
+            record = _bare_record(probing.step, number)
+            journal.enter(*checks.examine(record, abilities, probing=True))
         after = clipper.clipped_sum(control)
     except Exception as error:
         return untested(gap_of(error))
@@ -89,7 +90,7 @@ def probe(clipper: Clipper, data: Records, physical_rows: int, probing: Probing)
     statements: list[Statement] = [*findings]
     for kind, text in (journal.warnings | journal.notes).items():
         statements.append(Remark(kind, text.partition(": ")[2], warning=kind in journal.warnings))
-    if failure := judge.failures.get(NeighbouringBatches.name):
+    if failure := checks.failures.get(NeighbouringBatches.name):
         statements += untested(Gap.failed(failure))
     return [*statements, *(Untested(*item) for item in journal.untested.items())]
 

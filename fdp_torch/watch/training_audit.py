@@ -1,7 +1,14 @@
-"""The audit of one training in a watched program, over all the optimizers and loaders it uses."""
+"""The audit of one training in a watched program.
+
+Before each step it is given the DP optimizer that is about to step, and keeps a passive monitor on
+it. A training may go through several optimizers and loaders, and the monitor's state is carried
+from one to the next. At the end a report comes out.
+"""
 
 import zlib
-from typing import Any, NamedTuple
+from collections.abc import Sized
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 from torch.utils.data import DataLoader
 
@@ -20,7 +27,12 @@ from fdp_torch.results.evidence import Evidence, Fact, FurtherClaim
 from fdp_torch.results.findings import Remark
 from fdp_torch.results.gaps import Code, Gap
 from fdp_torch.results.run_report import RunReport
+from fdp_torch.runtime.internals.opacus_ import bare_model, enclosed_in
 from fdp_torch.watch.discovery import Training
+
+if TYPE_CHECKING:
+    from opacus.accountants import IAccountant
+    from opacus.optimizers import DPOptimizer
 
 _NO_LOADER = (
     "a DP optimizer takes its batches from no DataLoader over a data set of known length, so its "
@@ -32,10 +44,17 @@ _ACCOUNTANT_BEHIND = Remark(
     "The script's accountant has recorded fewer steps than were made.",
     warning=True,
 )
+# Noise changes every weight at every step, so a few of each tensor tell two models apart.
+_WEIGHTS_COMPARED = 64
 
 
 class Settings(NamedTuple):
-    """What the user has asked for. ``significance`` is this training's share of it."""
+    """What the user has asked for.
+
+    Attributes:
+        claim: overrides the program's own promise.
+        significance: this training's share of it.
+    """
 
     claim: Promise | tuple[float, float] | None
     delta: float
@@ -43,127 +62,87 @@ class Settings(NamedTuple):
     seed: int
 
 
-def _weights(optimizer: Any) -> int:
-    parts = (as_array(local_part(p).flatten()[:64]).tobytes() for p in optimizer.params)
-    return zlib.crc32(b"".join(parts))
+@dataclass(frozen=True, kw_only=True)
+class _Start:
+    """How a training began, by which a later optimizer is recognised as a part of it.
 
+    Attributes:
+        weights: a checksum of the first weights.
+        data: a checksum of the data set.
+        claim: what was promised, in the form in which the user or the program gave it.
+    """
 
-def _records(optimizer: Any, loader: Any) -> int:
-    return digest_of(SandboxedRecords(loader.dataset, optimizer.params[0].device))
-
-
-def _loader_of(optimizer: Any, training: Training) -> Any:
-    """A loop that draws by index has no loader, but has told its accountant's hook the rate."""
-    if training.loader is not None:
-        return training.loader
-    from opacus.utils.uniform_sampler import UniformWithReplacementSampler
-
-    from fdp_torch.runtime.internals.opacus_ import enclosed_in
-
-    rate = enclosed_in(optimizer.step_hook).get("sample_rate")
-    if not rate or not optimizer.expected_batch_size:
-        raise InputError(_NO_LOADER)
-    records = round(optimizer.expected_batch_size / rate)
-    sampler = UniformWithReplacementSampler(num_samples=records, sample_rate=rate)
-    training.loader = DataLoader(range(records), batch_sampler=sampler)  # type: ignore[arg-type]
-    return training.loader
+    weights: int
+    data: int
+    claim: object
 
 
 class TrainingAudit:
     """Keeps one monitor at a time. Where the program attaches its own, that one is read.
 
+    All attributes but the first two are set by the first call of `follow`.
+
     Attributes:
+        optimizer: the one that made the latest step.
+        accountant: the one that is hooked to it, if there is one.
+        monitor: the monitor on it.
         speaks: whether this process reports on the training. Of several that share it, one does.
+        description: the training in words.
     """
 
     monitor: Monitor
+    speaks: bool
+    description: str
+    _start: _Start
+    _loader: DataLoader[Any]
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._is_own = False
-        self.optimizer: Any = None
-        self.accountant: Any = None
-        self._loader: Any = None
+        self._has_attached = False
+        self.optimizer: DPOptimizer | None = None
+        self.accountant: IAccountant | None = None
 
-    def _promise(self, training: Training) -> Any:
-        return training.promise if self._settings.claim is None else self._settings.claim
-
-    def goes_on_with(self, optimizer: Any, training: Training) -> bool:
+    def goes_on_with(self, optimizer: "DPOptimizer", training: Training) -> bool:
         """Whether a new optimizer belongs to this training, as in a later phase or round."""
-        shapes = [[p.shape for p in each.params] for each in (optimizer, self.optimizer)]
-        if not self._is_own or shapes[0] != shapes[1] or self._promise(training) is not self._claim:
+        earlier = self.optimizer
+        if earlier is None or not self._has_attached:
             return False
-        is_alike = (training.accountant is None) == (self.accountant is None)
-        if not is_alike or _records(optimizer, _loader_of(optimizer, training)) != self._data:
+        if _shapes(optimizer) != _shapes(earlier):
             return False
-        if optimizer.params[0] is self.optimizer.params[0]:
+        if self._claim_of(training) is not self._start.claim:
+            return False
+        if (training.accountant is None) != (self.accountant is None):
+            return False
+        if _checksum_of_data(optimizer, _loader_of(optimizer, training)) != self._start.data:
+            return False
+        if optimizer.params[0] is earlier.params[0]:
+            return True
+        weights = _checksum_of_weights(optimizer)
+        if weights == _checksum_of_weights(earlier):
             return True
         # A promise is for one model. Without one, all that starts from new weights adds up.
-        weights = _weights(optimizer)
-        return weights == _weights(self.optimizer) or (not self._claim and weights != self._start)
+        return not self._start.claim and weights != self._start.weights
 
-    def follow(self, optimizer: Any, training: Training) -> None:
+    def follow(self, optimizer: "DPOptimizer", training: Training) -> None:
         """Call before each step. A new optimizer or sampler takes the audit over."""
-        loader, theirs = _loader_of(optimizer, training), attached_monitor(optimizer)
-        if theirs is not None:
-            if self.optimizer is None or theirs is not self.monitor:
-                self.detach()
-                training.finder.stop()
-                self._take(optimizer, training, theirs, is_own=False)
-            return
-        is_same = optimizer is self.optimizer and self._is_own
-        if is_same and logical_sampler(loader) is logical_sampler(self._loader):
-            return
-        state = self.monitor.state_dict() if self._is_own else None
-        self.detach()
-        if is_same:
-            training.finder.listen()
-        monitor = self._attach(auditable_optimizer(optimizer), training)
-        if state is not None:
-            is_new = training.accountant is not self.accountant
-            monitor.load_state_dict(state, new_accountant=is_new and not training.accountant)
-        self._take(optimizer, training, monitor, is_own=True)
-
-    def _attach(self, optimizer: Any, training: Training) -> Monitor:
-        settings = self._settings
-        claim = Promise(self._promise(training))
-        accountant = training.accountant
-        if claim.claim is None and accountant is not None and not is_opacus_accountant(accountant):
-            claim = Promise(accountant)
-        delta = settings.delta
-        if training.promise and settings.claim is None:
-            _, delta = training.promise
-        options = Options(
-            claim=claim,
-            significance=settings.significance,
-            delta=delta,
-            seed=settings.seed,
-            passive=True,
-        )
-        tap = tap_of(logical_sampler(training.loader))
-        return Monitor(
-            optimizer, training.loader, accountant, None, options, finder=training.finder, tap=tap
-        )
-
-    def _take(self, optimizer: Any, training: Training, monitor: Monitor, *, is_own: bool) -> None:
-        if self.optimizer is None:
-            self._start, self._data = _weights(optimizer), _records(optimizer, training.loader)
-            self._claim = self._promise(training)
-            self.speaks = not getattr(optimizer, "rank", 0)
-            self.description = _described(optimizer, training, self._claim, is_own=is_own)
-        self.optimizer, self._loader, self.accountant = (
-            optimizer,
-            training.loader,
-            training.accountant,
-        )
-        self.monitor, self._is_own = monitor, is_own
+        loader = _loader_of(optimizer, training)
+        programs_own = attached_monitor(optimizer)
+        if programs_own is None:
+            is_watched = optimizer is self.optimizer and self._has_attached
+            if not is_watched or logical_sampler(loader) is not logical_sampler(self._loader):
+                self._move_monitor(optimizer, training)
+        elif self.optimizer is None or programs_own is not self.monitor:
+            self.detach()
+            training.finder.stop()
+            self._take(optimizer, training, programs_own, has_attached=False)
 
     def detach(self) -> None:
-        if self._is_own:
+        """Take our monitor off. The program's own is left alone."""
+        if self._has_attached:
             self.monitor.detach()
 
     def so_far(self) -> RunReport:
-        """What is known without a look at the scores."""
+        """What to report if the process is killed now. It takes no look at the scores."""
         evidence = Evidence(
             statements=(*self.monitor.findings, _KILLED),
             steps=self.monitor.steps,
@@ -171,36 +150,128 @@ class TrainingAudit:
         )
         return decide(Promise(None), evidence)
 
-    def report(self, by_hand: Any) -> RunReport:
+    def report(self, by_hand: "IAccountant | None") -> RunReport:
         """``by_hand`` is an accountant that the program steps itself, if it has one."""
         report = self.monitor.report()
-        delta = self._settings.delta
         statements: list[Fact] = []
-        if not self._is_own and (claim := as_claim(self._claim, delta)):
+        delta = self._settings.delta
+        # The program's own monitor knows nothing of what was promised to us.
+        if not self._has_attached and (claim := as_claim(self._start.claim, delta)):
             statements.append(FurtherClaim(claim, "promise", "it was promised"))
-        if is_opacus_accountant(by_hand) and report.history:
+        if by_hand is not None and is_opacus_accountant(by_hand) and report.history:
             # One that is stepped once an epoch is behind in a run that was stopped early.
             if sum(steps for *_, steps in by_hand.history) < report.steps:
                 statements.append(_ACCOUNTANT_BEHIND)
             elif claim := as_claim(by_hand, delta):
                 statements.append(FurtherClaim(claim, "accounting", "its accountant has"))
-        return decide(report.promise, report.evidence.adding(*statements)) if statements else report
+        if not statements:
+            return report
+        return decide(report.promise, report.evidence.adding(*statements))
+
+    def _claim_of(self, training: Training) -> object:
+        return training.promise if self._settings.claim is None else self._settings.claim
+
+    def _move_monitor(self, optimizer: "DPOptimizer", training: Training) -> None:
+        """Attach a new monitor, which goes on from our last one if there was one."""
+        state = self.monitor.state_dict() if self._has_attached else None
+        self.detach()
+        if self._has_attached and optimizer is self.optimizer:
+            # Detaching has stopped the finder that the new monitor will use.
+            training.finder.listen()
+        monitor = self._attach(auditable_optimizer(optimizer), training)
+        if state is not None:
+            # An accountant is false while it has no steps.
+            starts_afresh = training.accountant is not self.accountant and not training.accountant
+            monitor.load_state_dict(state, new_accountant=starts_afresh)
+        self._take(optimizer, training, monitor, has_attached=True)
+
+    def _attach(self, optimizer: "DPOptimizer", training: Training) -> Monitor:
+        accountant = training.accountant
+        promise = Promise(self._claim_of(training))
+        if promise.claim is None and not (accountant is None or is_opacus_accountant(accountant)):
+            # Its steps cannot be read, so it is held to the ε that it states.
+            promise = Promise(accountant)
+        delta = self._settings.delta
+        if training.promise and self._settings.claim is None:
+            _, delta = training.promise
+        options = Options(
+            claim=promise,
+            significance=self._settings.significance,
+            delta=delta,
+            seed=self._settings.seed,
+            passive=True,
+        )
+        loader = _loader_of(optimizer, training)
+        tap = tap_of(logical_sampler(loader))
+        return Monitor(
+            optimizer, loader, accountant, None, options, finder=training.finder, tap=tap
+        )
+
+    def _take(
+        self, optimizer: "DPOptimizer", training: Training, monitor: Monitor, *, has_attached: bool
+    ) -> None:
+        self._loader = _loader_of(optimizer, training)
+        if self.optimizer is None:
+            self._start = _Start(
+                weights=_checksum_of_weights(optimizer),
+                data=_checksum_of_data(optimizer, self._loader),
+                claim=self._claim_of(training),
+            )
+            self.speaks = not getattr(optimizer, "rank", 0)
+            self.description = _in_words(optimizer, training, self._start.claim)
+            if not has_attached:
+                self.description += ", through the script's own monitor"
+        self.optimizer = optimizer
+        self.accountant = training.accountant
+        self.monitor = monitor
+        self._has_attached = has_attached
 
 
-def _described(optimizer: Any, training: Training, claim: Any, *, is_own: bool) -> str:
-    model, loader = training.finder.model, training.loader
-    name = "a model" if model is None else type(getattr(model, "_module", model)).__name__
-    values, processes = (
-        sum(p.numel() for p in optimizer.params),
-        getattr(optimizer, "world_size", 1),
-    )
-    source = "no loader" if isinstance(loader.dataset, range) else f"a {type(loader).__name__}"
+def _shapes(optimizer: "DPOptimizer") -> list[tuple[int, ...]]:
+    return [tuple(parameter.shape) for parameter in optimizer.params]
+
+
+def _checksum_of_weights(optimizer: "DPOptimizer") -> int:
+    firsts = [local_part(parameter).flatten()[:_WEIGHTS_COMPARED] for parameter in optimizer.params]
+    return zlib.crc32(b"".join(as_array(values).tobytes() for values in firsts))
+
+
+def _checksum_of_data(optimizer: "DPOptimizer", loader: DataLoader[Any]) -> int:
+    return digest_of(SandboxedRecords(loader.dataset, optimizer.params[0].device))
+
+
+def _loader_of(optimizer: "DPOptimizer", training: Training) -> DataLoader[Any]:
+    """A loop that draws by index gets a stand-in, at the rate that its accountant's hook knows."""
+    if training.loader is None:
+        # Imported here, since fdp-watch must not be the first to import Opacus.
+        from opacus.utils.uniform_sampler import UniformWithReplacementSampler
+
+        rate = cast("float | None", enclosed_in(optimizer.step_hook).get("sample_rate"))
+        if not rate or not optimizer.expected_batch_size:
+            raise InputError(_NO_LOADER)
+        records = round(optimizer.expected_batch_size / rate)
+        sampler = UniformWithReplacementSampler(num_samples=records, sample_rate=rate)
+        training.loader = DataLoader(range(records), batch_sampler=sampler)  # type: ignore[arg-type]
+    return training.loader
+
+
+def _in_words(optimizer: "DPOptimizer", training: Training, claim: object) -> str:
+    model = training.finder.model
+    name = "a model" if model is None else type(bare_model(model)).__name__
+    values = sum(parameter.numel() for parameter in optimizer.params)
+    trained = f"{name} ({values:,} trained values) under {type(optimizer).__name__}"
+    processes = getattr(optimizer, "world_size", 1)
+    if processes > 1:
+        trained += f" in {processes} processes"
+
+    loader = _loader_of(optimizer, training)
+    dataset = cast(Sized, loader.dataset)
+    source = "no loader" if isinstance(dataset, range) else f"a {type(loader).__name__}"
     parts = [
-        f"{name} ({values:,} trained values) under {type(optimizer).__name__}"
-        + f" in {processes} processes" * (processes > 1),
-        f"with {len(loader.dataset):,} records from {source}",
+        trained,
+        f"with {len(dataset):,} records from {source}",
         "no accountant" if training.accountant is None else type(training.accountant).__name__,
     ]
     if isinstance(claim, tuple) and len(claim) == 2:
         parts.append(f"and the promise ε = {claim[0]:g} at δ = {claim[1]:g}")
-    return ", ".join(parts) + ", through the script's own monitor" * (not is_own)
+    return ", ".join(parts)

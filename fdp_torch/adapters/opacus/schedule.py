@@ -80,7 +80,7 @@ class Schedule:
         pooled = self.exchange.pool(step, own)
         if step is not None:
             self.guard.run(self._examine, step, pooled, may_probe=True)
-        troubles = [*self.audit.judge.failures.values(), self.probes.failure, self.guard.failure]
+        troubles = [*self.audit.checks.failures.values(), self.probes.failure, self.guard.failure]
         self.exchange.share_findings(troubles)
         self.audit.outlets.deliver()
 
@@ -153,7 +153,7 @@ class Schedule:
             else:
                 self._unaccounted = step, record
                 if may_probe:
-                    self.audit.judge.examine(record, self.probes.abilities(), probing=True)
+                    self.audit.probe(record, self.probes.abilities())
         # Other tensors train, or the model is in another mode, so its pass is recorded anew.
         if step.number > 1 and step.number == self.audit.setup:
             self.finder.listen()

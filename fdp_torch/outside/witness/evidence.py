@@ -17,8 +17,8 @@ from fdp_torch.claims.promise import Promise
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.checks.base import Run
 from fdp_torch.monitor.checks.moves import hidden_by
+from fdp_torch.monitor.direct_checks import DirectChecks
 from fdp_torch.monitor.journal import Journal
-from fdp_torch.monitor.judge import Judge
 from fdp_torch.outside.power import lack_of_power, left_a_trace
 from fdp_torch.outside.witness.batches import follow_batches
 from fdp_torch.outside.witness.causes import Symptoms, evident_cause, shared_noise
@@ -116,12 +116,14 @@ def gather_evidence(seen: Observations, promise: Promise, settings: Settings) ->
     if seen.shared_noise_step is not None:
         journal.enter(shared_noise(seen.shared_noise_step))
     run = Run(tensors=1, processes=1, budget=levels, delta=settings.delta, seed=settings.seed)
-    judge = Judge(run, journal)
+    checks = DirectChecks(run)
 
     if seen.steps:
-        evidence = _of_the_steps(seen, promise, settings, levels, judge, journal)
+        evidence = _of_the_steps(seen, promise, settings, levels, checks, journal)
     else:
-        coverage = judge.coverage(_NEVER_OFFERED | dict.fromkeys(OFFERED, _NO_STEP))
+        coverage = checks.coverage(
+            _NEVER_OFFERED | dict.fromkeys(OFFERED, _NO_STEP), journal.untested
+        )
         evidence = Evidence(statements=(*coverage, Untested("promise", _NO_STEP)))
     evidence = evidence.adding(Tested("whole_run"), *journal.statements())
     if not seen.steps and (found := heavy_records(seen, settings.claim, levels["heavy_records"])):
@@ -148,7 +150,7 @@ def _of_the_steps(
     promise: Promise,
     settings: Settings,
     levels: dict[str, float],
-    judge: Judge,
+    checks: DirectChecks,
     journal: Journal,
 ) -> Evidence:
     """Check the steps, measure the mechanism, and audit the canaries from every step."""
@@ -160,8 +162,8 @@ def _of_the_steps(
     journal.holds_departures = not stated.is_binding
     for record in step_records(seen, stated, symptoms, with_replacement=batches.with_replacement):
         journal.step = record.step
-        judge.examine(record, Abilities())
-    coverage = judge.coverage(_NEVER_OFFERED | unmet_needs(seen, stated))
+        journal.enter(*checks.examine(record, Abilities()))
+    coverage = checks.coverage(_NEVER_OFFERED | unmet_needs(seen, stated), journal.untested)
 
     matches = match(seen, response)
     measured = measure(

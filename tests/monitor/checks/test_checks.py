@@ -10,16 +10,15 @@ from scipy import stats
 
 from fdp_torch.instrument.probing.probe import SandboxedRecords
 from fdp_torch.monitor.abilities import Abilities
-from fdp_torch.monitor.budget import STATISTICAL_CHECKS
 from fdp_torch.monitor.checks.base import Run
 from fdp_torch.monitor.checks.sampling import _gap_factors
 from fdp_torch.monitor.coordinates import Coordinates
+from fdp_torch.monitor.direct_checks import DirectChecks
 from fdp_torch.monitor.journal import Journal
-from fdp_torch.monitor.judge import Judge
 from fdp_torch.monitor.one_step import OneStepAudit
 from fdp_torch.monitor.record import Draws, Sizes, StepRecord
 from fdp_torch.monitor.wealth import Wealth
-from fdp_torch.results.kinds import KINDS
+from fdp_torch.results.kinds import KINDS, STATISTICAL_CHECKS
 
 SHAPES = [(), (3,), (2, 5), (30, 20), (4, 3, 3, 3), (7, 1)]
 NO_CANARIES = np.zeros(0, dtype=np.int64)
@@ -59,15 +58,15 @@ def test_each_check_holds_its_share(scale, processes):
     for seed in range(runs):
         random, journal = np.random.default_rng(seed), Journal()
         run = Run(tensors=6, processes=processes, budget=budget, delta=1e-5, seed=seed)
-        judge = Judge(run, journal)
+        checks = DirectChecks(run)
         for journal.step in range(1, 16):
             record = correct_step(journal.step, random, coordinates, scale)
             sizes = Sizes(
                 records=record.sizes.records[:processes], trials=(200,) * processes, rate=0.1
             )
             abilities = Abilities(dataset=SandboxedRecords(range(200), torch.device("cpu")))
-            judge.examine(dataclasses.replace(record, sizes=sizes), abilities)
-        assert not judge.failures
+            journal.enter(*checks.examine(dataclasses.replace(record, sizes=sizes), abilities))
+        assert not checks.failures
         alarms.update(filter(journal.has_fired, KINDS))
     assert max(alarms.values(), default=0) <= stats.binom.ppf(0.995, runs, level), alarms
 

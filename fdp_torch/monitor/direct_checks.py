@@ -1,8 +1,12 @@
-"""The judge: step records go in, from any adapter or a witness, and findings come out."""
+"""Running the direct checks: a step's record goes in, and what the checks have found comes out.
+
+The records may come from any adapter, or from the witness. No check knows what another has found,
+and an error in one of them becomes a gap in the report, and never an error in the training.
+"""
 
 import dataclasses
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +14,6 @@ import numpy as np
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.checks import CHECKS
 from fdp_torch.monitor.checks.base import Check, Run
-from fdp_torch.monitor.journal import Journal
 from fdp_torch.monitor.record import StepRecord
 from fdp_torch.results.findings import Finding, Remark, Statement, Tested, Untested, summarise
 from fdp_torch.results.gaps import Gap, GapError
@@ -20,20 +23,19 @@ _UNSEEN = Gap.not_offered("no step showed what this check needs")
 _NO_SHARE = Gap.not_offered(
     "the run began under an earlier release, whose error budget has no share for it"
 )
-
 _ABILITIES = frozenset(field.name for field in dataclasses.fields(Abilities))
 
 
-class Judge:
-    """Holds every check that is ``enabled`` and paid for, and gives each the steps that it needs.
+class DirectChecks:
+    """Holds every check that has its share of the budget, and gives each the steps that it needs.
 
     Attributes:
         failures: for each check that has raised, the reason.
     """
 
-    def __init__(self, run: Run, journal: Journal, *, enabled: bool = True) -> None:
-        self._journal, self._enabled = journal, enabled
-        self._relevant = [c for c in CHECKS if run.processes > 1 or not c.needs_processes]
+    def __init__(self, run: Run, *, enabled: bool = True) -> None:
+        self._enabled = enabled
+        self._relevant = [each for each in CHECKS if run.processes > 1 or not each.needs_processes]
         self._checks: dict[str, Check] = {
             check.name: check(run)
             for check in self._relevant
@@ -49,59 +51,73 @@ class Judge:
         *,
         probing: bool | None = None,
         is_alarming: bool = False,
-    ) -> None:
-        """Run the checks; with ``probing``, only those that run the user's code, or the others.
+    ) -> list[Statement]:
+        """Run each check whose needs this step meets, and return what they say.
 
-        A spot check goes only to those that take one, unless it ``is_alarming``.
+        Args:
+            probing: True for only the checks that run the user's code, False for only the others.
+            is_alarming: whether a spot check goes to all checks, and not only to those made for it.
         """
         is_brief = record.is_spot_check and not is_alarming
+        statements: list[Statement] = []
         with np.errstate(all="ignore"):
             for name, check in self._checks.items():
-                if probing not in (None, check.probes) or (
-                    is_brief and not check.takes_spot_checks
-                ):
+                if probing is not None and check.probes != probing:
                     continue
-                for need in check.needs:
-                    offered = getattr(abilities if need in _ABILITIES else record, need)
-                    if offered is None or offered is False:
-                        break
-                else:
-                    self._hear(check, check.examine, record, abilities)
+                if is_brief and not check.takes_spot_checks:
+                    continue
+                if _has_needs_met(check, record, abilities):
+                    statements += self._ask(check, record.step, check.examine, record, abilities)
                     self._steps_seen[name] += 1
+        return statements
+
+    def conclude(self, step: int, abilities: Abilities) -> list[Statement]:
+        """What the checks have to add before a report."""
+        statements: list[Statement] = []
+        with np.errstate(all="ignore"):
+            for check in self._checks.values():
+                statements += self._ask(check, step, check.conclude, step, abilities)
+        return statements
 
     @property
     def wants_more(self) -> bool:
         """Whether some check needs the next steps to be read in full."""
         return any(check.wants_more for check in self._checks.values())
 
-    def conclude(self, abilities: Abilities) -> None:
-        with np.errstate(all="ignore"):
-            for check in self._checks.values():
-                self._hear(check, check.conclude, self._journal.step, abilities)
-
-    def _hear(self, check: Check, ask: Callable[..., Iterator[Statement]], *arguments: Any) -> None:
+    def _ask(
+        self, check: Check, step: int, method: Callable[..., Iterator[Statement]], *arguments: Any
+    ) -> list[Statement]:
+        """What the check's ``method`` says, also if it then raises."""
+        statements: list[Statement] = []
         try:
-            for statement in ask(*arguments):
+            for statement in method(*arguments):
                 if isinstance(statement, Finding):
                     statement = dataclasses.replace(statement, rank=CHECKS.index(type(check)))
-                self._journal.enter(statement)
+                statements.append(statement)
         except Exception as error:
-            if isinstance(error, GapError) and not error.gap.blocks_pass:
-                for kind in check.covers:
-                    self._journal.enter(Untested(kind, error.gap))
-                return
             # Checks run the user's code on made-up input. The training must not pay for it.
-            reason = f"its check failed at step {self._journal.step} ({summarise(error)})"
-            self.failures.setdefault(check.name, reason)
-            if not check.covers:
-                message = f"the check {check.name} could not run ({summarise(error)})."
-                self._journal.enter(Remark(check.name, message, warning=True))
+            statements += self._after_error(check, step, error)
+        return statements
 
-    def coverage(self, unmet: Mapping[str, Gap]) -> Iterator[Tested | Untested]:
-        """For each kind of fault that some check covers, whether one of them has had its look.
+    def _after_error(self, check: Check, step: int, error: Exception) -> Iterator[Statement]:
+        if isinstance(error, GapError) and not error.gap.blocks_pass:
+            for kind in check.covers:
+                yield Untested(kind, error.gap)
+            return
+        cause = summarise(error)
+        self.failures.setdefault(check.name, f"its check failed at step {step} ({cause})")
+        if not check.covers:
+            message = f"the check {check.name} could not run ({cause})."
+            yield Remark(check.name, message, warning=True)
+
+    def coverage(
+        self, unmet: Mapping[str, Gap], left_open: Collection[str]
+    ) -> Iterator[Tested | Untested]:
+        """For each kind of fault that some check covers, whether one of them has tested it.
 
         Args:
             unmet: for each need of a check that the set-up does not meet, why not.
+            left_open: the kinds of which a check has said that it could not judge them.
         """
         outcomes: dict[str, list[Gap | None]] = {}
         for check in self._relevant:
@@ -109,7 +125,7 @@ class Judge:
                 outcomes.setdefault(kind, []).append(self._gap_of(check, unmet))
         for kind, of_each_check in outcomes.items():
             gaps = [gap for gap in of_each_check if gap is not None]
-            if None in of_each_check and kind not in self._journal.untested:
+            if None in of_each_check and kind not in left_open:
                 yield Tested(kind)
             if gaps:
                 # The first check's reason is the plainest, unless a later one has failed.
@@ -117,7 +133,7 @@ class Judge:
                 yield from (Untested(kind, gap) for gap in gaps[1:] if gap.blocks_pass)
 
     def _gap_of(self, check: type[Check], unmet: Mapping[str, Gap]) -> Gap | None:
-        """Why this check vouches for nothing; None if it has had its look."""
+        """Why this check vouches for nothing; None if it has seen enough."""
         if not self._enabled:
             return _OFF
         if check.name in self.failures:
@@ -142,7 +158,16 @@ class Judge:
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        self._steps_seen, self.failures = Counter(state["steps_seen"]), dict(state["failures"])
+        self._steps_seen = Counter(state["steps_seen"])
+        self.failures = dict(state["failures"])
         for name, check in self._checks.items():
             if check.saved_state():
                 check.restore(state["checks"][name])
+
+
+def _has_needs_met(check: Check, record: StepRecord, abilities: Abilities) -> bool:
+    for need in check.needs:
+        offered = getattr(abilities if need in _ABILITIES else record, need)
+        if offered is None or offered is False:
+            return False
+    return True
