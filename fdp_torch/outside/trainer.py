@@ -101,5 +101,6 @@ def audit_trainer(
             f"owners has {len(promise.owners):,} ids, but the data set that train() was given has "
             f"{len(dataset):,} records"
         )
-    evidence = gather_evidence(seen, promise, Settings(**settings | {"claim": claim}))
+    settings["claim"] = claim
+    evidence = gather_evidence(seen, promise, Settings(**settings))
     return decide(promise.with_claim(claim), evidence)

@@ -104,7 +104,7 @@ def padded(records):
     return batch, drawn[batch]
 
 
-def masked_after_the_pass(model, dataset):
+def masked_after_the_pass(model, dataset, **options):
     mask = torch.zeros(len(model.table.weight), 1)
 
     def batches(records):
@@ -112,7 +112,9 @@ def masked_after_the_pass(model, dataset):
         mask.zero_()[dataset.tensors[0][batch[drawn], 0]] = 1
         return batch, 1
 
-    return by_hand(model, dataset, batches=batches, clip=lambda g: g.renorm(2, 0, 1) * mask)
+    return by_hand(
+        model, dataset, batches=batches, clip=lambda g: g.renorm(2, 0, 1) * mask, **options
+    )
 
 
 def shuffled_and_accounted_by_epoch(model, dataset):
@@ -154,6 +156,7 @@ def two_copies(records):
     [
         partial(by_hand, batches=padded),
         masked_after_the_pass,
+        partial(masked_after_the_pass, noise=2.0, promise=(2.0, 0.25, 24)),
         shuffled_and_accounted_by_epoch,
         eight_steps_in_one_update,
         growing_batches,
@@ -164,6 +167,10 @@ def two_copies(records):
 )
 def test_correct_trainers_that_look_like_faults_pass(train):
     audit(train).assert_passed()
+
+
+def test_padding_does_not_hide_too_little_noise():
+    assert audit(masked_after_the_pass, noise=0.4).violated
 
 
 @pytest.mark.slow

@@ -172,6 +172,7 @@ def _of_the_steps(
         matches if response.has_echo else None,
         level=levels["promise"],
         is_poisson_refuted=any(journal.has_fired(kind) for kind in NOT_POISSON),
+        is_padded=stated.is_padded,
     )
     releases = (Release(measured=measured),)
 

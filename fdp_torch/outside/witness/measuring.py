@@ -1,10 +1,8 @@
 """The mechanism that a trainer's moves and batches show, for the arithmetic of its promise.
 
 Out comes a `Measurement`: the sampler, σ or the μ that correlated noise allows, and the factors by
-which each may be off. Nothing that the trainer states goes in.
+which each may be off. No σ or rate that the trainer states is taken on trust.
 """
-
-from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtri
@@ -41,6 +39,7 @@ def measure(
     *,
     level: float,
     is_poisson_refuted: bool,
+    is_padded: bool,
 ) -> Measurement:
     """Measure the run.
 
@@ -50,6 +49,7 @@ def measure(
         echoes: the records' matches with their draws if those have an echo, and else None.
         level: the chance that the run is more private than the result's slacks allow.
         is_poisson_refuted: whether a check has found that records do not join by their own coins.
+        is_padded: whether the batches are known to hold records that move nothing.
     """
     sampler = batches.participation.sampler(is_poisson_refuted=is_poisson_refuted)
     margin = -float(ndtri(level))
@@ -61,41 +61,44 @@ def measure(
         # The cap lowers the mean size, but not the median.
         rate = max(rate, float(np.median(seen.totals.batch_sizes)) / sampler.records)
 
-    if echoes is None:
-        measured = _with_independent_noise(seen, batches, sampler, rate, margin)
-        return replace(measured, rate_slack=rate_slack)
-    noise = _correlated_noise(seen, echoes, sampler, margin)
-    run = MeasuredRun(history=((1.0, rate, seen.steps),), sampler=sampler, correlated_noise=noise)
-    return Measurement(run=run, noise_slack=noise.slack, rate_slack=rate_slack)
+    if echoes is not None:
+        noise = _correlated_noise(seen, echoes, sampler, margin)
+        history = ((1.0, rate, seen.steps),)
+        run = MeasuredRun(history=history, sampler=sampler, correlated_noise=noise)
+        return Measurement(run=run, noise_slack=noise.slack, rate_slack=rate_slack)
 
-
-def _with_independent_noise(
-    seen: Observations, batches: Batches, sampler: Sampler, rate: float, margin: float
-) -> Measurement:
     estimate = longest_move(seen, margin)
     move = estimate.value
     slack = move / max(move - margin * estimate.standard_error, move * (1 / _MOST_SLACK))
-    if are_moves_unlike(seen):
-        # The passes do not show who counts, so only the moves' total is known. Poisson batches with
-        # that total stand in for the run.
-        rate = min(1.0, rate * max(seen.mean_move(), LEAST_MOVE) / move)
-        run = MeasuredRun(history=((1 / move, rate, seen.steps),), sampler=Poisson(rate=rate))
-        return Measurement(run=run, noise_slack=slack, is_partial=True)
+    if is_padded or are_moves_unlike(seen):
+        run = _poisson_stand_in(seen, rate, move)
+        return Measurement(run=run, noise_slack=slack, rate_slack=rate_slack, is_partial=True)
+    run = _with_independent_noise(seen, batches, sampler, rate, move)
+    return Measurement(run=run, noise_slack=slack, rate_slack=rate_slack)
 
+
+def _poisson_stand_in(seen: Observations, rate: float, move: float) -> MeasuredRun:
+    """Poisson batches with the same total of moves, where the passes do not show who counts."""
+    rate = min(1.0, rate * max(seen.mean_move(), LEAST_MOVE) / move)
+    return MeasuredRun(history=((1 / move, rate, seen.steps),), sampler=Poisson(rate=rate))
+
+
+def _with_independent_noise(
+    seen: Observations, batches: Batches, sampler: Sampler, rate: float, move: float
+) -> MeasuredRun:
     if batches.with_replacement:
         # A record that is in a batch twice moves twice as far.
         move *= seen.draws / batches.participation.draws
     history: History = ((1 / move, rate, seen.steps),)
     if isinstance(sampler, Poisson):
         history = poisson_history(seen, move, rate)
-    run = MeasuredRun(
+    return MeasuredRun(
         history=history,
         sampler=sampler,
         worst_mu=(batches.participation.worst_mu() or 0.0) * move,
         # A user's records move rows of their own, so they add up in squares.
         sensitivity=sampler.group**-0.5 if sampler.is_whole_groups else 1.0,
     )
-    return Measurement(run=run, noise_slack=slack)
 
 
 def _correlated_noise(

@@ -12,7 +12,9 @@ def test_a_true_promise_is_seldom_outside_the_slack():
     for seed in range(60):
         seen = loop.observe(canaries=400, seed=seed)
         batches = follow_batches(seen, owners=None)
-        measured = measure(seen, batches, None, level=0.1, is_poisson_refuted=False)
+        measured = measure(
+            seen, batches, None, level=0.1, is_poisson_refuted=False, is_padded=False
+        )
         kindest.append(measured.kindest().epsilon(1e-5, "add_remove").lower)
     assert sum(epsilon > true for epsilon in kindest) <= 9
     assert sum(epsilon > 0.75 * true for epsilon in kindest) >= 57
