@@ -169,7 +169,8 @@ def test_correct_trainers_that_look_like_faults_pass(train):
     audit(train).assert_passed()
 
 
-def test_padding_does_not_hide_too_little_noise():
+def test_padding_is_no_echo_and_does_not_hide_too_little_noise():
+    assert not audit(masked_after_the_pass, canaries=500).violated
     assert audit(masked_after_the_pass, noise=0.4).violated
 
 

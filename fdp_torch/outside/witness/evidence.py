@@ -25,7 +25,7 @@ from fdp_torch.outside.witness.causes import Symptoms, evident_cause, shared_noi
 from fdp_torch.outside.witness.heavy_records import heavy_records
 from fdp_torch.outside.witness.measuring import measure
 from fdp_torch.outside.witness.observations import Observations
-from fdp_torch.outside.witness.response import fit_response, match
+from fdp_torch.outside.witness.response import fit_response, match, plain_response
 from fdp_torch.outside.witness.scores import every_step_scores, final_weight_scores
 from fdp_torch.outside.witness.stated import StatedRun
 from fdp_torch.outside.witness.step_records import OFFERED, step_records, unmet_needs
@@ -155,8 +155,12 @@ def _of_the_steps(
 ) -> Evidence:
     """Check the steps, measure the mechanism, and audit the canaries from every step."""
     batches = follow_batches(seen, promise.owners)
-    response = fit_response(seen)
-    stated = StatedRun(seen, _stated_rows(promise, settings.claim), has_echo=response.has_echo)
+    rows = _stated_rows(promise, settings.claim)
+    stated = StatedRun(seen, rows, has_echo=False)
+    # Padding that is taken from some records more than from others would pass for an echo.
+    response = plain_response(seen) if stated.is_padded else fit_response(seen)
+    if response.has_echo:
+        stated = StatedRun(seen, rows, has_echo=True)
     symptoms = Symptoms.of(seen, stated, response)
 
     journal.holds_departures = not stated.is_binding

@@ -105,6 +105,11 @@ def _least_squares(gram: Array, products: Array) -> tuple[Array, Array]:
     return np.pad(moves, (0, lags - kept)), z_scores**2
 
 
+def plain_response(seen: Observations) -> Response:
+    """That of DP-SGD: one move, in the draw's own step."""
+    return Response(np.full((2, 1), calibration_move(seen)), has_echo=False, echo=0.0)
+
+
 def fit_response(seen: Observations) -> Response:
     """Regress the moves of the records in use on their own recent draws."""
     lags = min(seen.steps, _MOST_LAGS)
@@ -122,9 +127,7 @@ def fit_response(seen: Observations) -> Response:
     is_significant = explained[1:].sum() > lags + _ECHO_DEVIATIONS * (2 * lags) ** 0.5
     is_large = moves[1:] @ moves[1:] > _LEAST_ECHO_SHARE * moves[0] ** 2
     if not (is_significant and is_large):
-        by_fold = np.zeros((2, lags))
-        by_fold[:, 0] = calibration_move(seen)
-        return Response(by_fold, has_echo=False, echo=0.0)
+        return plain_response(seen)
     by_fold = np.stack([_least_squares(grams[other], products[other])[0] for other in (1, 0)])
     echo = float(moves.sum() / moves.max() - 1) if moves.max() > 0 else 0.0
     return Response(by_fold, has_echo=True, echo=echo)
