@@ -331,7 +331,7 @@ def test_a_resume_is_inconclusive_if_a_private_part_is_missing(framework, name, 
 )
 def test_what_needs_a_missing_part_of_lightning_is_not_tested(name, kind, monkeypatch):
     hide(monkeypatch, name)
-    report = audited(UnderLightning(), 4, options={"probe": True}).report
+    report = audited(UnderLightning(), 7, options={"probe": True}).report
     untested = {entry.check for entry in report.coverage if entry.status == "not_tested"}
     assert untested & {"repeated_record", "sensitivity"} == {kind} - {None}
     assert not report.violated
