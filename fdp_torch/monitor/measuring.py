@@ -1,229 +1,273 @@
-"""Measuring the mechanism from the step records: its noise, its sampler, and canaries that fit."""
+"""Measuring a watched run's mechanism: its noise, its sampler and its sampling rate.
 
-import dataclasses
-from typing import Any
+Step records go in, and a `Measurement` comes out, from which the run's ε follows. What the loop
+states is taken as exact where the steps bear it out, and is replaced by what they show where not.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from fdp_torch.accounting.measured import MeasuredRun, Measurement
-from fdp_torch.accounting.participation import Participation, followed_units
+from fdp_torch.accounting.participation import Participation
 from fdp_torch.accounting.samplers import FullBatches, Irregular, Poisson, Sampler, TruncatedPoisson
+from fdp_torch.accounting.samplers.base import LEAST_SIGMA
 from fdp_torch.claims.accountant import History
 from fdp_torch.claims.promise import Promise
 from fdp_torch.mechanism.tensor_noise import TensorNoise
 from fdp_torch.mechanism.virtual_canaries import VirtualCanaries
-from fdp_torch.monitor.coordinates import Indices
 from fdp_torch.monitor.journal import Journal
 from fdp_torch.monitor.record import StepRecord
+from fdp_torch.monitor.virtual_feed import VirtualFeed
 from fdp_torch.monitor.wealth import Array
 from fdp_torch.results.kinds import NOT_POISSON
-from fdp_torch.runtime.seeding import derive_seed
 from fdp_torch.storage.stateful import Stateful
 
-# Coordinates without a canary that are read at every step, and the most that the fit takes.
-SPARE_COORDINATES, _MOST_FITTED = 12_288, 8_192
-# Until then it may not have shown what a resumed run will need.
+# Coordinates without an injected canary that are read at every step. Two thirds of them fit the
+# noise's predictor, and the others are virtual canaries.
+SPARE_COORDINATES = 12_288
+# Until this step a run may not have shown that it needs the virtual canaries, so they are saved.
 _EARLY_STEPS = 32
+# The sampler is told from the draws if they were seen in this share of the steps. A bound that
+# needs every draw is marked as partial if any is missing.
+_LEAST_SHARE_SEEN = 0.9
+# A stated σ stands within this many times its slack, which is a few standard errors, and a stated
+# rate within this many standard errors. So a correct run all but never loses them.
+# test_the_epsilon_as_run_is_the_true_one holds both from both sides.
+_NOISE_INTERVALS = 1.5
+_RATE_ERRORS = 6
+
+
+class _Estimate(NamedTuple):
+    """A measured value over the stated one, and the factor by which the truth may be kinder."""
+
+    factor: float
+    slack: float
+
+
+_AS_STATED = _Estimate(factor=1.0, slack=1.0)
 
 
 class RunMeasurer(Stateful):
-    """Gathers what `MeasuredRun` needs, and keeps no more of it than a resumed run does.
-
-    Attributes:
-        virtual_canaries: for other mechanisms than the textbook's; None if none is expected.
-        units: how many records or users there are, once a draw has shown it.
-    """
+    """Gathers what a `Measurement` needs, and saves no more of it than a resumed run does."""
 
     _saved = ("_noise", "_norms", "_drawn", "_expected", "_tolerance", "_steps")
 
     def __init__(self, promise: Promise, seed: int, coordinates: int, spare: int) -> None:
-        """Of so many ``coordinates`` that can be followed, the first ``spare`` hold no canary."""
-        self._promise, self._seed = promise, seed
-        self._noise, self._norms = TensorNoise(), np.zeros(0)
+        """Begin a run.
+
+        Args:
+            promise: says which records form a unit, and for which neighbours.
+            seed: for the layout of the virtual canaries.
+            coordinates: how many are read for the virtual canaries; 0 for a run without any.
+            spare: how many of those, the first ones, hold no injected canary.
+        """
+        self._promise = promise
+        self._steps = 0
+        self._noise = TensorNoise()
+        # Each tensor's clipping norm, where they differ, and how far rounding may change the noise.
+        self._norms = np.zeros(0)
+        self._tolerance = 0.0
+        # The records in all batches, and how many the stated rate would give.
+        self._drawn = 0.0
+        self._expected = 0.0
+        # These two begin with the first draw that is seen.
         self._participation: Participation | None = None
-        self._drawn = self._expected = self._tolerance = 0.0
-        self._steps, self.units = 0, 0
-        self.virtual_canaries: VirtualCanaries | None = None
+        self._layout: list[int] | None = None
+        self._feed: VirtualFeed | None = None
         if coordinates:
-            fit = min(_MOST_FITTED, max(2 * spare // 3, min(spare, 4096), coordinates // 3))
-            random = np.random.default_rng(derive_seed(seed, "followers"))
-            self._order = np.r_[
-                random.permutation(spare), spare + random.permutation(coordinates - spare)
-            ]
-            self.member = random.random(coordinates - fit) < 0.5
-            other = -1.0 if promise.neighbours == "replace" else 0.0
-            self.virtual_canaries = VirtualCanaries(fit, np.where(self.member, 1.0, other))
+            self._feed = VirtualFeed(coordinates, spare, promise.neighbours, seed)
+
+    @property
+    def virtual_canaries(self) -> VirtualCanaries | None:
+        """They score other mechanisms than DP-SGD; None if no other is expected."""
+        return None if self._feed is None else self._feed.canaries
 
     @property
     def is_correlated(self) -> bool:
-        return self.virtual_canaries is not None and self.virtual_canaries.predictor.is_correlated
+        """Whether the noise has shown itself to be correlated over steps."""
+        return self._feed is not None and self._feed.canaries.predictor.is_correlated
 
     def can_rest(self, journal: Journal) -> bool:
         """Whether the virtual canaries may miss a step: the run is DP-SGD, which needs none."""
-        if self.virtual_canaries is None:
+        if self._feed is None:
             return True
-        promise, draws = self._promise, self._participation
-        is_plain = promise.neighbours != "replace" and promise.owners is None
-        is_plain &= not (journal.departures or self.is_correlated)
-        return is_plain and draws is not None and draws.looks_like_coins
+        if self._promise.neighbours == "replace" or self._promise.owners is not None:
+            return False
+        if journal.departures or self.is_correlated:
+            return False
+        return self._participation is not None and self._participation.looks_like_coins
 
     def observe(self, record: StepRecord, *, trust_sizes: bool) -> StepRecord:
-        """Returns the record with what the checks should know of the mechanism."""
+        """Take a step. Returns its record with what the checks should know of the mechanism.
+
+        Args:
+            record: of a full read or of a spot check.
+            trust_sizes: whether the batch's size may count toward the sampling rate.
+        """
         self._steps += 1
         if record.sizes is not None and trust_sizes:
             self._drawn += sum(record.sizes.records)
             self._expected += sum(record.sizes.trials) * record.sizes.rate
-        pattern = self._follow_draws(record)
-        if record.is_spot_check or (noise := record.noise) is None:
+        pattern = self._observe_draws(record)
+        if record.is_spot_check or record.noise is None:
             return record
-        coordinates, changes = record.coordinates, dict[str, Any]()
+        levelling = self._observe_noise(record, record.noise)
+        if levelling is not None:
+            record = replace(record, levelling=levelling)
+        if self._feed is not None:
+            may_be_cyclic = self._participation is not None and self._participation.may_be_cyclic
+            fresh = self._feed.observe(record, pattern, levelling, may_be_cyclic=may_be_cyclic)
+            if self.is_correlated:
+                record = replace(record, fresh_noise=fresh)
+        return record
+
+    def _observe_draws(self, record: StepRecord) -> Array | float:
+        """Returns how many records each virtual canary brings to this step."""
+        draws = record.draws
+        if draws is None or not draws.used:
+            # A full batch needs no indices.
+            return float(record.accounted_rate >= 1 and self._promise.owners is None)
+        participation = self._participation or self._begin(draws.records, by_user=draws.by_user)
+        batches = draws.used if draws.elsewhere is None else (*draws.used, draws.elsewhere)
+        units, times = participation.observe(np.concatenate(batches), record.noise_multiplier)
+        if self._feed is None or record.is_spot_check:
+            return 0.0
+        return self._feed.pattern(units, times)
+
+    def _begin(self, records: int, *, by_user: bool) -> Participation:
+        """Begin to follow the draws. With ``by_user``, the indices already stand for users."""
+        self._participation = Participation(records, None if by_user else self._promise.owners)
+        self._layout = [records, by_user]
+        if self._feed is not None:
+            self._feed.assign_units(self._participation.group_sizes)
+        return self._participation
+
+    def _observe_noise(self, record: StepRecord, noise: Array) -> Array | None:
+        """Returns the factors that level the tensors' noises, where those differ."""
+        coordinates = record.coordinates
         squares = coordinates.total_by_tensor(noise * noise)
         self._noise.observe(squares / record.scale**2, 1.0 * coordinates.counts * record.present)
         self._tolerance = max(self._tolerance, record.noise_tolerance)
         self._norms = np.zeros(0) if record.tensor_norms is None else record.tensor_norms
         if self._noise.is_uneven and record.tensor_norms is not None:
-            changes["levelling"] = self._noise.levelling(record.tensor_norms)[: len(squares)]
-        if self.virtual_canaries is not None:
-            at = np.r_[coordinates.spare_at, coordinates.canary_at][self._order]
-            tensor = np.searchsorted(coordinates.edges, at, side="right") - 1
-            values = noise[at] / record.max_grad_norm
-            values *= changes["levelling"][tensor] if changes else 1
-            live, count = record.present[tensor], len(self.member)
-            fresh = self.virtual_canaries.observe(
-                values,
-                pattern * live[-count:],
-                record.accounted_rate,
-                live=max(float(live[:-count].mean()), 1e-9),
-                may_be_cyclic=self._participation is not None and self._participation.may_be_cyclic,
-            )
-            changes |= {"fresh_noise": (at, fresh)} if self.is_correlated else {}
-        return dataclasses.replace(record, **changes) if changes else record
+            return self._noise.levelling(record.tensor_norms)[: len(squares)]
+        return None
 
-    def _follow_draws(self, record: StepRecord) -> Array | float:
-        """How many records each virtual canary's unit has in this step."""
-        draws = record.draws
-        if draws is None or not draws.used:
-            # A full batch needs no indices.
-            return float(record.accounted_rate >= 1 and self._promise.owners is None)
-        participation = self._participation or self._start(draws.records, by_user=draws.by_user)
-        batch = np.concatenate(
-            [*draws.used, *([] if draws.elsewhere is None else [draws.elsewhere])]
-        )
-        units, times = participation.observe(batch, record.noise_multiplier)
-        if self.virtual_canaries is None or record.is_spot_check or not len(units):
-            return 0.0
-        places = np.searchsorted(units, self._followed).clip(max=len(units) - 1)
-        return np.where(units[places] == self._followed, times[places], 0.0)
+    @property
+    def _known_draws(self) -> Participation | None:
+        """Who took part when, if that was seen in nearly every step."""
+        participation = self._participation
+        if participation is None or participation.steps < _LEAST_SHARE_SEEN * self._steps:
+            return None
+        return participation
 
-    def _start(self, records: int, *, by_user: bool) -> Participation:
-        self._participation = Participation(records, None if by_user else self._promise.owners)
-        self._layout, sizes = [records, by_user], self._participation.group_sizes
-        self.units = len(sizes)
-        if self.virtual_canaries is not None:
-            self._followed: Indices = followed_units(sizes, len(self.member), self._seed)
-        return self._participation
-
-    def sampler(self, journal: Journal) -> Sampler:
+    def _sampler(self, journal: Journal) -> Sampler:
         is_refuted = any(map(journal.has_fired, NOT_POISSON))
-        if self._knows_draws and self._participation is not None:
-            return self._participation.sampler(is_poisson_refuted=is_refuted)
+        if self._known_draws is not None:
+            return self._known_draws.sampler(is_poisson_refuted=is_refuted)
         owners = self._promise.owners
         group = 1 if owners is None else int(np.bincount(owners).max())
         draws = self._participation.draws if self._participation else 0
         kind = Irregular if is_refuted else Poisson
         return kind(draws=draws, group=group)
 
-    @property
-    def _knows_draws(self) -> bool:
-        return self._participation is not None and self._participation.steps >= 0.9 * self._steps
-
     def measurement(self, history: History, journal: Journal, level: float) -> Measurement | None:
-        """None if the noise is correlated, and when the records took part is not known."""
-        sampler = self.sampler(journal)
-        scale, noise_slack = self._noise_scale(journal, level / 2)
-        factor, rate_slack = self._rate_factor(sampler, journal, level / 2)
-        history = tuple((s * scale, min(1.0, q * factor), steps) for s, q, steps in history)
-        run, steps = MeasuredRun(history=history, sampler=sampler), sum(row[2] for row in history)
-        is_partial = not isinstance(sampler, Poisson | FullBatches)
-        if is_partial and self._knows_draws and self._participation and self._steps >= steps:
-            worst = self._participation.worst_mu()
-            run = dataclasses.replace(run, worst_mu=worst and worst / max(scale, 1e-9))
-            is_partial = worst is None or self._participation.steps < steps
-        if self.is_correlated and self.virtual_canaries is not None:
-            is_known = self._knows_draws or all(rate >= 1 for _, rate, _ in history)
-            if (
-                not is_known
-                or (exposure := self.virtual_canaries.correlated_noise(level / 2)) is None
-            ):
-                return None
-            run, noise_slack = dataclasses.replace(run, correlated_noise=exposure), exposure.slack
-            is_partial |= self.virtual_canaries.steps < steps
-        return Measurement(
-            run=run, noise_slack=noise_slack, rate_slack=rate_slack, is_partial=is_partial
+        """The run so far; None if its noise is correlated, and its draws are not known.
+
+        Args:
+            history: the (σ, rate, steps) that the loop has stated.
+            journal: what the checks have found.
+            level: the chance that a slack is too small.
+        """
+        sampler = self._sampler(journal)
+        noise = self._noise_estimate(journal, level / 2)
+        rate = self._rate_estimate(sampler, journal, level / 2)
+        history = tuple(
+            (sigma * noise.factor, min(1.0, q * rate.factor), steps) for sigma, q, steps in history
+        )
+        run = MeasuredRun(history=history, sampler=sampler)
+        measurement = Measurement(run=run, noise_slack=noise.slack, rate_slack=rate.slack)
+        if not isinstance(sampler, Poisson | FullBatches):
+            # The stated rows describe those two. Any other sampler is known only by its draws.
+            measurement = self._with_draws(measurement, noise.factor)
+        if self.is_correlated:
+            return self._with_correlated_noise(measurement, level / 2)
+        return measurement
+
+    def _with_draws(self, measurement: Measurement, noise_factor: float) -> Measurement:
+        run = measurement.run
+        draws = self._known_draws
+        mu_as_stated = None if draws is None else draws.worst_mu()
+        if draws is None or mu_as_stated is None or self._steps < run.steps:
+            return replace(measurement, is_partial=True)
+        run = replace(run, worst_mu=mu_as_stated / max(noise_factor, LEAST_SIGMA))
+        return replace(measurement, run=run, is_partial=draws.steps < run.steps)
+
+    def _with_correlated_noise(self, measurement: Measurement, level: float) -> Measurement | None:
+        assert self._feed is not None
+        run = measurement.run
+        if self._known_draws is None and any(rate < 1 for _, rate, _ in run.history):
+            return None
+        noise = self._feed.canaries.correlated_noise(level)
+        if noise is None:
+            return None
+        return replace(
+            measurement,
+            run=replace(run, correlated_noise=noise),
+            noise_slack=noise.slack,
+            is_partial=measurement.is_partial or self._feed.canaries.steps < run.steps,
         )
 
-    def _noise_scale(self, journal: Journal, level: float) -> tuple[float, float]:
-        """The noise over the stated one, and its slack. Both are 1 where it bears that out."""
+    def _noise_estimate(self, journal: Journal, level: float) -> _Estimate:
         if self._noise.is_empty:
-            return 1.0, 1.0
+            return _AS_STATED
         norms = self._norms if len(self._norms) else None
-        scale = self._noise.scale(norms)
-        slack = self._noise.scale(norms, level) / scale if scale else 1.0
-        is_as_stated = abs(scale - 1) <= self._tolerance + 1.5 * (slack - 1)
-        return (
-            (1.0, 1.0) if is_as_stated and not journal.has_found("noise_scale") else (scale, slack)
-        )
+        factor = self._noise.scale(norms)
+        slack = self._noise.scale(norms, level) / factor if factor else 1.0
+        is_borne_out = abs(factor - 1) <= self._tolerance + _NOISE_INTERVALS * (slack - 1)
+        if is_borne_out and not journal.has_found("noise_scale"):
+            return _AS_STATED
+        return _Estimate(factor, slack)
 
-    def _rate_factor(self, sampler: Sampler, journal: Journal, level: float) -> tuple[float, float]:
-        """The same for the sampling rate."""
+    def _rate_estimate(self, sampler: Sampler, journal: Journal, level: float) -> _Estimate:
         if not (self._drawn and self._expected):
-            return 1.0, 1.0
-        factor, error = self._drawn / self._expected, (sampler.group / self._drawn) ** 0.5
+            return _AS_STATED
+        factor = self._drawn / self._expected
+        error = math.sqrt(sampler.group / self._drawn)
         # What truncation has cut off was drawn all the same.
-        is_as_stated = abs(factor - 1) < 6 * error or (
-            factor < 1 and isinstance(sampler, TruncatedPoisson)
-        )
-        if is_as_stated and not journal.has_fired("sampling_rate"):
-            return 1.0, 1.0
-        return factor, 1 - float(ndtri(level)) * error
+        is_truncated = factor < 1 and isinstance(sampler, TruncatedPoisson)
+        is_borne_out = abs(factor - 1) < _RATE_ERRORS * error or is_truncated
+        if is_borne_out and not journal.has_fired("sampling_rate"):
+            return _AS_STATED
+        return _Estimate(factor, slack=1 - float(ndtri(level)) * error)
 
     def virtual_scores(self, *, informed: bool, has_bins: bool) -> tuple[Array, Array] | None:
-        """The two sides' scores; None if the virtual canaries did not learn when to take part."""
-        if self.virtual_canaries is None or not self.virtual_canaries.has_taken_part:
+        """The two sides' scores, as `VirtualFeed.scores` gives them; None if there are none."""
+        if self._feed is None:
             return None
-        if informed:
-            scores, member = self.virtual_canaries.informed_scores(), self.member
-        else:
-            # Canaries of one unit share its draws, so only one of each is independent.
-            own = slice(None if has_bins else self.units or None)
-            scores, member = (
-                self.virtual_canaries.blind_scores(has_bins=has_bins)[own],
-                self.member[own],
-            )
-        return scores[member], scores[~member]
+        return self._feed.scores(informed=informed, has_bins=has_bins)
 
     def state(self, journal: Journal) -> dict[str, Any]:
         """Draws and noise are kept only of a run that departs from the textbook, or still may."""
-        sampler = self.sampler(journal)
-        is_textbook = sampler.is_textbook and not self.is_correlated
+        is_textbook = self._sampler(journal).is_textbook and not self.is_correlated
         is_textbook &= self._promise.neighbours != "replace"
-        is_needed = self.virtual_canaries is not None and (
-            self._steps < _EARLY_STEPS or not is_textbook
-        )
-        state = self.saved_state() | dict.fromkeys(("layout", "draws", "followers"))
+        state = self.saved_state() | {"layout": self._layout, "draws": None, "followers": None}
+        if self._feed is not None and (self._steps < _EARLY_STEPS or not is_textbook):
+            state["followers"] = self._feed.canaries.saved_state()
         if self._participation is not None:
             can_forget = is_textbook and self._participation.has_binomial_turns
-            draws = self._participation.saved_state(by_record=is_needed or not can_forget)
-            state |= {"layout": self._layout, "draws": draws}
-        if is_needed and self.virtual_canaries is not None:
-            state["followers"] = self.virtual_canaries.saved_state()
+            by_record = state["followers"] is not None or not can_forget
+            state["draws"] = self._participation.saved_state(by_record=by_record)
         return state
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         layout = state["layout"]
         if state["draws"] is not None:
-            self._start(layout[0], by_user=layout[1]).restore(state["draws"])
-        if state["followers"] is not None and self.virtual_canaries is not None:
-            self.virtual_canaries.restore(state["followers"])
+            self._begin(layout[0], by_user=layout[1]).restore(state["draws"])
+        if state["followers"] is not None and self._feed is not None:
+            self._feed.canaries.restore(state["followers"])
