@@ -27,9 +27,11 @@ def augment(
         raise InputError(
             f"padding must be smaller than the {height}×{width} images, not {padding}; lower it"
         )
-    count, device = records * copies, images.device
+    count = records * copies
+    device = images.device
     shifts = torch.randint(-padding, padding + 1, (2, count, 1), generator=generator, device=device)
-    rows, columns = _shifted(height, shifts[0]), _shifted(width, shifts[1])
+    rows = _shifted(height, shifts[0])
+    columns = _shifted(width, shifts[1])
     if flip:
         flipped = torch.rand(count, 1, generator=generator, device=device) < 0.5
         columns = torch.where(flipped, columns.flip(1), columns)

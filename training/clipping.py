@@ -81,9 +81,11 @@ class FastGradSampleModule(GradSampleModule):
     def _normalisation(
         self, layer: nn.GroupNorm, inputs: Tensor, mean: Tensor, scale: Tensor, backprops: Tensor
     ) -> None:
-        pixels, groups = tuple(range(2, inputs.ndim)), (len(inputs), layer.num_groups, -1)
+        pixels = tuple(range(2, inputs.ndim))
+        groups = (len(inputs), layer.num_groups, -1)
         backprops = backprops.to(layer.weight.dtype)
-        shifts, products = backprops.sum(pixels), (backprops * inputs).sum(pixels)
+        shifts = backprops.sum(pixels)
+        products = (backprops * inputs).sum(pixels)
         gains = (products.view(groups) - mean[..., None] * shifts.view(groups)) * scale[..., None]
         self._store_rows({layer.weight: gains.flatten(1), layer.bias: shifts})
 

@@ -62,7 +62,8 @@ def convolution_gradients(
         return dense_gradients(layer, inputs, backprops, copies=copies)
     rounded = outputs.dtype != layer.weight.dtype or (cudnn.allow_tf32 and not inputs.is_cpu)
     # A norm is only that of the gradient which is summed if both are taken in full precision.
-    inputs, backprops = inputs.to(layer.weight.dtype), backprops.to(layer.weight.dtype)
+    inputs = inputs.to(layer.weight.dtype)
+    backprops = backprops.to(layer.weight.dtype)
     with kernels():
         outputs = layer.forward(inputs) if rounded else outputs
         return factored_gradients(layer, inputs, outputs, backprops, copies=copies)
@@ -76,7 +77,8 @@ def dense_gradients(
     out, channels, size, _ = filters.shape
     if size == 1:
         # Each output reads one pixel, so one product a record does it with less copying.
-        records, stride = len(inputs) // copies, layer.stride[0]
+        records = len(inputs) // copies
+        stride = layer.stride[0]
         pixels = _by_position(inputs[:, :, ::stride, ::stride].to(backprops.dtype), records)
         gradients = (_by_position(backprops, records).mT @ pixels).to(filters.dtype)
         _unstandardise(gradients, filters.flatten(1), scale.flatten(1))
@@ -123,7 +125,8 @@ def _centred_patch_gram(layer: StandardisedConv2d, inputs: Tensor, records: int)
 
     Two patches' product is a sum of size² products of pixels, so A itself is not needed.
     """
-    size, stride = layer.kernel_size[0], layer.stride[0]
+    size = layer.kernel_size[0]
+    stride = layer.stride[0]
     _, _, height, width = inputs.shape
     pixels = _by_position(inputs, records)
     numbers = torch.arange(pixels.shape[1], device=inputs.device)
@@ -147,7 +150,8 @@ def _with_neighbours(products: Tensor, places: Tensor, *, apart: int, reach: int
     """
     total = products.clone()
     for distance in range(1, reach + 1):
-        later, earlier = slice(distance * apart, None), slice(-distance * apart)
+        later = slice(distance * apart, None)
+        earlier = slice(-distance * apart)
         inside = (places[later] >= distance).to(products.dtype)
         both = inside[:, None] * inside
         total[:, later, later].addcmul_(products[:, earlier, earlier], both)

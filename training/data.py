@@ -102,7 +102,8 @@ def _digits() -> Data:
     from sklearn.datasets import load_digits
 
     digits = load_digits()
-    images, labels = digits.images[..., None], digits.target
+    images = digits.images[..., None]
+    labels = digits.target
     # Every fifth image of each class: a split that no library's random numbers can change.
     test = np.zeros(len(labels), dtype=bool)
     for label in range(10):
@@ -119,7 +120,8 @@ def _cifar10(folder: Path, download: bool, per_class: int | None) -> Data:
         require_count("data.per_class", per_class)
         firsts = [np.flatnonzero(labels == label)[:per_class] for label in range(10)]
         kept = np.sort(np.concatenate(firsts))
-        images, labels = images[kept], labels[kept]
+        images = images[kept]
+        labels = labels[kept]
     parts = (images, labels, *test)
     return _from_arrays(dict(zip(_KEYS, parts, strict=True)), full_scale=256, classes=10)
 
@@ -127,12 +129,14 @@ def _cifar10(folder: Path, download: bool, per_class: int | None) -> Data:
 def _npz(file: Path, classes: int | None, resuming: bool) -> Data:
     arrays = _read_npz(file)
     for split in ("train", "test"):
-        images, labels = f"{split}_images", f"{split}_labels"
+        images = f"{split}_images"
+        labels = f"{split}_labels"
         arrays[images] = _checked_images(arrays[images], f"{images} in {file}")
         if not resuming:
             _refuse_odd_images(arrays[images], f"{images} in {file}")
         check_labels(arrays[labels], len(arrays[images]), f"{labels} in {file}")
-    train, test = arrays["train_images"].shape[1:], arrays["test_images"].shape[1:]
+    train = arrays["train_images"].shape[1:]
+    test = arrays["test_images"].shape[1:]
     if train != test:
         raise InputError(
             f"{file} has training images of shape {train} and test images of shape {test}; "
@@ -248,7 +252,8 @@ def check_labels(labels: np.ndarray, count: int, where: str) -> None:
             f"{where} must hold one class number for each of the {count} records, "
             f"not the shape {labels.shape}"
         )
-    low, high = int(labels.min()), int(labels.max())
+    low = int(labels.min())
+    high = int(labels.max())
     if low < 0 or high >= _MAX_CLASSES:
         raise InputError(
             f"{where} run from {low} to {high}; number the classes from 0, "

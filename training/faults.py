@@ -39,7 +39,8 @@ def _scale_clipping(trainer: Trainer, factor: float) -> None:
 
 def _clip_after_averaging(trainer: Trainer) -> None:
     _scale_clipping(trainer, 1e12)
-    optimizer, add_up = trainer.optimizer, trainer.optimizer.clip_and_accumulate
+    optimizer = trainer.optimizer
+    add_up = trainer.optimizer.clip_and_accumulate
 
     def faulty() -> None:
         earlier = [parameter.summed_grad for parameter in optimizer.params]
@@ -58,7 +59,8 @@ def _clip_after_averaging(trainer: Trainer) -> None:
 
 
 def _share_stream(trainer: Trainer) -> None:
-    optimizer, add_noise = trainer.optimizer, trainer.optimizer.add_noise
+    optimizer = trainer.optimizer
+    add_noise = trainer.optimizer.add_noise
 
     def faulty() -> None:
         add_noise()
@@ -75,7 +77,8 @@ def _share_stream(trainer: Trainer) -> None:
 
 
 def _reseed(trainer: Trainer) -> None:
-    optimizer, add_noise = trainer.optimizer, trainer.optimizer.add_noise
+    optimizer = trainer.optimizer
+    add_noise = trainer.optimizer.add_noise
 
     def faulty() -> None:
         optimizer.generator.manual_seed(trainer.randomness.seed % 2**63)

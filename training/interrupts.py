@@ -35,7 +35,9 @@ def deferred_signals() -> Iterator[Requests]:
     Under submitit, SIGTERM only saves, since the process must live to see the signal that requeues
     it. That one stops the run, and is passed on to submitit when the block ends.
     """
-    requests, received, requeue = Requests(), set(), _requeue_signal()
+    requests = Requests()
+    received = set()
+    requeue = _requeue_signal()
 
     def collect(number: int, _frame: FrameType | None) -> None:
         # Schedulers and torchrun may send SIGTERM more than once, so that never hurries us.

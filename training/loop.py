@@ -97,7 +97,9 @@ class Loop:
 
     def train(self, progress: Progress) -> None:
         """Take steps until the end, or a violation that stops the run. A signal saves and exits."""
-        trainer, monitor, config = self._trainer, self._monitor, self._job.config
+        trainer = self._trainer
+        monitor = self._monitor
+        config = self._job.config
         self.status.saved(self._observer.standing(trainer.step))
         stops = config["audit"]["stop_on_violation"]
         # The monitor's own next look may be as many steps away as have been taken.
@@ -123,7 +125,8 @@ class Loop:
                             # There is a verdict to give. `finish` tries again, and names the error.
                             return
                         raise
-                    saved_at, requests.save = time.monotonic(), False
+                    saved_at = time.monotonic()
+                    requests.save = False
                 if signal:
                     progress.end_bar()
                     if self._world.rank == 0:
@@ -171,9 +174,12 @@ class Loop:
     def _publish(
         self, report: fdp.RunReport, beside: list[fdp.RunReport], progress: Progress
     ) -> int:
-        trainer, job, processes = self._trainer, self._job, self._world.size
+        trainer = self._trainer
+        job = self._job
+        processes = self._world.size
         delta = job.config["privacy"]["delta"]
-        accuracy, epsilon = trainer.test_accuracy(), trainer.epsilon(delta)
+        accuracy = trainer.test_accuracy()
+        epsilon = trainer.epsilon(delta)
         details = {
             **describe_setup(job.config, trainer, self._world),
             "steps": trainer.step,

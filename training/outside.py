@@ -70,7 +70,8 @@ class Outside:
         self._file = directory / planting_file.FILE_NAME
         self._planted: fdp.Planted | None = None
         self._is_saved = False
-        self.config, self.data = config, data
+        self.config = config
+        self.data = data
         if not config["records"]["canaries"]:
             return
         # Without an intact file they are planted again. The data's hash shows if they differ.
@@ -95,7 +96,8 @@ class Outside:
     @torch.no_grad()
     def save_weights(self, trainer: Trainer, monitor: fdp.Monitor) -> None:
         """Write weights.npz, with the outputs of the averaged model on the canary records."""
-        model, outputs = trainer.model.eval(), None
+        model = trainer.model.eval()
+        outputs = None
         device = next(model.parameters()).device
         # The canaries' coordinates count through the parameters in the optimizer's order.
         name_of = {parameter: name for name, parameter in model.named_parameters()}

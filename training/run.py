@@ -52,7 +52,8 @@ def audited_trainer(
     """
     if config["claim"]["kind"] == "none":
         raise fdp.InputError("a training run needs a claim; use claim=accountant for its own curve")
-    trainer, options = Trainer(config, data, world), config["audit"]
+    trainer = Trainer(config, data, world)
+    options = config["audit"]
     plant(config["fault"], trainer)
     seed = canary_seed if config["seed"] is None else config["seed"]
     canaries = options["canaries"]
@@ -113,7 +114,8 @@ def train(job: Job) -> int:
     check_settings(job.config)
     stored = read_run(job.directory)
     job = with_earlier_defaults(job, stored)
-    config, directory = job.config, job.directory
+    config = job.config
+    directory = job.directory
     with joined_world(make_device(config["device"])) as world, contextlib.ExitStack() as stack:
         data = _load_data(config, world, stored.has_begun)
         with world.failing_together():

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 from fdp_torch.cli.runner import Job
 from fdp_torch.errors import InputError
-from fdp_torch.report.masking import mask_secrets
 from fdp_torch.results.findings import summarise
+from fdp_torch.runtime.masking import mask_secrets
 from fdp_torch.storage.atomic import write_json
 from fdp_torch.storage.run_state import STATUS_FILE, STATUS_VERSION, State, read_run_state
 

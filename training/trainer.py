@@ -120,14 +120,16 @@ class Trainer:
             seed = derive_seed(seed, self.fingerprint, _recipe(config, self.layers), world.size)
         self.randomness = Randomness(seed, world)
 
-        images, labels = self._data.train_images, self._data.train_labels
+        images = self._data.train_images
+        labels = self._data.train_labels
         hooked = self.parameters if self.layers else 1
         self._chunk = records_per_pass(
             images, options["copies"], options["physical_batch_size"], hooked
         )
         self._sigma = noise_multiplier(config["privacy"], self.rate, self.steps)
         self.private = self._compiled_step() or self._make_private()
-        self.optimizer, self.accountant = self.private.optimizer, PRVAccountant()
+        self.optimizer = self.private.optimizer
+        self.accountant = PRVAccountant()
         self.optimizer.attach_step_hook(self.accountant.get_optimizer_hook_fn(self.rate))
         self._learning_rates = [group["lr"] for group in self.optimizer.param_groups]
         self.average = ParameterAverage(self.model, decay=options["averaging"])
@@ -164,7 +166,8 @@ class Trainer:
 
     def _compiled_step(self) -> PrivateStep | None:
         """None unless the run is to be compiled, and that works in every process."""
-        options, world = self._options, self._world
+        options = self._options
+        world = self._world
         if not wants_compiling(options, world.device, math.prod(self._data.train_images.shape[2:])):
             return None
         if world.rank == 0:
@@ -208,7 +211,8 @@ class Trainer:
 
     def backward(self, batch: tuple[Tensor, Tensor]) -> Tensor:
         """Augment (images, labels), leave their per-record gradients, and return the total loss."""
-        (images, labels), options = batch, self._options
+        images, labels = batch
+        options = self._options
         # In the plain path's pieces, so that compiling changes no crop or flip.
         copies = [
             augment(
@@ -228,7 +232,8 @@ class Trainer:
     @kernels()
     def take_step(self) -> Tensor:
         """One logical step. Returns this process's mean loss, still on the device."""
-        world, schedule = self._world, _SCHEDULES[self._options["schedule"]]
+        world = self._world
+        schedule = _SCHEDULES[self._options["schedule"]]
         for group, rate in zip(self.optimizer.param_groups, self._learning_rates, strict=True):
             group["lr"] = rate * schedule(self.step / self.steps)
         self.randomness.begin_step(self.step)

@@ -10,6 +10,7 @@ from fdp_torch.bounds.thresholds import Floats, candidate_thresholds, error_coun
 # The privacy parameter that error rates (α, β) imply.
 Implied = Callable[[Floats, Floats], Floats]
 
+# The limits are exact on the scores that are held out, so these two affect only the power.
 _CHOOSING_SHARE = 0.25
 # In standard deviations. It keeps the choice away from tails where a few lucky scores look best.
 _CHOOSING_CAUTION = 2.5

@@ -18,7 +18,8 @@ _RANDOM_MEMBERSHIP = (
 )
 _INDEPENDENT_SCORES = "Assumes that the scores of each side are independent draws."
 
-# The share of the significance that pays for mistaking a fair coin for a biased one.
+# The share of the significance that pays for mistaking a fair coin for a biased one. The
+# attacks get the rest, so any share keeps the level.
 _COIN_SHARE = 0.001
 
 
@@ -86,7 +87,8 @@ def _one_run_bounds(
     if could_be_fair and len(members) != len(others):
         views.append((members, others))
 
-    epsilons, mus = [], []
+    epsilons = []
+    mus = []
     for view in views:
         tallies = tally_guesses(*view, random)
         share = (1 - _COIN_SHARE) * significance / len(tallies)

@@ -6,7 +6,8 @@ from scipy import special
 from fdp_torch.bounds.one_run import Tally
 from fdp_torch.bounds.thresholds import Floats
 
-# A finer ladder costs more in significance than it gains by a better number of guesses.
+# A finer ladder costs more in significance than it gains by a better number of guesses. The
+# level holds for any ladder, since the significance is divided among its rungs.
 _LADDER_RATIO = 4
 _FEWEST_GUESSES = 10
 

@@ -51,7 +51,8 @@ def attack_metrics(in_scores: Floats, out_scores: Floats, *, seed: int) -> Attac
     margin = -special.ndtri(_FLIP_LEVEL) * _auc_noise(members, others)
     lower_is_member = bool(_auc(members, others) < 0.5 - margin)
     if lower_is_member:
-        members, others = -members[::-1], -others[::-1]
+        members = -members[::-1]
+        others = -others[::-1]
     random = np.random.default_rng(seed_from_ranks(seed, "attack metrics", members, others))
     return AttackMetrics(
         auc=_auc(members, others),
@@ -69,7 +70,8 @@ def empirical_curve(
     points = require_count("points", points, 2)
     members, others = sorted_sides(in_scores, out_scores)
     if lower_is_member:
-        members, others = -members[::-1], -others[::-1]
+        members = -members[::-1]
+        others = -others[::-1]
     alpha, beta = error_rates(members, others, candidate_thresholds(members, others)[::-1])
     if len(alpha) <= points:
         return alpha, beta
@@ -89,7 +91,8 @@ def tpr_interval(
     """
     members, others = sorted_sides(in_scores, out_scores)
     if lower_is_member:
-        members, others = -members[::-1], -others[::-1]
+        members = -members[::-1]
+        others = -others[::-1]
     return _interval(members, others, rate)
 
 

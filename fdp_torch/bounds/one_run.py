@@ -8,7 +8,10 @@ from statistics import NormalDist
 import numpy as np
 from scipy import special
 
+# The bisection ends on the rejected side, so a bound is at most this much too low.
 _TOLERANCE = 1e-6
+# In standard deviations: test_one_run.py::test_steinke_window_equals_the_full_maximum.
+_WINDOW = 8
 # No count of guesses can show more, and the tail probabilities are still representable here.
 _LARGEST = 32.0
 
@@ -50,7 +53,8 @@ def mahloujifar_mu(tallies: Iterable[Tally], *, significance: float) -> float:
 
 def steinke_p_value(tally: Tally, epsilon: float, delta: float) -> float:
     """A bound on the chance of so many right guesses under (ε, δ)-DP."""
-    guesses, correct = tally.guesses, tally.correct
+    guesses = tally.guesses
+    correct = tally.correct
     if correct == 0:
         return 1.0
     accuracy = special.expit(epsilon)
@@ -60,8 +64,8 @@ def steinke_p_value(tally: Tally, epsilon: float, delta: float) -> float:
     # The δ term is the largest mean of the binomial's mass over a range [start, correct). Such a
     # range starts at or a little below the mode, so O(√r) starts stand in for all of them.
     last = min(correct - 1, math.floor((guesses + 1) * accuracy))
-    reach = math.ceil(8 * math.sqrt(guesses * accuracy * (1 - accuracy))) + 8
-    starts = np.arange(max(0, last - reach), last + 1)
+    window = math.ceil(_WINDOW * math.sqrt(guesses * accuracy * (1 - accuracy))) + _WINDOW
+    starts = np.arange(max(0, last - window), last + 1)
     tails = np.where(
         starts > 0, special.betainc(np.maximum(starts, 1), guesses - starts + 1, accuracy), 1.0
     )
@@ -71,7 +75,8 @@ def steinke_p_value(tally: Tally, epsilon: float, delta: float) -> float:
 
 def mahloujifar_rejects(tally: Tally, mu: float, significance: float) -> bool:
     """Whether so many right guesses have a chance below ``significance`` under μ-GDP."""
-    guesses, limit = tally.guesses, tally.guesses / tally.canaries
+    guesses = tally.guesses
+    limit = tally.guesses / tally.canaries
     right = significance * tally.correct / tally.canaries
     wrong = significance * (guesses - tally.correct) / tally.canaries
     quantile = NormalDist().inv_cdf

@@ -25,7 +25,8 @@ def _sorted(name: str, scores: Floats) -> Floats:
 def candidate_thresholds(members: Floats, others: Floats) -> Floats:
     """One threshold midway in each gap between distinct scores, and one beyond either end."""
     values = np.unique(np.concatenate([members, others]))
-    low, high = values[:-1], values[1:]
+    low = values[:-1]
+    high = values[1:]
     middle = low / 2 + high / 2
     # Between neighbouring floats the middle can round up to the higher one.
     return np.concatenate([[-np.inf], np.where(middle < high, middle, low), [np.inf]])

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from fdp_torch.errors import NO_VIOLATION, VIOLATION, InputError
-from fdp_torch.report.masking import mask_secrets
 from fdp_torch.report.metrics import FORMAT_VERSION as REPORT_VERSION
+from fdp_torch.runtime.masking import mask_secrets
 from fdp_torch.storage.atomic import cannot_write, make_directory, read_json
 from fdp_torch.storage.earlier_options import EARLIER_VALUES, flattened
 from fdp_torch.storage.job_record import FILE_NAME, JobRecord, read_job, write_job

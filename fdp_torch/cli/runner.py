@@ -45,8 +45,8 @@ from fdp_torch.errors import (
     LevelWarning,
     is_out_of_memory,
 )
-from fdp_torch.report.masking import mask_secrets
 from fdp_torch.runtime.console import show
+from fdp_torch.runtime.masking import mask_secrets
 from fdp_torch.storage.earlier_options import with_values
 
 _CRASH = 1

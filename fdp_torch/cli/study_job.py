@@ -12,12 +12,12 @@ from fdp_torch.cli.runner import Job
 from fdp_torch.cli.study_merge import how_they_differ, merge_folder, merge_study
 from fdp_torch.cli.study_options import make_study
 from fdp_torch.errors import NO_VIOLATION, InputError
-from fdp_torch.report.masking import mask_secrets
-from fdp_torch.report.study_files import deliver_study, stored_settings
 from fdp_torch.runtime.console import show
+from fdp_torch.runtime.masking import mask_secrets
 from fdp_torch.sequential.critical import simulated_on, with_quantiles
 from fdp_torch.storage.atomic import exclusive_directory
 from fdp_torch.storage.earlier_options import earlier_defaults
+from fdp_torch.studies.files import deliver_study, stored_settings
 from fdp_torch.studies.result import StudyResult
 from fdp_torch.studies.shards import Sharding, in_todays_terms, same_study
 from fdp_torch.studies.study import Study

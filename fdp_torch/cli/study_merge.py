@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from fdp_torch.errors import InputError
-from fdp_torch.report.study_files import deliver_study
 from fdp_torch.runtime.console import show
 from fdp_torch.storage.earlier_options import flattened
+from fdp_torch.studies.files import deliver_study
 from fdp_torch.studies.result import StudyResult
 from fdp_torch.studies.shards import Shard, Sharding
 

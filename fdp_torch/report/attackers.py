@@ -4,11 +4,13 @@ from collections.abc import Iterable
 from typing import Any
 
 from fdp_torch.errors import InputError
-from fdp_torch.report.metrics import ANY_SHAPE, AS_DP_SGD, ONE_RUN, Report
-from fdp_torch.report.wording import aligned, confidence, percent
+from fdp_torch.report.metrics import Report
+from fdp_torch.report.wording import confidence, percent
 from fdp_torch.results.run_report import RunReport
 from fdp_torch.results.views import SEES, View
+from fdp_torch.runtime.console import aligned
 from fdp_torch.runtime.rounding import round_down
+from fdp_torch.sequential.audited import ANY_SHAPE, AS_DP_SGD, ONE_RUN
 from fdp_torch.sequential.result import AuditResult
 
 _INDEPENDENCE = {
@@ -44,7 +46,8 @@ def describe_views(views: list[View], scores: AuditResult | None) -> dict[str, A
     """A report's ``views``, and what is known of how its own ``scores`` were made."""
     described = []
     for view in views:
-        result, bounds = view.result, {bound.name: bound.value for bound in view.result.bounds}
+        result = view.result
+        bounds = {bound.name: bound.value for bound in view.result.bounds}
         described.append(
             {
                 "sees": view.sees,

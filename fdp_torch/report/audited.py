@@ -8,12 +8,14 @@ from typing import Any
 from fdp_torch.claims import AccountantClaim
 from fdp_torch.claims.promise import promised_delta
 from fdp_torch.errors import InputError
-from fdp_torch.report.metrics import ANY_SHAPE, AS_DP_SGD, ONE_RUN, Audited, bound_to_quote
+from fdp_torch.report.metrics import VIRTUAL_CANARIES
 from fdp_torch.results.run_report import RunReport
+from fdp_torch.sequential.audited import ANY_SHAPE, AS_DP_SGD, ONE_RUN, Audited, bound_to_quote
 from fdp_torch.sequential.result import AuditResult
 
-CONFIDENCE = 0.95
+# The level of published audits, so that the figures compare. It decides no verdict.
 _SIGNIFICANCE = 0.05
+_CONFIDENCE = 0.95
 _PASSIVE = "The monitor only watched, so it measures the noise, given a correctly clipped sum."
 _RANDOM_MEMBERSHIP = "The two sides must come from one distribution, but for membership."
 
@@ -39,7 +41,7 @@ def audited_by(result: AuditResult | RunReport) -> Audited | None:
 
 def _watched_training(report: RunReport) -> AccountantClaim | None:
     """The steps that a monitor saw, however they were promised; None if they are no DP-SGD."""
-    if report.settings["score"] == "followers":
+    if report.settings["score"] == VIRTUAL_CANARIES:
         return None
     try:
         return AccountantClaim(report.history)
@@ -67,4 +69,4 @@ def _audited(scores: AuditResult, training: AccountantClaim | None, is_of_a_mode
         # Also where the noise is shown to be too small to account: that ε is far above this one.
         bound = ANY_SHAPE
         epsilon = scores.epsilon_lower
-    return Audited.by(bound, epsilon=epsilon, delta=delta, confidence=CONFIDENCE)
+    return Audited.by(bound, epsilon=epsilon, delta=delta, confidence=_CONFIDENCE)

@@ -2,12 +2,15 @@
 
 from typing import Any
 
-from fdp_torch.report.metrics import ANY_SHAPE, AS_DP_SGD, ONE_RUN, Report, metrics_of
+from fdp_torch.report.metrics import Report, metrics_of
 from fdp_torch.report.wording import METHODS, attack_missed_the_fault, confidence, provided
 from fdp_torch.runtime.rounding import round_down, round_nearest, round_up
+from fdp_torch.sequential.audited import ANY_SHAPE, AS_DP_SGD, ONE_RUN
 from fdp_torch.sequential.notes import Note
 
 SYMBOLS = {"mu": "μ", "epsilon": "ε"}
+# A bound that ends on the claim's own value may differ from it by this share, through rounding.
+_FLOAT_ERROR = 1e-9
 _INDEPENDENT = "Assumes that the scores of each side are independent draws"
 
 
@@ -149,8 +152,16 @@ def _listed(bounds: list[dict[str, Any]]) -> str:
 def beyond_the_claim(report: Report) -> tuple[list[Note], list[Note]]:
     """Warnings and notes on the bounds that exceed a claim which was not rejected."""
     limits = {"mu": report["claim"]["central_mu"], "epsilon": report["claimed_epsilon"]}
-    beyond = [b for b in report["bounds"] if b["value"] > limits[b["parameter"]] * (1 + 1e-9)]
-    gaussian = [b for b in beyond if b["parameter"] == "mu" or b["name"] == "epsilon_if_gaussian"]
+    beyond = [
+        bound
+        for bound in report["bounds"]
+        if bound["value"] > limits[bound["parameter"]] * (1 + _FLOAT_ERROR)
+    ]
+    gaussian = [
+        bound
+        for bound in beyond
+        if bound["parameter"] == "mu" or bound["name"] == "epsilon_if_gaussian"
+    ]
     notes = []
     if gaussian and not promises_mu(report):
         beyond = [bound for bound in beyond if bound not in gaussian]

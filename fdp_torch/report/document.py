@@ -71,7 +71,8 @@ def _histogram(result: AuditResult) -> dict[str, Any]:
 
 
 def _plots(result: AuditResult) -> dict[str, Any]:
-    inside, outside = result.in_scores.numpy(), result.out_scores.numpy()
+    inside = result.in_scores.numpy()
+    outside = result.out_scores.numpy()
     alpha, beta = empirical_curve(inside, outside, lower_is_member=result.attack.lower_is_member)
     grid = np.linspace(0, 1, 201) ** 2
     looks = len(result.trace.get("pairs", ()))
@@ -192,11 +193,14 @@ def describe(
     """Everything that a report says of ``result``. docs/formats.md lists the keys."""
     views = attackers.views_of([result, *beside])
     if isinstance(result, RunReport):
-        scores, body = result.whole_run, _describe_outcome(result)
+        scores = result.whole_run
+        body = _describe_outcome(result)
     elif not result.samples_available:
-        scores, body = None, _describe_untested(result)
+        scores = None
+        body = _describe_untested(result)
     else:
-        scores, body = result, _describe_scores(result)
+        scores = result
+        body = _describe_scores(result)
     if not isinstance(result, RunReport):
         body |= {"run": None}
         body |= {key: [] for key in ("findings", "coverage", "unseen", "not_tested")}

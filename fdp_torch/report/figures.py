@@ -14,16 +14,21 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from fdp_torch.claims import AccountantClaim
 from fdp_torch.claims.accountant import History
-from fdp_torch.report.metrics import AS_DP_SGD, Report
+from fdp_torch.report.metrics import Report
 from fdp_torch.report.wording import attack_missed_the_fault, shows_apt
+from fdp_torch.sequential.audited import AS_DP_SGD
 
 Drawing = Callable[[Axes, Report], None]
-_BLUE, _ORANGE, _RED, _GREY = "#0072b2", "#e69f00", "#c0392b", "#777777"
+_BLUE = "#0072b2"
+_ORANGE = "#e69f00"
+_RED = "#c0392b"
+_GREY = "#777777"
 _ACCOUNTED_POINTS = 12
 
 
 def draw_curves(axes: Axes, report: Report) -> None:
-    plots, evidence = report["plots"], report["evidence"]
+    plots = report["plots"]
+    evidence = report["evidence"]
     axes.plot([0, 1], [1, 0], color=_GREY, linestyle=":", linewidth=1, label="guessing")
     if claimed := plots["claimed_curve"]:
         axes.plot(
@@ -37,10 +42,8 @@ def draw_curves(axes: Axes, report: Report) -> None:
     measured = plots["measured_curve"]
     axes.plot(measured["alpha"], measured["beta"], color=_BLUE, label="measured")
     if shows_apt(report):
-        corner, colour = (
-            (evidence["alpha"], evidence["beta"]),
-            _RED if evidence["margin"] > 0 else _ORANGE,
-        )
+        corner = (evidence["alpha"], evidence["beta"])
+        colour = _RED if evidence["margin"] > 0 else _ORANGE
         size = evidence["alpha_upper"] - corner[0], evidence["beta_upper"] - corner[1]
         style: dict[str, Any] = {"facecolor": (colour, 0.3), "edgecolor": colour, "zorder": 4}
         axes.add_patch(Rectangle(corner, *size, label="confidence box, last look", **style))
@@ -52,7 +55,8 @@ def draw_curves(axes: Axes, report: Report) -> None:
 
 def _draw_attack(axes: Axes, report: Report) -> None:
     """The trade-off curves upside down, so that higher means that more is given away."""
-    plots, shares = report["plots"], report["one_person"]
+    plots = report["plots"]
+    shares = report["one_person"]
     if claimed := plots["claimed_curve"]:
         most = 1 - np.array(claimed["beta"])
         axes.fill_between(claimed["alpha"], most, 1, color=_RED, alpha=0.08, linewidth=0)
@@ -86,10 +90,14 @@ def _draw_samples(axes: Axes, report: Report) -> None:
     trace = report["plots"]["trace"]
     marker = "o" if len(trace["pairs"]) < 30 else None
     if "wealth" in trace:
-        line, values, name = report["evidence"]["wealth_to_reject"], trace["wealth"], "wealth"
+        line = report["evidence"]["wealth_to_reject"]
+        values = trace["wealth"]
+        name = "wealth"
         axes.set_yscale("log")
     else:
-        line, values, name = 0, trace["margin"], "box's distance below the claim"
+        line = 0
+        values = trace["margin"]
+        name = "box's distance below the claim"
     axes.plot(trace["pairs"], values, color=_BLUE, marker=marker, markersize=4)
     axes.axhline(line, color=_RED, linestyle="--", label="rejects above")
     axes.margins(y=0.15)
@@ -164,7 +172,8 @@ def _draw_noise(axes: Axes, report: Report) -> None:
 def drawings(report: Report) -> Iterator[tuple[str, str, Drawing]]:
     """The title, caption and drawing of each figure that this report has data for."""
     if "plots" in report:
-        title, caption = "What our attacker found", "The higher the line, the more is given away."
+        title = "What our attacker found"
+        caption = "The higher the line, the more is given away."
         if report["claim"]:
             title = "Promised against shown"
             caption = "A line that lies clearly above the dashed one breaks the promise."

@@ -14,11 +14,11 @@ from typing import Any, TextIO
 from fdp_torch.errors import BAD_INPUT, NO_VIOLATION, VIOLATION, InputError
 from fdp_torch.report.details import as_details
 from fdp_torch.report.document import describe
-from fdp_torch.report.masking import mask_secrets
 from fdp_torch.report.terminal import as_text
 from fdp_torch.results.run_report import RunReport
 from fdp_torch.results.views import View
 from fdp_torch.runtime.console import show
+from fdp_torch.runtime.masking import mask_secrets
 from fdp_torch.sequential.result import AuditResult
 from fdp_torch.storage.atomic import write_atomically, write_json
 from fdp_torch.storage.result_folder import first_bytes, save_result

@@ -3,11 +3,12 @@
 from fdp_torch.report.audited import audited_by
 from fdp_torch.report.details import as_details
 from fdp_torch.report.document import describe
-from fdp_torch.report.metrics import Metrics, metrics_of
+from fdp_torch.report.metrics import metrics_of
 from fdp_torch.report.terminal import as_text
 from fdp_torch.report.wording import confidence
 from fdp_torch.results.run_report import RunReport
 from fdp_torch.runtime.rounding import round_down
+from fdp_torch.sequential.presented import Metrics
 from fdp_torch.sequential.result import AuditResult
 
 

@@ -1,64 +1,19 @@
 """The figures of a report.json of any version, flat. This module imports no torch."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
+
+from fdp_torch.sequential.audited import AS_DP_SGD, Audited, bound_to_quote
+from fdp_torch.sequential.presented import Metrics
 
 # Of report.json.
 FORMAT_VERSION = 2
+# The stored ``score`` of a run that is no plain DP-SGD, and was scored by virtual canaries.
+VIRTUAL_CANARIES = "followers"
 
 Report = dict[str, Any]
-Metrics = dict[str, str | float | None]
 
-AS_DP_SGD = "epsilon_as_dp_sgd"
-ONE_RUN = "steinke_epsilon"
-ANY_SHAPE = "epsilon_lower"
-
-_LABELS = {
-    AS_DP_SGD: "as DP-SGD",
-    ONE_RUN: "by the one-run bound",
-    ANY_SHAPE: "for a curve of any shape",
-}
-_ASSUMPTIONS = {
-    AS_DP_SGD: (
-        "It assumes independent scores, and that the run is DP-SGD with the accounted rates and "
-        "steps, whose noise alone may differ."
-    ),
-    ONE_RUN: "It assumes that membership was drawn at random; the scores may depend on each other.",
-    ANY_SHAPE: "It assumes that the scores of each side are independent draws.",
-}
 _TPR_RATES = ("0.001", "0.01", "0.1")
-
-
-@dataclass(frozen=True)
-class Audited:
-    """The one lower bound on ε to quote.
-
-    Attributes:
-        confidence: 0.95, except in a report of version 1, which has it at the level of its test.
-        bound: the bound's name among a report's ``bounds``.
-        label: that name in words, to follow the figure.
-        assumes: what the bound rests on, in a sentence.
-    """
-
-    epsilon: float
-    delta: float
-    confidence: float
-    bound: str
-    label: str
-    assumes: str
-
-    @classmethod
-    def by(cls, bound: str, *, epsilon: float, delta: float, confidence: float) -> "Audited":
-        return cls(epsilon, delta, confidence, bound, _LABELS[bound], _ASSUMPTIONS[bound])
-
-
-def bound_to_quote(*, is_of_a_model: bool, is_dp_sgd: bool) -> str:
-    """The kind of audit decides. The highest of several bounds would not hold at 95%."""
-    if is_of_a_model:
-        # Canaries that share one trained model are not independent.
-        return ONE_RUN
-    return AS_DP_SGD if is_dp_sgd else ANY_SHAPE
 
 
 def audited_in(report: Report) -> Audited | None:
@@ -77,7 +32,7 @@ def _audited_in_version_1(report: Report) -> Audited | None:
     is_from_outside = not run and bool(report.get("unseen"))
     bound = bound_to_quote(
         is_of_a_model=is_from_outside and report.get("independence") == "approximate",
-        is_dp_sgd=values.get(AS_DP_SGD) is not None and run.get("score") != "followers",
+        is_dp_sgd=values.get(AS_DP_SGD) is not None and run.get("score") != VIRTUAL_CANARIES,
     )
     confidence = 1 - report["bounds_significance"]
     return Audited.by(bound, epsilon=values[bound], delta=report["delta"], confidence=confidence)

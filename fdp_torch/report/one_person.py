@@ -19,6 +19,10 @@ from fdp_torch.sequential.result import AuditResult
 FALSE_ACCUSATIONS = 0.05
 # A limit above this share would print as 100%.
 _USELESS_LIMIT = 0.99
+# The run's own limit is given only if it prints lower than the promise's.
+_VISIBLE_GAIN = 0.01
+# The accountant's two sides agree to this share of ε.
+_ACCOUNTING_ERROR = 1e-3
 
 _GRADIENT_CANARIES = (
     "We tested this on canaries: artificial gradients that are made to be found, and are nobody's "
@@ -77,7 +81,9 @@ def _curve_as_run(report: Report) -> Claim | None:
     except InputError:
         return pair
     # The accountant's whole curve says far more than its ε, but only if it describes this run.
-    is_this_run = math.isclose(accounted.epsilon_at(pair.delta), pair.epsilon, rel_tol=1e-3)
+    is_this_run = math.isclose(
+        accounted.epsilon_at(pair.delta), pair.epsilon, rel_tol=_ACCOUNTING_ERROR
+    )
     return accounted if is_this_run else pair
 
 
@@ -103,7 +109,7 @@ def _limits(report: Report) -> list[str]:
         limits = ["The promise alone sets no useful limit on that share."]
     else:
         limits = [f"The promise lets any attacker find at most {share_at_most(promised)}."]
-    if as_run is not None and as_run < min(promised, _USELESS_LIMIT) - 0.01:
+    if as_run is not None and as_run < min(promised, _USELESS_LIMIT) - _VISIBLE_GAIN:
         limits.append(
             f"The run, as {report['as_run']['basis']}, allows at most {share_at_most(as_run)}."
         )

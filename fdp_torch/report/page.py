@@ -8,11 +8,12 @@ import jinja2
 
 from fdp_torch.report import answers, attackers, bounds_text, figures, one_person, terminal, wording
 from fdp_torch.report.details import as_details
+from fdp_torch.report.metrics import VIRTUAL_CANARIES, Report
 from fdp_torch.results.kinds import STATISTICAL_CHECKS
 from fdp_torch.runtime.rounding import round_down
 
 _MOST_PHASES = 3
-_SCORES = {"followers": "virtual canaries"}
+_SCORES = {VIRTUAL_CANARIES: "virtual canaries"}
 # fdp-train's details hold Opacus's looser bound on the ε that heads the page.
 _SHOWN_ELSEWHERE = ("accountant_epsilon",)
 
@@ -27,8 +28,9 @@ def _sentence(text: str) -> str:
     return text[0].upper() + text[1:] if first.isascii() and first.isalpha() else text
 
 
-def _subject(report: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    run, as_run = report["run"], report.get("as_run")
+def _subject(report: Report) -> Iterator[tuple[str, str]]:
+    run = report["run"]
+    as_run = report.get("as_run")
     if as_run:
         yield "The run", as_run["run"]
     # What the loop has stated stands beside the measurement only where it may differ.
@@ -45,7 +47,7 @@ def _subject(report: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield label, f"{scores['in']:,} members and {scores['out']:,} others{kind}"
 
 
-def _checks_by_share(report: dict[str, Any]) -> dict[float, list[str]]:
+def _checks_by_share(report: Report) -> dict[float, list[str]]:
     titles: dict[float, list[str]] = {}
     for part, share in (report.get("run") or {}).get("budget", {}).items():
         if part in STATISTICAL_CHECKS:
@@ -70,13 +72,13 @@ def _template(name: str) -> jinja2.Template:
     return environment.get_template(name)
 
 
-def _pictures(report: dict[str, Any]) -> Iterator[tuple[str, str, str]]:
+def _pictures(report: Report) -> Iterator[tuple[str, str, str]]:
     """Each figure's title, caption and SVG in base 64. With scores, the first is the main one."""
     for title, caption, drawing in figures.drawings(report):
         yield title, caption, base64.b64encode(figures.render(drawing, report, "svg")).decode()
 
 
-def as_notebook_cell(report: dict[str, Any]) -> str:
+def as_notebook_cell(report: Report) -> str:
     """The terminal's lines beside the main figure. Its styles reach nothing else on the page."""
     return _template("notebook.html").render(
         verdict=report["verdict"],
@@ -86,7 +88,7 @@ def as_notebook_cell(report: dict[str, Any]) -> str:
     )
 
 
-def as_html(report: dict[str, Any]) -> str:
+def as_html(report: Report) -> str:
     """The page for a document of `report.document.describe`."""
     pictures = list(_pictures(report))
     main_picture = pictures.pop(0) if "plots" in report else None

@@ -67,15 +67,6 @@ def provided(conditions: Sequence[str]) -> str:
     return f", if {conditions[0]}" if conditions else ""
 
 
-def aligned(rows: list[list[str]]) -> list[str]:
-    """A table as lines, with the first column on the left and the others on the right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join([label.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
-        for label, *cells in rows
-    ]
-
-
 def at_step(report: Report, finding: dict[str, Any]) -> str:
     """An audit from outside judges a run as a whole, so only a monitor's findings have a step."""
     return f" at step {finding['step']}" if report["run"] and finding["step"] else ""

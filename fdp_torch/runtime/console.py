@@ -59,3 +59,12 @@ def show(text: str, stream: TextIO | None = None, end: str = "\n") -> None:
             print(line, end=end, file=stream, flush=True)
         except OSError:
             _drop_unwritten(stream)
+
+
+def aligned(rows: list[list[str]]) -> list[str]:
+    """A table as lines, with the first column on the left and the others on the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join([label.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+        for label, *cells in rows
+    ]

@@ -35,6 +35,9 @@ from fdp_torch.sequential.rows import SortedScores
 
 Rule = Literal["diagonal", "vertical"]
 
+# Distances to the claim that differ by less than this are equal but for rounding.
+_TIE = 1e-11
+
 
 @dataclass(frozen=True, kw_only=True)
 class AptOptions:
@@ -119,7 +122,7 @@ def choose_threshold(
         distance = envelope.curve(audits.claim, alpha.clamp(0, 1)) - beta
     distance.masked_fill_((alpha <= 0) | (beta > 1), -math.inf)
     # Flat stretches of the curve tie up to rounding; take the first, whatever the batch.
-    best = distance >= distance.amax(dim=1, keepdim=True) - 1e-11
+    best = distance >= distance.amax(dim=1, keepdim=True) - _TIE
     return threshold.gather(1, best.max(dim=1, keepdim=True).indices)
 
 
@@ -141,7 +144,9 @@ class RunningApt:
     def __init__(
         self, method: Apt, envelope: Envelope, significance: float, may_reject: Tensor | None = None
     ) -> None:
-        self._method, self._envelope, self._may_reject = method, envelope, may_reject
+        self._method = method
+        self._envelope = envelope
+        self._may_reject = may_reject
         self._learner = fresh_copy(method._learner)
         self._sorted = SortedScores()
         self._critical = method._critical_value(significance)
@@ -180,13 +185,15 @@ class RunningApt:
             return torch.stack([self._guess(out_scores), ~self._guess(in_scores)])
         outside, inside = (log_odds(self._scorer, side) for side in (out_scores, in_scores))
         if 1 < len(inside) < len(audits.row):
-            outside, inside = outside[audits.row], inside[audits.row]
+            outside = outside[audits.row]
+            inside = inside[audits.row]
         return torch.stack([outside >= self._threshold, inside < self._threshold])
 
     def advance(
         self, in_scores: Tensor, out_scores: Tensor, start: int, audits: Audits
     ) -> Looks | None:
-        method, stop = self._method, in_scores.shape[1]
+        method = self._method
+        stop = in_scores.shape[1]
         if stop < method.burn_in:
             return None
         wrong = self._wrong(in_scores[:, start:], out_scores[:, start:], audits)
@@ -214,5 +221,7 @@ class RunningApt:
     def keep(self, audits: Tensor, rows: Tensor, of_rows: int) -> None:
         if hasattr(self, "_scorer"):
             self._sorted.keep(rows)
-            self._scorer, self._guess = for_rows(self._scorer, rows, of_rows), None
-            self._threshold, self._errors = self._threshold[audits], self._errors[:, audits]
+            self._scorer = for_rows(self._scorer, rows, of_rows)
+            self._guess = None
+            self._threshold = self._threshold[audits]
+            self._errors = self._errors[:, audits]

@@ -24,7 +24,9 @@ _CELLS = 24 * _CELLS_PER_UNIT
 
 # Each stake is the best one if a pair's payoff has this mean, in standard deviations.
 _STAKES = (0.005, 0.015, 0.035, 0.07, 0.14, 0.3, 0.7)
+# Their shares of the first wealth. Any shares keep the level.
 _PRIOR = (0.5, 1.0, 2.0, 3.0, 3.0, 2.5, 1.5)
+# The most of its wealth that a stake can lose on one pair. Ville's inequality needs it under 1.
 _MOST_AT_RISK = 0.8
 # Thresholds within this many standard errors of the best share the bet; the others fade out.
 # So a smooth violation is bet on along the whole curve, and a local one where it is.

@@ -15,7 +15,17 @@ from fdp_torch.sequential.ensemble import Ensemble
 from fdp_torch.sequential.kde import KdeClassifier
 from fdp_torch.sequential.method import Audits, Looks, RunningTest, classifier_name
 
+# None of these can raise the level, which holds for any classifier and any times of refitting.
+# The pairs before the first bet: the fewest in which a side has a central third.
 _FIRST_FIT = 3
+# The pairs grow by these factors between fits. Early fits improve fast; late ones cost more and
+# change little.
+_EARLY_GROWTH = 1.25
+_LATE_GROWTH = 2
+_EARLY_PAIRS = 1000
+# A stake with less wealth is written off, before it falls into the slow subnormal range.
+_RUINED = 1e-200
+# How many pairs `earliest_rejection` looks ahead.
 _MOST_AHEAD = 200
 
 
@@ -73,8 +83,10 @@ class RunningBetting:
         *,
         share: Tensor,
     ) -> None:
-        self._envelope, device = envelope, audits.row.device
-        self._share, self._goal = share[:, None], 1 / (significance * share[:, None])
+        self._envelope = envelope
+        device = audits.row.device
+        self._share = share[:, None]
+        self._goal = 1 / (significance * share[:, None])
         self._model = Ensemble(
             method.classifier,
             parametric=method.parametric,
@@ -89,8 +101,8 @@ class RunningBetting:
         return {"wealth_to_reject": float(self._goal[0])}
 
     def next_refit(self, pairs: int) -> int:
-        # Early fits improve fast; late ones cost more and change little.
-        return max(_FIRST_FIT, math.ceil(pairs * (1.25 if pairs < 1000 else 2)))
+        growth = _EARLY_GROWTH if pairs < _EARLY_PAIRS else _LATE_GROWTH
+        return max(_FIRST_FIT, math.ceil(pairs * growth))
 
     def refit(self, in_scores: Tensor, out_scores: Tensor, audits: Audits) -> None:
         # Validity rests on this slice: the pair about to be bet on stays unseen.
@@ -106,8 +118,7 @@ class RunningBetting:
         growth = self._bet.growth(*(bins[audits.row] for bins in fresh))
         growth[:, :, 0] *= self._wealth
         wealths = growth.cumprod_(dim=2)
-        # A ruined stake is written off before it reaches the slow subnormal range.
-        self._wealth = torch.where(wealths[:, :, -1] > 1e-200, wealths[:, :, -1], 0)
+        self._wealth = torch.where(wealths[:, :, -1] > _RUINED, wealths[:, :, -1], 0)
         wealth = wealths.sum(dim=1)
         peak = wealth.cummax(dim=1).values.maximum(self._peak)
         self._peak = peak[:, -1:]
@@ -120,12 +131,13 @@ class RunningBetting:
         if pairs == refit_at or pairs < _FIRST_FIT:
             return refit_at + 1
         ahead = torch.arange(1, min(refit_at - pairs, _MOST_AHEAD) + 1, device=self._wealth.device)
-        luckiest = (self._wealth[:, :, None] * self._bet.most_growth()[:, :, None] ** ahead).sum(1)
+        best_case = (self._wealth[:, :, None] * self._bet.most_growth()[:, :, None] ** ahead).sum(1)
         # The factor absorbs rounding.
-        safe = (luckiest * (1 + 1e-9) < self._goal[audits.claim]).all(dim=0)
+        safe = (best_case * (1 + 1e-9) < self._goal[audits.claim]).all(dim=0)
         return pairs + int(safe.cumprod(dim=0).sum()) + 1
 
     def keep(self, audits: Tensor, rows: Tensor, of_rows: int) -> None:
-        self._wealth, self._peak = self._wealth[audits], self._peak[audits]
+        self._wealth = self._wealth[audits]
+        self._peak = self._peak[audits]
         self._bet = self._bet.of(audits)
         self._model.keep(rows, of_rows)

@@ -70,7 +70,8 @@ def audit_mechanism(
     drawn = 0
     while drawn < max_pairs and not auditor.violated:
         # An update costs more than most calls, so it waits for a pair that could end the audit.
-        due, pieces = min(auditor._earliest_rejection(), max_pairs), []
+        due = min(auditor._earliest_rejection(), max_pairs)
+        pieces = []
         while drawn < due:
             more = min(settings["method"]._next_look(drawn), max_pairs) - drawn
             sides = [call_repeatedly(mechanism, data, more) for data in (in_data, out_data)]

@@ -14,13 +14,20 @@ from torch import Tensor
 from fdp_torch.errors import require_count, require_number
 from fdp_torch.runtime.seeding import seeded_generator
 
-_CPU_PATHS, _ACCELERATOR_PATHS = 2**15, 2**22
+_CPU_PATHS = 2**15
+_ACCELERATOR_PATHS = 2**22
 # Paths in a simulation. A GPU's give under a fifth of the CPU's standard error.
 CPU_SIMULATION = 50_000
 GPU_SIMULATION = 1_500_000
-# With fewer simulated crossings than this, a quantile is too noisy to trust.
+# A tail that so many paths cross is known to a tenth of itself. A rarer one gets a union bound.
 _LEAST_CROSSINGS = 100
+# The paper's boundary after k pairs grows as √(k log(20 + k/M)).
+_BOUNDARY_OFFSET = 20
+# So many looks are simulated one by one. The later ones, each 5% after the last, go on 10⁶ times
+# as far: test_boundary.py::test_thinning_late_looks_does_not_lower_the_value.
 _DENSE_LOOKS = 1000
+_THINNED_LOOKS = 283
+_THINNED_GROWTH = 1.05
 _TABLE_SIZE = 128
 # A normal walk passes a high boundary by -ζ(1/2)/√(2π) standard deviations of a step, on average.
 _OVERSHOOT = 0.5826
@@ -37,9 +44,8 @@ class CriticalValue:
 def _look_times(burn_in: int, look_every: int, horizon: int | None) -> np.ndarray:
     if horizon is not None:
         return np.arange(burn_in, horizon + 1, look_every, dtype=np.float64)
-    # Late looks are thinned out, which reaches 10⁶ times as far at little cost.
     dense = burn_in + look_every * np.arange(_DENSE_LOOKS, dtype=np.float64)
-    return np.r_[dense, dense[-1] * 1.05 ** np.arange(1, 284)]
+    return np.r_[dense, dense[-1] * _THINNED_GROWTH ** np.arange(1, _THINNED_LOOKS + 1)]
 
 
 @lru_cache(maxsize=32)
@@ -48,7 +54,8 @@ def _maxima(
 ) -> np.ndarray:
     """Sorted maxima of the scaled walk. Each path also counts mirrored, which is free."""
     times = _look_times(burn_in, look_every, horizon)
-    steps, scales = np.diff(times, prepend=0) ** 0.5, (times * np.log(20 + times / burn_in)) ** -0.5
+    steps = np.diff(times, prepend=0) ** 0.5
+    scales = (times * np.log(_BOUNDARY_OFFSET + times / burn_in)) ** -0.5
     # Skipped looks would have had their own chances to cross; the continuity correction pays them.
     lifts = _OVERSHOOT * (steps - look_every**0.5) * scales
     lifts[: _DENSE_LOOKS if horizon is None else None] = 0
@@ -60,7 +67,8 @@ def _maxima(
         # No views of the chunk, since some devices' kernels ignore the offset of their ``out``.
         highest = torch.full_like(chunk[0], -math.inf)
         lowest = torch.full_like(chunk[1], math.inf)
-        walk, work = torch.zeros_like(highest), torch.empty_like(highest)
+        walk = torch.zeros_like(highest)
+        work = torch.empty_like(highest)
         for step, scale, lift in looks:
             walk.add_(work.normal_(generator=generator), alpha=step)
             torch.mul(walk, scale, out=work)
@@ -75,7 +83,7 @@ def _maxima(
 def _union_bound(tail: float) -> float:
     """A safe critical value for any burn-in: the reflection principle on geometric epochs."""
     ratio = 1.1
-    height = np.sqrt(np.log(20 + ratio ** np.arange(2000.0)) / ratio)
+    height = np.sqrt(np.log(_BOUNDARY_OFFSET + ratio ** np.arange(2000.0)) / ratio)
     return float(brentq(lambda q: 2 * ndtr(-q * height).sum() - tail, 0.1, 30))
 
 
@@ -159,11 +167,11 @@ def upper_limit(rate: Tensor, pairs: Tensor, *, critical: float, burn_in: int) -
     """ConfAdj for one error rate [audits, looks], seen over ``pairs`` [looks]."""
     # Without the floor, a classifier that has made no error yet would reject at once.
     deviation = (rate * (1 - rate)).sqrt().maximum(0.5 / pairs.sqrt())
-    width = (torch.log(20 + pairs / burn_in) / pairs).sqrt()
+    width = (torch.log(_BOUNDARY_OFFSET + pairs / burn_in) / pairs).sqrt()
     return (rate + critical * deviation * width).clamp(0, 1)
 
 
 def wilson_limit(rate: Tensor, pairs: Tensor, *, critical: float, burn_in: int) -> Tensor:
     """As `upper_limit`, with the deviation at the limit. It also holds for rare errors."""
-    pull = critical**2 * torch.log(20 + pairs / burn_in) / pairs
+    pull = critical**2 * torch.log(_BOUNDARY_OFFSET + pairs / burn_in) / pairs
     return (rate + pull / 2 + (pull * rate * (1 - rate) + pull**2 / 4).sqrt()) / (1 + pull)

@@ -14,7 +14,9 @@ from fdp_torch.sequential.units import Unit
 Scorer = Callable[[Tensor], Tensor]
 """Maps outputs [rows, m] to estimated log-odds of "in" [rows, m], each output on its own."""
 
+# How many thresholds APT chooses among, as in the published audits.
 THRESHOLDS = 1000
+# A floor on spreads and rates, whose square is still a normal float64.
 TINY = 1e-150
 
 
@@ -82,7 +84,8 @@ def operating_points(scorer: Scorer, in_scores: Tensor, out_scores: Tensor) -> O
     if hasattr(scorer, "operating_points"):
         return scorer.operating_points()
     inside, outside = (sort_rows(log_odds(scorer, side)) for side in (in_scores, out_scores))
-    pooled, pairs = sort_rows(torch.cat([inside, outside], dim=1)), inside.shape[1]
+    pooled = sort_rows(torch.cat([inside, outside], dim=1))
+    pairs = inside.shape[1]
     threshold = pooled[:, :: -(-2 * pairs // THRESHOLDS)].contiguous()
     beta, passed = (
         torch.searchsorted(side, threshold).double() / pairs for side in (inside, outside)
@@ -111,8 +114,10 @@ class _GaussianFit:
     def operating_points(self) -> OperatingPoints:
         share = torch.linspace(0, 1, THRESHOLDS, dtype=self.low.dtype, device=self.low.device)
         cut = (torch.lerp(self.low, self.high, share) - self.centre) / self.deviation
-        toward_in, half = cut * self.gap.sign(), self.gap.abs() / 2
-        alpha, beta = torch.special.ndtr(-toward_in - half), torch.special.ndtr(toward_in - half)
+        toward_in = cut * self.gap.sign()
+        half = self.gap.abs() / 2
+        alpha = torch.special.ndtr(-toward_in - half)
+        beta = torch.special.ndtr(toward_in - half)
         return OperatingPoints(cut * self.gap, alpha, beta)
 
 

@@ -15,7 +15,8 @@ from fdp_torch.sequential.classifiers import GaussianClassifier
 from fdp_torch.sequential.method import Audits, Method, RunningTest, classifier_name
 from fdp_torch.sequential.own_classifier import RecordingClassifier, is_built_in
 
-# Betting is the stronger test on nearly all scores, and giving this up costs it under 2% in pairs.
+# Betting is the stronger test on nearly all scores. Its log-wealth must rise to log(1/γ), so giving
+# up this share costs it log(1/0.95) / log(20), or under 2%, in pairs at γ = 0.05.
 _APT_SHARE = 0.05
 
 

@@ -40,7 +40,8 @@ def robust_scale(ordered: Tensor) -> Tensor:
     centred = ordered - lower
     centred -= centred.mean(dim=1, keepdim=True)
     length = torch.linalg.vector_norm(centred, dim=1, keepdim=True)
-    deviation, robust = length / (ordered.shape[1] - 1) ** 0.5, (upper - lower) / 1.349
+    deviation = length / (ordered.shape[1] - 1) ** 0.5
+    robust = (upper - lower) / 1.349
     # Discrete outputs can have equal quartiles.
     return torch.where(robust > 0, torch.minimum(deviation, robust), deviation)
 

@@ -14,15 +14,23 @@ from fdp_torch.bounds.thresholds import Floats
 
 Counts = NDArray[np.int64]
 
-# Fewer distinct values than this can repeat alike by chance.
+# The four constants on copies are held from both sides, by test_independent_draws_are_left_alone
+# and test_copies_do_not_accuse_a_true_claim_or_hide_a_false_one in test_dependence.py.
+
+# The counts of k distinct values share the factor 2 with a chance of about 2^-k: here, 1 in 1,000.
 _FEWEST_VALUES = 10
-# Independent draws tie across the sides about as often as within one.
+# Independent draws tie across the sides about as often as within one. Copies are known by this
+# many ties within a side for each value that the sides share.
 _MOST_LONE_TIES = 4
 # A value that is this many times as common as the usual one is an atom, such as a loss of 0.
 _ATOM = 10
-# The median |log| of the ratio of neighbouring gaps is 0 on a grid, and log 3 for continuous draws.
+# The median |log| of the ratio of neighbouring gaps is 0 on a grid, and log 3 = 1.1 for continuous
+# draws, whose gaps are exponential.
 _EVEN_GAPS = 0.3
+# A stream counts as sorted if a random order would be so with less than this chance.
 _CHANCE_OF_ORDER = 1e-4
+# In a random order of n scores, rises less falls have the variance (n + 1) / 3. This many standard
+# deviations come by chance in fewer than one look in a million.
 _MOST_DEVIATIONS = 5
 
 

@@ -65,7 +65,8 @@ def dp_sgd_bound(
         scale = 100 / leak
         epsilon = scaled_claim(claim.history, leak).epsilon_bounds(delta).lower
     else:
-        scale, epsilon = float("inf"), 0.0
+        scale = float("inf")
+        epsilon = 0.0
     sigmas = {sigma for sigma, _, _ in claim.history}
     sigma = scale * sigmas.pop() if len(sigmas) == 1 and count else None
     return DpSgdBound(scale, sigma, epsilon, claim.epsilon_at(delta))

@@ -12,7 +12,8 @@ from fdp_torch.errors import require_number
 from fdp_torch.sequential.method import EDITION, Audits, Looks, Method
 
 # Audits times pairs in one block: what fits the cache, or keeps an accelerator busy.
-_CPU_BLOCK, _ACCELERATOR_BLOCK = 2**18, 2**23
+_CPU_BLOCK = 2**18
+_ACCELERATOR_BLOCK = 2**23
 
 
 class Engine:
@@ -47,7 +48,8 @@ class Engine:
         edition: int = EDITION,
     ) -> None:
         require_number("significance", significance, 0, 1, strict=True)
-        self.pairs, self.done = 0, False
+        self.pairs = 0
+        self.done = False
         self.live_rows = torch.arange(rows, device="cpu")
         self.violated = torch.zeros(rows, len(claims), dtype=torch.bool, device=device)
         self.trace: dict[str, list[Looks]] = {}
@@ -138,7 +140,8 @@ class Engine:
         for looks in block:
             # A test whose first look here comes after another's rejection keeps its last evidence.
             last = torch.searchsorted(looks.pairs, stops, right=True) - 1
-            kept, last = stopped | (last < 0), last.clamp(min=0)[:, None]
+            kept = stopped | (last < 0)
+            last = last.clamp(min=0)[:, None]
             for name, values in looks.evidence.items():
                 self._update(self.evidence[name], values.gather(1, last)[:, 0], kept)
         self._update(self._stopped_at, stops, stopped)
@@ -160,10 +163,12 @@ class Engine:
         audits, rows, row = (
             indices.to(self._slot.device) for indices in (running, live, self._row)
         )
-        self._slot, self._audits = self._slot[audits], Audits(row, self._audits.claim[audits])
+        self._slot = self._slot[audits]
+        self._audits = Audits(row, self._audits.claim[audits])
         for test in self.tests:
             test.keep(audits, rows, len(self.live_rows))
         if len(live) < len(self.live_rows):
             for side in self._data:
                 side[: len(live), :stored] = side[:, :stored].index_select(0, rows)
-            self.live_rows, self._data = self.live_rows[live], self._data[:, : len(live)]
+            self.live_rows = self.live_rows[live]
+            self._data = self._data[:, : len(live)]

@@ -37,7 +37,9 @@ class Ensemble:
         self._classifier = fresh_copy(classifier)
         self._parametric = parametric
         self._summarises = summarises
-        prior = torch.tensor((*models.PRIOR * parametric, 1.0), dtype=torch.float64, device=device)
+        # The classifier's weight comes last.
+        weights = (*models.PRIOR, 1.0) if parametric else (1.0,)
+        prior = torch.tensor(weights, dtype=torch.float64, device=device)
         self._log_weight = prior.log().repeat(rows, 1)
         self._fitted = prior.new_empty(rows, 0)
         # The unit in which the parametric models were fitted.
@@ -47,7 +49,8 @@ class Ensemble:
 
     def refit(self, in_scores: Tensor, out_scores: Tensor) -> Tensor:
         """Fit to all scores so far, and count them [rows, side, BINS] by their new log-odds."""
-        pairs, fresh = in_scores.shape[1], self._sorted.fresh(in_scores, out_scores)
+        pairs = in_scores.shape[1]
+        fresh = self._sorted.fresh(in_scores, out_scores)
         if self._parametric and pairs > fresh.shape[2]:
             self._judge_models(fresh)
         ordered = self._sorted.add(fresh)
@@ -123,7 +126,8 @@ class Ensemble:
         return self._map(lambda mixed, *_: to_bins(mixed), values)
 
     def keep(self, rows: Tensor, of_rows: int) -> None:
-        self._log_weight, self._weight = self._log_weight[rows], self._weight[rows]
+        self._log_weight = self._log_weight[rows]
+        self._weight = self._weight[rows]
         self._fitted = self._fitted[rows]
         self._unit = Unit(self._unit.origin[rows], self._unit.scale[rows])
         self._sorted.keep(rows)

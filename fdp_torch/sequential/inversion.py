@@ -11,7 +11,13 @@ from fdp_torch.sequential.caveats import least_reliable_mu
 from fdp_torch.sequential.engine import Engine
 from fdp_torch.sequential.method import Method
 
+# A first pass tests every so many claims of a grid. It only finds where the fine pass may end.
 _COARSE = 24
+# The grids' steps, and ends that lie beyond what any feasible number of pairs can show.
+_MU_STEP = 0.005
+_LARGEST_MU = 12
+_EPSILON_STEP = 0.01
+_LARGEST_EPSILON = 20
 
 
 def _grid(step: float, top: float) -> list[float]:
@@ -22,12 +28,12 @@ def _grid(step: float, top: float) -> list[float]:
 
 @lru_cache(maxsize=1)
 def _gaussian_claims() -> list[GaussianDP]:
-    return [GaussianDP(mu) for mu in _grid(0.005, 12)]
+    return [GaussianDP(mu) for mu in _grid(_MU_STEP, _LARGEST_MU)]
 
 
 @lru_cache(maxsize=4)
 def _approx_claims(delta: float) -> list[ApproxDP]:
-    return [ApproxDP(epsilon, delta) for epsilon in _grid(0.01, 20)]
+    return [ApproxDP(epsilon, delta) for epsilon in _grid(_EPSILON_STEP, _LARGEST_EPSILON)]
 
 
 def rejected_in_a_row(

@@ -13,6 +13,8 @@ from fdp_torch.sequential.classifiers import THRESHOLDS, OperatingPoints, Scorer
 from fdp_torch.sequential.density import bin_linearly, plug_in_bandwidth, robust_scale, smooth
 from fdp_torch.sequential.rows import in_pieces, sort_rows
 
+# As in the published audits: the largest threshold η on the ratio, the width of its uniform
+# perturbation, and the floor on a density. They enter no confidence limit.
 _MAX_RATIO = 15.0
 _PERTURBATION = 0.1
 _DENSITY_FLOOR = 1e-12
@@ -44,7 +46,8 @@ class _Grid:
                 lambda values, low, step, *rest: work(evenly(values, low, step), *rest),
                 *(values, self.low, self.step, *per_row),
             )
-        position, chosen = evenly(values, self.low, self.step), values[self.ranked].contiguous()
+        position = evenly(values, self.low, self.step)
+        chosen = values[self.ranked].contiguous()
         ends = (torch.searchsorted(self.knots, chosen, right=right) for right in (False, True))
         position[self.ranked] = torch.add(*ends).double() / 2
         return in_pieces(work, position, *per_row)
@@ -97,7 +100,8 @@ class KdeFit:
         as wide as the cell, and one look-up of its centre decides.
         """
         lead = self._densities[:, 0] - threshold.exp() * self._densities[:, 1]
-        left, right = lead[:, :-1], lead[:, 1:]
+        left = lead[:, :-1]
+        right = lead[:, 1:]
         crossing = left / (left - right)
         centres = torch.where(
             left >= 0,
@@ -125,7 +129,8 @@ class KdeFit:
             ramps = spikes.cumsum_(dim=1).cumsum_(dim=1)[:, lead - 1 : lead - 1 + THRESHOLDS]
             return ramps.mul(-step / _PERTURBATION).add_(mass.sum(dim=1, keepdim=True))
 
-        alpha, beta = 1 - guessed_out(self.masses[:, 1]), guessed_out(self.masses[:, 0])
+        alpha = 1 - guessed_out(self.masses[:, 1])
+        beta = guessed_out(self.masses[:, 0])
         eta = torch.arange(THRESHOLDS, dtype=alpha.dtype, device=alpha.device) * step
         eta[0] = _MAX_RATIO / 2
         # The published audits pick η on p/q, then classify by q/p > η: the mirror image of the
@@ -147,13 +152,14 @@ class KdeClassifier:
         """`fit`, for scores [rows, side, n] that are sorted already."""
         pairs = ordered.shape[2]
         cells = max(50, min(1000, pairs // 10)) - 1
-        low, high = ordered[:, :, :1].amin(dim=1), ordered[:, :, -1:].amax(dim=1)
+        low = ordered[:, :, :1].amin(dim=1)
+        high = ordered[:, :, -1:].amax(dim=1)
         core = (ordered[:, :, int(0.65 * pairs)] - ordered[:, :, int(0.35 * pairs)]).amin(dim=1)
         span = (high - low)[:, 0]
         (ranked,) = torch.nonzero((span > _MOST_RANGE * core) | span.isinf(), as_tuple=True)
 
-        reach = -ndtri(0.25 / pairs)
-        normal_scores = torch.linspace(-reach, reach, cells, dtype=low.dtype, device=low.device)
+        extreme = -ndtri(0.25 / pairs)
+        normal_scores = torch.linspace(-extreme, extreme, cells, dtype=low.dtype, device=low.device)
         levels = torch.special.ndtr(normal_scores)
         pooled = sort_rows(ordered[ranked].flatten(1))
         knots = pooled[:, (levels * (2 * pairs - 1)).round().long()].contiguous()
@@ -166,9 +172,10 @@ class KdeClassifier:
             return found.view(len(position), 2, -1)
 
         summary = grid.map(summarise, ordered.flatten(1)).flatten(0, 1)
-        shares, scale = summary[:, :-1], summary[:, -1:]
+        shares = summary[:, :-1]
+        scale = summary[:, -1:]
         width = in_pieces(partial(plug_in_bandwidth, count=pairs), shares, scale)
-        width.view(-1, 2)[ranked] = _RANK_BANDWIDTH * pairs**-0.2 * cells / (2 * reach)
+        width.view(-1, 2)[ranked] = _RANK_BANDWIDTH * pairs**-0.2 * cells / (2 * extreme)
         return KdeFit(grid, in_pieces(smooth, shares, width).view(-1, 2, cells + 1))
 
     def __str__(self) -> str:

@@ -13,6 +13,7 @@ from torch import Tensor
 from fdp_torch.sequential.classifiers import TINY
 from fdp_torch.sequential.rows import in_pieces
 
+# The models' first weights. Like all else here they affect the power, and never the level.
 PRIOR = (3.0, 2.0, 1.0, 2.0, 2.0, 1.0)
 # A side's own spread is drawn toward the common one, with the weight of this many pairs.
 _PSEUDO = 4.0
@@ -20,7 +21,8 @@ _PSEUDO = 4.0
 
 def _centres_and_spreads(ordered: Tensor, sizes: Tensor) -> Tensor:
     """Each side's centre, and its spread around that and the shared one: [rows, 3, power, side]."""
-    pairs, ends = sizes.sum(), sizes.cumsum(dim=0)
+    pairs = sizes.sum()
+    ends = sizes.cumsum(dim=0)
     # The central third estimates a median with less jitter than the middle value does.
     central = ends.clamp(pairs // 3, pairs - pairs // 3).diff(prepend=pairs[None] // 3)
     shares = (sizes / pairs)[:, None]
@@ -43,7 +45,8 @@ def fit(ordered: Tensor, sizes: Tensor) -> Tensor:
     Returns:
         [rows, 6, 8]: the six centres, each model's constant, and its factors on the distances.
     """
-    rows, pairs = len(ordered), sizes.sum()
+    rows = len(ordered)
+    pairs = sizes.sum()
     moments = in_pieces(partial(_centres_and_spreads, sizes=sizes), ordered)
     own, around_own, around_shared = moments.unbind(dim=1)
     common = around_own.mean(dim=2, keepdim=True).expand_as(own)

@@ -1,10 +1,14 @@
-"""The shape that every result has, whatever was audited."""
+"""The methods that every result has, whatever was audited.
 
-from typing import TYPE_CHECKING, Any, Literal, Protocol
+They return the verdict, the bound to quote, and the result as text, metrics or a notebook's cell.
+"""
 
-if TYPE_CHECKING:
-    from fdp_torch.report.metrics import Audited, Metrics
+from types import ModuleType
+from typing import Literal, Protocol
 
+from fdp_torch.sequential.audited import Audited
+
+Metrics = dict[str, str | float | None]
 Verdict = Literal["violation", "no_violation", "inconclusive"]
 
 
@@ -16,8 +20,9 @@ class _Judged(Protocol):
     def inconclusive(self) -> bool: ...
 
 
-def _forms() -> Any:
-    # The reports are made of results, so they can only be imported once those exist.
+def _forms() -> ModuleType:
+    # The package's one import from a higher layer. A report is made of results, and yet
+    # print(result) must give the report, also for a result that was just unpickled.
     from fdp_torch.report import forms
 
     return forms
@@ -34,7 +39,7 @@ class Presented:
         return "inconclusive" if self.inconclusive else "no_violation"
 
     @property
-    def audited(self) -> "Audited | None":
+    def audited(self) -> Audited | None:
         """`audited_epsilon` with its δ and confidence, and its bound's name and assumptions."""
         audited: Audited | None = _forms().audited_by(self)
         return audited
@@ -57,7 +62,7 @@ class Presented:
         """All that there is to say: every bound, note and kind of fault."""
         return str(_forms().details(self))
 
-    def metrics(self) -> "Metrics":
+    def metrics(self) -> Metrics:
         """The verdict and the figures in one flat dictionary, with the same keys for any result."""
         return dict(_forms().metrics(self))
 

@@ -82,5 +82,6 @@ def _runs(count: int, device: torch.device) -> tuple[Tensor, Tensor]:
     angles = np.linspace(0, np.pi, int(3 * count**0.5))
     ends = np.unique(np.rint(count * (1 - np.cos(angles)) / 2)).astype(np.int64)
     ends = ends if count > _KEPT_WHOLE else np.arange(count + 1)
-    middles, sizes = (ends[:-1] + ends[1:]) // 2, np.diff(ends).astype(np.float64)
+    middles = (ends[:-1] + ends[1:]) // 2
+    sizes = np.diff(ends).astype(np.float64)
     return torch.from_numpy(middles).to(device), torch.from_numpy(sizes).to(device)

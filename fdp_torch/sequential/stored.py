@@ -23,6 +23,10 @@ from fdp_torch.sequential.outcome import outcome, single_engine
 from fdp_torch.sequential.result import AuditResult
 from fdp_torch.sequential.scores import as_sides, on_cpu, shuffled_pairs
 
+# The betting test trains on three pairs, and its wealth then needs several more to grow twentyfold.
+# Fewer scores are refused, since they would pass almost any claim.
+_LEAST_PAIRS = 10
+
 
 def checked_settings(
     claim: Any, method: Method | None, significance: float, delta: float, seed: int
@@ -47,16 +51,18 @@ def resumed_method(named: Method | None, saved_settings: Any) -> Method | None:
 
 def warn_of_level(method: Method, claim: Claim | None) -> None:
     """Raise the method's caveats as warnings at the user's call."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("fdp_torch."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     for message in level_warnings(method, claim):
         warnings.warn(message, LevelWarning, stacklevel=level)
 
 
 def least_pairs(method: Method) -> int:
     """With fewer pairs than this, the test could not reject anything."""
-    return max(10, method._next_look(0))
+    return max(_LEAST_PAIRS, method._next_look(0))
 
 
 def audit_checked(

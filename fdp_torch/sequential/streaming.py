@@ -23,7 +23,8 @@ _RECHECK_GROWTH = 1.1
 
 
 def _as_stored(settings: dict[str, Any]) -> dict[str, Any]:
-    claim, method = settings["claim"], settings["method"]
+    claim = settings["claim"]
+    method = settings["method"]
     return {**settings, "claim": claim and claim.to_dict(), "method": method.to_dict()}
 
 
@@ -52,7 +53,8 @@ class Auditor:
         seed: int = 0,
     ) -> None:
         self._settings = checked_settings(claim, method, significance, delta, seed)
-        self._named_method, self._edition = method, EDITION
+        self._named_method = method
+        self._edition = EDITION
         warn_of_level(self._settings["method"], self._settings["claim"])
         self._replayable = replayable(self._settings["method"])
         self._engine: Engine | None = None
@@ -137,7 +139,8 @@ class Auditor:
                 "and counts each once."
             )
             engine = None
-            inside, outside = inside[:0], outside[:0]
+            inside = inside[:0]
+            outside = outside[:0]
         return AuditResult(
             **self._settings,
             **outcome(engine, (inside, outside), self._settings),
@@ -172,7 +175,9 @@ class Auditor:
             raise InputError("the auditor's state is damaged: it does not hold pairs of scores")
         if settings["method"] != self._settings["method"]:
             warn_of_level(settings["method"], settings["claim"])
-        self._settings, self._engine, self._pieces = settings, None, []
+        self._settings = settings
+        self._engine = None
+        self._pieces = []
         self._replayable = replayable(settings["method"])
         self._count = self._checked_count = 0
         self._dependence = None

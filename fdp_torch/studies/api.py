@@ -149,7 +149,7 @@ def study(
     result = replace(planned, method=simulated_on(planned.method, place)).run()
     if folder is not None:
         # Imported here, so that a study in memory does not wait for matplotlib.
-        from fdp_torch.report.study_files import save_study
+        from fdp_torch.studies.files import save_study
 
         save_study(result, folder)
     return result

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from fdp_torch.report.masking import mask_secrets
+from fdp_torch.runtime.masking import mask_secrets
 
 
 def as_recorded(name: str, value: Any) -> Any:

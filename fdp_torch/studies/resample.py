@@ -14,6 +14,9 @@ from fdp_torch.sequential.classifiers import sort_rows
 from fdp_torch.sequential.scores import as_scores
 from fdp_torch.studies.sampling import Pairs, Simulated, Stream
 
+# Trials of this many times the stored scores get no warning.
+_MOST_REUSE = 1.1
+
 
 class Resample(Simulated):
     """Each trial draws from the two sides: a permutation of its own, or with replacement.
@@ -33,7 +36,8 @@ class Resample(Simulated):
             sort_rows(as_scores(values, name).cpu())
             for values, name in ((in_scores, "in_scores"), (out_scores, "out_scores"))
         ]
-        self._replace, self._claim = replace, claim
+        self._replace = replace
+        self._claim = claim
         self._was_asked_to_replace = replace
         self._stored = min(len(side) for side in self._sides)
         if self._stored < 2:
@@ -81,7 +85,7 @@ class Resample(Simulated):
                 "Each trial drew a score at most once, in spite of mechanism.replace=true. Your "
                 "classifier could recognise a score that comes again, and reject a true claim."
             ]
-        if pairs <= 1.1 * self._stored:
+        if pairs <= _MOST_REUSE * self._stored:
             return []
         return [
             f"Trials draw up to {pairs:,} pairs from only {self._stored:,} scores a side, so they "

@@ -27,7 +27,8 @@ from fdp_torch.version import __version__
 
 _PAIRS_AFTER_BURN_IN = 10_000
 # Trials times pairs in one batch. On a CPU, smaller ones lose time to Python and larger to memory.
-_CPU_BATCH, _ACCELERATOR_BATCH = 2_600_000, 2**24
+_CPU_BATCH = 2_600_000
+_ACCELERATOR_BATCH = 2**24
 # However short an audit is, each fit scans about this many thresholds.
 _LEAST_COST = 2000
 # The memory that a trial takes for a pair, and further for each claim; and that an outcome takes.
@@ -72,7 +73,8 @@ class Study:
         if not is_built_in(getattr(self.method, "classifier", None)):
             # It could learn the side of each stored score by heart.
             object.__setattr__(self, "mechanism", self.mechanism.without_repeats())
-        needed, most = least_pairs(self.method), self.mechanism.most_pairs()
+        needed = least_pairs(self.method)
+        most = self.mechanism.most_pairs()
         if self.max_pairs is not None:
             needed = require_count("max_pairs", self.max_pairs, needed)
         if most is not None and most < needed:

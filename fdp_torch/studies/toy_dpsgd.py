@@ -18,7 +18,9 @@ from fdp_torch.claims.base import Array, Lines
 from fdp_torch.errors import InputError, require_count
 from fdp_torch.studies.sampling import Pairs, Simulated, normal
 
-_RATE, _NOISE, _BATCH = 0.2, 0.2, 5
+_RATE = 0.2
+_NOISE = 0.2
+_BATCH = 5
 # The curve is a sum over all subsets of the steps.
 _MOST_STEPS = 14
 
@@ -62,7 +64,8 @@ class ToyDpSgdClaim(Claim):
 
     def _supporting_lines(self) -> Lines:
         # The likelihood ratio rises with θ, so a cut is optimal and the ratio there is the slope.
-        cut, shifts = np.linspace(-5, 7, 1025), _shifts(self.steps)
+        cut = np.linspace(-5, 7, 1025)
+        shifts = _shifts(self.steps)
         log_ratio = [logsumexp(shifts * (at - shifts / 2), b=1 / len(shifts)) for at in cut]
         weight = expit(log_ratio)
         return Lines(weight, weight * ndtr(-cut) + (1 - weight) * self._missed(cut))

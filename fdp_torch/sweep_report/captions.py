@@ -107,7 +107,7 @@ def _subject(sweep: Sweep) -> str:
     if sweep.is_of_studies:
         return "How often and how soon the audit rejects"
     subject = "Audited against promised ε" if sweep.has("claimed_epsilon") else "Audited ε"
-    return subject + ", and test accuracy" * sweep.has("test_accuracy")
+    return f"{subject}, and test accuracy" if sweep.has("test_accuracy") else subject
 
 
 def table_caption(sweep: Sweep) -> str:

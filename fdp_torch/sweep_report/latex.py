@@ -64,7 +64,8 @@ def _caption(text: str) -> str:
 def _row(cells: tuple[str, ...]) -> str:
     text = " & ".join(map(escape, cells))
     # After a rule of booktabs, a parenthesis would be read as its argument.
-    return "{}" * text.startswith("(") + text + r" \\"
+    guard = "{}" if text.startswith("(") else ""
+    return rf"{guard}{text} \\"
 
 
 def table_tex(sweep: Sweep) -> str:

@@ -11,11 +11,11 @@ from typing import Any
 
 from fdp_torch.errors import InputError
 from fdp_torch.report.metrics import FORMAT_VERSION
-from fdp_torch.report.study_files import SUMMARY_VERSION
 from fdp_torch.storage.atomic import read_json
 from fdp_torch.storage.job_record import JobRecord, read_job
 from fdp_torch.storage.result_folder import EARLIER, SUBFOLDER, first_bytes
 from fdp_torch.storage.run_state import overrides_in, read_run_state
+from fdp_torch.studies.files import SUMMARY_VERSION
 from fdp_torch.sweep_report import studies, trainings
 from fdp_torch.sweep_report.runs import DATA_CONTENTS, Run
 from fdp_torch.sweep_report.settings import plain_overrides, plain_settings

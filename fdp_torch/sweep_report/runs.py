@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
-from fdp_torch.report.metrics import Audited
+from fdp_torch.sequential.audited import Audited
 from fdp_torch.storage.earlier_options import EARLIER_VALUES
 
 Value = str | int | float | bool | None

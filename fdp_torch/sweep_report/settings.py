@@ -7,7 +7,7 @@ import re
 import shlex
 from collections.abc import Mapping
 
-from fdp_torch.report.masking import mask_secrets
+from fdp_torch.runtime.masking import mask_secrets
 from fdp_torch.storage.earlier_options import flattened
 from fdp_torch.sweep_report.runs import Value
 

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from fdp_torch.storage.run_state import overrides_in
-from fdp_torch.studies.result import STATISTICS
+from fdp_torch.studies.outcomes import STATISTICS
 from fdp_torch.studies.shards import Sharding
 from fdp_torch.sweep_report.runs import Run, Value, is_number
 from fdp_torch.sweep_report.settings import plain_overrides, plain_settings

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from fdp_torch.errors import InputError
-from fdp_torch.studies.result import wilson_interval
+from fdp_torch.studies.outcomes import wilson_interval
 from fdp_torch.sweep_report.intervals import Mean, mean_of, pooled_mean
 from fdp_torch.sweep_report.runs import Run, Value, in_order
 from fdp_torch.sweep_report.swept import stored_names, swept_names, typed_names

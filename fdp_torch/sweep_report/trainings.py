@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from fdp_torch.report.metrics import Audited, Report, audited_in, metrics_of
+from fdp_torch.report.metrics import Report, audited_in, metrics_of
 from fdp_torch.runtime.rounding import round_down, round_up
+from fdp_torch.sequential.audited import Audited
 from fdp_torch.storage.run_state import RunState, overrides_in
 from fdp_torch.sweep_report.runs import DATA_CONTENTS, Run, Value, is_number
 from fdp_torch.sweep_report.settings import plain_overrides, plain_settings

@@ -6,13 +6,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fdp_torch import GaussianDP, KdeClassifier
-from fdp_torch.report import study_figures as draw
-from fdp_torch.report.study_text import percent
 from fdp_torch.runtime.seeding import seeded_generator
-from fdp_torch.studies import baselines
+from fdp_torch.studies import figures as draw
 from fdp_torch.studies.mechanisms import Gaussian
 from fdp_torch.studies.sampling import normal
-from scripts.reproduce import published
+from fdp_torch.studies.text import percent
+from scripts.reproduce import baselines, published
 from scripts.reproduce.workbench import Workbench
 
 _BOXES: dict[Literal["normal", "hoeffding"], str] = {

@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Sequence
 
 from fdp_torch import Betting, Claim, Combined
-from fdp_torch.report.study_text import percent
 from fdp_torch.sequential.dp_sgd import scaled_claim
 from fdp_torch.studies.mechanisms import Laplace
 from fdp_torch.studies.sampling import Mechanism
+from fdp_torch.studies.text import percent
 from scripts.reproduce import larger_epsilon, level, power, published, shapes
 from scripts.reproduce.classifiers import Memoriser, RevisedKde
 from scripts.reproduce.workbench import Workbench

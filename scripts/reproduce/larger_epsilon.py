@@ -5,12 +5,11 @@ import torch
 from matplotlib.figure import Figure
 
 from fdp_torch import ApproxDP, Apt, Betting
-from fdp_torch.report import study_figures as draw
-from fdp_torch.report.study_text import percent
 from fdp_torch.runtime.seeding import seeded_generator
-from fdp_torch.studies import baselines
+from fdp_torch.studies import figures as draw
 from fdp_torch.studies.mechanisms import NonDpGaussian, NonDpLaplace
-from scripts.reproduce import published
+from fdp_torch.studies.text import percent
+from scripts.reproduce import baselines, published
 from scripts.reproduce.classifiers import RevisedKde
 from scripts.reproduce.workbench import Workbench
 

@@ -3,12 +3,12 @@
 from dataclasses import replace
 
 from fdp_torch import Apt, Betting, GaussianClassifier, KdeClassifier
-from fdp_torch.report.study_text import percent
 from fdp_torch.sequential import inversion
 from fdp_torch.sequential.caveats import least_reliable_mu
 from fdp_torch.studies.mechanisms import Count, Gaussian, Laplace, RandomisedResponse
 from fdp_torch.studies.result import StudyResult
 from fdp_torch.studies.sampling import Mechanism
+from fdp_torch.studies.text import percent
 from fdp_torch.studies.toy_dpsgd import ToyDpSgd
 from scripts.reproduce.classifiers import Memoriser, RevisedKde
 from scripts.reproduce.workbench import Workbench

@@ -6,9 +6,9 @@ from matplotlib.figure import Figure
 from scipy.stats import fisher_exact
 
 from fdp_torch import Betting, GaussianClassifier
-from fdp_torch.report import study_figures as draw
-from fdp_torch.report.study_text import percent
+from fdp_torch.studies import figures as draw
 from fdp_torch.studies.result import StudyResult
+from fdp_torch.studies.text import percent
 from scripts.reproduce import published
 from scripts.reproduce.published import Experiment, Row
 from scripts.reproduce.workbench import Workbench

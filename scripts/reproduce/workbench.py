@@ -8,9 +8,9 @@ import torch
 from matplotlib.figure import Figure
 
 from fdp_torch.claims import Claim
-from fdp_torch.report.study_figures import save_figure
 from fdp_torch.sequential.method import Method
 from fdp_torch.storage.atomic import write_atomically
+from fdp_torch.studies.figures import save_figure
 from fdp_torch.studies.result import StudyResult
 from fdp_torch.studies.sampling import Mechanism
 from fdp_torch.studies.shards import settings_digest

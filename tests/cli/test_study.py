@@ -21,10 +21,10 @@ from hydra import compose, initialize_config_module
 import fdp_torch as fdp
 from fdp_torch.cli import study_job
 from fdp_torch.cli.study import main
-from fdp_torch.report import study_files
 from fdp_torch.sequential.critical import with_quantiles
 from fdp_torch.storage.atomic import exclusive_directory
 from fdp_torch.storage.run_scores import RunScores, write_run_scores
+from fdp_torch.studies import files as study_files
 from fdp_torch.studies.api import study as in_python
 from fdp_torch.studies.shards import Sharding
 from fdp_torch.studies.study import Study
@@ -54,7 +54,7 @@ def study(monkeypatch, capsys):
         with monkeypatch.context() as patch:
             patch.setattr(sys, "argv", ["fdp-study", *shlex.split(line)])
             if not figures:
-                patch.setattr("fdp_torch.report.study_files.save_figure", lambda *_: None)
+                patch.setattr("fdp_torch.studies.files.save_figure", lambda *_: None)
             with pytest.raises(SystemExit) as stop:
                 main()
         printed = capsys.readouterr()

@@ -4,6 +4,7 @@ import torch
 
 import fdp_torch as fdp
 from fdp_torch import Apt, Betting, GaussianDP, InputError, KdeClassifier
+from fdp_torch.sequential.caveats import level_warnings
 from fdp_torch.sequential.density import bin_linearly, plug_in_bandwidth, robust_scale
 from tests.sequential import naive
 from tests.sequential.trials import both_methods, run, shifted, within_level
@@ -43,6 +44,23 @@ def test_the_bandwidth_nears_the_optimum_for_normal_data():
 def test_free_form_classifiers_see_a_change_of_spread(method):
     inside, outside = shifted(0, 2000)
     assert fdp.audit(4 * inside, outside, claim=GaussianDP(0.5), method=method).violated
+
+
+@pytest.mark.parametrize(
+    ("method", "noise", "kind", "holds", "fails"),
+    [
+        (Apt(classifier=KdeClassifier()), "normal", GaussianDP, 0.1, 0.0),
+        (Apt(classifier=KdeClassifier()), "laplace", fdp.LaplaceDP, 1.3, 2.0),
+        (Apt(), "normal", GaussianDP, 1.89, 5.0),
+    ],
+)
+def test_the_limits_of_the_caveats_part_where_the_level_holds_from_where_it_fails(
+    method, noise, kind, holds, fails
+):
+    for mu in holds, fails:
+        rejected = run(method, [kind(mu)], shifted(mu, 1000, 1500, noise=noise)).violated[:, 0]
+        assert bool(level_warnings(method, kind(mu))) == (mu == fails)
+        assert within_level(rejected, 0.05) == (mu == holds)
 
 
 class Trained:

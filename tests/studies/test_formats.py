@@ -12,8 +12,8 @@ import pytest
 
 import fdp_torch as fdp
 from fdp_torch.cli.study_merge import merge_study
-from fdp_torch.report.study_figures import claims_figure, power_figure
-from fdp_torch.report.study_files import summary, trials_csv
+from fdp_torch.studies.figures import claims_figure, power_figure
+from fdp_torch.studies.files import summary, trials_csv
 from fdp_torch.studies.mechanisms import Gaussian
 from fdp_torch.studies.resample import Resample
 from fdp_torch.studies.result import StudyResult

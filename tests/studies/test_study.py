@@ -10,8 +10,9 @@ import fdp_torch as fdp
 from fdp_torch.sequential.engine import Engine
 from fdp_torch.studies import study as study_module
 from fdp_torch.studies.mechanisms import Gaussian, NonDpLaplace, RandomisedResponse
+from fdp_torch.studies.outcomes import wilson_interval
 from fdp_torch.studies.resample import Resample
-from fdp_torch.studies.result import StudyResult, wilson_interval
+from fdp_torch.studies.result import StudyResult
 from fdp_torch.studies.sampling import segments
 from fdp_torch.studies.study import Study
 from fdp_torch.studies.user_code import UserFunction

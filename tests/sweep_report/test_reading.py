@@ -10,8 +10,9 @@ from scipy import stats
 
 import fdp_torch as fdp
 from fdp_torch.cli import study as study_command
-from fdp_torch.report import figures, study_files
+from fdp_torch.report import figures
 from fdp_torch.storage.run_scores import read_run_scores
+from fdp_torch.studies import files as study_files
 from tests.commands import _run, audit, files, interrupted, report, train
 from tests.sweep_report.stored import (
     EPSILON,

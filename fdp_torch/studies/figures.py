@@ -12,9 +12,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
 
-from fdp_torch.report.study_text import describe_mechanism, describe_method
 from fdp_torch.storage.atomic import write_atomically
-from fdp_torch.studies.result import Array, StudyResult, wilson_interval
+from fdp_torch.studies.outcomes import Array, TrialOutcomes, wilson_interval
+from fdp_torch.studies.text import describe_mechanism, describe_method
 
 # Okabe and Ito's colours, which stay distinct for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -56,7 +56,7 @@ def draw_rate(axes: Axes, at: Array, rate: Array, trials: int, **style: Any) -> 
     axes.fill_between(at, *wilson_interval(rate, trials), color=line.get_color(), alpha=0.2, lw=0)
 
 
-def draw_power(axes: Axes, result: StudyResult, claim: int, *, start: int, **style: Any) -> None:
+def draw_power(axes: Axes, result: TrialOutcomes, claim: int, *, start: int, **style: Any) -> None:
     """The rejection rate of one claim over the pairs drawn, from ``start`` on."""
     pairs = np.geomspace(start, result.settings["max_pairs"], 400).round()
     draw_rate(axes, pairs, result.rejected_by(pairs, claim), result.trials, **style)
@@ -64,10 +64,11 @@ def draw_power(axes: Axes, result: StudyResult, claim: int, *, start: int, **sty
 
 
 def draw_over_claims(
-    rates: Axes, stops: Axes, audits: Sequence[tuple[StudyResult, int]], ticks: Sequence[str]
+    rates: Axes, stops: Axes, audits: Sequence[tuple[TrialOutcomes, int]], ticks: Sequence[str]
 ) -> None:
     """Rejection rates, and box plots of the stopping times, for (result, claim index) in turn."""
-    settings, places = audits[0][0].settings, np.arange(len(audits))
+    settings = audits[0][0].settings
+    places = np.arange(len(audits))
     found = [result.statistics(claim) for result, claim in audits]
     rate = np.array([entry["rejection_rate"] for entry in found])
     error = np.abs(np.array([entry["rejection_interval"] for entry in found]).T - rate)
@@ -96,17 +97,19 @@ def draw_over_claims(
         axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, fontsize=9)
 
 
-def _titled(result: StudyResult, size: tuple[float, float]) -> Figure:
-    figure, settings = Figure(figsize=size, layout="constrained"), result.settings
+def _titled(result: TrialOutcomes, size: tuple[float, float]) -> Figure:
+    figure = Figure(figsize=size, layout="constrained")
+    settings = result.settings
     title = textwrap.shorten(describe_mechanism(settings), 90)
     title += f"\n{describe_method(settings)}, {result.trials:,} trials, 95% Wilson intervals"
     figure.suptitle(title, fontsize="medium", parse_math=False)
     return figure
 
 
-def power_figure(result: StudyResult) -> Figure:
+def power_figure(result: TrialOutcomes) -> Figure:
     """The rejection rate over the sample size, a line for each claim."""
-    figure, count = _titled(result, (8, 4.5)), len(result.labels)
+    figure = _titled(result, (8, 4.5))
+    count = len(result.labels)
     axes = figure.subplots()
     colours = COLOURS if count <= len(COLOURS) else colormaps["viridis"](np.linspace(0, 0.9, count))
     start = max(1, min(int(result.samples_used.min()), 50) * 4 // 5)
@@ -118,23 +121,26 @@ def power_figure(result: StudyResult) -> Figure:
     return figure
 
 
-def zoomed_top(result: StudyResult, claims: Sequence[int] | slice = slice(None)) -> float:
+def zoomed_top(result: TrialOutcomes, claims: Sequence[int] | slice = slice(None)) -> float:
     """The top of a rate axis: 1, or less where all rates lie near the level."""
     highest = float(wilson_interval(result.violated[:, claims].mean(0).max(), result.trials)[1])
     top = max(1.2 * highest, 2 * result.settings["significance"])
     return top if top < 0.5 else 1.0
 
 
-def claims_figure(result: StudyResult) -> Figure:
+def claims_figure(result: TrialOutcomes) -> Figure:
     """The rejection rate and the stopping times over the claims."""
-    figure, claims = _titled(result, (10, 4.5)), result.settings["claims"]
+    figure = _titled(result, (10, 4.5))
+    claims = result.settings["claims"]
     varied = [key for key in _SYMBOLS if len({claim.get(key) for claim in claims}) > 1]
     if len(varied) == 1 and len({claim["kind"] for claim in claims}) == 1:
         order = sorted(range(len(claims)), key=lambda index: claims[index][varied[0]])
         ticks = [f"{claims[index][varied[0]]:g}" for index in order]
         name = f"Claimed {_SYMBOLS[varied[0]]}"
     else:
-        order, ticks, name = list(range(len(claims))), result.labels, "Claim"
+        order = list(range(len(claims)))
+        ticks = result.labels
+        name = "Claim"
     rates, stops = figure.subplots(1, 2, subplot_kw={"xlabel": name})
     draw_over_claims(rates, stops, [(result, index) for index in order], ticks)
     return figure

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from fdp_torch.report.wording import aligned
+from fdp_torch.runtime.console import aligned
 from fdp_torch.runtime.rounding import round_down, round_up
 from fdp_torch.sequential.participants import classifiers_of, is_own_classifier
 from fdp_torch.storage.earlier_options import flattened
-from fdp_torch.studies.result import StudyResult
+from fdp_torch.studies.outcomes import TrialOutcomes
 
 _TESTS = {"apt": "APT", "betting": "Betting", "combined": "APT and betting together"}
 
@@ -65,7 +65,7 @@ def _interval(low: float, high: float) -> str:
     return f"{round_down(100 * low, decimals=1)}% to {round_up(100 * high, decimals=1)}%"
 
 
-def table_rows(result: StudyResult) -> list[list[str]]:
+def table_rows(result: TrialOutcomes) -> list[list[str]]:
     """The titles, and then a row for each claim."""
     rows = [["Claim", "Rejected", "95% interval", "Mean pairs", "SD", "Median"]]
     for claim, label in enumerate(result.labels):
@@ -76,7 +76,7 @@ def table_rows(result: StudyResult) -> list[list[str]]:
     return rows
 
 
-def head_lines(result: StudyResult) -> list[str]:
+def head_lines(result: TrialOutcomes) -> list[str]:
     settings = result.settings
     return [
         f"Mechanism: {describe_mechanism(settings)}",
@@ -87,7 +87,7 @@ def head_lines(result: StudyResult) -> list[str]:
     ]
 
 
-def notes(result: StudyResult) -> list[str]:
+def notes(result: TrialOutcomes) -> list[str]:
     lines = []
     if not result.violated.all():
         lines.append("A trial that never rejects counts with its full length.")
@@ -101,18 +101,18 @@ def notes(result: StudyResult) -> list[str]:
     return lines + [f"Warning: {text}" for text in result.all_warnings()]
 
 
-def study_table(result: StudyResult) -> str:
+def study_table(result: TrialOutcomes) -> str:
     return "\n".join([*head_lines(result), "", *aligned(table_rows(result)), "", *notes(result)])
 
 
-def one_line(result: StudyResult) -> str:
+def one_line(result: TrialOutcomes) -> str:
     rates = [percent(float(rate)) for rate in sorted(result.violated.mean(axis=0))]
     if len(rates) == 1:
         return f"{rates[0]} of {result.trials:,} trials rejected {result.labels[0]}"
     return f"{len(rates)} claims, rejected in {rates[0]} to {rates[-1]} of {result.trials:,} trials"
 
 
-def study_details(result: StudyResult) -> str:
+def study_details(result: TrialOutcomes) -> str:
     length = result.settings["max_pairs"]
     marks = [10**power for power in range(1, len(str(length - 1)))] + [length]
     rows = [["Rejected by pair", *(f"{mark:,}" for mark in marks)]]

@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from fdp_torch.errors import InputError
-from fdp_torch.report.study_figures import claims_figure, power_figure, save_figure
-from fdp_torch.report.study_text import study_table
 from fdp_torch.runtime.console import show
 from fdp_torch.storage.atomic import read_json, write_atomically, write_json
 from fdp_torch.storage.result_folder import first_bytes, save_result
 from fdp_torch.storage.run_settings import without
 from fdp_torch.storage.spreadsheet import as_cell
-from fdp_torch.studies.result import STATISTICS, StudyResult
+from fdp_torch.studies.figures import claims_figure, power_figure, save_figure
+from fdp_torch.studies.outcomes import STATISTICS, TrialOutcomes
+from fdp_torch.studies.text import study_table
 
 SUMMARY_VERSION = 2
 TRIALS_VERSION = 1
@@ -37,7 +37,7 @@ _SIGNATURES = {
 }
 
 
-def summary(result: StudyResult, command: str | None = None) -> dict[str, Any]:
+def summary(result: TrialOutcomes, command: str | None = None) -> dict[str, Any]:
     """The content of summary.json. Its top-level figures are averages over all claims."""
     settings = result.settings
     return {
@@ -55,7 +55,7 @@ def summary(result: StudyResult, command: str | None = None) -> dict[str, Any]:
     }
 
 
-def trials_csv(result: StudyResult) -> str:
+def trials_csv(result: TrialOutcomes) -> str:
     """A row for each trial of each claim."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
@@ -82,7 +82,7 @@ def stored_settings(directory: Path) -> dict[str, Any] | None:
     return {key: stored[key] for key in _SETTINGS} | {"claims": claims}
 
 
-def save_study(result: StudyResult, directory: Path, command: str | None = None) -> Path:
+def save_study(result: TrialOutcomes, directory: Path, command: str | None = None) -> Path:
     """Save the files, all or none, and return the folder that holds them."""
 
     def write(folder: Path) -> None:
@@ -94,7 +94,7 @@ def save_study(result: StudyResult, directory: Path, command: str | None = None)
     return save_result(directory, _FILES, write, _belongs_to_a_study)
 
 
-def deliver_study(result: StudyResult, directory: Path, command: str) -> None:
+def deliver_study(result: TrialOutcomes, directory: Path, command: str) -> None:
     """Print the table and save the files, each even if the other fails. Only saving raises."""
     show(study_table(result))
     folder = save_study(result, directory, command)

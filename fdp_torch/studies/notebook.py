@@ -4,9 +4,9 @@ import base64
 import io
 from html import escape
 
-from fdp_torch.report.study_figures import power_figure
-from fdp_torch.report.study_text import head_lines, notes, table_rows
-from fdp_torch.studies.result import StudyResult
+from fdp_torch.studies.figures import power_figure
+from fdp_torch.studies.outcomes import TrialOutcomes
+from fdp_torch.studies.text import head_lines, notes, table_rows
 
 
 def _paragraphs(lines: list[str]) -> str:
@@ -17,7 +17,7 @@ def _row(cells: list[str], tag: str) -> str:
     return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
 
-def notebook_html(result: StudyResult) -> str:
+def notebook_html(result: TrialOutcomes) -> str:
     titles, *rows = table_rows(result)
     table = _row(titles, "th") + "".join(_row(cells, "td") for cells in rows)
     picture = io.BytesIO()

@@ -4,7 +4,7 @@ import shlex
 
 import pytest
 
-from fdp_torch.report.masking import mask_secrets
+from fdp_torch.runtime.masking import mask_secrets
 
 
 @pytest.mark.parametrize(

@@ -7,12 +7,12 @@ from scipy import stats
 
 import fdp_torch as fdp
 from fdp_torch.runtime.seeding import seeded_generator
-from fdp_torch.studies import baselines
 from fdp_torch.studies.mechanisms import Gaussian, NonDpGaussian, RandomisedResponse
+from scripts.reproduce import baselines
 
 
-def test_fixed_batch_tests_hold_their_level_and_hoeffding_is_the_weaker(device):
-    sides = Gaussian().sample((300, 300), seeded_generator(0, "test", device=device))
+def test_fixed_batch_tests_hold_their_level_and_hoeffding_is_the_weaker():
+    sides = Gaussian().sample((300, 300), seeded_generator(0, "test"))
 
     def rate(mu, box):
         claim, classifier = fdp.GaussianDP(mu), fdp.KdeClassifier()
@@ -40,17 +40,17 @@ def test_the_box_has_the_stated_width(box, width):
     assert verdicts == [True, False]
 
 
-def test_repeated_t_test_matches_a_loop_and_loses_its_level(device):
+def test_repeated_t_test_matches_a_loop_and_loses_its_level():
     samples = np.random.default_rng(0).normal(size=(1000, 100))
-    found = baselines.repeated_t_test(torch.as_tensor(samples, device=device), first_look=10).cpu()
+    found = baselines.repeated_t_test(torch.as_tensor(samples), first_look=10).cpu()
     each = [stats.ttest_1samp(samples[:, :n], 0, axis=1).pvalue < 0.05 for n in range(10, 101)]
     assert np.array_equal(found[:, 9:], np.maximum.accumulate(each).T)
     assert not found[:, :9].any()
     assert found[:, 9].double().mean() < 0.07 < 0.2 < found[:, -1].double().mean()
 
 
-def test_mmd_matches_the_closed_form_for_two_normals(device):
-    sides = Gaussian().sample((30, 420), seeded_generator(0, "test", device=device))
+def test_mmd_matches_the_closed_form_for_two_normals():
+    sides = Gaussian().sample((30, 420), seeded_generator(0, "test"))
     # The width tends to the median distance in the pooled sample.
     width = stats.norm.ppf(0.75) * math.sqrt(2.5)
     spread = width**2 + 2
