@@ -19,6 +19,9 @@ from fdp_torch.monitor.coordinates import Coordinates, Indices
 from fdp_torch.runtime.accelerator import upload
 from fdp_torch.runtime.internals.torch_ import add_each
 
+# Up to about this many entries, the one call of ``take`` is quicker than the two of any other way.
+_MOST_TAKEN = 1024
+
 
 def _uploaded(indices: Indices, device: torch.device) -> Tensor:
     return upload(torch.from_numpy(indices), device)
@@ -58,11 +61,11 @@ class TensorByTensor:
             if tensor is None:
                 count = self._counts[number]
                 parts.append(torch.zeros(count, dtype=self._dtype, device=self._device))
-            elif pick is None:
-                parts.append(self._dense(tensor, number).reshape(-1))
             else:
                 parts.append(_picked(self._dense(tensor, number), pick))
-        own = torch.cat(parts).to(self._device, self._dtype)
+        own = torch.cat(parts)
+        if own.dtype != self._dtype or own.device != self._device:
+            own = own.to(self._device, self._dtype)
         if self._own_places is None:
             return own
         row = own.new_zeros(int(self._coordinates.edges[-1]))
@@ -124,8 +127,12 @@ class TensorByTensor:
             self._own_places = _uploaded(np.concatenate(own_places), self._device)
 
 
-def _picked(tensor: Tensor, index: Tensor) -> Tensor:
-    """The entries at these flat indices, with no copy of a tensor that is laid out otherwise."""
+def _picked(tensor: Tensor, index: Tensor | None) -> Tensor:
+    """The entries at these flat indices, or all. A tensor is not copied to pick a few."""
+    if index is None:
+        return tensor if tensor.ndim == 1 else tensor.ravel()
+    if tensor.is_cpu and index.numel() <= _MOST_TAKEN:
+        return tensor.take(index)
     if tensor.is_contiguous():
         return tensor.view(-1).index_select(0, index)
     return tensor[_unravelled(index, tensor.shape)]

@@ -18,7 +18,7 @@ from fdp_torch.monitor.measuring import RunMeasurer
 from fdp_torch.monitor.one_step import OneStepAudit
 from fdp_torch.monitor.options import Options
 from fdp_torch.monitor.promise_audit import NOT_SCORED, Look, PromiseAudit
-from fdp_torch.monitor.record import StepRecord
+from fdp_torch.monitor.record import OPENING, StepRecord
 from fdp_torch.monitor.whole_run import WholeRunAudit
 from fdp_torch.results.claims import large_delta
 from fdp_torch.results.coverage import IN_THE_PROMISE
@@ -93,7 +93,7 @@ class CanaryTests(Stateful):
             live = record.present[record.coordinates.canary_tensor]
             residual = scores.residual.numpy()[live]
             one_step.collect(residual, record.took_part[live], sigma, self._canaries.generator)
-            if not record.is_spot_check:
+            if self._is_bet_due(record, one_step):
                 self._bet_on_steps()
         self._scoreboard.add(scores, noise_multiplier=sigma, rate=record.sample_rate)
         stride = 2 ** max(0, record.step.bit_length() - _TIMELINE_BITS)
@@ -151,6 +151,14 @@ class CanaryTests(Stateful):
         if self._measurer.is_correlated:
             for kind in "noise_scale", "one_step", "repeated_noise":
                 yield Untested(kind, IN_THE_PROMISE)
+
+    def _is_bet_due(self, record: StepRecord, one_step: OneStepAudit) -> bool:
+        """A bet costs as much as a tiny step, so pairs may wait while direct checks keep watch."""
+        if record.is_spot_check:
+            return False
+        is_opening = record.step - record.setup < OPENING
+        may_wait = self._options.direct_checks and not (is_opening or record.is_thorough)
+        return one_step.has_many_waiting or not may_wait
 
     def _bet_on_steps(self) -> None:
         if self._one_step is None:

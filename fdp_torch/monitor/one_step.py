@@ -23,6 +23,8 @@ _CPU = torch.device("cpu")
 # The first pairs fill the histograms. Older ones fade, so that bets follow a late fault.
 _PAIRS_BEFORE_BETTING = 16
 _PAIRS_REMEMBERED = 5_000
+# Fewer new pairs than this share of those in the histograms would hardly change the bet.
+_SHARE_WORTH_A_BET = 0.1
 
 
 @lru_cache(maxsize=4)
@@ -71,6 +73,12 @@ class OneStepAudit(Stateful):
         log_odds = (chosen - 0.5) / sigma**2
         self._waiting = np.concatenate([self._waiting, log_odds], axis=1)
         self._least_sigma = min(self._least_sigma, sigma)
+
+    @property
+    def has_many_waiting(self) -> bool:
+        """Whether so many pairs wait that the next bet should learn from them."""
+        remembered = min(self.pairs, _PAIRS_REMEMBERED)
+        return self._waiting.shape[1] >= _SHARE_WORTH_A_BET * remembered
 
     def bet(self) -> float | None:
         """Bet on the pairs since the last call. Returns the σ whose claim has fallen, if one has.

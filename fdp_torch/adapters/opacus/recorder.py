@@ -6,6 +6,7 @@ knows which fields the latest record lacked, and why.
 
 import contextlib
 import dataclasses
+import math
 import zlib
 from collections.abc import Sequence
 
@@ -99,7 +100,8 @@ class Recorder:
         if summaries:
             may_infer = self._peers.count == 1 and not self.unseen.is_noise_unreadable
             vectors = vectors_of(step, readings.rows, may_infer_noise=may_infer)
-        is_ruined = vectors.clipped is not None and not np.isfinite(vectors.clipped.sum())
+        clipped = vectors.clipped
+        is_ruined = clipped is not None and not math.isfinite(clipped @ clipped)
         names = self._parameter_names()
         if tensor_norms is not None and len(tensor_norms) != len(names):
             # They were found before more tensors began to train.
@@ -121,7 +123,7 @@ class Recorder:
             injected=step.injected,
             precision=max([torch.finfo(t).eps for t in {p.dtype for p in gradients.parameters}]),
             divisor=step.divisor,
-            clipped=vectors.clipped,
+            clipped=clipped,
             noised=vectors.noised,
             unclipped=vectors.unclipped,
             applied=vectors.applied,

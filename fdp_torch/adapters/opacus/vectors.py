@@ -5,6 +5,8 @@ Which rows mean something depends on the step's route, and on whether its update
 
 from typing import NamedTuple
 
+import numpy as np
+
 from fdp_torch.adapters.opacus.own_step import added_noise, is_averaged
 from fdp_torch.adapters.opacus.step import Phase, Route, Slot, Step
 from fdp_torch.monitor.wealth import Array
@@ -44,7 +46,8 @@ def vectors_of(step: Step, rows: Array, *, may_infer_noise: bool) -> Vectors:
     applied = rows[Slot.APPLIED]
     # Some subclasses divide by the batch size within add_noise, and not in the stage after it.
     variance = (step.noise_multiplier * step.max_grad_norm) ** 2
-    if (applied == noised).all() and is_averaged(noised, clipped, variance, step.divisor):
+    is_unscaled = applied[-1] == noised[-1] and np.array_equal(applied, noised)
+    if is_unscaled and is_averaged(noised, clipped, variance, step.divisor):
         noised = noised * step.divisor
     weights = None
     if not step.coordinates.is_spot_check:
