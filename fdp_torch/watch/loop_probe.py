@@ -18,7 +18,7 @@ from torch import Tensor
 
 from fdp_torch.adapters.opacus.workbench import OutputGain, Workbench
 from fdp_torch.adapters.sketch import as_vector
-from fdp_torch.instrument.interpose import Interposer
+from fdp_torch.instrument.interpose import Call, Interposer
 from fdp_torch.instrument.patches import Patches
 from fdp_torch.instrument.probing.reachable import TRAINING_PARTS, reachable
 from fdp_torch.instrument.probing.sandbox import Sandbox
@@ -86,13 +86,19 @@ Ask = Callable[[Request], Answer | NoAnswer]
 
 @dataclass
 class _Step:
-    """What the loop has done in one step of a round. A request with ``after`` has two steps."""
+    """What the loop has done in one step of a round. A request with ``after`` has two steps.
+
+    Attributes:
+        first_norm: the clipping norm C when the step began.
+        total: the clipped sum so far, in units of ``norm``, which is C as it was last seen.
+    """
 
     is_step_before: bool
     first_norm: float
     batches: int = 0
     rows: int | None = 0
     total: Array | None = None
+    norm: float = 1.0
     is_noised: bool = False
     is_adaptive: bool = False
 
@@ -157,6 +163,7 @@ class LoopRounds:
         self._bench = bench
         self._gradients = bench.gradients
         self._optimizer = bench.gradients.optimizer
+        self._arguments = bench.gradients.arguments
         self._exchange = exchange
         self._undo_round = patches.enter_context(contextlib.ExitStack())
         self._round: _Round | None = None
@@ -175,7 +182,7 @@ class LoopRounds:
         if current is None:
             current = self._begin(self._exchange(NoAnswer.KEPT))
         elif current.step.is_over and current.step.is_step_before and current.step.is_noised:
-            current.undo_update(float(self._optimizer.max_grad_norm))
+            current.undo_update(self._arguments.noise_norm())
         elif current.step.is_over:
             answer = current.answer()
             self._undo_round.close()
@@ -187,7 +194,7 @@ class LoopRounds:
         box.replace(self._optimizer, **without_skipped_steps(self._optimizer))
         gain = self._undo_round.enter_context(self._bench.gained(request.gain))
         weights = self._copy_weights() if request.after else []
-        step = _Step(bool(request.after), first_norm=float(self._optimizer.max_grad_norm))
+        step = _Step(bool(request.after), first_norm=self._arguments.noise_norm())
         self._round = _Round(request, box, gain, weights, step)
         return self._round
 
@@ -197,17 +204,17 @@ class LoopRounds:
         tensors = {id(tensor): tensor for group in groups for tensor in group["params"]}
         return [(tensor, tensor.detach().clone()) for tensor in tensors.values()]
 
-    def _clip(self, call: Callable[[], object]) -> object:
+    def _clip(self, call: Call) -> object:
         if self._round is None or self._round.step.is_noised:
             return call()
         step = self._round.step
         rows = self._gradients.rows()
         step.rows = None if rows is None or step.rows is None else step.rows + rows
-        norm = float(self._optimizer.max_grad_norm)
-        step.is_adaptive |= norm != step.first_norm
+        step.norm = self._arguments.noise_norm()
+        step.is_adaptive |= step.norm != step.first_norm
         outcome = call()
         if sums := self._clipped_sums():
-            step.total = as_vector(sums, exact=self._round.request.exact) / norm
+            step.total = as_vector(sums, exact=self._round.request.exact) / step.norm
         return outcome
 
     def _clipped_sums(self) -> list[Tensor]:
@@ -217,8 +224,16 @@ class LoopRounds:
             sums = [getattr(parameter, "summed_grad", None) for parameter in self._optimizer.params]
         return [total for total in sums if total is not None]
 
-    def _noise(self, call: Callable[[], object]) -> object:
+    def _noise(self, call: Call) -> object:
         """A second update on the same batch is none of this round's."""
-        if self._round is not None:
-            self._round.step.is_noised = True
-        return call()
+        if self._round is None or self._round.step.is_noised:
+            return call()
+        step = self._round.step
+        step.is_noised = True
+        outcome = call()
+        if (call.args or call.keywords) and step.total is not None:
+            # A subclass may name C only here, as the norm to which its noise is scaled.
+            norm = self._arguments.noise_norm()
+            step.total = step.total * (step.norm / norm)
+            step.is_adaptive |= norm != step.norm
+        return outcome

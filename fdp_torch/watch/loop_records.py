@@ -73,7 +73,7 @@ class LoopRecords:
 
     @property
     def unit(self) -> float:
-        return float(self._gradients.optimizer.max_grad_norm)
+        return self._gradients.arguments.noise_norm()
 
     def calibrate(self, data: Records, physical_rows: int) -> RowCount:
         """Find which batch of a round counts, how late it does, and how records become rows.

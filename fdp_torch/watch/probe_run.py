@@ -18,7 +18,7 @@ import torch
 from fdp_torch.adapters.opacus.gradients import Gradients
 from fdp_torch.adapters.opacus.record_clipper import OpacusRecords
 from fdp_torch.adapters.opacus.workbench import Workbench
-from fdp_torch.instrument.interpose import Interposer
+from fdp_torch.instrument.interpose import Call, Interposer
 from fdp_torch.instrument.loaders import Loader, Pass, without_workers
 from fdp_torch.instrument.patches import Patches
 from fdp_torch.instrument.probing.probe import Probe, SandboxedRecords
@@ -142,17 +142,21 @@ class _Target:
     def is_first_process(self) -> bool:
         return not getattr(self.optimizer, "rank", 0)
 
-    def _count_rows(self, call: Callable[[], object]) -> object:
+    def _count_rows(self, call: Call) -> object:
         gradients = self.gradients
         gradients.hooks = gradients.hooks or hooks_on(self._training.finder.model)
-        rows = None if self.is_due else gradients.rows()
+        if self.is_due:
+            return call()
+        rows = gradients.rows()
+        gradients.arguments.note_clipping(call, rows)
         if rows:
             in_one_batch = rows // self.optimizer.accumulated_iterations
             self.physical_rows = max(self.physical_rows, in_one_batch)
         return call()
 
-    def _count_step(self, call: Callable[[], object]) -> object:
+    def _count_step(self, call: Call) -> object:
         self._steps += 1
+        self.gradients.arguments.note_noising(call)
         return call()
 
     def get_ready(self) -> None:
