@@ -8,7 +8,7 @@ import contextlib
 import functools
 import inspect
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -85,11 +85,16 @@ class Patches(contextlib.ExitStack):
             package = owner.__name__.partition(".")[0]
             self._wrapped[id(_unwrapped(original))] = _Wrapped(package, wrapper)
 
-    def wrap_aliases(self) -> None:
-        """Also wrap what modules have taken by ``from module import function`` before now."""
+    def wrap_aliases(self, but_in: Collection[str] = ()) -> None:
+        """Also wrap what modules have taken by ``from module import function`` before now.
+
+        Args:
+            but_in: packages that are known to have taken none, and so need no search.
+        """
+        skipped = {"fdp_torch", *but_in}
         for name, module in list(sys.modules.items()):
             package = name.partition(".")[0]
-            if package == "fdp_torch" or not issubclass(type(module), ModuleType):
+            if package in skipped or not issubclass(type(module), ModuleType):
                 continue
             # Not by vars(), which would set a lazy module loading.
             names = object.__getattribute__(module, "__dict__")

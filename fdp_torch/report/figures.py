@@ -203,8 +203,9 @@ def drawings(report: Report) -> Iterator[tuple[str, str, Drawing]]:
 
 def render(drawing: Drawing, report: Report, kind: str) -> bytes:
     """The figure as a ``png`` or ``svg`` file."""
-    figure = Figure(figsize=(4.4, 3.6), dpi=180, layout="constrained")
-    axes = figure.add_subplot()
+    figure = Figure(figsize=(4.4, 3.6), dpi=180)
+    # Fixed margins, since a layout engine draws each figure once more and doubles its time.
+    axes = figure.add_axes((0.17, 0.14, 0.79, 0.83))
     drawing(axes, report)
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(frameon=False, fontsize=9, loc="lower right" if drawing is _draw_attack else "best")

@@ -28,6 +28,8 @@ from fdp_torch.watch.tasks import Host, Session, Task
 
 # Above the priorities of multiprocessing's own finalizers, so that ours runs first.
 _FIRST_AT_EXIT = 100
+# These hold most of a process's modules, and none reads or saves on a script's behalf by an alias.
+_FOUNDATIONS = ("torch", "numpy", "scipy", "sympy", "mpmath", "triton", *sys.stdlib_module_names)
 
 
 def say(sentence: str) -> None:
@@ -120,7 +122,7 @@ class Member:
         """Begin the folder's task in a fork of the warm process."""
         self._begin_when_free()
         # The script's imports are done, and it may have taken a function that the task wraps.
-        self._patches.wrap_aliases()
+        self._patches.wrap_aliases(but_in=_FOUNDATIONS)
 
     def _begin_when_free(self) -> None:
         task_file = self.folder / run_files.TASK

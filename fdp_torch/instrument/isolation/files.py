@@ -124,9 +124,12 @@ class DivertedFiles:
     def _open(
         self, original: Original, file: AnyPath, mode: str = "r", *args: object, **kwargs: object
     ) -> IO[Any]:
+        writes = not set(mode).isdisjoint("wax+")
         # An opener goes through os.open.
-        full = None if kwargs.get("opener") else self._overlay.absolute(file)
-        if full is not None and set(mode) & set("wax+"):
+        if kwargs.get("opener") or (not writes and self._overlay.is_empty()):
+            return original(file, mode, *args, **kwargs)
+        full = self._overlay.absolute(file)
+        if full is not None and writes:
             file = self._overlay.to_write(full, keep="w" not in mode)
         elif full is not None:
             used = self._overlay.to_read(full)
@@ -217,7 +220,9 @@ class DivertedFiles:
 
     def _list(self, original: Original, path: AnyPath | None = None) -> object:
         path = "." if path is None else path
-        full = None if isinstance(path, bytes) else self._overlay.absolute(path)
+        if isinstance(path, bytes) or self._overlay.is_empty():
+            return original(path)
+        full = self._overlay.absolute(path)
         if full is None or (not self._overlay.has_changes_in(full) and os.path.exists(path)):
             return original(path)
         entries = self._overlay.entries(full)

@@ -51,10 +51,12 @@ class Overlay:
         self._folder = os.path.realpath(folder)
         self._copies = os.path.join(self._folder, "files")
         self._removed = os.path.join(self._folder, "removed")
+        # As it is before it is wrapped, since `is_empty` is asked at every read.
+        self._access = os.access
 
     def is_empty(self) -> bool:
         """Whether the run has changed nothing yet, so that any path can be read as it is."""
-        return not (os.access(self._copies, os.F_OK) or os.access(self._removed, os.F_OK))
+        return not (self._access(self._copies, os.F_OK) or self._access(self._removed, os.F_OK))
 
     def named(self, path: str) -> str:
         """The program's own name for a path that may lie in the layer."""

@@ -10,6 +10,7 @@ import builtins
 import functools
 import importlib
 import linecache
+import os
 import sys
 import threading
 from collections.abc import Callable
@@ -87,7 +88,10 @@ def _is_users(frame: FrameType) -> bool:
 
 @functools.cache
 def _is_users_file(file: str) -> bool:
-    return not file.startswith("<") and not is_library_file(file)
+    # Most files are installed, and this tells it much faster than the whole test.
+    if file.startswith("<") or f"{os.sep}site-packages{os.sep}" in file:
+        return False
+    return not is_library_file(file)
 
 
 def _only_imports_follow(frame: FrameType, name: str, *, is_nested: bool) -> bool:

@@ -88,11 +88,15 @@ class Server:
 
     def _pause(self) -> None:
         """Returns once in each forked run."""
-        for name in _NEEDED_BY_TASKS:
-            importlib.import_module(name)
         # Imported here, since torch may be imported only after the script has done so.
         from fdp_torch.runtime.accelerator import has_begun_accelerator
+        from fdp_torch.runtime.internals import MissingInternalError, torch_
 
+        for name in _NEEDED_BY_TASKS:
+            importlib.import_module(name)
+        with contextlib.suppress(MissingInternalError):
+            # Each twin run needs this list, which is then kept.
+            torch_.random_operators()
         is_alone = os.getpid() == self._pid and not has_begun_accelerator()
         if not (is_alone and forking.can_fork({0, 1, 2, self._link.fileno()})):
             (self._folder / run_files.STOPPED).touch()
