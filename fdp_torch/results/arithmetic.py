@@ -31,8 +31,9 @@ from fdp_torch.runtime.rounding import round_down, round_up
 # holds both from both sides.
 _TOLERANCE = 0.01
 _LEAST_DIFFERENCE = 0.005
-# The RDP accountant, the loosest in use, overstates DP-SGD's ε by up to about a third. A promise
-# within this factor of that ε was therefore worked out for DP-SGD. This only names the cause.
+# A promise within this factor of DP-SGD's ε was worked out for DP-SGD, perhaps by the loose RDP
+# accountant. This only names the cause, and is held from both sides by
+# test_a_departure_is_blamed_if_an_accountant_could_have_made_the_promise.
 _RDP_LOOSENESS = 1.35
 # The central-limit approximation gets a warning, and not just a note, if it is this far off.
 _WORTH_A_WARNING = 1.1

@@ -12,10 +12,11 @@ from fdp_torch.claims.promise import Neighbours, Promise, as_claim, promised_del
 from fdp_torch.results.findings import Remark
 from fdp_torch.results.gaps import Code, Gap
 
-# Such an ε allows odds of e^100, and no paper's promise comes near it.
+# Such an ε allows odds of e^100, which no audit could refute.
 _MOST_EPSILON = 100.0
 # How far a measured μ may lie above the truth: by rounding, or by the fit of correlated noise.
-# Held from both sides by tests/catalogue/promises, whose true promises are exact.
+# They choose the attacker, and give a claim no more than that slack. The first is held from both
+# sides by test_only_a_claim_as_weak_as_the_unamplified_run_may_inform_the_attacker.
 _MU_ROUNDING = 1.001
 _MU_FIT = 1.015
 _FALSE_POSITIVE_RATES = np.geomspace(1e-6, 0.9, 64)

@@ -7,6 +7,7 @@ import pickle
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from opacus.accountants import RDPAccountant
 
 import fdp_torch as fdp
 from fdp_torch.accounting.ledger import Release
@@ -172,6 +173,17 @@ def test_a_departure_is_a_finding_only_if_the_promise_rests_on_the_textbook():
     assert (free.verdict, statuses(free)["not_poisson"]) == ("no_violation", "not_tested")
     assert kinds(decide(fdp.Promise(list(HISTORY)), evidence)) == ["not_poisson"]
     assert kinds(decide(promised(), gathered(Departure("noise_scale", 5, "…")))) == ["noise_scale"]
+
+
+@pytest.mark.parametrize("row", [(1.5, 0.05, 200), (1.0, 0.01, 1000), (0.8, 0.004, 5000)])
+def test_a_departure_is_blamed_if_an_accountant_could_have_made_the_promise(row):
+    accountant = RDPAccountant()
+    accountant.history = [row]
+    leaky = release(history=((row[0] / 2, *row[1:]),))
+    evidence = gathered(Departure("not_poisson", 5, "…"), releases=(leaky,), accounted=(row,))
+    by_rdp = fdp.Promise((accountant.get_epsilon(DELTA), DELTA))
+    assert kinds(decide(by_rdp, evidence)) == ["not_poisson"]
+    assert kinds(decide(fdp.Promise((1.5 * epsilon(row), DELTA)), evidence)) == ["promise"]
 
 
 def test_a_suspect_is_named_only_if_the_promise_is_broken():
