@@ -64,12 +64,15 @@ def describe_views(views: list[View], scores: AuditResult | None) -> dict[str, A
             }
         )
     own = next((view for view in views if view.result is scores), None)
-    if own is None:
-        membership = scores.membership if scores else "drawn"
-        about = {"sees": None, "independence": "assumed", "membership": membership}
-    else:
-        about = {"sees": own.sees, "independence": own.independence, "membership": "drawn"}
-    return {"views": described, **about}
+    if own is not None:
+        return {
+            "views": described,
+            "sees": own.sees,
+            "independence": own.independence,
+            "membership": "drawn",
+        }
+    membership = scores.membership if scores else "drawn"
+    return {"views": described, "sees": None, "independence": "assumed", "membership": membership}
 
 
 def unheeded_rejections(views: list[dict[str, Any]]) -> list[str]:
