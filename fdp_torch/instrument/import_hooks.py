@@ -14,6 +14,8 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
+from fdp_torch.runtime.imports import without_collections
+
 Action = Callable[[ModuleType], object]
 # A task imports these, which it cannot while the program is in the middle of that.
 _NEEDED_WHOLE = ("fdp_torch", "opacus", "torch")
@@ -67,7 +69,10 @@ def _when_finished(name: str, action: Action) -> None:
 
 
 class _Finder(importlib.abc.MetaPathFinder):
-    """Lets the other finders find one module, and has its loader call ``action`` at the end."""
+    """Lets the other finders find one module, and has its loader call ``action`` at the end.
+
+    The modules that we wait for are large libraries, and our actions import more of them.
+    """
 
     def __init__(self, name: str, action: Action) -> None:
         self._name = name
@@ -90,10 +95,11 @@ class _Finder(importlib.abc.MetaPathFinder):
         execute = spec.loader.exec_module
 
         def exec_module(module: ModuleType) -> None:
-            execute(module)
-            # An archive has one loader for all its modules.
-            if module.__name__ == name:
-                self._action(module)
+            with without_collections():
+                execute(module)
+                # An archive has one loader for all its modules.
+                if module.__name__ == name:
+                    self._action(module)
 
         spec.loader.exec_module = exec_module  # type: ignore[method-assign]
         return spec

@@ -23,6 +23,7 @@ from fdp_torch.instrument.determinism import ask_for_deterministic_kernels
 from fdp_torch.instrument.import_hooks import unfinished_import
 from fdp_torch.instrument.patches import Patches
 from fdp_torch.runtime.console import flush_streams, show
+from fdp_torch.runtime.imports import without_collections
 from fdp_torch.watch import run_files
 from fdp_torch.watch.tasks import Host, Session, Task
 
@@ -133,7 +134,8 @@ class Member:
             return
         self._has_begun = True
         try:
-            self.begin(pickle.loads(task_file.read_bytes()))
+            with without_collections():
+                self.begin(pickle.loads(task_file.read_bytes()))
         except Exception as error:
             # A launcher with an environment of its own may lack our packages, and trains nothing.
             if self._is_further and not isinstance(error, ImportError):

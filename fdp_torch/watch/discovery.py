@@ -21,6 +21,7 @@ from fdp_torch.instrument.model_finder import ModelFinder
 from fdp_torch.instrument.patches import Around, Patches
 from fdp_torch.instrument.probing.sandbox import in_sandbox
 from fdp_torch.results.findings import summarise
+from fdp_torch.runtime.imports import without_collections
 
 if TYPE_CHECKING:
     from opacus.accountants import IAccountant
@@ -101,8 +102,9 @@ class Discovery:
         require_recent_opacus()
         from opacus.optimizers import DPOptimizer
 
-        # A compiled step must call us, not trace us.
-        self._uncompiled_notice = torch.compiler.disable(self._notice_step)
+        # A compiled step must call us, not trace us. This imports the compiler.
+        with without_collections():
+            self._uncompiled_notice = torch.compiler.disable(self._notice_step)
         wrap = self._patches.wrap_in_family
         wrap(DPOptimizer, "__init__", self._after(lambda optimizer, *_: self._of(optimizer)))
         wrap(DPOptimizer, "attach_step_hook", self._after(self._note_accountant))
