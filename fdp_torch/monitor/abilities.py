@@ -1,14 +1,25 @@
-"""What an adapter may offer to do for the checks. None of it may leave a trace in the training."""
+"""What an adapter may offer to do for the checks, beyond showing them each step.
+
+An adapter implements any of these protocols for its engine, and hands them over as `Abilities`. A
+check names those that it needs. All values come back as NumPy arrays on the host, and no call may
+leave a trace in the training.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias
 
 from fdp_torch.monitor.coordinates import Indices
 from fdp_torch.monitor.wealth import Array
 
+Record: TypeAlias = object
+"""Whatever the user's data set returns for an index. The checks only pass it on."""
+
 State = dict[str, Array]
 """A model's saved values by name, each whole or as a bounded sample."""
+
+History = list[tuple[float, float, int]]
+"""The phases of a training, each as its σ, its sampling rate and its number of steps."""
 
 
 class Records(Protocol):
@@ -16,26 +27,35 @@ class Records(Protocol):
 
     def __len__(self) -> int: ...
 
-    def fetch(self, indices: Iterable[int], seed: int = 0) -> list[Any]:
-        """These records, with ``seed`` for their augmentation."""
+    def fetch(self, indices: Iterable[int], seed: int = 0) -> list[Record]:
+        """The records at these ``indices``, with ``seed`` for their augmentation."""
         ...
 
 
 class RowClipper(Protocol):
-    """Clips made-up gradients with the engine's own clipping."""
+    """Clips made-up per-record gradients, or *rows*, with the engine's own clipping."""
 
     def clip_rows(
-        self, spots: Sequence[Indices], amounts: Sequence[float], after: Sequence[float] = ()
+        self,
+        positions: Sequence[Indices],
+        amounts: Sequence[float],
+        /,
+        after: Sequence[float] = (),
     ) -> Array:
-        """The clipped sum in units of C, as a linear sketch, of one record an amount.
+        """The clipped sum of some rows in units of C, as a linear sketch.
 
-        A record's gradient holds its amount, in units of C, at these ``spots`` of every tensor.
-        The records ``after`` are clipped first, as the step before.
+        Args:
+            positions: for each tensor, the flat indices at which the rows are not 0.
+            amounts: for each row, its value at all those positions, in units of C.
+            after: the amounts of rows that are clipped first, as the step before.
         """
         ...
 
     def clip_spread_row(self, size: float) -> float:
-        """The length, in units of C, that is left of a gradient with very many tiny entries."""
+        """The length that is left of a row of this ``size`` with very many tiny entries.
+
+        Both are in units of C.
+        """
         ...
 
 
@@ -72,17 +92,18 @@ class RecordClipper(Protocol):
 
     def clipped_sum(
         self,
-        records: Sequence[Any],
+        records: Sequence[Record],
         *,
         gain: float = 1.0,
         seed: int = 0,
         exact: bool = False,
-        after: Sequence[Any] = (),
+        after: Sequence[Record] = (),
     ) -> Array:
         """The clipped sum in units of C, as a flat vector.
 
         Args:
-            gain: a factor on the gradient at the model's output.
+            records: the batch.
+            gain: a factor on the gradient at the model's output, as if on every record's loss.
             seed: for whatever randomness could not be held still.
             exact: otherwise a large model's sum comes as a short linear sketch.
             after: records that are clipped first, as the step before.
@@ -91,15 +112,19 @@ class RecordClipper(Protocol):
 
 
 class Accountant(Protocol):
-    """``is_slow`` says that a question takes it so long that it should wait for the report."""
+    """The user's accountant.
+
+    Attributes:
+        is_slow: whether a question takes it so long that it should wait for the report.
+    """
 
     is_slow: bool
 
-    def history(self) -> list[tuple[float, float, int]]:
-        """The (σ, rate, steps) that it has recorded, or the start of a long schedule."""
+    def history(self) -> History:
+        """What it has recorded, or the start of a long schedule."""
         ...
 
-    def epsilon(self, history: list[tuple[float, float, int]], delta: float) -> float:
+    def epsilon(self, history: History, delta: float) -> float:
         """The ε that it states for this history."""
         ...
 
@@ -112,9 +137,11 @@ class Model(Protocol):
         ...
 
     def replay(self, rows: Sequence[int]) -> tuple[list[Array], State] | None:
-        """Run the forward pass on these rows of a recent batch; None if it has too few.
+        """Run the forward pass on these ``rows`` of a recent batch.
 
-        Gives the first row's outputs, each [1, ...], and the saved values that the pass changed.
+        Returns:
+            The first row's outputs, each [1, ...], and the saved values that the pass changed.
+            None if the batch has too few rows.
         """
         ...
 
@@ -124,7 +151,7 @@ class Abilities:
     """None stands for what this adapter cannot do, or cannot do now.
 
     Attributes:
-        state_after: the model's saved values that the user's probe changes on some records.
+        state_after: gives the model's saved values that the user's probe changes on some records.
     """
 
     dataset: Records | None = None
@@ -132,4 +159,4 @@ class Abilities:
     record_clipper: RecordClipper | None = None
     accountant: Accountant | None = None
     model: Model | None = None
-    state_after: Callable[[Sequence[Any]], State] | None = None
+    state_after: Callable[[Sequence[Record]], State] | None = None

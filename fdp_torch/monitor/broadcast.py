@@ -5,6 +5,7 @@ dimension hold the very same noise. Such noise fails every test that takes entri
 independent, so it has to be recognised before those tests can name a wrong cause.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,12 +40,15 @@ def find_broadcast(
     """
     pairs = coordinates.axis_pairs
     first, second = noise[pairs.places]
-    sizes = np.abs(noised[pairs.places])
-    rounding = precision * (sizes[0] + sizes[1])
-    all_agree = (np.abs(first - second) <= rounding).all(axis=1)
-    if not all_agree.any():
+    gaps = np.abs(first - second)
+    # Most steps end here, since no entry is rounded by more than the whole sum is.
+    may_agree = gaps <= 2 * precision * math.sqrt(noised @ noised)
+    if np.count_nonzero(may_agree) < gaps.shape[1]:
         return None
 
+    sizes = np.abs(noised[pairs.places])
+    rounding = precision * (sizes[0] + sizes[1])
+    all_agree = (gaps <= rounding).all(axis=1)
     # No noise at all agrees too. Its surprise is 0, since rounding could hide anything so small.
     with np.errstate(all="ignore"):
         surprise = np.fmax(np.log(np.abs(first) / rounding), 0).sum(axis=1)

@@ -80,9 +80,9 @@ class DirectChecks:
         return statements
 
     @property
-    def wants_more(self) -> bool:
+    def wants_full_reads(self) -> bool:
         """Whether some check needs the next steps to be read in full."""
-        return any(check.wants_more for check in self._checks.values())
+        return any(check.wants_full_reads for check in self._checks.values())
 
     def _ask(
         self, check: Check, step: int, method: Callable[..., Iterator[Statement]], *arguments: Any

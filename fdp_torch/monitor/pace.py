@@ -1,4 +1,12 @@
-"""How closely each step is read. After 40 clean steps, most get only a spot check."""
+"""Decides when a step must be read in full.
+
+After 40 clean steps, most steps copy only a few coordinates from the device: the canaries and the
+first entries of each tensor. That is a *spot check*. Each spot check's record goes in here, and is
+screened for noise that is too small, too large, off centre, missing, or in line with the gradient.
+Out come whether the next step may be a spot check too, and whether this one goes to all checks.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -7,66 +15,97 @@ from fdp_torch.monitor.record import OPENING, StepRecord, is_thorough
 from fdp_torch.monitor.wealth import Array
 from fdp_torch.storage.stateful import Stateful
 
-# In nats: sound noise is this surprising with a chance below 2·exp(-surprise).
-_ODD, _ALARMING = 11.0, 45.0
-_MOST_BARE = 8
+# Surprises are in nats. Correct noise exceeds one of s with a chance below 2·exp(-s), by Chernoff's
+# bound. This one has a chance of 3e-5 for each statistic, and costs only a period of full reads.
+_ODD = 11.0
+# This one has a chance of 6e-20. Even with thousands of tensors, that is once in 10¹⁵ steps.
+_ALARMING = 45.0
+
+# Float32 leaves an entry unnoised with a chance below 1e-5 while the sum is within 100 σC. Among
+# 4,096 entries two are then odd, at 1e-3, and more than eight have a chance below 1e-18.
+_MOST_UNNOISED_BY_CHANCE = 1
+_MOST_UNNOISED_EVER = 8
+# Float32's machine epsilon is 1.2e-7, and float16's is 1e-3. The latter rounds some noise away.
+_FULL_PRECISION = 1e-6
+# A generator gives an exact 0 now and then, which must not be infinitely surprising.
+_LEAST_VARIANCE = 1e-12
 
 
-def _surprise(sums: Array, slack: float) -> tuple[Array, Array]:
-    """For each tensor, that of noise which is too small, off centre or aligned; and too large.
+class _Surprise(NamedTuple):
+    """By tensor: that of noise which could leak, and that of a wrong scale in either direction."""
 
-    ``sums`` [..., 5, tensors] are the count, Σn², Σn, Σnc and Σc² of noise n and clipped sum c.
+    harmful: Array
+    scale: Array
+
+
+def _surprise(sums: Array, tolerance: float) -> _Surprise:
+    """How surprising each tensor's noise is [..., tensors].
+
+    Args:
+        sums: the count, Σn², Σn, Σnc and Σc² [..., 5, tensors] of the noise n, in units of σC, and
+            the clipped sum c.
+        tolerance: by how much the noise's standard deviation may be off through rounding.
     """
-    count, squares, total, product, clipped = sums.swapaxes(0, -2)
-    # A generator gives an exact 0 now and then, which must not be infinitely surprising.
-    variance = squares / count + 1e-12
-    scale = count * (variance - 1 - np.log(variance)) * (np.abs(variance - 1) > 2 * slack)
-    direction = np.fmax(total**2, product**2 * count / clipped) / squares
-    return np.fmax(direction, scale * (variance < 1)) / 2, scale / 2
+    count, squares, total, product, clipped_squares = sums.swapaxes(0, -2)
+    variance = squares / count + _LEAST_VARIANCE
+    is_off = np.abs(variance - 1) > 2 * tolerance
+    scale = count * (variance - 1 - np.log(variance)) / 2 * is_off
+    off_centre = total**2 / squares / 2
+    aligned = product**2 * count / clipped_squares / squares / 2
+    too_small = scale * (variance < 1)
+    return _Surprise(harmful=np.fmax(np.fmax(off_centre, aligned), too_small), scale=scale)
 
 
 class Pace(Stateful):
-    """Decides from earlier steps alone, so that every test keeps its level.
-
-    A spot check holds the canaries and the first entries of each tensor. If it looks odd, alone or
-    added to the last ones, the next steps are read in full.
-    """
+    """Chooses from earlier steps alone, so that every test keeps its level."""
 
     _saved = ("_full_until", "_recent", "_is_alarmed")
 
     def __init__(self) -> None:
-        self._full_until, self._is_alarmed = 0, False
+        self._full_until = 0
+        self._is_alarmed = False
+        # The sums of `_surprise` over this period's spot checks, which show a slighter fault.
         self._recent = np.zeros((5, 0))
 
     def allows_spot_check(self, step: int, setup: int) -> bool:
+        """Whether ``step`` may be one, in the set-up that began at step ``setup``."""
+        if self._is_alarmed or step < setup + OPENING or step <= self._full_until:
+            return False
         # A thorough step is compared with the one before it.
-        is_due = is_thorough(step, setup) or is_thorough(step + 1, setup)
-        is_early = step < setup + OPENING or step <= self._full_until
-        return not (is_due or is_early or self._is_alarmed)
+        return not (is_thorough(step, setup) or is_thorough(step + 1, setup))
 
     def read_on_in_full(self, step: int) -> None:
+        """Allow no spot check for a period after ``step``."""
         self._full_until = step + PERIOD
 
-    def is_alarming(self, spot_check: StepRecord) -> bool:
-        """Whether chance cannot explain it. All checks then judge it, and no spot check follows."""
-        noise, clipped = spot_check.noise, spot_check.clipped
-        if noise is None or clipped is None:
-            self.read_on_in_full(spot_check.step)
+    def is_alarming(self, record: StepRecord) -> bool:
+        """Screen a spot check. If chance cannot explain it, all checks judge it. None follows."""
+        if record.noise is None or record.clipped is None:
+            self.read_on_in_full(record.step)
             return False
-        noise, coordinates = noise / spot_check.scale, spot_check.coordinates
-        terms = np.array([noise * noise, noise, noise * clipped, clipped * clipped])
-        sums = (
-            np.vstack([coordinates.counts, coordinates.total_by_tensor(terms)]) * spot_check.present
-        )
-        is_stale = spot_check.step % PERIOD == 1 or self._recent.shape != sums.shape
-        self._recent = sums if is_stale else self._recent + sums
-        harmful, too_large = _surprise(np.array([sums, self._recent]), spot_check.noise_tolerance)
-        bare = sums[0].sum() - np.count_nonzero(noise)
-        is_changed = spot_check.applied is not None and spot_check.actual_divisor is None
-        if is_changed or bare > 1 or (np.fmax(harmful, too_large) > _ODD).any():
-            self.read_on_in_full(spot_check.step)
-            self._recent = self._recent[:, :0]
-            # Lower precision rounds some noise away.
-            is_bare = bare > _MOST_BARE and spot_check.precision < 1e-6
-            self._is_alarmed = bool(is_bare or (harmful[0] > _ALARMING).any())
+        noise = record.noise / record.scale
+        sums = _sums(noise, record.clipped, record)
+        if record.step % PERIOD == 1 or self._recent.shape != sums.shape:
+            self._recent = sums
+        else:
+            self._recent = self._recent + sums
+
+        surprise = _surprise(np.array([sums, self._recent]), record.noise_tolerance)
+        unnoised = sums[0].sum() - np.count_nonzero(noise)
+        is_post_processed = record.applied is not None and record.actual_divisor is None
+        is_odd = (np.fmax(surprise.harmful, surprise.scale) > _ODD).any()
+        if is_odd or is_post_processed or unnoised > _MOST_UNNOISED_BY_CHANCE:
+            self.read_on_in_full(record.step)
+            self._recent = np.zeros((5, 0))
+            lacks_noise = unnoised > _MOST_UNNOISED_EVER and record.precision < _FULL_PRECISION
+            of_this_step = surprise.harmful[0]
+            self._is_alarmed = bool(lacks_noise or (of_this_step > _ALARMING).any())
         return self._is_alarmed
+
+
+def _sums(noise: Array, clipped: Array, record: StepRecord) -> Array:
+    """One step's sums [5, tensors] for `_surprise`. Those of frozen tensors are 0."""
+    coordinates = record.coordinates
+    terms = np.array([noise * noise, noise, noise * clipped, clipped * clipped])
+    sums: Array = np.vstack([coordinates.counts, coordinates.total_by_tensor(terms)])
+    return sums * record.present

@@ -1,4 +1,9 @@
-"""One logical step, as plain values. It is all that the checks know of an engine's step."""
+"""One logical step of a training, as plain values. It is all that the checks know of a step.
+
+An adapter fills a `StepRecord` with what it has seen, as NumPy arrays on the host, and leaves the
+rest None. The record's properties derive what several checks need, such as the noise. A *set-up* is
+a stretch of steps in which the same tensors train, with the model's modules in the same modes.
+"""
 
 import math
 from dataclasses import dataclass
@@ -12,21 +17,41 @@ from fdp_torch.monitor.coordinates import PERIOD, Coordinates, Indices
 from fdp_torch.monitor.wealth import Array
 from fdp_torch.results.findings import Finding
 
-# Below this σ, or this σC, float32 rounds away noise that was drawn correctly.
-LEAST_SIGMA, _LEAST_SCALE = 1e-3, 1e-15
+# Noise is measured as the difference of two float32 sums, which are good to 6e-8 of their size. At
+# this σ, a sum of 1,000 C still shows it to 6%. Below it, correct noise would seem to be missing.
+LEAST_SIGMA = 1e-3
+# The square of a smaller σC would come close to the least float32, 1e-38.
+_LEAST_SCALE = 1e-15
+# A division and a few additions in float32 leave about 1e-6. This allows a hundred times that.
 _LEAST_ROUNDING = 1e-4
-# Under bfloat16, the norms and clipped gradients of real records are good to a percent or two.
+# Noise of the right scale within this share counts as correct, since over millions of draws even
+# rounding is significant. In half precision the scale, the draw and the sum are each rounded, so it
+# is three machine epsilons. Calibrated in test_the_noise_may_be_off_by_its_rounding_and_no_more.
+_LEAST_NOISE_TOLERANCE = 2e-3
+_NOISE_ROUNDINGS = 3
+# A real record's clipped gradient may be longer than C by this share. Bfloat16 rounds its norm, its
+# factor and the product by up to 0.4% each. Calibrated in test_clipping_in_bfloat16_is_tolerated.
 CLIPPING_TOLERANCE = 0.03
-# So many of a set-up's first steps are all read in full.
+
+# A set-up's first steps are all read in full. Most faults are there from the start.
 OPENING = 40
+# Its very first steps are all thorough, and in the rest of the opening one in so many is.
+_FIRST_THOROUGH_STEPS = 3
+_OPENING_PERIOD = 10
 # What a batch leaves behind for the next is tested at the start, and then once in so many steps.
 CARRY_PERIOD = 200
 
 
 def is_thorough(step: int, setup: int = 1) -> bool:
-    """Costly checks that cannot err by chance run in a set-up's first steps, and then less."""
-    is_opening = step - setup < OPENING
-    return step - setup < 3 or step % (10 if is_opening else PERIOD) == 0
+    """Whether the costly checks run at ``step``, in the set-up that began at step ``setup``.
+
+    They cannot err by chance, so how often they run bears only on how soon they see a late fault.
+    """
+    age = step - setup
+    if age < _FIRST_THOROUGH_STEPS:
+        return True
+    period = _OPENING_PERIOD if age < OPENING else PERIOD
+    return step % period == 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,6 +95,9 @@ class Sizes:
     """Each process's number of records in the update, which should be Binomial(trials, rate).
 
     Attributes:
+        records: that number, for each process.
+        trials: how many records each process could have drawn.
+        rate: the accounted chance of each trial.
         if_too_large: the kind of fault and its likely cause, should the batches prove too large.
     """
 
@@ -113,10 +141,13 @@ class StepRecord:
     """A field that is None was not seen. Arrays hold the entries that ``coordinates`` names.
 
     Attributes:
+        step: its number, from 1.
         noise_multiplier: σ, as the accountant was told.
         max_grad_norm: C.
         sample_rate: the rate at which the canaries took part.
         accounted_rate: the rate that the accountant was told.
+        coordinates: which entries were read.
+        names: the tensors' names, for messages.
         present: the tensors [tensors] that were trained in this step.
         setup: the step since which these tensors train, with the model's modules in these modes.
         took_part: the canaries [canaries] that were in it.
@@ -134,6 +165,8 @@ class StepRecord:
         kept_norm: the longest clipped gradient in units of C, and the reason if it is too long.
         clipping_inputs: those of the last two batches, the earlier first. Few steps have them.
         some_rows_spoilt: whether the sum is not finite through some records' fault, and not all.
+        sizes: how many records each process had.
+        draws: which records this process's sampler drew.
         scaler_skipped: whether a loss scaler has skipped a step since the update before.
         replicas: how many processes sample these same records and merge their noised gradients.
         tensor_norms: where each tensor is clipped on its own, its norm [tensors] in units of C.
@@ -179,21 +212,18 @@ class StepRecord:
 
     def follows(self, other: "StepRecord") -> bool:
         """Whether ``other`` is the step before, and was read at the same entries."""
-        number = self.coordinates.draw_number
-        is_next = other.coordinates is self.coordinates and other.step == self.step - 1
-        return is_next and number(other.step) == number(self.step)
+        if other.coordinates is not self.coordinates or other.step != self.step - 1:
+            return False
+        return self.coordinates.draw_number(other.step) == self.coordinates.draw_number(self.step)
 
     @property
     def is_spot_check(self) -> bool:
+        """Whether only the canaries and each tensor's first entries were read."""
         return self.coordinates.is_spot_check
 
     @property
-    def noise_tolerance(self) -> float:
-        """Over millions of draws even rounding is significant, so this much deviation is none."""
-        return max(2e-3, 3 * self.precision)
-
-    @property
     def is_thorough(self) -> bool:
+        """Whether the costly checks run at this step."""
         return is_thorough(self.step, self.setup)
 
     @property
@@ -202,35 +232,46 @@ class StepRecord:
         return self.noise_multiplier * self.max_grad_norm
 
     @property
+    def noise_tolerance(self) -> float:
+        """The share by which correct noise may seem to be off through rounding."""
+        return max(_LEAST_NOISE_TOLERANCE, _NOISE_ROUNDINGS * self.precision)
+
+    @property
     def rounding(self) -> float:
         """The relative error that a few operations on a gradient may leave."""
         return max(_LEAST_ROUNDING, 2 * self.precision)
 
     @cached_property
-    def is_finite(self) -> bool:
-        return self.noised is not None and math.isfinite(self._noised_square)
-
-    @cached_property
     def _noised_square(self) -> float:
+        if self.noised is None:
+            return math.nan
         with np.errstate(all="ignore"):
-            return math.nan if self.noised is None else float(self.noised @ self.noised)
+            return float(self.noised @ self.noised)
 
     @property
-    def is_sound(self) -> bool:
+    def is_finite(self) -> bool:
+        """Whether the noised sum was seen, and holds no NaN or infinity."""
+        return math.isfinite(self._noised_square)
+
+    @property
+    def has_not_diverged(self) -> bool:
         """False once the gradient is known not to be finite, as the model then is not either."""
         return self.noised is None or self.is_finite
 
     @property
     def is_noise_measurable(self) -> bool:
+        """Whether noise of the accounted size would show through float32's rounding."""
         return self.noise_multiplier >= LEAST_SIGMA and self.scale >= _LEAST_SCALE
 
     @cached_property
     def noise(self) -> Array | None:
         """What the noising stage added; None if that cannot be measured in this step."""
-        if self.clipped is None or self.noised is None or not self.is_finite:
+        if self.clipped is None or self.noised is None:
+            return None
+        if not (self.is_finite and self.is_noise_measurable):
             return None
         noise = self.noised - self.clipped
-        return noise if self.is_noise_measurable and np.isfinite(noise).all() else None
+        return noise if np.isfinite(noise).all() else None
 
     @cached_property
     def broadcast(self) -> Broadcast | None:
@@ -246,32 +287,45 @@ class StepRecord:
 
     @cached_property
     def from_records(self) -> Array | None:
-        """The clipped sum of the real records alone."""
+        """The clipped sum of the real records alone, without injected canaries."""
         if self.clipped is None or not self.injected:
             return self.clipped
-        total, at = self.clipped.copy(), self.coordinates.canary_at[self.took_part]
-        rest = total[at] - self.max_grad_norm
-        total[at] = np.where(np.abs(rest) > self.precision * self.max_grad_norm, rest, 0)
+        places = self.coordinates.canary_at[self.took_part]
+        rest = self.clipped[places] - self.max_grad_norm
+        # An entry that held only its canary must come out as untouched, whatever its rounding.
+        is_touched = np.abs(rest) > self.precision * self.max_grad_norm
+        total = self.clipped.copy()
+        total[places] = np.where(is_touched, rest, 0)
         return total
 
-    @property
+    @cached_property
     def sum_and_rows(self) -> tuple[float, int] | None:
         """``measured_sum``, or else the same from the sample, whose norm is no larger."""
-        if self.measured_sum is not None or self.rows is None or self.from_records is None:
+        if self.measured_sum is not None:
             return self.measured_sum
-        return float(np.linalg.norm(self.from_records)), self.rows
+        if self.rows is None or self.from_records is None:
+            return None
+        return math.sqrt(self.from_records @ self.from_records), self.rows
 
     @cached_property
     def actual_divisor(self) -> float | None:
         """The number that turns ``noised`` into ``applied``; None if no number does."""
         if self.applied is None or self.noised is None or not self.is_finite:
             return None
-        length, overlap = self._noised_square, self.applied @ self.noised
-        for divisor in (self.divisor, length / overlap if overlap else self.divisor):
-            gap = self.noised - divisor * self.applied
-            if gap @ gap <= self.rounding**2 * length:
-                return float(divisor)
-        return None
+        if self._divides(self.divisor):
+            return float(self.divisor)
+        overlap = float(self.applied @ self.noised)
+        if not overlap:
+            return None
+        fitted = self._noised_square / overlap
+        return fitted if self._divides(fitted) else None
+
+    def _divides(self, divisor: float) -> bool:
+        """Whether ``applied`` is ``noised`` over ``divisor``, up to rounding."""
+        assert self.noised is not None
+        assert self.applied is not None
+        rest = self.noised - divisor * self.applied
+        return bool(rest @ rest <= self.rounding**2 * self._noised_square)
 
     @property
     def released(self) -> Array | None:
@@ -281,5 +335,7 @@ class StepRecord:
         """
         if self.applied is None or self.actual_divisor is not None or not self.injected:
             return self.noised
-        # Other processes' canaries would add to those of this one.
-        return self.applied * self.divisor if self.replicas is None else self.noised
+        if self.replicas is not None:
+            # Other processes' canaries would add to those of this one.
+            return self.noised
+        return self.applied * self.divisor

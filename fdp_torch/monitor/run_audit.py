@@ -183,7 +183,7 @@ class RunAudit(Stateful):
             record, abilities, probing=probing, is_alarming=is_alarming
         )
         self.journal.enter(*statements)
-        if not record.is_spot_check and self.checks.wants_more:
+        if not record.is_spot_check and self.checks.wants_full_reads:
             pace.read_on_in_full(record.step)
         if record.skipped_noising:
             return

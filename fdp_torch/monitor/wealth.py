@@ -62,15 +62,22 @@ class Wealth(Stateful):
             worth = math.log(places / max(before, 1))
             self._log_wealth = with_rows(self._log_wealth + worth, places, -np.inf)
             self._tally = with_rows(self._tally, places)
-        log_factor = with_rows(log_factor, before)
+        elif places < before:
+            log_factor = with_rows(log_factor, before)
+            tally = None if tally is None else with_rows(tally, before)
         self._updates += 1
         fresh = math.log(nth_share(self._updates))
         if tally is not None:
             self._tally *= (self._log_wealth > fresh)[:, :, None]
-            self._tally += with_rows(tally, before)[:, None]
+            self._tally += tally[:, None]
         self._log_wealth = np.logaddexp(self._log_wealth, fresh) + log_factor
-        # An average is at most its largest term, which is quicker to find.
-        return self._log_wealth.max(initial=-np.inf) >= self._goal and self.log_wealth >= self._goal
+        # An average is at most its largest term, and on a small array argmax finds that quickest.
+        if (
+            not self._log_wealth.size
+            or self._log_wealth.item(self._log_wealth.argmax()) < self._goal
+        ):
+            return False
+        return self.log_wealth >= self._goal
 
     @property
     def log_wealth(self) -> float:
@@ -93,13 +100,15 @@ class ZeroMean(Wealth):
     _SHIFTS = np.array([-2.0, -0.4, 0.4, 2.0])
     _SPREAD = 25.0
     _PRIOR = (1, 1, 1, 1, 2)
+    # The log-likelihood ratio of a lasting shift s is s·z - s²/2. That of shifts of the variance v
+    # is z²·v/(2 + 2v) - log(1 + v)/2. These are the coefficients of z and of z², and the rest.
+    _COEFFICIENTS = np.array([np.append(_SHIFTS, 0), [0, 0, 0, 0, _SPREAD / (2 + 2 * _SPREAD)]])
+    _CONSTANTS = np.append(-(_SHIFTS**2) / 2, -math.log1p(_SPREAD) / 2)
 
     def __init__(self, level: float, places: int) -> None:
         super().__init__(level, places, self._PRIOR)
 
     def observe(self, z: Array) -> int | None:
         """The place at fault, once the alarm is due, given this step's statistics [places]."""
-        lasting = z[:, None] * self._SHIFTS - self._SHIFTS**2 / 2
-        # A normal mixture of shifts, for a fault whose sign changes from step to step.
-        varying = (z**2 * self._SPREAD / (1 + self._SPREAD) - math.log1p(self._SPREAD)) / 2
-        return self.strongest()[0] if self.update(np.column_stack([lasting, varying])) else None
+        log_factors = np.dot(np.array([z, z * z]).T, self._COEFFICIENTS) + self._CONSTANTS
+        return self.strongest()[0] if self.update(log_factors) else None

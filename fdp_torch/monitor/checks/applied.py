@@ -1,5 +1,11 @@
-"""Whether the gradient that the inner optimizer is given is the noised one."""
+"""The check that the gradient which the inner optimizer is given is the noised one.
 
+It holds each step's applied gradient against the noised sum. Any function of that sum is as private
+as the sum is, so a change alone gets a note. It yields ``applied_gradient`` if the noising was
+skipped, if the divisor follows the batch, or if the change has taken noise out.
+"""
+
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,42 +16,62 @@ from fdp_torch.monitor.mixes import LEAST_ENTRIES, cosine, exact_leak
 from fdp_torch.monitor.record import StepRecord
 from fdp_torch.results.findings import Finding, Remark, Statement
 
+# A divisor that is fitted from float32 values is good to a few times their epsilon of 1.2e-7. A
+# factor from a clipped norm comes this close to the batch's size about once in 10⁶ steps.
+_SAME_DIVISOR = 1e-6
+# A constant divisor can equal only one batch size. A schedule of expected sizes meets the actual
+# one with a chance of 1/√(2π·size), or 7% for 32: so many different sizes in a row, at 2e-5.
+_SIZES_IN_A_ROW = 4
+
+# A few float32 operations leave about 1e-6 of a gradient's length. This allows ten times that.
+_LEAST_ROUNDING = 1e-5
+# A tensor was only rescaled if its cosine with the noised sum is this close to 1. An error e in
+# each entry lowers a cosine by e²/2.
+_ONLY_RESCALED = 1e-6
+# The noise's trace in the applied gradient is measured in standard deviations of chance. There is
+# none below the first number, where the noised gradient itself would leave more than the second.
+# So a function must keep less than a twentieth of the trace; signs keep 0.8 of it. Calibrated in
+# test_functions_of_the_noised_gradient_keep_a_trace_of_the_noise.
+_NO_TRACE = 2
+_PLAIN_TRACE = 40
+
 
 class AppliedGradient(Check):
-    """Any function of the noised gradient is as private as it is, so only a leak is a finding."""
+    """Only a leak is a finding. Rescaling, signs, top entries and the like are post-processing."""
 
     name = "applied"
     covers = ("applied_gradient",)
     needs = ("applied",)
 
     def __init__(self, run: Run) -> None:
-        self._divided_by: list[int] = []
+        # The different batch sizes that the divisor has equalled in an unbroken row of steps.
+        self._divided_by: set[int] = set()
 
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
         leak = None
         if record.skipped_noising:
             leak = "an update was made without the noising stage"
         elif record.actual_divisor is not None:
-            leak = self._divisor_leak(record.actual_divisor, record)
-        elif record.noise is not None and not (leak := _change_leak(record)):
-            yield Remark(
-                "post_processing",
-                "the gradient is changed between noising and the update. That is safe only if "
-                "the change does not look at the data.",
-            )
-        if leak:
+            leak = self._divisor_leak(record.actual_divisor, record.rows)
+        elif record.noise is not None:
+            leak = _change_leak(record)
+            if leak is None:
+                yield Remark(
+                    "post_processing",
+                    "the gradient is changed between noising and the update. That is safe only if "
+                    "the change does not look at the data.",
+                )
+        if leak is not None:
             yield Finding("applied_gradient", record.step, leak)
 
-    def _divisor_leak(self, divisor: float, record: StepRecord) -> str | None:
-        if not record.rows:
+    def _divisor_leak(self, divisor: float, rows: int | None) -> str | None:
+        if not rows:
             return None
-        # A constant divisor can equal only one batch size; a clipped norm matches none exactly.
-        if abs(divisor - record.rows) >= 1e-6 * divisor:
-            # A schedule of expected sizes meets the actual one now and then, but not in a row.
+        if abs(divisor - rows) < _SAME_DIVISOR * divisor:
+            self._divided_by.add(rows)
+        else:
             self._divided_by.clear()
-        elif record.rows not in self._divided_by:
-            self._divided_by.append(record.rows)
-        if len(self._divided_by) < 4:
+        if len(self._divided_by) < _SIZES_IN_A_ROW:
             return None
         return (
             "the noised sum is divided by the batch's actual size, which depends on the data; "
@@ -54,32 +80,38 @@ class AppliedGradient(Check):
 
 
 def _change_leak(record: StepRecord) -> str | None:
-    """Judge a gradient that was changed after its noising."""
+    """How a gradient that was changed after its noising leaks; None if it is not seen to."""
     assert record.applied is not None
     assert record.noised is not None
     assert record.clipped is not None
     assert record.noise is not None
-    trace = expected = entries = 0.0
+    # Over the changed tensors: the entries that are kept, and that many times two cosines.
+    entries = 0
+    trace = 0.0
+    trace_if_unchanged = 0.0
     for name, part in zip(record.names, record.coordinates.parts, strict=True):
-        applied, noised, noise = record.applied[part], record.noised[part], record.noise[part]
+        applied = record.applied[part]
+        noised = record.noised[part]
+        noise = record.noise[part]
         length = float(np.linalg.norm(applied))
-        if len(applied) < LEAST_ENTRIES or not 0 < length < np.inf or not noise.any():
+        if len(applied) < LEAST_ENTRIES or not 0 < length < math.inf or not noise.any():
             continue
-        if leak := exact_leak(
+        leak = exact_leak(
             applied,
             noised=noised,
             clipped=record.clipped[part],
             unclipped=[] if record.unclipped is None else [record.unclipped[part]],
-            rounding=max(1e-5, record.precision) * length,
-        ):
+            rounding=max(_LEAST_ROUNDING, record.precision) * length,
+        )
+        if leak:
             return f"the update of {name} {leak}"
-        if abs(cosine(applied, noised)) < 1 - max(1e-6, record.precision**2):
-            kept = np.count_nonzero(applied)
-            trace += cosine(applied, noise) * kept
-            expected += cosine(noised, noise) * kept
+        if abs(cosine(applied, noised)) < 1 - max(_ONLY_RESCALED, record.precision**2):
+            kept = int(np.count_nonzero(applied))
             entries += kept
-    # No more correlation than chance gives, where signs, top entries or momentum of the noised
-    # gradient would leave plenty.
-    if expected > 40 * entries**0.5 and abs(trace) < 2 * entries**0.5:
+            trace += kept * cosine(applied, noise)
+            trace_if_unchanged += kept * cosine(noised, noise)
+
+    chance = math.sqrt(entries)
+    if trace_if_unchanged > _PLAIN_TRACE * chance and abs(trace) < _NO_TRACE * chance:
         return "the gradient that is applied bears no trace of the noise"
     return None

@@ -1,48 +1,73 @@
-"""What a record leaves behind: the clipped sum of a step must not depend on the step before."""
+"""The checks that a record leaves nothing behind: a step's sum must not depend on the step before.
+
+Each clips two steps in a row, once with a record in the first and once without, and compares the
+sums of the second. One does so with made-up gradients, and one with real records through the user's
+probe. They yield ``carried_gradient`` if the record's moves in both steps add up to more than C.
+"""
 
 from collections.abc import Callable, Iterator
 
 from numpy.linalg import norm
 
-from fdp_torch.monitor.abilities import Abilities
+from fdp_torch.monitor.abilities import Abilities, Record
 from fdp_torch.monitor.checks.base import Check
-from fdp_torch.monitor.checks.clipping import random_spots, row_limit
+from fdp_torch.monitor.checks.oversized_rows import MadeUpRows, row_limit
 from fdp_torch.monitor.record import CARRY_PERIOD, CLIPPING_TOLERANCE, StepRecord
 from fdp_torch.monitor.wealth import Array
 from fdp_torch.results.findings import Finding, Remark, Statement, Untested
 from fdp_torch.results.gaps import Gap
 
-# In units of C. Both runs of the second step are the same work, so they hardly round apart.
-_TRACE = 0.02
+# What a record may leave in the next sum, in units of C. Both runs of that step are the same work,
+# so they differ only where a kernel adds in a varying order: by a rounding or two, of 0.8% each in
+# bfloat16. Calibrated in test_a_slight_carry_is_found_and_a_varying_kernel_is_not.
+_LEAST_CARRY = 0.02
+# A carry counts only if the same two steps, taken again, differ by less than this share of it.
+# Chance alone makes the two differences about equal.
+_MOST_JITTER = 0.25
+# A made-up row of this length in units of C, or a real gradient times this gain, is fully clipped.
+_ROW_SIZE = 10
+_CLIPPED_GAIN = 1e3
 
 
 def _is_due(record: StepRecord) -> bool:
     """Not in a set-up's first step, which does not yet show what the loop clears."""
-    return record.step - record.setup == 1 or record.step % CARRY_PERIOD == 0
+    return record.step == record.setup + 1 or record.step % CARRY_PERIOD == 0
 
 
-def _judge(
-    step: int, next_sum: Callable[[bool], Array], own_move: Callable[[], float], limit: float
+def _judge_carry(
+    step: int,
+    *,
+    sum_after_record: Callable[[], Array],
+    sum_after_none: Callable[[], Array],
+    own_move: Callable[[], float],
+    limit: float,
 ) -> Iterator[Statement]:
-    """``next_sum`` gives a step's sum after a step with the record, or after one without it."""
-    with_record = next_sum(True)
-    if not (left := float(norm(with_record - next_sum(False)))) > _TRACE:
+    """What to say of a record's effect on the next step. All lengths are in units of C.
+
+    Args:
+        sum_after_record: gives the sum of a step that follows one with the record.
+        sum_after_none: gives the same after one without it.
+        own_move: gives how far the record moves the sum of its own step.
+        limit: what its two moves may add up to.
+    """
+    after_record = sum_after_record()
+    carry = float(norm(after_record - sum_after_none()))
+    if not carry > _LEAST_CARRY:
         return
-    if norm(with_record - next_sum(True)) > left / 4:
-        yield Untested(
-            "carried_gradient", Gap.undecided("the same two steps gave two different sums")
-        )
+    if norm(after_record - sum_after_record()) > _MOST_JITTER * carry:
+        gap = Gap.undecided("the same two steps gave two different sums")
+        yield Untested("carried_gradient", gap)
         return
-    effect = f"a record also moves the clipped sum of the next step, by {left:.2f} times the norm"
-    if own_move() + left > limit:
+
+    effect = f"a record also moves the clipped sum of the next step, by {carry:.2f} times the norm"
+    if own_move() + carry > limit:
         cause = "as when gradients are not cleared, or momentum is kept before the noise"
         yield Finding("carried_gradient", step, f"{effect} that it is clipped to, {cause}")
-    else:
-        message = f"{effect}. That is safe only if its moves in all steps add up to the norm."
-        yield Remark("carried_gradient", message, warning=True)
-        yield Untested(
-            "carried_gradient", Gap.undecided("a record moves later steps, and only one was tried")
-        )
+        return
+    message = f"{effect}. That is safe only if its moves in all steps add up to the norm."
+    yield Remark("carried_gradient", message, warning=True)
+    gap = Gap.undecided("a record moves later steps, and only one was tried")
+    yield Untested("carried_gradient", gap)
 
 
 class CarriedRows(Check):
@@ -57,15 +82,23 @@ class CarriedRows(Check):
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
         clipper = abilities.row_clipper
         assert clipper is not None
-        if _is_due(record):
-            spots, unit = random_spots(record, self._run.seed)
-            row = [10 * unit]
-            yield from _judge(
-                record.step,
-                lambda is_in: clipper.clip_rows(spots, [0.0], after=row if is_in else [0.0]),
-                lambda: float(norm(clipper.clip_rows(spots, row) - clipper.clip_rows(spots, [0]))),
-                row_limit(record),
-            )
+        if not _is_due(record):
+            return
+        positions, unit = MadeUpRows.for_step(record, self._run.seed)
+        row = [_ROW_SIZE * unit]
+        empty = [0.0]
+
+        def own_move() -> float:
+            with_row = clipper.clip_rows(positions, row)
+            return float(norm(with_row - clipper.clip_rows(positions, empty)))
+
+        yield from _judge_carry(
+            record.step,
+            sum_after_record=lambda: clipper.clip_rows(positions, empty, after=row),
+            sum_after_none=lambda: clipper.clip_rows(positions, empty, after=empty),
+            own_move=own_move,
+            limit=row_limit(record),
+        )
 
 
 class CarriedRecords(Check):
@@ -73,28 +106,36 @@ class CarriedRecords(Check):
 
     name = "carried_records"
     covers = ("carried_gradient",)
-    needs = ("record_clipper", "dataset", "is_sound")
+    needs = ("record_clipper", "dataset", "has_not_diverged")
     least_steps = 2
     probes = True
 
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
-        clipper, data = abilities.record_clipper, abilities.dataset
+        clipper = abilities.record_clipper
+        data = abilities.dataset
         assert clipper is not None
         assert data is not None
         if not _is_due(record) or clipper.is_adaptive:
             return
-        # The batches have one size, for a hidden state that is kept row by row. Replacing a
-        # record is two changes, so half of its effect counts.
-        first, second, added, other = data.fetch([len(data) * k // 4 for k in range(4)])
+        first, second, added, other = data.fetch([len(data) * quarter // 4 for quarter in range(4)])
         base = [first, second][: clipper.batch_size - 1]
 
-        def next_sum(is_in: bool) -> Array:
-            return clipper.clipped_sum([*base, first], after=[*base, added if is_in else other]) / 2
+        def sum_after(last: Record) -> Array:
+            # The batches have one size, for a hidden state that is kept row by row. Replacing a
+            # record is two changes, so half of its effect counts.
+            return clipper.clipped_sum([*base, first], after=[*base, last]) / 2
 
         def own_move() -> float:
-            # The next batch may hold any record, and a steep one moves it by the whole norm.
-            gain = 1e3 if clipper.can_scale_gradient and not clipper.is_coarse else 1.0
-            sums = [clipper.clipped_sum(batch, gain=gain) for batch in ([*base, added], base)]
-            return float(norm(sums[0] - sums[1]))
+            # Any record may be in the batch, and one with a large gradient moves it by all of C.
+            can_scale = clipper.can_scale_gradient and not clipper.is_coarse
+            gain = _CLIPPED_GAIN if can_scale else 1.0
+            with_record = clipper.clipped_sum([*base, added], gain=gain)
+            return float(norm(with_record - clipper.clipped_sum(base, gain=gain)))
 
-        yield from _judge(record.step, next_sum, own_move, 1 + CLIPPING_TOLERANCE)
+        yield from _judge_carry(
+            record.step,
+            sum_after_record=lambda: sum_after(added),
+            sum_after_none=lambda: sum_after(other),
+            own_move=own_move,
+            limit=1 + CLIPPING_TOLERANCE,
+        )

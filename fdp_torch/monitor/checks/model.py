@@ -1,47 +1,67 @@
-"""What the model does beside its gradients: records that mix, and state that is not noised."""
+"""The checks of what a model does beside its gradients: unnoised state, and mixed records.
+
+One runs the forward pass again on a few rows of a real batch. The other watches the values that the
+model saves beside the optimizer's parameters. They yield ``unnoised_state`` for a value that
+follows the batch, ``no_noise`` for a parameter that is trained elsewhere, and a warning if one
+record's output depends on the others.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from fdp_torch.monitor.abilities import Abilities, State
+from fdp_torch.monitor.abilities import Abilities, Model, State
 from fdp_torch.monitor.checks.base import Check, Run
 from fdp_torch.monitor.record import StepRecord
 from fdp_torch.monitor.wealth import Array
 from fdp_torch.results.findings import Finding, Remark, Statement, Untested
 from fdp_torch.results.gaps import Gap
 
-# Two batches of one size with the same first row; the later pairs are for very small batches.
+# Two batches of one size with the same first row. The later pairs are for very small batches.
 _BATCHES = (([0, 1, 2], [0, 3, 4]), ([0, 1], [0, 2]), ([0, 1], [0, 0]))
-_REPLAYS = 2
+_REPLAYS_EACH_SETUP = 2
+
+# Differences are shares of a value's length. State is the same if it differs by less than about
+# eight float32 roundings.
+_SAME_STATE = 1e-6
+# An output depends on the other rows if it differs by more than this. Bfloat16 may round a row by
+# its neighbours, by 0.4% a layer, while the statistics of three rows change it by its whole length.
+_OTHER_OUTPUT = 0.05
+# That counts only if the same batch repeats the output this closely, which randomness would not.
+# Both are calibrated in test_an_output_that_follows_other_rows_is_told_from_rounding_and_chance.
+_SAME_OUTPUT = 0.002
 
 
 def _differ(first: Array, second: Array, tolerance: float) -> bool:
+    """Whether their finite entries differ by more than this share of the ``first``'s length."""
     if first.shape != second.shape:
         return True
-    gap = np.linalg.norm(np.nan_to_num(first - second, posinf=0, neginf=0))
-    return bool(gap > tolerance * np.linalg.norm(np.nan_to_num(first, posinf=0, neginf=0)))
+    distance = np.linalg.norm(np.nan_to_num(first - second, posinf=0, neginf=0))
+    length = np.linalg.norm(np.nan_to_num(first, posinf=0, neginf=0))
+    return bool(distance > tolerance * length)
 
 
-def _following(first: State, again: State, other: State) -> list[str]:
-    """The values that come out the same for the same batch, and otherwise for another."""
+def _following_the_batch(first: State, again: State, other: State) -> list[str]:
+    """The values that come out the same for the same batch ``again``, and not for an ``other``."""
 
-    def agree(name: str, state: State) -> bool:
+    def is_as_first(name: str, state: State) -> bool:
         if name not in first or name not in state:
             return (name in first) == (name in state)
-        return not _differ(first[name], state[name], 1e-6)
+        return not _differ(first[name], state[name], _SAME_STATE)
 
-    return [name for name in {**first, **other} if agree(name, again) and not agree(name, other)]
+    names = first | other
+    return [name for name in names if is_as_first(name, again) and not is_as_first(name, other)]
 
 
 def _unnoised(names: list[str], step: int) -> Finding:
-    more = f" and {len(names) - 1} more" * (len(names) > 1)
-    return Finding(
-        "unnoised_state",
-        step,
-        f"the model's {names[0]}{more} is set from the batch with no clipping or noise, and is "
-        "saved with the weights",
+    subject = names[0]
+    if len(names) > 1:
+        subject += f" and {len(names) - 1} more"
+    message = (
+        f"the model's {subject} is set from the batch with no clipping or noise, and is saved with "
+        "the weights"
     )
+    return Finding("unnoised_state", step, message)
 
 
 class ForwardPass(Check):
@@ -49,54 +69,77 @@ class ForwardPass(Check):
 
     name = "forward_pass"
     covers = ("unnoised_state",)
-    needs = ("model", "is_sound")
+    needs = ("model", "has_not_diverged")
     probes = True
     _saved = ("_replays", "_setup")
 
     def __init__(self, run: Run) -> None:
-        self._replays, self._setup = 0, 1
+        self._replays = 0
+        self._setup = 1
 
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
-        assert abilities.model is not None
+        model = abilities.model
+        assert model is not None
         if record.setup != self._setup:
-            self._replays, self._setup = 0, record.setup
-        if self._replays >= _REPLAYS or not record.is_thorough:
+            self._replays = 0
+            self._setup = record.setup
+        if self._replays >= _REPLAYS_EACH_SETUP or not record.is_thorough:
             return
         for rows, other_rows in _BATCHES:
-            if (other := abilities.model.replay(other_rows)) is None:
-                continue
-            self._replays += 1
-            first = abilities.model.replay(rows)
-            assert first is not None
-            # A model in lower precision may round a row by its neighbours, though not by much.
-            pairs = list(zip(first[0], other[0], strict=True))
-            mixed = [k for k, (a, b) in enumerate(pairs) if _differ(a[0], b[0], 0.05)]
-            if not (mixed or first[1] or other[1]):
+            other = model.replay(other_rows)
+            if other is not None:
+                self._replays += 1
+                yield from _compare_replays(model, rows, other, record.step)
                 return
-            again = abilities.model.replay(rows)
-            assert again is not None
-            if any(not _differ(first[0][k][0], again[0][k][0], 0.002) for k in mixed):
-                yield Remark(
-                    "forward_mixes_records",
-                    "the model's output for one record depends on the others in its batch, as "
-                    "with BatchNorm in training mode. One record can then move the clipped sum by "
-                    "more than the clipping norm; a probe measures how far.",
-                    warning=True,
-                )
-            if names := _following(first[1], again[1], other[1]):
-                yield _unnoised(names, record.step)
-            return
+
+
+def _compare_replays(
+    model: Model, rows: list[int], other: tuple[list[Array], State], step: int
+) -> Iterator[Statement]:
+    """Hold the pass on ``rows`` against the ``other`` one, which has the same first row."""
+    other_outputs, other_state = other
+    outputs, state = _replay(model, rows)
+    mixed = [
+        number
+        for number, (output, beside_others) in enumerate(zip(outputs, other_outputs, strict=True))
+        if _differ(output[0], beside_others[0], _OTHER_OUTPUT)
+    ]
+    if not (mixed or state or other_state):
+        return
+
+    outputs_again, state_again = _replay(model, rows)
+    repeats = [
+        not _differ(outputs[each][0], outputs_again[each][0], _SAME_OUTPUT) for each in mixed
+    ]
+    if any(repeats):
+        yield Remark(
+            "forward_mixes_records",
+            "the model's output for one record depends on the others in its batch, as with "
+            "BatchNorm in training mode. One record can then move the clipped sum by more than the "
+            "clipping norm; a probe measures how far.",
+            warning=True,
+        )
+    names = _following_the_batch(state, state_again, other_state)
+    if names:
+        yield _unnoised(names, step)
+
+
+def _replay(model: Model, rows: list[int]) -> tuple[list[Array], State]:
+    """For ``rows`` that the batch is known to have."""
+    replayed = model.replay(rows)
+    assert replayed is not None
+    return replayed
 
 
 class OutsideState(Check):
-    """Watches what the model saves beside the optimizer's parameters."""
+    """Watches what the model saves beside the optimizer's parameters, from one thorough step on."""
 
     name = "outside_state"
-    needs = ("model", "is_sound")
+    needs = ("model", "has_not_diverged")
     probes = True
 
     def __init__(self, run: Run) -> None:
-        self._before: State = {}
+        self._state: State = {}
         self._judged: set[str] = set()
 
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
@@ -104,39 +147,59 @@ class OutsideState(Check):
         assert model is not None
         if not record.is_thorough:
             return
-        before, (self._before, trained) = self._before, model.outside_state()
+        before = self._state
+        self._state, with_gradients = model.outside_state()
         changed = [
             name
-            for name, now in self._before.items()
-            if name in before and name not in self._judged and _differ(now, before[name], 0)
+            for name, value in self._state.items()
+            if name in before and name not in self._judged and _differ(value, before[name], 0)
         ]
         self._judged.update(changed)
-        for name in trained.intersection(changed):
-            message = f"{name} is trained outside the DP optimizer, so it gets no noise"
-            yield Finding("no_noise", record.step, message)
-        # A whole number that changes is taken for a counter.
-        rest = [n for n in changed if n not in trained and not _is_counter(self._before[n])]
-        if not rest:
-            return
-        replayed = model.replay([0, 1])
-        explained = set(replayed[1] if replayed else ())
-        data, state_after = abilities.dataset, abilities.state_after
-        if state_after is not None and data is not None and len(data) > 3:
-            records = data.fetch(range(4))
-            left = [state_after(batch) for batch in (records[:2], records[:2], records[2:])]
-            explained.update(left[0])
-            if names := _following(*left):
-                yield _unnoised(names, record.step)
-        if unexplained := [name for name in rest if name not in explained]:
-            yield Untested(
-                "unnoised_state",
-                Gap.undecided(
-                    f"your loop changes {unexplained[0]} outside the optimizer, the forward pass "
-                    "and the probe. That is safe if it follows only the weights or the step; if it "
-                    "sees the batch, make the probe change it too"
-                ),
-            )
+
+        others = []
+        for name in changed:
+            if name in with_gradients:
+                message = f"{name} is trained outside the DP optimizer, so it gets no noise"
+                yield Finding("no_noise", record.step, message)
+            elif not _is_counter(self._state[name]):
+                others.append(name)
+        if others:
+            yield from _explain_changes(others, model, abilities, record.step)
+
+
+def _explain_changes(
+    changed: list[str], model: Model, abilities: Abilities, step: int
+) -> Iterator[Statement]:
+    """Find out whether the forward pass or the probe changes these values, and from the batch."""
+    explained: set[str] = set()
+    replayed = model.replay([0, 1])
+    if replayed is not None:
+        # `ForwardPass` judges those.
+        _, state = replayed
+        explained.update(state)
+
+    data = abilities.dataset
+    state_after = abilities.state_after
+    if state_after is not None and data is not None and len(data) >= 4:
+        records = data.fetch(range(4))
+        first = state_after(records[:2])
+        again = state_after(records[:2])
+        other = state_after(records[2:])
+        explained.update(first)
+        names = _following_the_batch(first, again, other)
+        if names:
+            yield _unnoised(names, step)
+
+    unexplained = [name for name in changed if name not in explained]
+    if unexplained:
+        reason = (
+            f"your loop changes {unexplained[0]} outside the optimizer, the forward pass and the "
+            "probe. That is safe if it follows only the weights or the step; if it sees the batch, "
+            "make the probe change it too"
+        )
+        yield Untested("unnoised_state", Gap.undecided(reason))
 
 
 def _is_counter(value: Array) -> bool:
+    """A single whole number that changes is taken for a counter."""
     return value.size == 1 and float(value.sum()).is_integer()

@@ -1,7 +1,14 @@
-"""The size of the noise: its scale and mean, tensor by tensor, and its freedom from the data."""
+"""The check of the noise's mean and scale, tensor by tensor, and of its freedom from the data.
 
-from collections.abc import Iterator
-from typing import Any
+It reads the noise and the gradients of each full read, and bets against centred, independent noise
+of at least σC. It yields ``noise_depends_on_data``, ``noise_mean``, ``noise_scale`` or ``no_noise``
+once a bet has won more than its share of the error budget allows.
+"""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,50 +16,96 @@ from fdp_torch.mechanism.tensor_noise import effective_scale, stands_out
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.budget import nth_share
 from fdp_torch.monitor.checks.base import Check, Run
+from fdp_torch.monitor.coordinates import Indices
 from fdp_torch.monitor.record import StepRecord
 from fdp_torch.monitor.wealth import Array, Wealth, ZeroMean
 from fdp_torch.results.findings import Departure, Finding, Remark, Statement
 
+# The smaller scales that are bet on, in units of σC. Any choice keeps the level. Each shortfall is
+# about half the one before, so that a true scale lies near one of them.
 _SCALES = np.array([0.01, 0.2, 0.5, 0.7, 0.82, 0.9, 0.95, 0.98, 0.992])
-# A fitted prediction leaves this much correlation with earlier noise.
+# Where noise is correlated over steps, its fresh part comes from a fit to k earlier steps on n
+# entries. That leaves a cosine of √(k/n) with earlier noise: this much for k = 10 and n = 4,096.
 _FIT_ERROR = 0.05
+# Less noise than this share of σC is float32's own rounding of a sum, and is called none.
+_NO_NOISE = 1e-6
+# More noise than accounted gets a note if it is 1% more, beyond this many standard errors. By
+# chance that happens once in 10⁹ steps.
+_NOTABLE_EXCESS = 1.01
+_EXCESS_ERRORS = 6
+# Noise that is set by tensor is also added up over windows of so many steps, for a late fault.
+_WINDOW = 16
 
 
-def _scale_factors(squares: Array, counts: Array, least: float) -> Array:
-    """Log-likelihood ratios [places, scales] of smaller scales against the least correct one."""
-    scales = np.minimum(_SCALES, least)
-    return counts[:, None] * np.log(least / scales) - squares[:, None] / 2 * (
-        scales**-2 - least**-2
-    )
+class _Moments(NamedTuple):
+    """Each tensor's sums over its entries, for the noise n.
 
+    It is held against three vectors v: the clipped sum and the plain gradient, each without its
+    mean, and the vector of ones.
 
-def _alignment(product: Array, squares: Array, other: Array, counts: Array, slack: float) -> Array:
-    """√n times the noise's cosine with a fixed vector: sub-Gaussian at any scale of the noise."""
-    cosine = product / np.sqrt(squares * other)
-    cosine[~np.isfinite(cosine)] = 0
-    return np.sign(cosine) * np.maximum(np.minimum(np.abs(cosine), 1) - slack, 0) * np.sqrt(counts)
-
-
-def _moments(record: StepRecord) -> tuple[Array, Array]:
-    """Per tensor [6, tensors]: Σn², Σn, Σnc, Σc², Σnu and Σu², for noise n and both gradients.
-
-    Also the entries [tensors] in those sums.
+    Attributes:
+        counts: the entries [tensors]; 0 for a frozen tensor.
+        squares: Σn² [tensors].
+        products: Σnv [3, tensors].
+        other_squares: Σv² [3, tensors].
     """
-    noise, clipped, plain = record.noise, record.from_records, record.unclipped
-    assert noise is not None
-    assert clipped is not None
-    plain = np.zeros_like(noise) if plain is None else plain
-    picks: list[Any] = record.coordinates.parts
-    if record.fresh_noise is not None:
+
+    counts: Array
+    squares: Array
+    products: Array
+    other_squares: Array
+
+
+def _moments(record: StepRecord) -> _Moments:
+    assert record.noise is not None
+    vectors = np.zeros((4, len(record.noise)))
+    vectors[1] = record.from_records
+    if record.unclipped is not None:
+        vectors[2] = record.unclipped
+    vectors[3] = 1
+    parts: Sequence[slice | Indices] = record.coordinates.parts
+    if record.fresh_noise is None:
+        vectors[0] = record.noise
+    else:
         # Earlier noise has shaped the gradient, so only the fresh part is free of it.
-        at, noise = np.sort(record.fresh_noise[0]), np.zeros_like(noise)
-        noise[record.fresh_noise[0]] = record.fresh_noise[1]
-        picks = np.split(at, np.searchsorted(at, record.coordinates.edges[1:-1]))
-    parts = [(noise[pick], clipped[pick], plain[pick]) for pick in picks]
-    # Without their means, or noise that is merely off centre would seem to follow them.
-    centred = ((n, c - c.sum() / max(len(c), 1), u - u.sum() / max(len(u), 1)) for n, c, u in parts)
-    sums = np.array([[n @ n, n.sum(), n @ c, c @ c, n @ u, u @ u] for n, c, u in centred]).T
-    return sums, np.array([len(part[0]) for part in parts], dtype=np.float64) * record.present
+        places, fresh = record.fresh_noise
+        vectors[0, places] = fresh
+        in_order = np.sort(places)
+        parts = np.split(in_order, np.searchsorted(in_order, record.coordinates.edges[1:-1]))
+
+    by_tensor = (vectors[:, part] for part in parts)
+    grams = np.array([each @ each.T for each in by_tensor]).T
+    entries = grams[3, 3]
+    products = grams[0, 1:]
+    other_squares = np.array([grams[1, 1], grams[2, 2], entries])
+    # The gradients lose their means, or noise that is merely off centre would seem to follow them.
+    totals = grams[3, 1:3]
+    means = totals / np.maximum(entries, 1)
+    products[:2] -= means * grams[3, 0]
+    other_squares[:2] -= means * totals
+    return _Moments(entries * record.present, grams[0, 0], products, other_squares)
+
+
+def _alignments(moments: _Moments, tolerance: float) -> Array:
+    """√count times the noise's cosine with each vector [3, tensors], less the ``tolerance``.
+
+    For a vector that is fixed before the noise is drawn, that is sub-Gaussian at any scale.
+    """
+    cosines = moments.products / np.sqrt(moments.squares * moments.other_squares)
+    cosines[~np.isfinite(cosines)] = 0
+    beyond = np.maximum(np.minimum(np.abs(cosines), 1) - tolerance, 0)
+    alignments: Array = np.copysign(beyond, cosines) * np.sqrt(moments.counts)
+    return alignments
+
+
+@functools.cache
+def _scale_bets(least: float) -> Array:
+    """What turns a Σn² and a count into log-likelihood ratios [2, scales].
+
+    They are those of each of `_SCALES` against the ``least`` scale that counts as correct.
+    """
+    scales = np.minimum(_SCALES, least)
+    return np.array([(least**-2 - scales**-2) / 2, np.log(least / scales)])
 
 
 class NoiseMoments(Check):
@@ -65,91 +118,122 @@ class NoiseMoments(Check):
     _saved = ("_overall", "_by_tensor", "_mean", "_data", "_excess", "_since")
 
     def __init__(self, run: Run) -> None:
-        self._overall, self._by_tensor = (
-            Wealth(run.budget["noise_scale"] / 2, places, [1] * len(_SCALES), tallies=2)
-            for places in (1, run.tensors)
-        )
+        # Half of the share is for all tensors together, and half for single ones.
+        self._level = run.budget["noise_scale"] / 2
+        evenly = [1] * len(_SCALES)
+        self._overall = Wealth(self._level, 1, evenly, tallies=2)
+        self._by_tensor = Wealth(self._level, run.tensors, evenly, tallies=2)
         self._mean = ZeroMean(run.budget["noise_mean"], run.tensors)
         self._data = ZeroMean(run.budget["noise_depends_on_data"], 2 * run.tensors)
-        self._excess, self._since = np.zeros(2), np.zeros((2, run.tensors, 2))
-        self._level = run.budget["noise_scale"] / 2
+        # A tally is a Σn², in units of σC, and its count. This one is of all tensors and steps.
+        self._excess = np.zeros(2)
+        # Each tensor's tally since the start, and since its window began [2, tensors, 2].
+        self._since = np.zeros((2, run.tensors, 2))
 
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
-        (squares, total, with_clipped, clipped, with_plain, plain), counts = _moments(record)
-        names = record.names
-        slack = record.noise_tolerance if record.fresh_noise is None else _FIT_ERROR
-        pairs = (with_clipped, clipped), (with_plain, plain)
-        z = np.concatenate([_alignment(dot, squares, other, counts, slack) for dot, other in pairs])
-        if (place := self._data.observe(z)) is not None:
-            yield Finding(
-                "noise_depends_on_data",
-                record.step,
-                f"what the noising stage adds to {names[place % len(names)]} follows the "
-                f"{'clipped' if place < len(names) else 'unclipped'} gradient, "
-                "so it is not noise alone",
-            )
-        place = self._mean.observe(_alignment(total, squares, counts, counts, slack))
-        if place is not None:
-            yield Finding(
-                "noise_mean",
-                record.step,
-                f"the noise on {names[place]} is not centred: its mean is "
-                f"{total[place] / counts[place] / record.scale:.2g} of its accounted standard "
-                "deviation",
-            )
-        if record.fresh_noise is None:
-            tally = np.column_stack([squares / record.scale**2, counts])
-            yield from self._check_scale(tally, record)
+        moments = _moments(record)
+        is_independent = record.fresh_noise is None
+        tolerance = record.noise_tolerance if is_independent else _FIT_ERROR
+        alignments = _alignments(moments, tolerance)
 
-    def _check_scale(self, tally: Array, record: StepRecord) -> Iterator[Statement]:
-        pooled, least = tally.sum(axis=0, keepdims=True), 1 - record.noise_tolerance
-        overall = self._overall.update(_scale_factors(pooled[:, 0], pooled[:, 1], least), pooled)
-        single = self._by_tensor.update(_scale_factors(tally[:, 0], tally[:, 1], least), tally)
-        if record.tensor_norms is not None and not self._is_short_in_all(tally, record, overall):
-            return
-        if overall or single:
-            yield self._name_shortfall(tally, record, overall=overall)
+        place = self._data.observe(alignments[:2].ravel())
+        if place is not None:
+            yield _follows_gradient(record, place)
+        tensor = self._mean.observe(alignments[2])
+        if tensor is not None:
+            yield _off_centre(record, tensor, moments)
+        if is_independent:
+            tallies = np.array([moments.squares / record.scale**2, moments.counts]).T
+            yield from self._check_scale(tallies, record)
+
+    def _check_scale(self, tallies: Array, record: StepRecord) -> Iterator[Statement]:
+        """Bet on this step's ``tallies`` [tensors, 2]."""
+        bets = _scale_bets(1 - record.noise_tolerance)
+        pooled = tallies.sum(axis=0, keepdims=True)
+        is_short_overall = self._overall.update(pooled @ bets, pooled)
+        is_short_somewhere = self._by_tensor.update(tallies @ bets, tallies)
+        if record.tensor_norms is not None:
+            self._add_to_windows(tallies, record.step)
+            if not self._is_short_for_own_norms(record, is_short_overall):
+                return
+        if is_short_overall or is_short_somewhere:
+            is_even = is_short_overall and not stands_out(*tallies.T)
+            yield self._name_shortfall(record, is_even=is_even)
+
         self._excess += pooled[0]
-        excess = np.sqrt(self._excess[0] / self._excess[1])
-        if excess > 1.01 + 6 / np.sqrt(2 * self._excess[1]):
+        squares, count = self._excess
+        excess = np.sqrt(squares / count)
+        if excess > _NOTABLE_EXCESS + _EXCESS_ERRORS / np.sqrt(2 * count):
             yield Remark(
                 "excess_noise",
                 f"the noise is {excess:.2f} times what the accountant was told. "
                 "That costs accuracy, not privacy.",
             )
 
-    def _is_short_in_all(self, tally: Array, record: StepRecord, overall: bool) -> bool:
+    def _add_to_windows(self, tallies: Array, step: int) -> None:
+        if step % _WINDOW == 1:
+            self._since[1] = 0
+        if self._since.shape[1] != len(tallies):
+            self._since = np.zeros((2, *tallies.shape))
+        self._since += tallies
+
+    def _is_short_for_own_norms(self, record: StepRecord, is_short_overall: bool) -> bool:
         """Tensors with norms of their own may share the noise out, if μ² = Σ Cₗ²/sₗ² is kept."""
-        # Since the start for a slight fault, and since a recent step for a late one.
-        self._since[1] *= record.step % 16 != 1
-        if self._since.shape[1] != len(tally):
-            self._since = np.zeros((2, *tally.shape))
-        self._since += tally
-        least, norms = 1 - record.noise_tolerance, record.tensor_norms
-        if overall and not stands_out(*self._since[0].T) and self._scale(norms) < least:
+        least = 1 - record.noise_tolerance
+        norms = record.tensor_norms
+        is_even = is_short_overall and not stands_out(*self._since[0].T)
+        if is_even and self._effective_scale(norms) < least:
             return True
-        level = self._level * nth_share(record.step) / 2
-        return any(effective_scale(s[:, 0], s[:, 1], norms, level) < least for s in self._since)
+        level = self._level * nth_share(record.step) / len(self._since)
+        upper_limits = (effective_scale(*window.T, norms, level) for window in self._since)
+        return any(limit < least for limit in upper_limits)
 
-    def _scale(self, norms: Array | None) -> float:
-        return effective_scale(self._since[0, :, 0], self._since[0, :, 1], norms)
+    def _effective_scale(self, norms: Array | None) -> float:
+        squares, counts = self._since[0].T
+        return effective_scale(squares, counts, norms)
 
-    def _name_shortfall(self, tally: Array, record: StepRecord, *, overall: bool) -> Finding:
-        (squares, counts), names = tally.T, record.names
-        everywhere = overall and not stands_out(squares, counts)
-        if record.tensor_norms is not None and not everywhere:
-            scale = self._scale(record.tensor_norms)
+    def _name_shortfall(self, record: StepRecord, *, is_even: bool) -> Finding:
+        """The noise is too small: on all tensors alike if ``is_even``, and else on some."""
+        if record.tensor_norms is not None and not is_even:
             message = (
                 "with each tensor's noise set against its own clipping norm, the noise is "
-                f"{scale:.2f} of what the accountant was told"
+                f"{self._effective_scale(record.tensor_norms):.2f} of what the accountant was told"
             )
             return Departure("noise_scale", record.step, message)
-        place, _, (seen, count) = (self._overall if everywhere else self._by_tensor).strongest()
-        ratio = np.sqrt(seen / count)
-        if ratio < 1e-6:
-            where = "any parameter" if everywhere else names[place]
+
+        wealth = self._overall if is_even else self._by_tensor
+        tensor, _, (squares, count) = wealth.strongest()
+        ratio = math.sqrt(squares / count)
+        if ratio < _NO_NOISE:
+            where = "any parameter" if is_even else record.names[tensor]
             return Finding("no_noise", record.step, f"no noise is added to {where}")
-        size = f"{ratio:.2f}" if ratio >= 0.1 else f"{ratio:.2g} (1/{1 / ratio:.0f})"
-        where = "" if everywhere else f" on {names[place]}"
-        message = f"noise{where} is {size} of what the accountant was told"
+        subject = "noise" if is_even else f"noise on {record.names[tensor]}"
+        message = f"{subject} is {_in_words(ratio)} of what the accountant was told"
         return Departure("noise_scale", record.step, message)
+
+
+def _in_words(ratio: float) -> str:
+    """A small ratio is also given as a fraction, in which a user may know the batch size."""
+    if ratio >= 0.1:
+        return f"{ratio:.2f}"
+    return f"{ratio:.2g} (1/{1 / ratio:.0f})"
+
+
+def _follows_gradient(record: StepRecord, place: int) -> Finding:
+    """``place`` counts the tensors twice: for the clipped sum, then for the plain gradient."""
+    which, tensor = divmod(place, len(record.names))
+    gradient = ("clipped", "unclipped")[which]
+    message = (
+        f"what the noising stage adds to {record.names[tensor]} follows the {gradient} gradient, "
+        "so it is not noise alone"
+    )
+    return Finding("noise_depends_on_data", record.step, message)
+
+
+def _off_centre(record: StepRecord, tensor: int, moments: _Moments) -> Finding:
+    mean = moments.products[2, tensor] / moments.counts[tensor]
+    message = (
+        f"the noise on {record.names[tensor]} is not centred: its mean is "
+        f"{mean / record.scale:.2g} of its accounted standard deviation"
+    )
+    return Finding("noise_mean", record.step, message)

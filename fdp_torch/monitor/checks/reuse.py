@@ -1,6 +1,8 @@
-"""Noise that is used twice: in two tensors, within one, or in two steps.
+"""The check for noise that is used twice: in two tensors, within one, or in two steps.
 
-Only signs are compared. Under fresh noise they are fair coins, whatever each tensor's scale.
+It reads only the signs of each step's noise. Under fresh noise they are fair coins, whatever each
+tensor's scale. It yields ``shared_noise`` where signs agree within a step, and ``repeated_noise``
+where they agree with those of an earlier one.
 """
 
 import math
@@ -8,40 +10,52 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.budget import nth_share
 from fdp_torch.monitor.checks.base import Check, Run
 from fdp_torch.monitor.checks.broadcast_noise import HIDDEN_BY_SHARING
-from fdp_torch.monitor.coordinates import SIGN_WIDTH
+from fdp_torch.monitor.checks.sign_history import SignHistory, Signs, sketch_of
+from fdp_torch.monitor.coordinates import SIGN_WIDTH, Indices
 from fdp_torch.monitor.record import StepRecord
 from fdp_torch.monitor.wealth import Array, ZeroMean, with_rows
 from fdp_torch.results.findings import Departure, Finding, Statement, Untested
 
-# So many of the first steps are remembered, and as many of the latest.
-_REMEMBERED = 1024
-_SKETCH = 128
-# Once signs are known to be shared they agree by chance more often, so only a copy counts.
+# Signs that agree by this share on balance are a copy, and fewer are a correlation. That allows 3
+# flips in 128, of tiny values that rounding has turned. Noise with a correlation ρ agrees by
+# (2/π)·arcsin ρ, which stays below this up to ρ = 0.997.
 _COPY = 0.95
+# Noise is plainly off centre if its sum is this many standard deviations from 0, which centred
+# noise is once in 5·10⁸ steps.
+_OFF_CENTRE_ERRORS = 6
+# It is one constant if its variance is below this share of its squared mean: float32's rounding.
+_CONSTANT = 1e-6
+# On arrays this small, a product with ones adds up several times faster than sum() does.
+_ONES = np.ones(SIGN_WIDTH)
+
+
+def _centre(noise: Array) -> float:
+    """The middle of noise that is plainly off centre, whose signs would agree for that reason."""
+    total = float(noise.sum())
+    squares = float(noise @ noise)
+    is_off_centre = total**2 > _OFF_CENTRE_ERRORS**2 * squares
+    varies = squares * len(noise) > (1 + _CONSTANT) * total**2
+    return float(np.median(noise)) if is_off_centre and varies else 0.0
+
+
+def _signs(noise: Array, places: Indices, centre: float = 0.0) -> Signs:
+    """The signs at ``places``, and 0 for a place of -1."""
+    values = noise[places]
+    signs = (values > centre).view(np.int8) - (values < centre).view(np.int8)
+    signs *= places >= 0
+    return signs
 
 
 def _agreement(products: Array) -> Array:
-    return products.sum(axis=-1) / np.sqrt(np.maximum(np.abs(products).sum(axis=-1), 1))
-
-
-def _offset(noise: Array) -> float:
-    """The middle of noise that is plainly off centre, whose signs would agree for that reason."""
-    total, squares = noise.sum(), noise @ noise
-    is_off = total**2 > 36 * squares and squares * len(noise) > (1 + 1e-6) * total**2
-    return float(np.median(noise)) if is_off else 0.0
-
-
-def _sketch(signs: Array) -> NDArray[np.int8]:
-    """The first signs that are not 0."""
-    sketch, taken = np.zeros(_SKETCH, dtype=np.int8), signs[signs != 0][:_SKETCH]
-    sketch[: len(taken)] = taken
-    return sketch
+    """Sums of products of signs along the last axis, scaled to be sub-Gaussian with variance 1."""
+    compared = np.abs(products) @ _ONES
+    agreement: Array = products @ _ONES / np.sqrt(np.maximum(compared, 1))
+    return agreement
 
 
 def _repeats(step: int, earlier: int) -> Finding:
@@ -56,100 +70,106 @@ class NoiseReuse(Check):
     covers = spends = ("repeated_noise", "shared_noise")
     needs = ("noise", "has_separate_noise")
     least_steps = 2
-    _saved = ("_between", "_within", "_successive", "_previous", "_sketches", "_steps", "_shared")
+    _saved = ("_between", "_within", "_successive", "_previous", ("_is_shared", "shared"))
 
     def __init__(self, run: Run) -> None:
-        self._level, level = run.budget["repeated_noise"] / 2, run.budget["shared_noise"] / 2
-        self._pairs = np.triu_indices(run.tensors, 1)
-        self._between = ZeroMean(level, len(self._pairs[0]))
-        self._within = ZeroMean(level, 2 * run.tensors)
-        self._successive = ZeroMean(self._level, run.tensors)
+        # Each kind has two tests, which get half of its share each.
+        sharing_level = run.budget["shared_noise"] / 2
+        self._repeating_level = run.budget["repeated_noise"] / 2
+        self._tensor_pairs = np.triu_indices(run.tensors, 1)
+        self._between = ZeroMean(sharing_level, math.comb(run.tensors, 2))
+        self._within = ZeroMean(sharing_level, 2 * run.tensors)
+        self._successive = ZeroMean(self._repeating_level, run.tensors)
+        self._history = SignHistory()
+        # The signs of each tensor's first entries in the last full read.
         self._previous = np.zeros((run.tensors, SIGN_WIDTH))
-        self._sketches = np.zeros((2 * _REMEMBERED, _SKETCH), dtype=np.int8)
-        self._steps = np.zeros(2 * _REMEMBERED, dtype=np.int64)
-        self._shared = False
-        # The remembered steps by their sketches, to find an exact copy without a search.
-        self._by_sketch: dict[bytes, int] = {}
+        self._is_shared = False
+
+    def saved_state(self) -> dict[str, Any]:
+        return super().saved_state() | self._history.saved_state()
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
-        entries = zip(self._sketches, self._steps.tolist(), strict=True)
-        self._by_sketch = {sketch.tobytes(): step for sketch, step in entries if step}
+        self._history.restore(state)
 
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
         assert record.noise is not None
         if record.is_spot_check:
-            yield from self._spot_check(record.noise, record)
+            yield from self._look_up_exact_copy(record.noise, record)
             return
-        at = record.coordinates.sign_at
-        signs = np.sign(record.noise[at] - _offset(record.noise)) * (at >= 0)
-        message, is_within = self._sharing(signs, record.names)
-        if message:
-            self._shared = True
-            yield Finding("shared_noise", record.step, message)
-        if is_within:
+        signs = _signs(record.noise, record.coordinates.sign_at, _centre(record.noise))
+        heads = signs[0].astype(np.float64)
+        names = record.names
+
+        pair = self._between.observe(self._agreement_between_tensors(heads))
+        # Adjacent rows of each tensor, and then adjacent columns.
+        neighbours = (signs[1::2] * signs[2::2]).astype(np.float64)
+        place = self._within.observe(_agreement(neighbours).ravel())
+        if pair is not None:
+            first, second = (names[side[pair]] for side in self._tensor_pairs)
+            yield self._sharing(record.step, f"{first} and {second} get the same random numbers")
+        elif place is not None:
+            name = names[place % len(names)]
+            yield self._sharing(record.step, f"entries of {name} share their noise")
+        if place is not None:
             # A tensor may then hold a single sign, which two fresh steps share half of the time.
             yield Untested("repeated_noise", HIDDEN_BY_SHARING)
             return
-        earlier, agreement = self._earlier_copy(signs[0], record.step)
-        if earlier is not None and agreement >= _COPY:
+
+        yield from self._search_history(sketch_of(signs[0].T.ravel()), heads, record.step)
+        yield from self._compare_with_previous(heads, record)
+
+    def _sharing(self, step: int, message: str) -> Finding:
+        self._is_shared = True
+        return Finding("shared_noise", step, message)
+
+    def _agreement_between_tensors(self, heads: Array) -> Array:
+        """That of the first signs [tensors, SIGN_WIDTH] of each pair of tensors."""
+        if len(self._tensor_pairs[0]) != math.comb(len(heads), 2):
+            self._tensor_pairs = np.triu_indices(len(heads), 1)
+        has_sign = np.abs(heads)
+        balances = (heads @ heads.T)[self._tensor_pairs]
+        compared = (has_sign @ has_sign.T)[self._tensor_pairs]
+        agreement: Array = balances / np.sqrt(np.maximum(compared, 1))
+        return agreement
+
+    def _look_up_exact_copy(self, noise: Array, record: StepRecord) -> Iterator[Statement]:
+        sketch = sketch_of(_signs(noise, record.coordinates.heads_at))
+        earlier = self._history.exact_copy(sketch)
+        if earlier is not None and not self._is_shared:
             yield _repeats(record.step, earlier)
-        elif earlier is not None:
+        self._history.remember(sketch, record.step)
+
+    def _search_history(self, sketch: Signs, heads: Array, step: int) -> Iterator[Statement]:
+        """Look for an earlier step whose signs agree by more than chance."""
+        earlier, balance = self._history.closest(sketch)
+        compared = int(np.count_nonzero(sketch))
+        # Hoeffding's bound on both sides, with a union over the remembered steps and over time.
+        level = self._repeating_level * nth_share(step) / self._history.most_compared(step)
+        is_beyond_chance = balance**2 > 2 * compared * math.log(2 / level)
+        is_copy = balance >= _COPY * compared
+        if self._is_shared:
+            # Shared signs agree by chance more often, so only a copy that is confirmed counts.
+            is_beyond_chance = is_beyond_chance and is_copy and self._confirms(heads, earlier, step)
+        self._history.remember(sketch, step)
+
+        if is_beyond_chance and is_copy:
+            yield _repeats(step, earlier)
+        elif is_beyond_chance:
             message = f"the noise is correlated with that of step {earlier}"
-            yield Departure("repeated_noise", record.step, message)
-        tensors = len(signs[0])
-        products, self._previous = signs[0] * with_rows(self._previous, tensors)[:tensors], signs[0]
-        place = self._successive.observe(_agreement(products))
-        if place is not None and not self._shared:
-            message = f"the noise on {record.names[place]} carries over from one step to the next"
-            yield Departure("repeated_noise", record.step, message)
+            yield Departure("repeated_noise", step, message)
 
-    def _spot_check(self, noise: Array, record: StepRecord) -> Iterator[Statement]:
-        """Remember the step, and look for an exact copy. Chance makes one in 2¹²⁸ pairs."""
-        sketch = _sketch(np.sign(noise[record.coordinates.heads_at]))
-        earlier = self._by_sketch.get(sketch.tobytes())
-        if earlier and sketch.all() and not self._shared:
-            yield _repeats(record.step, earlier)
-        self._remember(sketch, record.step)
-
-    def _remember(self, sketch: NDArray[np.int8], step: int) -> None:
-        slot = step - 1 if step <= _REMEMBERED else _REMEMBERED + (step - 1) % _REMEMBERED
-        self._by_sketch.pop(self._sketches[slot].tobytes(), None)
-        self._sketches[slot], self._steps[slot] = sketch, step
-        self._by_sketch.setdefault(sketch.tobytes(), step)
-
-    def _sharing(self, signs: Array, names: tuple[str, ...]) -> tuple[str | None, bool]:
-        """What shares its noise, if anything, and whether the entries of some tensor do."""
-        heads, used = signs[0], np.abs(signs[0])
-        if len(self._pairs[0]) != math.comb(len(heads), 2):
-            self._pairs = np.triu_indices(len(heads), 1)
-        z = (heads @ heads.T / np.sqrt(np.maximum(used @ used.T, 1)))[self._pairs]
-        pair = self._between.observe(z)
-        place = self._within.observe(_agreement(signs[1::2] * signs[2::2]).ravel())
-        if pair is not None:
-            first, second = (names[side[pair]] for side in self._pairs)
-            return f"{first} and {second} get the same random numbers", place is not None
-        if place is None:
-            return None, False
-        return f"entries of {names[place % len(names)]} share their noise", True
-
-    def _earlier_copy(self, heads: Array, step: int) -> tuple[int | None, float]:
-        """The earlier step whose signs agree by more than chance, and by what share they do."""
-        sketch = _sketch(heads.T.ravel())
-        taken, stored = int(np.count_nonzero(sketch)), min(step, len(self._steps))
-        # All slots take part, filled or not, so that a late step costs what an early one does.
-        agreed = np.abs(np.einsum("ij,j->i", self._sketches, sketch, dtype=np.int16))
-        earlier, most = int(self._steps[agreed.argmax()]), int(agreed.max())
-        # Hoeffding's bound, with a union over the remembered steps and over time.
-        due = most**2 > 2 * taken * math.log(2 * stored / (self._level * nth_share(step)))
-        if self._shared:
-            # The signs of few entries say little, so two steps in a row must be copies.
-            due = due and most >= _COPY * taken and self._is_copy(heads, earlier, step)
-        self._remember(sketch, step)
-        return earlier if due else None, most / max(taken, 1)
-
-    def _is_copy(self, heads: Array, earlier: int, step: int) -> bool:
+    def _confirms(self, heads: Array, earlier: int, step: int) -> bool:
+        """Whether more signs repeat too: all first ones of the last step, or the steps before."""
         if earlier == step - 1:
-            return bool(np.array_equal(heads, self._previous))
-        before = [self._sketches[self._steps == number - 1] for number in (earlier, step)]
-        return all(map(len, before)) and bool(np.array_equal(*before))
+            return np.array_equal(heads, self._previous)
+        return self._history.are_equal(earlier - 1, step - 1)
+
+    def _compare_with_previous(self, heads: Array, record: StepRecord) -> Iterator[Statement]:
+        """A single tensor's noise may be kept from step to step, which a sketch hardly shows."""
+        previous = with_rows(self._previous, len(heads))[: len(heads)]
+        self._previous = heads
+        tensor = self._successive.observe(_agreement(heads * previous))
+        if tensor is not None and not self._is_shared:
+            message = f"the noise on {record.names[tensor]} carries over from one step to the next"
+            yield Departure("repeated_noise", record.step, message)

@@ -31,9 +31,9 @@ class RoundedSum(Check):
     takes_spot_checks = False
 
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
-        if not (record.is_thorough or self.wants_more):
+        if not (record.is_thorough or self.wants_full_reads):
             return
-        self.wants_more = False
+        self.wants_full_reads = False
         if record.rows is not None and record.rows < _LEAST_ROWS:
             return
         rounded = _rounded_part(record)
@@ -46,7 +46,7 @@ class RoundedSum(Check):
             yield from half_precision.undermined(rounded_to)
             return
 
-        self.wants_more = True
+        self.wants_full_reads = True
         message = (
             f"the clipped sum is rounded to {rounded_to.name}, and is so long that one clipped "
             "gradient flips many roundings: it can move this step's sum by at least "

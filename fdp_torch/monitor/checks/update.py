@@ -1,6 +1,14 @@
-"""What really changed: the weights before and after a step, against the noised gradient."""
+"""The check of what really changed: the weights before and after a step, against the noise.
 
-from collections.abc import Iterator
+In thorough steps it fits each tensor's change from the noised gradient, the weights and the last
+change, which are all public. It yields ``update`` if an exact fit needs an unnoised gradient, in
+the optimizer's step or between two steps. An optimizer such as Adam fits no such mix, so it also
+yields ``update`` if the change follows the data and bears no trace of the noise.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,37 +19,128 @@ from fdp_torch.monitor.record import StepRecord
 from fdp_torch.monitor.wealth import Array
 from fdp_torch.results.findings import Finding, Remark, Statement
 
+# So many entries of a tensor are fitted. They give a cosine to 0.02.
 _MOST_ENTRIES = 2048
+# An optimizer's few float32 operations leave about 1e-6 of its change. This allows ten times that.
+_CHANGE_ROUNDING = 1e-5
+# Fresh noise on 16 entries, the fewest that are fitted, has this cosine with the last at 1e-14.
+_REPEATED_NOISE = 0.99
+
+# An update ignores the noise if all three of these hold. They are calibrated together, in
+# test_optimizers_keep_a_trace_of_the_noise_unless_they_get_the_raw_gradient.
+# The noise is much of the noised gradient, so it would show: their cosine is above this.
+_NOISE_WOULD_SHOW = 0.5
+# The update's cosine with the noise is within so many standard deviations of chance.
+_NO_TRACE_ERRORS = 3
+# Its cosine with an unnoised gradient is above this, and above so many standard deviations.
+_FOLLOWS_DATA = 0.25
+_FOLLOWS_DATA_ERRORS = 12
 
 
-class _Slice:
+class _TensorStep:
     """The first sampled entries of one tensor in one step."""
 
-    def __init__(self, record: StepRecord, place: int) -> None:
+    def __init__(self, record: StepRecord, tensor: int) -> None:
         assert record.weights is not None
         assert record.noised is not None
         assert record.clipped is not None
-        whole = record.coordinates.parts[place]
+        whole = record.coordinates.parts[tensor]
         part = slice(whole.start, min(whole.stop, whole.start + _MOST_ENTRIES))
-        self.before, self.after = (weights[part] for weights in record.weights)
+        self.before = record.weights[0][part]
+        self.after = record.weights[1][part]
         self.change = self.after - self.before
-        self.noised, self.clipped = record.noised[part], record.clipped[part]
+        self.noised = record.noised[part]
+        self.clipped = record.clipped[part]
         self.noise = self.noised - self.clipped
         self.unclipped = [] if record.unclipped is None else [record.unclipped[part]]
         self._precision = record.precision
 
-    def leak_in(self, change: Array, public: list[Array], unclipped: list[Array]) -> str | None:
+    def leak_in(
+        self, change: Array, *, public: Sequence[Array], unclipped: Sequence[Array] = ()
+    ) -> str | None:
+        """How a ``change`` of the weights leaks, if it is a mix that needs an unnoised gradient.
+
+        Args:
+            public: what the mix may hold beside this step's noised gradient and weights.
+            unclipped: plain gradients beside this step's own.
+        """
         if len(change) < LEAST_ENTRIES:
             return None
-        rounding = self._precision * np.linalg.norm(self.after) + 1e-5 * np.linalg.norm(change)
+        of_weights = self._precision * np.linalg.norm(self.after)
+        of_change = _CHANGE_ROUNDING * np.linalg.norm(change)
         return exact_leak(
             change,
             noised=self.noised,
             clipped=self.clipped,
-            unclipped=self.unclipped + unclipped,
+            unclipped=[*self.unclipped, *unclipped],
             public=[self.before, *public],
-            rounding=float(rounding),
+            rounding=float(of_weights + of_change),
         )
+
+
+class _Trace(NamedTuple):
+    """An update's cosines with what it may follow, and the ``noised`` gradient's with its noise."""
+
+    noised: float
+    with_noise: float
+    with_last_noise: float
+    with_data: float
+
+
+def _trace(now: _TensorStep, last: _TensorStep) -> _Trace:
+    # Without momentum and weight decay, which would drown this step's part.
+    _, fresh = fit(now.change, [last.change, now.before])
+    gradients = (now.clipped, *now.unclipped)
+    return _Trace(
+        noised=cosine(now.noised, now.noise),
+        with_noise=cosine(fresh, now.noise),
+        with_last_noise=cosine(fresh, last.noise),
+        with_data=max(abs(cosine(fresh, gradient)) for gradient in gradients),
+    )
+
+
+def _ignores_noise(steps: Sequence[tuple[_TensorStep, _TensorStep]]) -> bool:
+    """Whether an update of any form follows the data and not the noise.
+
+    Args:
+        steps: for each tensor, this step and the last.
+    """
+    # Noise that is repeated goes with the last change, and would seem to leave no trace.
+    usable = [
+        (now, last)
+        for now, last in steps
+        if len(now.change) >= LEAST_ENTRIES and cosine(now.noise, last.noise) <= _REPEATED_NOISE
+    ]
+    if not usable:
+        return False
+    entries = [len(now.change) for now, _ in usable]
+    traces = [_trace(now, last) for now, last in usable]
+    mean = _Trace(*np.average(traces, axis=0, weights=entries))
+    chance = 1 / math.sqrt(sum(entries))
+    # An update that is applied a step late bears the last step's noise.
+    with_noise = max(abs(mean.with_noise), abs(mean.with_last_noise))
+    return bool(
+        mean.noised > _NOISE_WOULD_SHOW
+        and with_noise < _NO_TRACE_ERRORS * chance
+        and mean.with_data > max(_FOLLOWS_DATA, _FOLLOWS_DATA_ERRORS * chance)
+    )
+
+
+def _between_updates(now: _TensorStep, last: _TensorStep, name: str, step: int) -> Statement | None:
+    """What to say of a change from the end of the last update to the start of this one."""
+    drift = now.before - last.after
+    if not drift.any():
+        return None
+    leak = last.leak_in(drift, public=[last.after], unclipped=now.unclipped)
+    if leak:
+        return Finding(
+            "update", step, f"{name} changes outside the optimizer, by a step that {leak}"
+        )
+    return Remark(
+        "outside_change",
+        f"{name} changes between updates, as by clamping or averaging. That is safe only if the "
+        "change does not look at the data.",
+    )
 
 
 class WeightChange(Check):
@@ -56,62 +155,34 @@ class WeightChange(Check):
         self._previous: StepRecord | None = None
 
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
-        previous, self._previous = self._previous, record
-        previous = previous if previous and record.follows(previous) else None
+        previous = self._previous
+        self._previous = record
         if not record.is_thorough:
             return
-        traces = []
-        for place in np.flatnonzero(record.present & (record.coordinates.counts > 0)).tolist():
-            now, name = _Slice(record, place), record.names[place]
-            last = _Slice(previous, place) if previous else None
+        if previous is not None and not record.follows(previous):
+            previous = None
+
+        successive = []
+        for tensor in np.flatnonzero(record.present & (record.coordinates.counts > 0)).tolist():
+            name = record.names[tensor]
+            now = _TensorStep(record, tensor)
             if not np.isfinite(now.change).all():
                 continue
-            if leak := now.leak_in(now.change, [last.change] if last else [], []):
+            last = None if previous is None else _TensorStep(previous, tensor)
+            leak = now.leak_in(now.change, public=[] if last is None else [last.change])
+            if leak:
                 yield Finding("update", record.step, f"the optimizer's change to {name} {leak}")
             if last is None:
                 continue
-            # Noise that is repeated goes with the last change, and would seem to leave no trace.
-            is_repeated = cosine(now.noise, last.noise) > 0.99
-            if len(now.change) >= LEAST_ENTRIES and not is_repeated:
-                traces.append(_traces(now, last))
-            if (drift := now.before - last.after).any():
-                if leak := last.leak_in(drift, [last.after], now.unclipped):
-                    message = f"{name} changes outside the optimizer, by a step that {leak}"
-                    yield Finding("update", record.step, message)
-                else:
-                    yield Remark(
-                        "outside_change",
-                        f"{name} changes between updates, as by clamping or averaging. That is "
-                        "safe only if the change does not look at the data.",
-                    )
-        if traces and _ignores_noise(np.sum(traces, axis=0)):
+            successive.append((now, last))
+            statement = _between_updates(now, last, name, record.step)
+            if statement is not None:
+                yield statement
+
+        if _ignores_noise(successive):
             yield Finding(
                 "update",
                 record.step,
                 "the weights follow the unnoised gradient and bear no trace of the noise, as when "
                 "a closure computes the gradient again",
             )
-
-
-def _traces(now: _Slice, last: _Slice) -> Array:
-    """The entries, and that many times each cosine that `_ignores_noise` reads."""
-    # Without momentum and decay, which would drown this step's part.
-    fresh = fit(now.change, [last.change, now.before])[1]
-    cosines = [
-        cosine(now.noised, now.noise),
-        cosine(fresh, now.noise),
-        cosine(fresh, last.noise),
-        max(abs(cosine(fresh, gradient)) for gradient in (now.clipped, *now.unclipped)),
-    ]
-    return len(fresh) * np.array([1, *cosines])
-
-
-def _ignores_noise(traces: Array) -> bool:
-    """Whether an update of any form, such as Adam's, follows the data and not the noise."""
-    entries, (noisy, with_noise, with_last_noise, with_data) = traces[0], traces[1:] / traces[0]
-    chance = 3 / np.sqrt(entries)
-    return bool(
-        noisy > 0.5
-        and max(abs(with_noise), abs(with_last_noise)) < chance
-        and with_data > max(0.25, 4 * chance)
-    )

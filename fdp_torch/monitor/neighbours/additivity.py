@@ -1,78 +1,108 @@
-"""Whether a clipped sum is the sum of its records' parts, or only chance makes it seem not."""
+"""Whether a batch's clipped sum is the sum of those of its parts.
+
+If it is, no record affects another's gradient, and single records bound the sensitivity. A round's
+`Trials` go in. A batch is clipped whole and in two parts that differ as much as possible, and out
+comes whether the results agree up to rounding.
+"""
 
 import contextlib
-import enum
 import itertools
-from collections.abc import Sequence
-from typing import Any
+import math
 
-import numpy as np
 from numpy.linalg import norm
 
 from fdp_torch.errors import CannotTestError
+from fdp_torch.monitor.abilities import Record
 from fdp_torch.monitor.mixes import fit
-from fdp_torch.monitor.neighbours.trials import Trials
-from fdp_torch.monitor.wealth import Array
+from fdp_torch.monitor.neighbours.trials import FALLBACK_GAINS, Trials
 
-
-class Randomness(enum.Enum):
-    """None is left; it follows the global seeds; it follows nothing; it is fixed for each row."""
-
-    NONE, SEEDED, FREE, BY_PLACE = range(4)
+# The whole and its parts are each off by the rounding, so they may differ by twice that. Calibrated
+# in test_coupling_is_found_from_a_few_percent_and_rounding_is_not.
+_ROUNDINGS_APART = 2
+# Padding is named as the cause only if it turns a gradient by twice as much again.
+_ROUNDINGS_TURNED = 4
 
 
 def is_additive(trials: Trials, size: int, gain: float) -> bool:
-    """Whether a batch's clipped sum is that of its bland part plus that of its odd part."""
-    # A slight leak of the raw gradient shows only beside a large one.
-    large = [each.record for each in trials.scaled_up()][: size // 4] if gain == 1 else []
-    if gain == 1 and trials.faint:
-        with contextlib.suppress(Exception):
-            if np.inf > _gap_beside_faint(trials, size, large) > 2 * trials.rounding:
-                return False
-    if large:
-        with contextlib.suppress(Exception):
-            # A large gain shows a slight leak, but has the clipping hide a change of scale.
-            factors = dict.fromkeys([1.0, trials.large_gain])
-            gaps = [_gap_from_additive(trials, size - len(large), each, large) for each in factors]
-            if finite := [gap for gap in gaps if np.isfinite(gap)]:
-                return max(finite) <= 2 * trials.rounding
-    # In float16 a loud gradient overflows, and so may an extreme record's or a small batch's.
-    gains = dict.fromkeys([gain, 1.0, 0.01] if trials.clipper.can_scale_gradient else [gain])
-    for has_extremes, factor in itertools.product((True, False), gains):
-        if np.isfinite(gap := _gap_from_additive(trials, size, factor, [], has_extremes)):
-            return gap <= 2 * trials.rounding
+    """Whether a batch's clipped sum is that of its typical part plus that of its odd part.
+
+    Args:
+        trials: the round's records and probe.
+        size: how many records the whole batch has.
+        gain: the factor on every record's gradient.
+
+    Raises:
+        CannotTestError: if no batch gave sums that could be compared.
+    """
+    limit = _ROUNDINGS_APART * trials.rounding
+    if gain == 1:
+        # A slight leak of the raw gradient shows only beside a large one. A model may refuse those.
+        large = [each.record for each in trials.scaled_up()][: size // 4]
+        if trials.scaled_down:
+            with contextlib.suppress(Exception):
+                if limit < _mismatch_beside_scaled_down(trials, size, large) < math.inf:
+                    return False
+        mismatches = _mismatches_with_large(trials, size, large)
+        if mismatches:
+            return max(mismatches) <= limit
+
+    # In float16 a large gradient overflows, and so may an extreme record's or a small batch's.
+    gains = [gain]
+    if trials.clipper.can_scale_gradient:
+        gains += [each for each in FALLBACK_GAINS if each != gain]
+    for has_extremes, each_gain in itertools.product((True, False), gains):
+        mismatch = _mismatch_of_mixed_batch(trials, size, each_gain, [], has_extremes=has_extremes)
+        if math.isfinite(mismatch):
+            return mismatch <= limit
     raise CannotTestError("the probe's clipped sums were zero or not finite")
 
 
-def _gap_from_additive(
-    trials: Trials, size: int, gain: float, extra: list[Any], has_extremes: bool = True
+def _mismatches_with_large(trials: Trials, size: int, large: list[Record]) -> list[float]:
+    """The finite mismatches of batches that hold the ``large`` records; none if those break it."""
+    if not large:
+        return []
+    # A large gain shows a slight leak, but has the clipping hide a change of scale.
+    gains = sorted({1.0, trials.gain_for_large_input})
+    try:
+        mismatches = [
+            _mismatch_of_mixed_batch(trials, size - len(large), each, large) for each in gains
+        ]
+    except Exception:
+        return []
+    return [each for each in mismatches if math.isfinite(each)]
+
+
+def _mismatch_of_mixed_batch(
+    trials: Trials, size: int, gain: float, extra: list[Record], *, has_extremes: bool = True
 ) -> float:
-    odd = [candidate.index for candidate in trials.survey.extremes if has_extremes]
-    # Parts of unequal size and mixed order, which any grouping of the rows would show.
-    # Some models break on one record, so each gets two if there is room.
-    second = (odd + trials.ordinary(size))[: max(min(2, size // 2), size // 3)]
-    first = (trials.survey.bland * size)[: size - len(second)]
-    joined = trials.records(trials.random.permutation(first + second).tolist())
-    return _gap(trials, joined + extra, trials.records(first), extra + trials.records(second), gain)
+    """That of ``size`` real records, with the ``extra`` ones in the odd part."""
+    extremes = [each.index for each in trials.survey.extremes] if has_extremes else []
+    # Parts of unequal size and mixed order, which any grouping of the rows would show. Some models
+    # break on one record, so each part gets two if there is room.
+    odd_size = max(min(2, size // 2), size // 3)
+    odd = (extremes + trials.ordinary(size))[:odd_size]
+    typical = (trials.survey.typical * size)[: size - len(odd)]
+    whole = trials.records(trials.random.permutation(typical + odd).tolist())
+    parts = trials.records(typical), extra + trials.records(odd)
+    return _mismatch(trials, whole + extra, parts, gain)
 
 
-def _gap_beside_faint(trials: Trials, size: int, large: list[Any]) -> float:
+def _mismatch_beside_scaled_down(trials: Trials, size: int, large: list[Record]) -> float:
     """A batch's largest value or spread is then set by the few other records alone."""
     others = [*large, *trials.records(trials.ordinary(2))][: min(2, size // 2)]
-    faint = (list(trials.faint.values()) * size)[: size - len(others)]
-    return _gap(trials, faint + others, faint, others, 1.0)
+    small = (list(trials.scaled_down.values()) * size)[: size - len(others)]
+    return _mismatch(trials, small + others, (small, others), 1.0)
 
 
-def _gap(
-    trials: Trials, whole: list[Any], first: list[Any], second: list[Any], gain: float
+def _mismatch(
+    trials: Trials, whole: list[Record], parts: tuple[list[Record], list[Record]], gain: float
 ) -> float:
-    """How far the whole batch's sum is from that of its two parts, as a share of their lengths."""
+    """How far the whole batch's sum is from that of its parts, as a share of their lengths."""
     total = trials.total(whole, gain)
-    parts = [
-        trials.total(batch, gain) if len(batch) > 1 else trials.alone(batch[0], gain)
-        for batch in (first, second)
-    ]
-    return float(norm(total - sum(parts)) / sum(map(norm, parts)))
+    first, second = (
+        trials.total(part, gain) if len(part) > 1 else trials.alone(part[0], gain) for part in parts
+    )
+    return float(norm(total - (first + second)) / (norm(first) + norm(second)))
 
 
 def padding_matters(trials: Trials) -> bool:
@@ -82,36 +112,15 @@ def padding_matters(trials: Trials) -> bool:
     """
     sizes = trials.survey.sizes
     by_size = sorted(sizes, key=sizes.__getitem__)
+    longest = by_size[-1]
     alike = [pair for pair in itertools.pairwise(by_size) if sizes[pair[0]] == sizes[pair[1]]]
-    if not alike or sizes[alike[0][0]] == sizes[by_size[-1]]:
+    if not alike or sizes[alike[0][0]] == sizes[longest]:
         return False
-    short, same, long = trials.records([*alike[0], by_size[-1]])
+    short, as_short, long = trials.records([*alike[0], longest])
     own = trials.alone(short)
 
-    def turns(other: Any) -> bool:
-        rest = fit(trials.total([short, other]), [own, trials.alone(other)])[1]
-        return bool(norm(rest) > 4 * trials.rounding * norm(own))
+    def turns(other: Record) -> bool:
+        _, rest = fit(trials.total([short, other]), [own, trials.alone(other)])
+        return bool(norm(rest) > _ROUNDINGS_TURNED * trials.rounding * norm(own))
 
-    return turns(long) and not turns(same)
-
-
-def _differ(trials: Trials, sums: Sequence[Array]) -> bool:
-    return any(norm(other - sums[0]) > trials.rounding * norm(sums[0]) for other in sums[1:])
-
-
-def randomness(trials: Trials) -> Randomness:
-    """How chance enters the sum, where it could not be held still."""
-    size, total = trials.clipper.batch_size, trials.clipper.clipped_sum
-    first, second = (trials.records(trials.ordinary(size)) for _ in range(2))
-    base = total(first)
-    if _differ(trials, [base, total(first)]):
-        return Randomness.FREE
-    if _differ(trials, [base, *(total(first, seed=seed) for seed in (1, 2, 3))]):
-        return Randomness.SEEDED
-    if not _differ(trials, [base, total(first[1:] + first[:1])]):
-        return Randomness.NONE
-    # The order matters. If records still do not interact, each place has its own luck.
-    places = list(zip(first, second, strict=True))
-    mixed = [total([two[(k + side) % 2] for k, two in enumerate(places)]) for side in (0, 1)]
-    interact = _differ(trials, [base + total(second), mixed[0] + mixed[1]])
-    return Randomness.NONE if interact else Randomness.BY_PLACE
+    return turns(long) and not turns(as_short)

@@ -13,7 +13,6 @@ from numpy.linalg import norm
 from fdp_torch.monitor import half_precision
 from fdp_torch.monitor.half_precision import Format
 from fdp_torch.monitor.neighbours.pair import Pair
-from fdp_torch.monitor.neighbours.search import sum_with, sum_without
 from fdp_torch.monitor.neighbours.trials import Trials
 from fdp_torch.monitor.neighbours.variants import SCALED_UP
 from fdp_torch.monitor.record import CLIPPING_TOLERANCE
@@ -40,13 +39,13 @@ def find_rounding(trials: Trials) -> Rounding | None:
     gain = SCALED_UP if clipper.can_scale_gradient else 1.0
     copies = Pair((added.index,) * others, added, gain=gain)
 
-    larger = sum_with(trials, ordinary, exact=True)
+    larger = trials.sum_with(ordinary, exact=True)
     rounded_to = half_precision.format_of_sum(larger * clipper.unit)
     if rounded_to is None:
         return None
     far_pair = _if_rounded_apart(trials, ordinary, larger, rounded_to)
     if far_pair is None:
-        larger = sum_with(trials, copies, exact=True)
+        larger = trials.sum_with(copies, exact=True)
         far_pair = _if_rounded_apart(trials, copies, larger, rounded_to)
     return Rounding(rounded_to, far_pair)
 
@@ -68,8 +67,8 @@ def _if_rounded_apart(trials: Trials, pair: Pair, larger: Array, rounded_to: For
     if not half_precision.expected_move(own, spacing) > 1 + CLIPPING_TOLERANCE:
         return None
 
-    distance = float(norm(larger - sum_without(trials, pair, exact=True)))
+    distance = float(norm(larger - trials.sum_without(pair, exact=True)))
     # A kernel that adds in a varying order flips roundings with no change of the batch.
-    jitter = float(norm(larger - sum_with(trials, pair, exact=True)))
+    jitter = float(norm(larger - trials.sum_with(pair, exact=True)))
     measured = replace(pair, distance=distance, slack=CLIPPING_TOLERANCE + jitter)
     return measured if np.isfinite(distance) and measured.is_too_far else None
