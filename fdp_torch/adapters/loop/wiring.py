@@ -111,7 +111,7 @@ class Wiring(Stateful):
         slope = 0.0
         spread = float(len(at))
         if given.any():
-            slope = noised[elsewhere] @ given / (given @ given)
+            slope = float(noised[elsewhere] @ given / (given @ given))
             # The slope's own error moves all canaries together.
             spread += real[at].sum() ** 2 / (given @ given)
         rest = noised - slope * real
@@ -149,7 +149,7 @@ def _require_sum(record: StepRecord, given: Array, back: Array, divisor: float) 
     """With no canary to follow, the sum itself must come back at its own size."""
     if not given.any():
         return
-    slope = back @ given / (given @ given)
+    slope = float(back @ given / (given @ given))
     noise = np.sqrt(np.mean((back - slope * given) ** 2))
     error = noise / np.linalg.norm(given)
     if _is_its_own_size(slope, error):
