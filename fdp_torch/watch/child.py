@@ -25,6 +25,7 @@ from fdp_torch.instrument.patches import Patches
 from fdp_torch.runtime.console import flush_streams, show
 from fdp_torch.runtime.imports import without_collections
 from fdp_torch.watch import run_files
+from fdp_torch.watch.calibrations import reuse_calibrations
 from fdp_torch.watch.tasks import Host, Session, Task
 
 # Above the priorities of multiprocessing's own finalizers, so that ours runs first.
@@ -149,6 +150,7 @@ class Member:
         if self._is_further:
             ask_for_deterministic_kernels(self._patches)
             _count_batches(self._patches, self.folder / run_files.PROGRESS)
+            reuse_calibrations(self._patches, self.folder / run_files.CALIBRATIONS)
         host = Host(
             patches=self._patches, stop=self._stop, claim=self.claim, save=self._save, say=say
         )

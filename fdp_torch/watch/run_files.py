@@ -41,5 +41,7 @@ REFUSED = "refused"
 PAUSED = "paused"
 # Exists if the script would notice that its libraries were imported before it began.
 NEEDS_OWN_IMPORTS = "needs-own-imports"
+# A folder of the σ that runs have searched for. It alone is kept from one run to the next.
+CALIBRATIONS = "calibrations"
 # Beside the run's folder: its content when the warm process paused.
 TEMPLATE = "template"

@@ -56,7 +56,8 @@ def emptied(folder: Path, spare: int | None = None) -> Iterator[None]:
     finally:
         _end_what_is_left(folder, spare)
         for entry in folder.glob("*"):
-            remove(entry)
+            if entry.name != run_files.CALIBRATIONS:
+                remove(entry)
 
 
 @contextlib.contextmanager

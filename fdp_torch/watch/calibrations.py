@@ -1,0 +1,44 @@
+"""Sparing each further run the search for σ that an earlier one has made.
+
+``make_private_with_epsilon`` runs an accountant a dozen times, which takes longer than all the rest
+of a short run. Its answer follows from its arguments alone, so it is kept in a file for the next
+run that gives the same arguments. The real run makes its own search.
+"""
+
+import hashlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+from fdp_torch.instrument.patches import Patches
+
+_SEARCH = "get_noise_multiplier"
+# The module that defines it, and the one that calls it under its own name.
+_MODULES = ("opacus.accountants.utils", "opacus.privacy_engine")
+
+
+def reuse_calibrations(patches: Patches, folder: Path) -> None:
+    """Keep the answers of Opacus's search in ``folder``, for as long as ``patches`` last."""
+
+    def search(original: Callable[..., float], *args: object, **kwargs: object) -> float:
+        # Only these are sure to be told apart by their repr.
+        if args or not all(isinstance(each, int | float | str | None) for each in kwargs.values()):
+            return original(*args, **kwargs)
+        kept = folder / hashlib.sha256(repr(sorted(kwargs.items())).encode()).hexdigest()
+        if kept.exists():
+            return float(kept.read_text())
+        sigma = original(**kwargs)
+        folder.mkdir(exist_ok=True)
+        # Another process of the run may be reading it.
+        partial = kept.with_suffix(f".{os.getpid()}")
+        partial.write_text(repr(float(sigma)))
+        partial.replace(kept)
+        # As a later run will get it, so that twins agree in its type too.
+        return float(sigma)
+
+    def wrap(module: object) -> None:
+        if hasattr(module, _SEARCH):
+            patches.wrap(module, _SEARCH, search)
+
+    for name in _MODULES:
+        patches.after_import(name, wrap)
