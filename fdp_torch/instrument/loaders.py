@@ -8,7 +8,7 @@ import itertools
 import weakref
 from collections.abc import Callable, Iterator, Sized
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, TypeGuard, cast
 
 import torch
 from torch.utils.data import DataLoader, IterableDataset
@@ -50,7 +50,7 @@ class Pass:
         return logical_sampler(self.loader) is logical_sampler(loader)
 
 
-def has_records(loader: object) -> bool:
+def has_records(loader: object) -> TypeGuard[Loader]:
     """Whether its data set gives its length, and its records by index."""
     dataset = getattr(loader, "dataset", None)
     is_indexed = hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")

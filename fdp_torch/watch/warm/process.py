@@ -95,15 +95,13 @@ def warm_process(line: Sequence[str], launcher: Launcher) -> Iterator[WarmProces
     That is so for a shell script or a launcher, for a script that has started a thread or CUDA by
     then, and on macOS, whose system libraries do not survive a fork.
     """
-    is_script = line[0] == sys.executable and (line[1] == "-m" or not line[1].startswith("-"))
     starts: list[_Start] = []
-    if sys.platform == "linux" and is_script:
+    if sys.platform == "linux" and len(line) > 1 and _is_our_python(line[0]):
         starts.append(_as_new_python)
         # A library that was imported before the diversion may have kept an undiverted function.
-        if confines_programs() and as_main.can_run_as_main(line[1:]):
+        may_fork = confines_programs() and as_main.can_run_as_main(line[1:])
+        if may_fork and not forking.has_other_threads():
             starts.insert(0, _as_fork)
-    if _as_fork in starts and forking.has_other_threads():
-        starts.remove(_as_fork)
     for start in starts:
         with contextlib.ExitStack() as stack:
             warm, may_retry = _attempt(start, line, launcher, stack)
@@ -113,6 +111,12 @@ def warm_process(line: Sequence[str], launcher: Launcher) -> Iterator[WarmProces
         if not may_retry:
             break
     yield None
+
+
+def _is_our_python(program: str) -> bool:
+    """Under any of its names. Another environment may link to the same file from its own folder."""
+    is_beside_ours = os.path.dirname(program) == os.path.dirname(sys.executable)
+    return is_beside_ours and os.path.samefile(program, sys.executable)
 
 
 def _attempt(
