@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from fdp_torch.results.findings import Statement, Untested
 from fdp_torch.results.gaps import Code, Gap, GapError
+from fdp_torch.sequential.notes import Note
 from fdp_torch.watch.tasks import Launch
 from fdp_torch.watch.twins.comparison import compare
 from fdp_torch.watch.twins.run import TwinRun
@@ -31,7 +32,7 @@ class TwinAudit:
     """
 
     statements: list[Statement]
-    unseen: list[str] | None = None
+    unseen: list[Note] | None = None
     setups: Sequence[Setup] = ()
     why_no_setup: Gap = _NO_STEP
     seeds: frozenset[int] = frozenset()

@@ -76,7 +76,7 @@ def statements(comparison: Comparison, reference: Twin) -> Iterator[Statement]:
     yield from _unnoised_numbers(reference, comparison.twin)
 
 
-def unseen(reference: Twin) -> list[str]:
+def unseen(reference: Twin) -> list[Note]:
     """What the twin runs did not get to, since we stopped them."""
     if not reference.trace.stopped_early:
         return []
