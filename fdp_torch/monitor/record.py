@@ -164,7 +164,7 @@ class StepRecord:
         measured_sum: the norm of a whole clipped sum of real records, and the rows in it.
         kept_norm: the longest clipped gradient in units of C, and the reason if it is too long.
         clipping_inputs: those of the last two batches, the earlier first. Few steps have them.
-        some_rows_spoilt: whether the sum is not finite through some records' fault, and not all.
+        only_some_rows_finite: whether the sum is not finite through some records' fault, and not all.
         sizes: how many records each process had.
         draws: which records this process's sampler drew.
         scaler_skipped: whether a loss scaler has skipped a step since the update before.
@@ -199,7 +199,7 @@ class StepRecord:
     measured_sum: tuple[float, int] | None = None
     kept_norm: tuple[float, str] | None = None
     clipping_inputs: tuple[ClippingInput, ClippingInput] | None = None
-    some_rows_spoilt: bool = False
+    only_some_rows_finite: bool = False
     sizes: Sizes | None = None
     draws: Draws | None = None
     scaler_skipped: bool = False

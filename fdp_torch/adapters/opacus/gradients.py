@@ -108,7 +108,7 @@ class Gradients:
         passes = self._per_record(0)
         return None if passes is None else sum([len(rows) for rows in passes])
 
-    def some_rows_spoilt(self) -> bool:
+    def only_some_rows_finite(self) -> bool:
         """Whether some records' gradients are finite and others' are not."""
         are_finite: set[bool] = set()
         for rows in self._per_record(-1) or ():

@@ -132,7 +132,7 @@ class Recorder:
             kept_norm=readings.kept_norm,
             scaler_skipped=readings.scaler_skipped,
             clipping_inputs=readings.clipping_inputs,
-            some_rows_spoilt=is_ruined and gradients.some_rows_spoilt(),
+            only_some_rows_finite=is_ruined and gradients.only_some_rows_finite(),
             tensor_norms=tensor_norms,
             rows=rows,
             measured_sum=self._measured_sum(step, rows),

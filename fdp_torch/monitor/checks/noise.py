@@ -185,7 +185,9 @@ class NoiseMoments(Check):
         if is_even and self._effective_scale(norms) < least:
             return True
         level = self._level * nth_share(record.step) / len(self._since)
-        upper_limits = (effective_scale(*window.T, norms, level) for window in self._since)
+        upper_limits = (
+            effective_scale(each[:, 0], each[:, 1], norms, level) for each in self._since
+        )
         return any(limit < least for limit in upper_limits)
 
     def _effective_scale(self, norms: Array | None) -> float:

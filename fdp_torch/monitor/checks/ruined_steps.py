@@ -50,7 +50,7 @@ class RuinedSteps(Check):
             is_model_in_order = True
         elif record.weights is None and (was_finite or record.step == 1):
             was_finite = is_model_in_order = _some_record_is_finite(abilities)
-        if is_model_in_order and (was_finite or record.some_rows_spoilt):
+        if is_model_in_order and (was_finite or record.only_some_rows_finite):
             yield Finding(
                 "ruined_step",
                 record.step,

@@ -140,7 +140,8 @@ class SkippedSteps(Check):
     def _bet_on_records(self, batch: Indices, rate: float) -> str | None:
         drawn, members = self._suspects.groups(batch)
         self._suspects.note_skipped(batch)
-        if not self._wealth.update(group_factors(np.array([drawn, members]).T, rate)):
+        tallies = np.array([drawn, members], dtype=np.float64).T
+        if not self._wealth.update(group_factors(tallies, rate)):
             return None
         index, times = self._suspects.most_skipped()
         return (

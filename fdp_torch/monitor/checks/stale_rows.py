@@ -22,6 +22,8 @@ from fdp_torch.results.findings import Finding, Remark, Statement
 # batches leave their sampling error in every mix alike, and stale rows leave only rounding. The
 # factor lies between the two: test_stale_rows_are_told_from_fresh_ones_by_a_wide_margin.
 LEAST_GAIN = 10.0
+# Below this share of the sum, which is about eight float32 roundings, a smaller miss fits no better.
+_FLOAT32_ROUNDING = 1e-6
 
 _CAUSE = "the per-record gradients that are clipped still hold those of the batch before"
 _REMEDY = (
@@ -59,8 +61,7 @@ def gain_from_earlier_rows(earlier: ClippingInput, later: ClippingInput) -> floa
 
     def miss(*vectors: Array) -> float:
         _, rest = fit(total, vectors)
-        # Below float32's own rounding, a smaller miss is no better fit.
-        return max(float(norm(rest)), np.finfo(np.float32).resolution * float(norm(total)))
+        return max(float(norm(rest)), _FLOAT32_ROUNDING * float(norm(total)))
 
     # Any vector makes the fit exact where all gradients lie in a plane. The decoy shows that.
     decoy = earlier.rows[::2].sum(axis=0) - earlier.rows[1::2].sum(axis=0)

@@ -200,7 +200,7 @@ def grad_scaler(faulty: bool) -> Training:
 
 
 def unfrozen_without_noise(faulty: bool) -> Training:
-    """The first layer joins the optimizer at step 5, and the noising stage has not heard of it."""
+    """The first layer joins the optimizer at step 5, and the noising stage does not know of it."""
     training, steps = Training(), itertools.count(1)
     late = training.optimizer.params[:2]
     for parameter in late:
