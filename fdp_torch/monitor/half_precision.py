@@ -29,6 +29,10 @@ _LEAST_ENTRIES = 16
 # Whole numbers that need all of a format's bits lie between the same two powers of 2. Beyond the
 # next power, half of them no longer fit. So exact counts pass for rounded once in 2⁸ times at most.
 _LEAST_BEYOND_ONE_BINADE = 8
+# Half of a rounded tensor's entries need all of its format's bits, and none needs a bit or two more.
+# In a float32 sum of a few half-precision rows, the latter are about as many as the former.
+# Calibrated in test_a_float32_sum_of_coarse_rows_is_not_rounded, and in the test after it.
+_MOST_NEEDING_MORE = 0.05
 
 
 @dataclass(frozen=True)
@@ -78,18 +82,20 @@ def format_of_tensor(values: Array) -> Format | None:
 
 
 def format_of_sum(values: Array) -> Format | None:
-    """The format that much of a flat sum is rounded to, or None. Other tensors may be finer.
+    """The format that some tensors of a flat sum are rounded to, or None. Others may be finer.
 
     Call it only for a sum that was computed in half precision, since exact counts would pass.
     """
     values = values[np.isfinite(values) & (values != 0)]
-    coarse, fine = FORMATS
-    fitting = np.count_nonzero(fine.holds(values))
-    # A sum of a few half-precision rows in float32 fits here and there, but not in most entries.
-    if fitting < max(_LEAST_ENTRIES, len(values) / 2):
-        return None
-    # One float16 value in 8 fits bfloat16 too.
-    return coarse if np.count_nonzero(coarse.holds(values)) > fitting / 2 else fine
+    for candidate in FORMATS:
+        fewer, fitting, more = (
+            np.count_nonzero(_fits(values, candidate.bits + extra)) for extra in (-1, 0, 2)
+        )
+        needing_all = fitting - fewer
+        needing_more = more - fitting
+        if needing_all >= _LEAST_ENTRIES and needing_more <= _MOST_NEEDING_MORE * needing_all:
+            return candidate
+    return None
 
 
 def expected_move(gradient: Array, spacing: Array) -> float:

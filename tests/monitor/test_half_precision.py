@@ -34,6 +34,14 @@ def test_a_float32_sum_of_coarse_rows_is_not_rounded(name):
     rows = rounded(np.random.default_rng(0).normal(size=(_LEAST_ROWS, 1000)), name)
     assert format_of_tensor(rows[0]) == BY_NAME[name]
     assert format_of_tensor(rows.sum(axis=0)) is None
+    assert not any(format_of_sum(rows[:count].sum(axis=0)) for count in range(2, _LEAST_ROWS + 1))
+
+
+@pytest.mark.parametrize("name", BY_NAME)
+def test_a_rounded_tensor_is_found_among_larger_ones_in_float32(name):
+    values = np.random.default_rng(0).normal(size=20_000)
+    values[:1000] = rounded(values[:1000], name)
+    assert format_of_sum(values) == BY_NAME[name]
 
 
 @pytest.mark.parametrize("name", BY_NAME)

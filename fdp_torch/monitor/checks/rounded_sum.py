@@ -19,7 +19,7 @@ from fdp_torch.results.findings import Finding, Statement
 from fdp_torch.runtime.rounding import round_down
 
 # A float32 sum of very few unclipped half-precision rows fits half precision without any rounding.
-# Of 8 such rows, under half of the entries do (test_a_float32_sum_of_coarse_rows_is_not_rounded).
+# Of 8 such rows only half of the entries do, so 16 entries all fit once in 20,000 times.
 _LEAST_ROWS = 8
 
 

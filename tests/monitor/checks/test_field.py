@@ -378,3 +378,14 @@ def test_a_far_pair_is_measured_again_at_later_steps(sensitivities):
     assert list(sensitivities) == [1, 2, 3, 4, 5, 6]
     assert 1 < min(sensitivities.values()) <= max(sensitivities.values())
     assert max(sensitivities.values()) == monitor.findings[0].replay["distance"]
+
+
+@pytest.mark.parametrize("batch_size", [2, 8])
+def test_autocast_on_small_batches_that_are_not_clipped_passes(batch_size):
+    def build():
+        training = sensitivity.half_precision_sum(False, batch_size=batch_size)
+        training.optimizer.max_grad_norm = 1000.0
+        return training
+
+    report = report_of(build)
+    assert (status(report, "sensitivity"), report.warnings) == ("passed", ())
