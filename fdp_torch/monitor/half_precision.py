@@ -29,7 +29,7 @@ _LEAST_ENTRIES = 16
 # Whole numbers that need all of a format's bits lie between the same two powers of 2. Beyond the
 # next power, half of them no longer fit. So exact counts pass for rounded once in 2⁸ times at most.
 _LEAST_BEYOND_ONE_BINADE = 8
-# Half of a rounded tensor's entries need all of its format's bits, and none needs a bit or two more.
+# Half of a rounded tensor's entries need all its format's bits, and none needs a bit or two more.
 # In a float32 sum of a few half-precision rows, the latter are about as many as the former.
 # Calibrated in test_a_float32_sum_of_coarse_rows_is_not_rounded, and in the test after it.
 _MOST_NEEDING_MORE = 0.05

@@ -24,9 +24,10 @@ LEAST_SIGMA = 1e-3
 _LEAST_SCALE = 1e-15
 # A division and a few additions in float32 leave about 1e-6. This allows a hundred times that.
 _LEAST_ROUNDING = 1e-4
-# Noise of the right scale within this share counts as correct, since over millions of draws even
-# rounding is significant. In half precision the scale, the draw and the sum are each rounded, so it
-# is three machine epsilons. Calibrated in test_the_noise_may_be_off_by_its_rounding_and_no_more.
+# Noise of the right scale within this share counts as correct. Over millions of draws even rounding
+# is significant, and a σ or C that is passed on with four digits is off by up to 0.05% each. In
+# half precision the scale, the draw and the sum are each rounded, so the share is three machine
+# epsilons. Calibrated in test_the_noise_may_be_off_by_its_rounding_and_no_more.
 _LEAST_NOISE_TOLERANCE = 2e-3
 _NOISE_ROUNDINGS = 3
 # A real record's clipped gradient may be longer than C by this share. Bfloat16 rounds its norm, its
@@ -164,7 +165,7 @@ class StepRecord:
         measured_sum: the norm of a whole clipped sum of real records, and the rows in it.
         kept_norm: the longest clipped gradient in units of C, and the reason if it is too long.
         clipping_inputs: those of the last two batches, the earlier first. Few steps have them.
-        only_some_rows_finite: whether the sum is not finite through some records' fault, and not all.
+        only_some_rows_finite: whether some rows are finite and others not, in a sum that is not.
         sizes: how many records each process had.
         draws: which records this process's sampler drew.
         scaler_skipped: whether a loss scaler has skipped a step since the update before.

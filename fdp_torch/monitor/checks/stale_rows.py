@@ -22,7 +22,7 @@ from fdp_torch.results.findings import Finding, Remark, Statement
 # batches leave their sampling error in every mix alike, and stale rows leave only rounding. The
 # factor lies between the two: test_stale_rows_are_told_from_fresh_ones_by_a_wide_margin.
 LEAST_GAIN = 10.0
-# Below this share of the sum, which is about eight float32 roundings, a smaller miss fits no better.
+# Below this share of the sum, about eight float32 roundings, a smaller miss fits no better.
 _FLOAT32_ROUNDING = 1e-6
 
 _CAUSE = "the per-record gradients that are clipped still hold those of the batch before"

@@ -19,11 +19,13 @@ from fdp_torch.results.findings import Finding, Statement
 
 Mask = NDArray[np.bool_]
 
-# These are calibrated together, in test_only_a_mask_that_moves_with_the_batch_is_found.
 # A mask of k entries that ignores the data avoids the touched ones with the chance u^k, where u is
 # the untouched share. That must be below exp(-this), or 1e-11.
 _SURPRISE = 25.0
+# Fewer still entries reach that only if four in five entries are touched, as in no sparse layer.
 _LEAST_STILL = 16
+
+# The rest are calibrated in test_only_a_mask_that_moves_with_the_batch_is_found.
 # A few touched entries may stand still as well, where rounding has swallowed their update.
 _MOST_TOUCHED_SHARE = 0.01
 # A mask goes by size if its median entry is smaller than all but this share of the others.

@@ -26,13 +26,15 @@ _CHANGE_ROUNDING = 1e-5
 # Fresh noise on 16 entries, the fewest that are fitted, has this cosine with the last at 1e-14.
 _REPEATED_NOISE = 0.99
 
-# An update ignores the noise if all three of these hold. They are calibrated together, in
+# An update ignores the noise if three things hold. The first two are calibrated in
 # test_optimizers_keep_a_trace_of_the_noise_unless_they_get_the_raw_gradient.
 # The noise is much of the noised gradient, so it would show: their cosine is above this.
 _NOISE_WOULD_SHOW = 0.5
 # The update's cosine with the noise is within so many standard deviations of chance.
 _NO_TRACE_ERRORS = 3
-# Its cosine with an unnoised gradient is above this, and above so many standard deviations.
+
+# And its cosine with an unnoised gradient is above a third of the 0.8 that mere signs would keep.
+# On few entries it must also be above so many standard deviations, which chance never gives.
 _FOLLOWS_DATA = 0.25
 _FOLLOWS_DATA_ERRORS = 12
 

@@ -107,8 +107,12 @@ def top_entries(values):
     return values * (np.abs(values) > np.quantile(np.abs(values), 0.9))
 
 
+def with_more_noise(values):
+    return values + 25 * np.random.default_rng(99).normal(size=len(values))
+
+
 @pytest.mark.parametrize("is_noised", [True, False])
-@pytest.mark.parametrize("function", [np.sign, np.tanh, top_entries])
+@pytest.mark.parametrize("function", [np.sign, np.tanh, top_entries, with_more_noise])
 @pytest.mark.parametrize("sum_size", [0.1, 1.0, 30.0, 300.0])
 def test_functions_of_the_noised_gradient_keep_a_trace_of_the_noise(sum_size, function, is_noised):
     coordinates = one_tensor(40_000)
@@ -126,13 +130,14 @@ OPTIMIZERS = {
     "Adam": lambda weights: torch.optim.Adam(weights, 0.01),
     "AdamW": lambda weights: torch.optim.AdamW(weights, 0.01, weight_decay=0.5),
     "RMSprop": lambda weights: torch.optim.RMSprop(weights, 0.01, momentum=0.9),
+    "Rprop": lambda weights: torch.optim.Rprop(weights, 0.01),
     "Adagrad": lambda weights: torch.optim.Adagrad(weights, 0.01),
 }
 
 
 @pytest.mark.parametrize("is_noised", [True, False])
 @pytest.mark.parametrize("name", OPTIMIZERS)
-@pytest.mark.parametrize("sum_size", [0.1, 1.0, 100.0])
+@pytest.mark.parametrize("sum_size", [0.1, 1.5, 11.0])
 def test_optimizers_keep_a_trace_of_the_noise_unless_they_get_the_raw_gradient(
     sum_size, name, is_noised
 ):
@@ -152,7 +157,7 @@ def test_optimizers_keep_a_trace_of_the_noise_unless_they_get_the_raw_gradient(
 
     found = findings_of(WeightChange, map(take_step, range(1, 21)))
     # Where the sum drowns the noise, nothing can be told.
-    assert found == ({"update"} if not is_noised and sum_size <= 1 else set())
+    assert found == ({"update"} if not is_noised and sum_size < 2 else set())
 
 
 ENTRIES = np.arange(400)
@@ -162,6 +167,16 @@ MASKS = {
     "all but one of those": (True, lambda step, touched, noised: touched & (touched.cumsum() > 1)),
     "those and most others": (True, lambda step, touched, noised: touched | (ENTRIES % 3 > 0)),
     "the largest": (False, lambda step, touched, noised: np.abs(noised) > 4),
+    "the largest, and two others": (
+        False,
+        lambda step, touched, noised: (
+            (np.abs(noised) > 4) | (np.abs(noised).argsort().argsort() < 2)
+        ),
+    ),
+    "a rotating mask, mostly of unused entries": (
+        False,
+        lambda step, touched, noised: (ENTRIES + step) % np.where(ENTRIES < 300, 50, 2) > 0,
+    ),
     "a rotating half": (False, lambda step, touched, noised: (ENTRIES + step) % 2 == 0),
     "a fixed mask": (False, lambda step, touched, noised: ENTRIES < 300),
     "a growing mask": (False, lambda step, touched, noised: 350 - 5 * step > ENTRIES),
@@ -185,7 +200,7 @@ def test_only_a_mask_that_moves_with_the_batch_is_found(name):
     def take_step(step):
         # No record ever touches the last hundred entries, as after pruning.
         touched = (random.random(400) < 0.4) & (ENTRIES < 300)
-        total = touched * (10.0 if name == "the largest" else 0.5)
+        total = touched * (10.0 if "largest" in name else 2.3)
         noised = total + random.normal(size=400)
         applied = noised * mask(step, touched, noised)
         return step_record(step, coordinates, clipped=total, noised=noised, applied=applied)
@@ -255,7 +270,7 @@ def test_coupling_is_found_from_a_few_percent_and_rounding_is_not(share, is_coup
     assert (findings, remarks) == (set(), {"coupled_records"} if is_coupled else set())
 
 
-@pytest.mark.parametrize(("share", "is_too_far"), [(0.0008, False), (0.003, True)])
+@pytest.mark.parametrize(("share", "is_too_far"), [(0.0013, False), (0.003, True)])
 def test_a_pair_is_too_far_only_beyond_its_rounding(share, is_too_far):
     # Records are coupled harmlessly, and the 65th makes all others longer by this share.
     def change(rows):
