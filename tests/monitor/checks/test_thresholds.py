@@ -175,7 +175,9 @@ MASKS = {
     ),
     "a rotating mask, mostly of unused entries": (
         False,
-        lambda step, touched, noised: (ENTRIES + step) % np.where(ENTRIES < 300, 50, 2) > 0,
+        lambda step, touched, noised: np.where(
+            ENTRIES < 300, step != ENTRIES % 50, step == ENTRIES % 9
+        ),
     ),
     "a rotating half": (False, lambda step, touched, noised: (ENTRIES + step) % 2 == 0),
     "a fixed mask": (False, lambda step, touched, noised: ENTRIES < 300),
