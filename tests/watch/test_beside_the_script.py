@@ -53,15 +53,15 @@ def test_a_module_that_is_half_imported_is_patched_when_it_is_whole(tmp_path, mo
 
 WARNED = """
     import signal
-    heard = []
-    signal.signal({number}, lambda *_: heard.append(1))
+    caught = []
+    signal.signal({number}, lambda *_: caught.append(1))
     open("ready", "w").close()
     while "FDP_WATCH_FURTHER_RUN" in os.environ:
         time.sleep(0.01)
     train(*private())
-    while not heard:
+    while not caught:
         time.sleep(0.01)
-    print("heard", len(heard))
+    print("caught", len(caught))
 """
 
 
@@ -79,7 +79,7 @@ def test_a_schedulers_warning_reaches_the_script_once_and_the_audit_goes_on(
     os.kill(process.pid, number)
     status, report = ending(process, tmp_path)
     assert (status, report["run"]["steps"]) == (0, 8)
-    assert "heard 1" in report["output"]
+    assert "caught 1" in report["output"]
     assert ("a signal ended the further runs" in str(report["not_tested"])) == (not options)
 
 
