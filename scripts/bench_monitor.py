@@ -73,30 +73,37 @@ def _late_against_early(device: torch.device) -> tuple[str, str]:
     )
 
 
-def _cpu_seconds(build: Callable[[], Task], monitor: str | None) -> float:
-    """Of a whole run from its first step. ``monitor`` may also be "fdp-watch", for its real run."""
+def _cpu_seconds(build: Callable[[], Task], monitor: str | None) -> tuple[float, float]:
+    """Of a run's second half, and of all of it. ``monitor`` may also be "fdp-watch"."""
     with contextlib.ExitStack() as stack:
         if monitor == "fdp-watch":
             RealRun().start(Host(patches=stack.enter_context(Patches()), stop=sys.exit))
             monitor = None
         run = Run(build, torch.device("cpu"), monitor)
-        start = time.process_time()
-        for _ in range(_TINY_STEPS):
-            run.step()
-        return time.process_time() - start
+        clock = [time.process_time()]
+        for _ in range(2):
+            for _ in range(_TINY_STEPS // 2):
+                run.step()
+            clock.append(time.process_time())
+    return clock[2] - clock[1], clock[2] - clock[0]
 
 
 def tiny_rows() -> Iterator[tuple[str, str]]:
-    """Whole runs take turns here, since fdp-watch sees every run in its process."""
+    """Whole runs take turns here, since fdp-watch sees every run in its process.
+
+    The second half of a run has one online look, as every doubling of its length has.
+    """
     monitors = None, "passive", "fdp-watch"
     for size, build in _TINY.items():
         rounds = [[_cpu_seconds(build, each) for each in monitors] for _ in range(_TINY_ROUNDS)]
-        plain, attached, watched = np.median(rounds, axis=0)
-        yield (
-            f"Perceptron of {size} parameters on the CPU, passive, the first {_TINY_STEPS:,} steps",
-            f"{attached / plain:.2f}× the CPU time of a step of "
-            f"{plain / _TINY_STEPS * 1e3:.1f} ms; {watched / plain:.2f}× under `fdp-watch`",
-        )
+        plain, *others = np.median(rounds, axis=0)
+        for name, taken in zip(("`attach`", "`fdp-watch`"), others, strict=True):
+            later, whole = taken / plain
+            yield (
+                f"Perceptron of {size} parameters on the CPU, passive, under {name}",
+                f"{later:.2f}× the CPU time of a step of {plain[1] / _TINY_STEPS * 1e3:.1f} ms; "
+                f"{whole:.2f}× over the first {_TINY_STEPS:,} steps",
+            )
 
 
 def rows(device: torch.device) -> Iterator[tuple[str, str]]:
