@@ -84,6 +84,11 @@ class DirectChecks:
         """Whether some check needs the next steps to be read in full."""
         return any(check.wants_full_reads for check in self._checks.values())
 
+    def has_had(self, need: str) -> bool:
+        """Whether any step has met this need of a check, also one before a resume."""
+        checks = self._checks.values()
+        return any(need in check.needs and self._steps_seen[check.name] for check in checks)
+
     def _ask(
         self, check: Check, step: int, method: Callable[..., Iterator[Statement]], *arguments: Any
     ) -> list[Statement]:

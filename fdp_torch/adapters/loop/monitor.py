@@ -259,10 +259,6 @@ class LoopMonitor(WatchedRun):
             sizes=batch.sizes,
             draws=batch.draws,
         )
-        if batch.sizes is not None:
-            self._unmet.pop("sizes", None)
-        if batch.draws is not None:
-            self._unmet.pop("draws", None)
         with np.errstate(all="ignore"), one_blas_thread():
             self._wiring.require_sound(
                 record,
@@ -276,7 +272,11 @@ class LoopMonitor(WatchedRun):
 
     def report(self) -> RunReport:
         """Audit the scores so far and gather all findings. Ask once, at the end."""
-        return self._audit.report(Abilities(), self._unmet, (), self._guard.gaps)
+        unmet = dict(self._unmet)
+        for need in "sizes", "draws":
+            if self._audit.checks.has_had(need):
+                del unmet[need]
+        return self._audit.report(Abilities(), unmet, (), self._guard.gaps)
 
     def state_dict(self) -> dict[str, Any]:
         """Canaries, scores, evidence and spent budget. It loads with ``weights_only=True``."""
