@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from opacus.optimizers import DPOptimizer
 
 # Of 1 − cos² between two vectors. Rounding to float32 leaves 1e-14, and the least noise that is
-# measured (σ = 0.001, on a sum of length 1,000 C with 100 entries) leaves 1e-10.
+# measured, σ = 0.001, leaves 2e-9 on a sum of length 1,000 C with 2,000 entries.
 _PARALLEL = 1e-10
 # Standard errors. A correct step is turned away twice in a billion times.
 _MISFIT = 6.0
