@@ -1,4 +1,8 @@
-"""The options that both monitors take, checked and with their defaults filled in."""
+"""The options that both monitors take, checked and with their defaults filled in.
+
+The user's arguments go in. Out come the test's settings and the canaries. A fair coin makes each
+canary a member, which may take part in steps, or not. The test compares those two *sides*.
+"""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -16,6 +20,8 @@ from fdp_torch.sequential.stored import checked_settings, least_pairs, resumed_m
 _DEFAULT_CANARIES = 2_000
 # Where a fair coin only just gives each side enough, most seeds fail. A few hundred are cheap.
 _SEEDS_TRIED = 300
+# A pair takes two canaries. An error message advises a third, for the coin's imbalance.
+_ADVISED_PER_PAIR = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,6 +29,7 @@ class Options:
     """The arguments of `attach` and `LoopMonitor`, which document them.
 
     Attributes:
+        claim: the promise, whose own ``claim`` is the curve or the accountant.
         unnamed: which of ``seed`` and ``passive`` the user has left to us.
     """
 
@@ -74,7 +81,7 @@ class Options:
         advice = "use" if count < sum(sizes) else "the model needs, in trainable coordinates,"
         raise InputError(
             f"too few canaries: the coin made {members} of {count} members, and the test "
-            f"needs {needed} on each side; {advice} {3 * needed} or more"
+            f"needs {needed} on each side; {advice} {_ADVISED_PER_PAIR * needed} or more"
         )
 
     def audit_settings(self) -> dict[str, Any]:
@@ -85,6 +92,7 @@ class Options:
         """What a restored monitor must share with the saved one, as plain values."""
         settings = self.audit_settings()
         claim = None if is_accountant(self.claim.claim) else as_claim(self.claim, self.delta)
+        # None stays None below, and a NumPy integer becomes a plain one.
         return settings | {
             "claim": claim.to_dict() if claim else {"kind": "accountant"},
             **describe_unit(self.claim),

@@ -4,6 +4,9 @@ After 40 clean steps, most steps copy only a few coordinates from the device: th
 first entries of each tensor. That is a *spot check*. Each spot check's record goes in here, and is
 screened for noise that is too small, too large, off centre, missing, or in line with the gradient.
 Out come whether the next step may be a spot check too, and whether this one goes to all checks.
+
+A *full read* copies a large sample. A *thorough* step is a full read at which the costly checks run
+too, about once in a *period* of `PERIOD` steps. A *set-up* lasts while the same tensors train.
 """
 
 from typing import NamedTuple
@@ -48,7 +51,9 @@ def _surprise(sums: Array, tolerance: float) -> _Surprise:
     """
     count, squares, total, product, clipped_squares = sums.swapaxes(0, -2)
     variance = squares / count + _LEAST_VARIANCE
+    # A variance is off by twice the share that its standard deviation is.
     is_off = np.abs(variance - 1) > 2 * tolerance
+    # Chernoff's exponents: for the variance, and z²/2 for the mean and for the cosine with c.
     scale = count * (variance - 1 - np.log(variance)) / 2 * is_off
     off_centre = total**2 / squares / 2
     aligned = product**2 * count / clipped_squares / squares / 2
@@ -79,7 +84,7 @@ class Pace(Stateful):
         self._full_until = step + PERIOD
 
     def is_alarming(self, record: StepRecord) -> bool:
-        """Screen a spot check. If chance cannot explain it, all checks judge it. None follows."""
+        """Whether chance cannot explain this spot check. Every later step is then read in full."""
         if record.noise is None or record.clipped is None:
             self.read_on_in_full(record.step)
             return False
@@ -92,6 +97,7 @@ class Pace(Stateful):
 
         surprise = _surprise(np.array([sums, self._recent]), record.noise_tolerance)
         unnoised = sums[0].sum() - np.count_nonzero(noise)
+        # The optimizer was given something other than a multiple of the noised sum.
         is_post_processed = record.applied is not None and record.actual_divisor is None
         is_odd = (np.fmax(surprise.harmful, surprise.scale) > _ODD).any()
         if is_odd or is_post_processed or unnoised > _MOST_UNNOISED_BY_CHANCE:

@@ -68,6 +68,7 @@ class Wealth(Stateful):
         self._updates += 1
         fresh = math.log(nth_share(self._updates))
         if tally is not None:
+            # Where the new stake outweighs the wealth so far, the tally starts again.
             self._tally *= (self._log_wealth > fresh)[:, :, None]
             self._tally += tally[:, None]
         self._log_wealth = np.logaddexp(self._log_wealth, fresh) + log_factor

@@ -74,6 +74,7 @@ class Exchange:
         self.agreed: tuple[Finding, ...] | None = None
 
     def meet(self) -> None:
+        """Find out whether the other processes are there to exchange this step with."""
         self._have_met = self._peers.meet()
 
     def pool(self, step: Step | None, own: Summary | None) -> Pooled:

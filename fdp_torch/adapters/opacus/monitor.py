@@ -63,7 +63,12 @@ class Monitor(WatchedRun):
         finder: ModelFinder | None = None,
         tap: SamplerTap | None = None,
     ) -> None:
-        """One that begins within a step takes a ``finder`` and a ``tap`` that listened before."""
+        """Hook into the optimizer and the loader. `attach` describes the first arguments.
+
+        Args:
+            finder: for a monitor that begins within a step, what has already found the model.
+            tap: for the same, what has already recorded the sampler's draws.
+        """
         if callable(probe):
             probe = Probe(probe)
         elif not isinstance(probe, Probe | None):
@@ -107,16 +112,16 @@ class Monitor(WatchedRun):
         self._hooks: StageHooks | None = StageHooks(
             optimizer, self._gradients.clip_stage, self._schedule
         )
-        self._is_second_round = self._gradients.parameters[0] in _monitored
+        self._was_monitored_before = self._gradients.parameters[0] in _monitored
         _monitored[self._gradients.parameters[0]] = True
 
     def _make_schedule(self, *, direct_checks: bool) -> Schedule:
         batches = self._batches
         has_accountant = self._accountant is not None
 
-        def rate_of(parts: int) -> float:
+        def rate_of(physical_batches: int) -> float:
             # Where the rate is a guess, canaries must join no more often than is accounted.
-            return batches.rate(1 if has_accountant else parts)
+            return batches.rate(1 if has_accountant else physical_batches)
 
         return Schedule(
             gradients=self._gradients,
@@ -166,11 +171,14 @@ class Monitor(WatchedRun):
         """
         self._schedule.settle()
         unseen = self._recorder.unseen
+        # Why single checks lacked what they need.
         unmet = unseen.gaps(self._batches.gaps(), self._probes.gap_of_kept_norm())
         unmet |= self._probes.gaps()
+        # Why whole steps went unwatched.
         gaps = self._guard.gaps
         if unseen.lost_steps is not None:
             gaps.append(unseen.lost_steps)
+        # What this set-up has that no check is made for.
         spots = blind_spots(self._gradients, self._finder.model)
         return self._audit.report(self._probes.abilities(), unmet, spots, gaps)
 
@@ -193,7 +201,7 @@ class Monitor(WatchedRun):
         if self._accountant is None:
             return
         if new_accountant is None:
-            new_accountant = self._is_second_round and not self._accountant.total
+            new_accountant = self._was_monitored_before and not self._accountant.total
         if new_accountant and self.steps:
             self._accountant.start_new_round()
 

@@ -2,6 +2,9 @@
 
 Records go in, and are collated as the loader does it. Their clipped sum comes back in units of the
 clipping norm C. The checks compare such sums for batches that differ in one record.
+
+The *probe* is the user's forward pass, loss and ``backward()``. It runs in a sandbox that undoes
+its effects. A *row* is one gradient that is clipped: one a record, or more under augmentation.
 """
 
 import contextlib
@@ -42,9 +45,15 @@ def batch_size_for(gradients: Gradients, rows: RowCount, physical_rows: int) -> 
 
 
 class OpacusRecords:
-    """The checks' `RecordClipper`, which describes most attributes. Call `calibrate` first.
+    """The checks' `RecordClipper` for Opacus. Call `calibrate` first.
 
     Attributes:
+        batch_size: the most records that a call may take.
+        rows: how many rows each record brings, and how many a batch has besides.
+        can_scale_gradient: whether a ``gain`` has an effect.
+        is_adaptive: whether the clipping norm changes with the batch.
+        is_coarse: whether a call has computed in less than float32's precision.
+        is_on_accelerator: whether a call has computed on a device where a bad index is fatal.
         one_by_one: whether the training takes each record in a pass of its own.
     """
 
@@ -73,6 +82,7 @@ class OpacusRecords:
         """
         first, last = data.fetch([0, len(data) - 1])
         one, two = self._rows_of_one_and_two(first, last, physical_rows)
+        # A batch of n records becomes each·n + extra rows, and two sizes give both numbers.
         self.rows = RowCount(each=max(two - one, 0), extra=max(2 * one - two, 0))
         self.batch_size = batch_size_for(self._gradients, self.rows, physical_rows)
         return self.rows
@@ -167,6 +177,7 @@ class OpacusRecords:
 
     @contextlib.contextmanager
     def _emptied(self, seed: int = 0) -> Iterator[Sandbox]:
+        """A sandbox in which the model and the optimizer hold no gradient."""
         with self._bench.emptied(self._probe.owned, [self._probe.function], seed) as box:
             yield box
             self.is_coarse |= box.is_coarse

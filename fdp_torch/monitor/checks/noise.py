@@ -3,6 +3,9 @@
 It reads the noise and the gradients of each full read, and bets against centred, independent noise
 of at least σC. It yields ``noise_depends_on_data``, ``noise_mean``, ``noise_scale`` or ``no_noise``
 once a bet has won more than its share of the error budget allows.
+
+A *full read* is a step of which a large sample of entries was copied. A *bet* multiplies a wealth
+by a likelihood ratio, and alarms when that wealth reaches 1 over its share of the budget.
 """
 
 import functools
@@ -35,6 +38,17 @@ _NOTABLE_EXCESS = 1.01
 _EXCESS_ERRORS = 6
 # Noise that is set by tensor is also added up over windows of so many steps, for a late fault.
 _WINDOW = 16
+# The two stretches of steps that are added up.
+_SINCE_START = 0
+_SINCE_WINDOW = 1
+# The vectors whose products `_moments` takes, by row.
+_NOISE = 0
+_CLIPPED = 1
+_PLAIN = 2
+_ONES = 3
+_GRADIENTS = slice(_CLIPPED, _ONES)
+# A message gives a smaller ratio as a fraction too.
+_SMALL_RATIO = 0.1
 
 
 class _Moments(NamedTuple):
@@ -59,31 +73,32 @@ class _Moments(NamedTuple):
 def _moments(record: StepRecord) -> _Moments:
     assert record.noise is not None
     vectors = np.zeros((4, len(record.noise)))
-    vectors[1] = record.from_records
+    vectors[_CLIPPED] = record.from_records
     if record.unclipped is not None:
-        vectors[2] = record.unclipped
-    vectors[3] = 1
+        vectors[_PLAIN] = record.unclipped
+    vectors[_ONES] = 1
     parts: Sequence[slice | Indices] = record.coordinates.parts
     if record.fresh_noise is None:
-        vectors[0] = record.noise
+        vectors[_NOISE] = record.noise
     else:
         # Earlier noise has shaped the gradient, so only the fresh part is free of it.
         places, fresh = record.fresh_noise
-        vectors[0, places] = fresh
+        vectors[_NOISE, places] = fresh
         in_order = np.sort(places)
         parts = np.split(in_order, np.searchsorted(in_order, record.coordinates.edges[1:-1]))
 
     by_tensor = (vectors[:, part] for part in parts)
+    # The product of each vector with each [4, 4, tensors].
     grams = np.array([each @ each.T for each in by_tensor]).T
-    entries = grams[3, 3]
-    products = grams[0, 1:]
-    other_squares = np.array([grams[1, 1], grams[2, 2], entries])
+    entries = grams[_ONES, _ONES]
+    products = grams[_NOISE, _CLIPPED:]
+    other_squares = np.array([grams[_CLIPPED, _CLIPPED], grams[_PLAIN, _PLAIN], entries])
     # The gradients lose their means, or noise that is merely off centre would seem to follow them.
-    totals = grams[3, 1:3]
+    totals = grams[_ONES, _GRADIENTS]
     means = totals / np.maximum(entries, 1)
-    products[:2] -= means * grams[3, 0]
+    products[:2] -= means * grams[_ONES, _NOISE]
     other_squares[:2] -= means * totals
-    return _Moments(entries * record.present, grams[0, 0], products, other_squares)
+    return _Moments(entries * record.present, grams[_NOISE, _NOISE], products, other_squares)
 
 
 def _alignments(moments: _Moments, tolerance: float) -> Array:
@@ -112,6 +127,7 @@ class NoiseMoments(Check):
     """Tests that the noise is centred, at least σC wide, and unrelated to the gradient."""
 
     name = "noise"
+    # It vouches for these kinds of fault, and uses the share of the error budget of each.
     covers = spends = ("noise_scale", "noise_mean", "noise_depends_on_data")
     needs = ("noise", "has_separate_noise")
     takes_spot_checks = False
@@ -157,6 +173,7 @@ class NoiseMoments(Check):
             if not self._is_short_for_own_norms(record, is_short_overall):
                 return
         if is_short_overall or is_short_somewhere:
+            # The shortfall is even if no tensor's noise differs from that of the others.
             is_even = is_short_overall and not stands_out(*tallies.T)
             yield self._name_shortfall(record, is_even=is_even)
 
@@ -172,7 +189,7 @@ class NoiseMoments(Check):
 
     def _add_to_windows(self, tallies: Array, step: int) -> None:
         if step % _WINDOW == 1:
-            self._since[1] = 0
+            self._since[_SINCE_WINDOW] = 0
         if self._since.shape[1] != len(tallies):
             self._since = np.zeros((2, *tallies.shape))
         self._since += tallies
@@ -181,7 +198,7 @@ class NoiseMoments(Check):
         """Tensors with norms of their own may share the noise out, if μ² = Σ Cₗ²/sₗ² is kept."""
         least = 1 - record.noise_tolerance
         norms = record.tensor_norms
-        is_even = is_short_overall and not stands_out(*self._since[0].T)
+        is_even = is_short_overall and not stands_out(*self._since[_SINCE_START].T)
         if is_even and self._effective_scale(norms) < least:
             return True
         level = self._level * nth_share(record.step) / len(self._since)
@@ -191,7 +208,7 @@ class NoiseMoments(Check):
         return any(limit < least for limit in upper_limits)
 
     def _effective_scale(self, norms: Array | None) -> float:
-        squares, counts = self._since[0].T
+        squares, counts = self._since[_SINCE_START].T
         return effective_scale(squares, counts, norms)
 
     def _name_shortfall(self, record: StepRecord, *, is_even: bool) -> Finding:
@@ -216,7 +233,7 @@ class NoiseMoments(Check):
 
 def _in_words(ratio: float) -> str:
     """A small ratio is also given as a fraction, in which a user may know the batch size."""
-    if ratio >= 0.1:
+    if ratio >= _SMALL_RATIO:
         return f"{ratio:.2f}"
     return f"{ratio:.2g} (1/{1 / ratio:.0f})"
 

@@ -4,6 +4,10 @@ A round first tries single records, and then whether the clipped sum is additive
 is, the single records have bounded the sensitivity. If not, it searches for a far pair of batches.
 Its `Trials` and its number go in, and the check's statements come out.
 
+A pair of batches that differ in one record is *far* if their clipped sums lie more than C apart. A
+*gain* is a factor on every record's gradient. An *offset* is a part of every sum that no record
+causes. A *changed* record has its input scaled, or all its tokens made the same.
+
 | Round | Single records | Additivity |
 |---|---|---|
 | 1 | An ordinary one | At the real batch size; also whether the sum is rounded |
@@ -29,6 +33,12 @@ from fdp_torch.monitor.neighbours.variants import Candidate
 from fdp_torch.results.findings import Finding, Remark, Statement, Untested
 from fdp_torch.results.gaps import Gap
 
+# The rounds that the table sets apart.
+_FIRST_ROUND = 1
+_OUTLIERS_ROUND = 2
+_CHANGED_ROUND = 3
+# A batch of any size becomes a single gradient to clip.
+_MERGED = RowCount(each=0, extra=1)
 # The rounds after the first take batches of at most this size, to save time.
 _SMALL_BATCH = 12
 # With a large gain a record is clipped to all of C. If it moves the sum by less than this, the
@@ -75,29 +85,29 @@ class ProbeRound:
     def statements(self) -> Iterator[Statement]:
         clipper = self._trials.clipper
         singles = self._single_records()
-        if self._number == 3:
+        if self._number == _CHANGED_ROUND:
             yield from _try_non_finite_record(self._trials)
         alone = self._farthest_alone(singles)
         yield from self._judge(alone)
 
         if clipper.can_scale_gradient is False:
             yield Untested("sensitivity", _NO_GAIN)
-        is_magnified = self._number == 1 and clipper.can_scale_gradient
+        is_magnified = self._number == _FIRST_ROUND and clipper.can_scale_gradient
         if is_magnified and alone and alone.distance < _WEAK_MOVE:
             moved = f"{alone.distance:.2f} of the clipping norm"
             yield Remark("weak_probe", f"the probe moved the sum by only {moved}.")
 
     def _single_records(self) -> list[Candidate]:
         ordinary = self._trials.any_record()
-        if self._number == 2:
+        if self._number == _OUTLIERS_ROUND:
             return self._trials.survey.outliers
-        if self._number == 3:
+        if self._number == _CHANGED_ROUND:
             return self._trials.changed(ordinary)
         return [ordinary] if self._number % 2 else []
 
     def _farthest_alone(self, singles: list[Candidate]) -> Pair | None:
         # A probe that fails on an ordinary record has failed. Odd ones it may refuse.
-        is_required = self._number == 1
+        is_required = self._number == _FIRST_ROUND
         alone = search.farthest_alone(self._trials, singles, is_required=is_required)
         if alone and alone.is_too_far and self._trials.discovers_offset():
             alone = search.farthest_alone(self._trials, singles, is_required=is_required)
@@ -112,16 +122,16 @@ class ProbeRound:
             else:
                 self.far_pair = alone
                 yield causes.too_long_alone(alone, clipper.rows, self._step)
-        elif clipper.rows == RowCount(each=0, extra=1):
+        elif clipper.rows == _MERGED:
             message = (
                 "records are merged before they are clipped, as when clipping follows averaging"
             )
             yield Finding("clipping_not_per_record", self._step, message)
-        elif alone is None and self._number == 1:
+        elif alone is None and self._number == _FIRST_ROUND:
             yield Untested("sensitivity", _NOT_FINITE)
         elif clipper.is_adaptive:
             yield Untested("sensitivity", _ADAPTIVE)
-        elif self._number != 3 and not self._is_additive():
+        elif self._number != _CHANGED_ROUND and not self._is_additive():
             yield from self._search()
         else:
             yield from self._try_rounding()
@@ -130,7 +140,7 @@ class ProbeRound:
         trials = self._trials
         size = trials.clipper.batch_size
         gain = 1.0
-        if self._number > 1:
+        if self._number > _FIRST_ROUND:
             size = min(size, _SMALL_BATCH)
             if trials.clipper.can_scale_gradient:
                 gain = LARGE_GAIN if self._number % 2 else trials.unclipped_gain()
@@ -140,7 +150,7 @@ class ProbeRound:
 
     def _try_rounding(self) -> Iterator[Statement]:
         # Only the first round has batches of the real size.
-        rounding = find_rounding(self._trials) if self._number == 1 else None
+        rounding = find_rounding(self._trials) if self._number == _FIRST_ROUND else None
         if rounding is None:
             return
         self.far_pair = rounding.far_pair

@@ -2,7 +2,7 @@
 
 It takes row numbers, and gives two logits that are always 0. Its gradient is nevertheless long and
 constant, so a record that is drawn moves its row by the whole clipping norm, wherever the weights
-are. Each backward pass is shown to a listener.
+are. The audited trainer is given it to train, and each backward pass is shown to a listener.
 """
 
 from typing import Any

@@ -2,7 +2,10 @@
 
 The result is read through its containers, attributes and closures, down to arrays and plain values.
 Each gets a name such as ``result.scaler.mean_``, by which it is compared and reported. Where the
-parts are many, or their keys are words of the data, the whole container is one value.
+parts are many, or their keys occur in the records, the whole container is one value.
+
+The function is the user's training pipeline. It is run on the real data and on changed data, and a
+part of its result whose fingerprint differs between the two runs depends on the data.
 """
 
 import functools
@@ -64,6 +67,9 @@ _LONGEST_KEY = 99
 _MOST_DEPTH = 40
 # The flag of a class that was written in Python, whose ``__dict__`` therefore holds its state.
 _HEAP_TYPE = 1 << 9
+# NumPy's codes for booleans, signed and unsigned integers, floats and complex numbers.
+_NUMERIC_KINDS = "biufc"
+_PICKLE_PROTOCOL = 4
 
 
 class Result(NamedTuple):
@@ -124,7 +130,7 @@ class _Reader:
             yield from self._read_object(value, name, depth)
 
     def _read_object(self, value: Any, name: str, depth: int) -> Iterator[tuple[str, Fingerprint]]:
-        is_numeric_array = isinstance(value, np.ndarray) and value.dtype.kind in "biufc"
+        is_numeric_array = isinstance(value, np.ndarray) and value.dtype.kind in _NUMERIC_KINDS
         if is_numeric_array or isinstance(value, torch.Tensor):
             yield name, of_numbers(value, with_sample=True)
             yield f"the shape of {name}", of_plain(value.shape)
@@ -192,9 +198,10 @@ class _Reader:
         if attributes and is_pure_python:
             return _Parts(attributes)
         # What pickle would keep of it, which also reaches into compiled types.
-        reduced = value.__reduce_ex__(4)
+        reduced = value.__reduce_ex__(_PICKLE_PROTOCOL)
         if isinstance(reduced, str):
             return _Parts()
+        # It holds a constructor, its arguments, the state, and iterators of list and dict items.
         arguments_and_state = list(reduced[1:3])
         items = [list(iterator) for iterator in reduced[3:5] if iterator is not None]
         if not attributes:
