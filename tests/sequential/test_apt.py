@@ -70,8 +70,8 @@ class Trained:
         weight = in_scores.new_zeros(len(in_scores), 1, requires_grad=True)
         for _ in range(3):
             signed = torch.cat([in_scores, -out_scores], dim=1) * weight
-            (slope,) = torch.autograd.grad(signed.sigmoid().log().mean(dim=1).sum(), weight)
-            weight = weight + slope
+            (gradient,) = torch.autograd.grad(signed.sigmoid().log().mean(dim=1).sum(), weight)
+            weight = weight + gradient
         return lambda outputs: outputs * weight
 
 

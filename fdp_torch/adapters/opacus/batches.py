@@ -64,7 +64,7 @@ class Batches:
         self.records = len(cast(Sized, loader.dataset))
         self._sampler = logical_sampler(loader)
         # BatchMemoryManager cuts each logical batch into physical ones.
-        self._is_cut_up = self._sampler is not getattr(loader, "batch_sampler", None)
+        self._splits_batches = self._sampler is not getattr(loader, "batch_sampler", None)
         self._has_fixed_size = untapped_type(self._sampler) is BatchSampler
         self.own_share: int | None = None
         source = getattr(self._sampler, "sampler", self._sampler)
@@ -106,7 +106,7 @@ class Batches:
         stated = getattr(self._sampler, "sample_rate", None)
         if stated is not None:
             return float(stated)
-        draws = 1 if self._is_cut_up else parts
+        draws = 1 if self._splits_batches else parts
         return draws / max(len(self._sampler or self._loader), 1)
 
     def of_update(self, step: Step, population: int) -> Batch:
@@ -178,7 +178,7 @@ class Batches:
         records = self._records_in_rows(step)
         if records is None:
             return tapped
-        workers = 0 if self._is_cut_up else getattr(self._loader, "num_workers", 0)
+        workers = 0 if self._splits_batches else getattr(self._loader, "num_workers", 0)
         fetched_ahead = workers * (self._loader.prefetch_factor or 0) if workers else 0
         for start in reversed(range(len(tapped) - fetched_ahead)):
             if records in itertools.accumulate(draw.rows for draw in tapped[start:]):

@@ -17,12 +17,12 @@ from fdp_torch.adapters.guard import Guard
 from fdp_torch.adapters.opacus.accountant import AccountantReader
 from fdp_torch.adapters.opacus.batches import Batches
 from fdp_torch.adapters.opacus.exchange import Exchange
-from fdp_torch.adapters.opacus.follower import StepFollower
 from fdp_torch.adapters.opacus.gradients import Gradients
 from fdp_torch.adapters.opacus.probes import Probes
 from fdp_torch.adapters.opacus.recorder import Recorder
 from fdp_torch.adapters.opacus.schedule import Schedule
 from fdp_torch.adapters.opacus.stage_hooks import StageHooks
+from fdp_torch.adapters.opacus.tracker import StepTracker
 from fdp_torch.adapters.opacus.unmet_needs import blind_spots
 from fdp_torch.adapters.peers import Peers
 from fdp_torch.claims.forms import is_accountant, is_opacus_accountant
@@ -126,7 +126,7 @@ class Monitor(WatchedRun):
         return Schedule(
             gradients=self._gradients,
             finder=self._finder,
-            follower=StepFollower(self._gradients, self._finder, self._peers, self._audit, rate_of),
+            tracker=StepTracker(self._gradients, self._finder, self._peers, self._audit, rate_of),
             batches=batches,
             probes=self._probes,
             recorder=self._recorder,

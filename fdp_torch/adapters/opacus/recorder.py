@@ -16,10 +16,10 @@ import torch
 from fdp_torch.adapters.digest import digest_of
 from fdp_torch.adapters.opacus.batches import Batches
 from fdp_torch.adapters.opacus.exchange import Pooled, Summary
-from fdp_torch.adapters.opacus.follower import Readings
 from fdp_torch.adapters.opacus.gradients import Gradients
 from fdp_torch.adapters.opacus.replicas import ReplicaCount
 from fdp_torch.adapters.opacus.step import Route, Step
+from fdp_torch.adapters.opacus.tracker import Readings
 from fdp_torch.adapters.opacus.unmet_needs import UnseenFields
 from fdp_torch.adapters.opacus.vectors import Vectors, vectors_of
 from fdp_torch.adapters.peers import Peers

@@ -20,12 +20,12 @@ from fdp_torch.adapters.guard import Guard
 from fdp_torch.adapters.opacus.accountant import AccountantReader
 from fdp_torch.adapters.opacus.batches import Batches
 from fdp_torch.adapters.opacus.exchange import Exchange, Pooled, Summary
-from fdp_torch.adapters.opacus.follower import StepFollower
 from fdp_torch.adapters.opacus.gradients import Gradients
 from fdp_torch.adapters.opacus.own_step import has_own_step
 from fdp_torch.adapters.opacus.probes import Probes
 from fdp_torch.adapters.opacus.recorder import Recorder
 from fdp_torch.adapters.opacus.step import Phase, Step
+from fdp_torch.adapters.opacus.tracker import StepTracker
 from fdp_torch.instrument.interpose import Call
 from fdp_torch.instrument.model_finder import ModelFinder
 from fdp_torch.monitor.record import StepRecord
@@ -44,7 +44,7 @@ class Schedule:
 
     gradients: Gradients
     finder: ModelFinder
-    follower: StepFollower
+    tracker: StepTracker
     batches: Batches
     probes: Probes
     recorder: Recorder
@@ -57,25 +57,25 @@ class Schedule:
     _unaccounted: tuple[Step, StepRecord] | None = None
 
     def before_clipping(self, call: Call) -> None:
-        self.guard.run(self.follower.start_clipping, call)
+        self.guard.run(self.tracker.start_clipping, call)
 
     def after_clipping(self) -> None:
-        self.guard.run(self.follower.end_clipping)
+        self.guard.run(self.tracker.end_clipping)
 
     def before_noising(self, call: Call) -> None:
         self.guard.run(self._start_noising, call)
 
     def after_noising(self) -> None:
-        self.guard.run(self.follower.end_noising)
+        self.guard.run(self.tracker.end_noising)
 
     def before_update(self) -> None:
         self.guard.run(self._start_update)
 
     def after_update(self) -> None:
         """Every process gets here, whatever has failed, so this is where they exchange data."""
-        self.guard.run(self.follower.end_update)
+        self.guard.run(self.tracker.end_update)
         self.exchange.meet()
-        step = self.follower.take()
+        step = self.tracker.take()
         own = None if step is None else self.guard.run(self._summarise, step, may_probe=True)
         pooled = self.exchange.pool(step, own)
         if step is not None:
@@ -86,7 +86,7 @@ class Schedule:
 
     def before_clearing(self) -> None:
         # Opacus's own step always ends in the inner optimizer's, so that may still come.
-        if self.follower.phase is not Phase.IDLE and has_own_step(self.gradients.optimizer):
+        if self.tracker.phase is not Phase.IDLE and has_own_step(self.gradients.optimizer):
             self.guard.run(self._take_without_update, may_probe=True)
             self.audit.outlets.deliver()
 
@@ -97,14 +97,14 @@ class Schedule:
 
     def _start_noising(self, call: Call) -> None:
         self._before_new_step(accountant_has_had_its_turn=False)
-        self.follower.start_noising(call)
+        self.tracker.start_noising(call)
 
     def _start_update(self) -> None:
-        if self.follower.phase is Phase.NOISED:
-            self.follower.start_update()
-        elif self.follower.has_gradient():
+        if self.tracker.phase is Phase.NOISED:
+            self.tracker.start_update()
+        elif self.tracker.has_gradient():
             self._before_new_step(accountant_has_had_its_turn=True)
-            self.follower.start_update_without_add_noise()
+            self.tracker.start_update_without_add_noise()
 
     def _before_new_step(self, *, accountant_has_had_its_turn: bool) -> None:
         self._judge_what_waits(is_accountant_due=True)
@@ -120,7 +120,7 @@ class Schedule:
                 self._judge(step, record, may_probe=False, is_accountant_due=is_accountant_due)
 
     def _take_without_update(self, *, may_probe: bool) -> None:
-        step = self.follower.take()
+        step = self.tracker.take()
         if step is not None:
             own = self._summarise(step, may_probe=may_probe)
             self._examine(step, self.exchange.without_update(own), may_probe=may_probe)
@@ -143,7 +143,7 @@ class Schedule:
         with self._working():
             record = self.recorder.record(
                 step,
-                self.follower.fetch(step),
+                self.tracker.fetch(step),
                 pooled,
                 tensor_norms=self.probes.tensor_norms,
                 accounted_steps=None if is_unaccounted else accounted,

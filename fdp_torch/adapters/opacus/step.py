@@ -23,7 +23,7 @@ class Slot(enum.IntEnum):
 
 
 class Phase(enum.Enum):
-    """How far a step has come. `follower` shows what leads from one to the next."""
+    """How far a step has come. `tracker` shows what leads from one to the next."""
 
     IDLE = "no step is under way"
     NOISING = "add_noise is running"

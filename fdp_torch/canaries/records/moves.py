@@ -11,7 +11,7 @@ from fdp_torch.canaries.records.outputs import margins
 
 # The most trainable weights of which a copy is kept.
 MOST_KEPT = 2**24
-# The share of the change over which a slope is taken.
+# The share of the change over which a derivative is taken.
 _STEP = 0.125
 # What Opacus, DistributedDataParallel and torch.compile put before a parameter's name.
 _WRAPPERS = {"_module", "module", "_orig_mod"}

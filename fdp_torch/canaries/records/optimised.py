@@ -67,13 +67,13 @@ def optimised(
                 batch = placed_for(model, turned(group)).requires_grad_()
                 try:
                     found = overlap(model, batch, labels[group].to(batch.device))
-                    (slope,) = torch.autograd.grad(found, batch)
+                    (gradient,) = torch.autograd.grad(found, batch)
                 except (RuntimeError, ValueError) as error:
                     raise InputError(
                         f"optimised canaries need the model's second derivatives by torch.func, "
                         f"which failed ({error}); give the model before any DP library wraps it, "
                         "or ask for kind='random'"
                     ) from error
-                step = _FIRST_STEP * (1 - done / (_ROUNDS + 2)) * _unit(slope.cpu().float())
+                step = _FIRST_STEP * (1 - done / (_ROUNDS + 2)) * _unit(gradient.cpu().float())
                 directions[group] = _unit(directions[group] - step.nan_to_num())
     return turned(slice(None))

@@ -67,7 +67,7 @@ class _Suspect(NamedTuple):
         return self.moves + 1 if min(left, joined) >= _LEAST_MOVED else 0
 
 
-class _MaskFollower:
+class _MaskTracker:
     """Keeps the ``suspects``: the tensors whose still entries were untouched in the last step."""
 
     def __init__(self) -> None:
@@ -101,8 +101,8 @@ class TouchedEntries(Check):
     takes_spot_checks = False
 
     def __init__(self, run: Run) -> None:
-        self._in_update = _MaskFollower()
-        self._until_next_update = _MaskFollower()
+        self._in_update = _MaskTracker()
+        self._until_next_update = _MaskTracker()
         self._previous: StepRecord | None = None
 
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
@@ -110,8 +110,8 @@ class TouchedEntries(Check):
         previous = self._previous
         self._previous = record
         if previous is not None and previous.coordinates is not record.coordinates:
-            self._in_update = _MaskFollower()
-            self._until_next_update = _MaskFollower()
+            self._in_update = _MaskTracker()
+            self._until_next_update = _MaskTracker()
 
         is_still = record.applied == 0
         if record.weights is not None:

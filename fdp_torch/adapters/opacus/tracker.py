@@ -1,6 +1,6 @@
 """Following one logical step through an Opacus optimizer, and sampling what each stage leaves.
 
-The follower is told of the stages, adds the canaries, and gives out each finished `Step`. It is a
+The tracker is told of the stages, adds the canaries, and gives out each finished `Step`. It is a
 state machine over `Phase`:
 
     IDLE ──start_noising──> NOISING ──end_noising──> NOISED ──start_update──> UPDATING
@@ -48,7 +48,7 @@ class Readings(NamedTuple):
     clipping_inputs: tuple[ClippingInput, ClippingInput] | None
 
 
-class StepFollower:
+class StepTracker:
     """Samples each stage's result on the device. Only `fetch` waits for that in a usual step.
 
     Args:
