@@ -11,6 +11,7 @@ N(0, 1) if it was not. All that the audit knows comes from these moves and from 
     scores                     the canaries' scores, for the sequential tests
     batches, move_length,      the sampler, σ and any correlation of the noise, with their errors,
       response, measuring        for the arithmetic of the promise
+    padding                    whether the records that set the batches apart were in the sum
     stated, step_records       the steps beside the stated σ and rate, for the monitor's checks
     shared_noise,              two faults that show directly in the weights
       heavy_records

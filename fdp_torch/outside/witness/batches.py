@@ -7,6 +7,7 @@ import numpy as np
 from fdp_torch.accounting.participation import Indices, Participation
 from fdp_torch.accounting.samplers import WithReplacement
 from fdp_torch.outside.witness.observations import Mask, Observations, Step
+from fdp_torch.outside.witness.padding import Padding, among_copies
 
 
 def batch_of(step: Step, records: Mask, *, with_replacement: bool) -> Indices:
@@ -16,9 +17,7 @@ def batch_of(step: Step, records: Mask, *, with_replacement: bool) -> Indices:
     """
     if not with_replacement:
         return np.flatnonzero(step.drawn[records])
-    # A further pass over the whole batch multiplies all counts, and is no further draw.
-    passes = max(np.gcd.reduce(step.counts), 1)
-    counts = step.counts[records] // passes
+    counts = step.times_drawn[records]
     return np.repeat(np.arange(len(counts)), counts)
 
 
@@ -35,12 +34,13 @@ class Batches:
     with_replacement: bool
 
 
-def follow_batches(seen: Observations, owners: Indices | None) -> Batches:
+def follow_batches(seen: Observations, owners: Indices | None, level: float) -> Batches:
     """Go through the steps' batches.
 
     Args:
         seen: the training.
         owners: the user of each record of the data set, if the promise protects users.
+        level: the chance that copies are taken for padding although they count.
     """
     in_use = seen.in_use()
     if owners is not None:
@@ -53,7 +53,7 @@ def follow_batches(seen: Observations, owners: Indices | None) -> Batches:
         return Batches(participation, with_replacement)
 
     # Repeats may also be padding, copies that are averaged, or several batches in one update.
-    if seen.repeats:
+    if seen.repeats and among_copies(seen, level) is not Padding.SHOWN:
         batches = follow(with_replacement=True)
         if isinstance(batches.participation.sampler(is_poisson_refuted=False), WithReplacement):
             return batches

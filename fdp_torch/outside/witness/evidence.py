@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 from fdp_torch.accounting.ledger import Release, promise_as_held
+from fdp_torch.accounting.measured import MeasuredRun
+from fdp_torch.accounting.samplers import Sampler
 from fdp_torch.claims import AccountantClaim, Claim
 from fdp_torch.claims.accountant import History
 from fdp_torch.claims.promise import Promise
@@ -20,15 +22,17 @@ from fdp_torch.monitor.checks.moves import hidden_by
 from fdp_torch.monitor.direct_checks import DirectChecks
 from fdp_torch.monitor.journal import Journal
 from fdp_torch.outside.power import lack_of_power, left_a_trace
-from fdp_torch.outside.witness.batches import follow_batches
+from fdp_torch.outside.witness.batches import Batches, follow_batches
 from fdp_torch.outside.witness.causes import Symptoms, evident_cause, shared_noise
 from fdp_torch.outside.witness.heavy_records import heavy_records
 from fdp_torch.outside.witness.measuring import measure
 from fdp_torch.outside.witness.observations import Observations
-from fdp_torch.outside.witness.response import fit_response, match, plain_response
+from fdp_torch.outside.witness.padding import Padding, find_padding
+from fdp_torch.outside.witness.response import Matches, fit_response, match, plain_response
 from fdp_torch.outside.witness.scores import every_step_scores, final_weight_scores
 from fdp_torch.outside.witness.stated import StatedRun
 from fdp_torch.outside.witness.step_records import OFFERED, step_records, unmet_needs
+from fdp_torch.results.arithmetic import Standing, standing_of
 from fdp_torch.results.claims import needs_no_amplification
 from fdp_torch.results.evidence import Evidence, Fact, Suspect
 from fdp_torch.results.findings import RANK_OF_SCORES, RANK_OF_SUSPECT, Tested, Untested
@@ -85,6 +89,12 @@ _NO_STEP = Gap.not_offered(
     "the witness saw no step. It sees them only if the given model itself is differentiated in "
     "this process, with watch=True"
 )
+_PADDING_OR_NOT = Gap.failed(
+    "the batches that go through the model are no Poisson batches, and the weights cannot tell "
+    "whether padding makes the difference; mask any padding in the loss, or use less noise or "
+    "more steps",
+    Code.UNSETTLED,
+)
 _NO_TRACE = (
     "the records left no trace in the weights; train() may not minimise cross-entropy on the data "
     "set that it is given, or its noise is far larger than it claims or the same at every step"
@@ -112,20 +122,17 @@ def gather_evidence(seen: Observations, promise: Promise, settings: Settings) ->
     """
     shares = _SHARES_WITH_STEPS if seen.steps else _SHARES_WITHOUT_STEPS
     levels = {test: settings.significance * share for test, share in shares.items()}
-    journal = Journal(is_live=False)
-    if seen.shared_noise_step is not None:
-        journal.enter(shared_noise(seen.shared_noise_step))
     run = Run(tensors=1, processes=1, budget=levels, delta=settings.delta, seed=settings.seed)
-    checks = DirectChecks(run)
 
     if seen.steps:
-        evidence = _of_the_steps(seen, promise, settings, levels, checks, journal)
+        evidence = _of_the_steps(seen, promise, settings, run)
     else:
-        coverage = checks.coverage(
-            _NEVER_OFFERED | dict.fromkeys(OFFERED, _NO_STEP), journal.untested
-        )
-        evidence = Evidence(statements=(*coverage, Untested("promise", _NO_STEP)))
-    evidence = evidence.adding(Tested("whole_run"), *journal.statements())
+        journal = _new_journal(seen)
+        unmet = _NEVER_OFFERED | dict.fromkeys(OFFERED, _NO_STEP)
+        coverage = DirectChecks(run).coverage(unmet, journal.untested)
+        statements = (*coverage, Untested("promise", _NO_STEP), *journal.statements())
+        evidence = Evidence(statements=statements)
+    evidence = evidence.adding(Tested("whole_run"))
     if not seen.steps and (found := heavy_records(seen, settings.claim, levels["heavy_records"])):
         # It is of the same kind as the canaries' own finding, which goes first.
         evidence = evidence.adding(replace(found, rank=2 * RANK_OF_SCORES))
@@ -145,54 +152,116 @@ def gather_evidence(seen: Observations, promise: Promise, settings: Settings) ->
     return evidence
 
 
-def _of_the_steps(
-    seen: Observations,
-    promise: Promise,
-    settings: Settings,
-    levels: dict[str, float],
-    checks: DirectChecks,
-    journal: Journal,
-) -> Evidence:
-    """Check the steps, measure the mechanism, and audit the canaries from every step."""
-    batches = follow_batches(seen, promise.owners)
-    rows = _stated_rows(promise, settings.claim)
-    stated = StatedRun(seen, rows, has_echo=False)
+@dataclass(frozen=True, kw_only=True)
+class _Reading:
+    """What the checks and the measurement make of the steps, on one view of their batches."""
+
+    stated: StatedRun
+    matches: Matches
+    sampler: Sampler
+    releases: tuple[Release]
+    statements: tuple[Fact, ...]
+
+
+def _read_steps(
+    seen: Observations, batches: Batches, rows: History | None, run: Run, *, may_be_padded: bool
+) -> _Reading:
+    """Check the steps, and measure the mechanism."""
+    stated = StatedRun(seen, rows, may_bind=True, may_be_padded=may_be_padded)
     # Padding that is taken from some records more than from others would pass for an echo.
     response = plain_response(seen) if stated.is_padded else fit_response(seen)
     if response.has_echo:
-        stated = StatedRun(seen, rows, has_echo=True)
+        stated = StatedRun(seen, rows, may_bind=False)
     symptoms = Symptoms.of(seen, stated, response)
 
+    checks = DirectChecks(run)
+    journal = _new_journal(seen)
     journal.holds_departures = not stated.is_binding
     for record in step_records(seen, stated, symptoms, with_replacement=batches.with_replacement):
         journal.step = record.step
         journal.enter(*checks.examine(record, Abilities()))
     coverage = checks.coverage(_NEVER_OFFERED | unmet_needs(seen, stated), journal.untested)
 
+    is_poisson_refuted = any(journal.has_fired(kind) for kind in NOT_POISSON)
     matches = match(seen, response)
     measured = measure(
         seen,
         batches,
         matches if response.has_echo else None,
-        level=levels["promise"],
-        is_poisson_refuted=any(journal.has_fired(kind) for kind in NOT_POISSON),
+        level=run.budget["promise"],
+        is_poisson_refuted=is_poisson_refuted,
         is_padded=stated.is_padded,
     )
-    releases = (Release(measured=measured),)
+    about_the_moves = _about_the_moves(stated, symptoms, journal.step)
+    return _Reading(
+        stated=stated,
+        matches=matches,
+        sampler=batches.participation.sampler(is_poisson_refuted=is_poisson_refuted),
+        releases=(Release(measured=measured),),
+        statements=(*coverage, *about_the_moves, *journal.statements()),
+    )
+
+
+def _allowing_for_padding(
+    seen: Observations, promise: Promise, settings: Settings, run: Run
+) -> _Reading:
+    """Take the batches as they were seen, unless that may blame the trainer for its padding."""
+    level = run.budget["promise"]
+    batches = follow_batches(seen, promise.owners, level)
+    rows = _stated_rows(promise, settings.claim)
+    as_seen = _read_steps(seen, batches, rows, run, may_be_padded=False)
+    if as_seen.stated.is_padded:
+        return as_seen
+    (release,) = as_seen.releases
+    neighbours = promise_as_held(promise, as_seen.releases).neighbours
+
+    def keeps_promise(measured: MeasuredRun) -> bool:
+        if as_seen.stated.is_binding:
+            # Rows promise plain Poisson batches.
+            return False
+        releases = [Release(measured=replace(release.measured, run=measured))]
+        return standing_of(settings.claim, neighbours, releases, settings.delta) is Standing.KEPT
+
+    room = as_seen.stated.room_for_padding
+    padding = find_padding(
+        seen, as_seen.sampler, room=room, keeps_promise=keeps_promise, level=level
+    )
+    if padding is Padding.RULED_OUT:
+        return as_seen
+    if padding is Padding.POSSIBLE and keeps_promise(release.measured.run):
+        return as_seen
+    padded = _read_steps(seen, batches, rows, run, may_be_padded=True)
+    if padding is Padding.SHOWN:
+        return padded
+    return replace(padded, statements=(*padded.statements, _PADDING_OR_NOT))
+
+
+def _of_the_steps(seen: Observations, promise: Promise, settings: Settings, run: Run) -> Evidence:
+    """Read the steps, and audit the canaries from every step."""
+    reading = _allowing_for_padding(seen, promise, settings, run)
+    (release,) = reading.releases
 
     # An attacker may be told the batches only if the promise takes no credit for their secrecy.
-    run = measured.run
-    neighbours = promise_as_held(promise, releases).neighbours
-    if not run.is_textbook and needs_no_amplification(settings.claim, neighbours, run):
-        scores = torch.from_numpy(matches.log_likelihood_ratios[seen.rows.canaries])
+    measured = release.measured.run
+    neighbours = promise_as_held(promise, reading.releases).neighbours
+    if not measured.is_textbook and needs_no_amplification(settings.claim, neighbours, measured):
+        scores = torch.from_numpy(reading.matches.log_likelihood_ratios[seen.rows.canaries])
     else:
         scores = every_step_scores(seen)
     return Evidence(
-        releases=releases,
-        statements=(*coverage, *_about_the_moves(stated, symptoms, journal.step)),
-        views=(_view("steps", scores, seen, settings, levels["steps"]),),
-        accounted=() if run.correlated_noise else run.history,
+        releases=reading.releases,
+        statements=reading.statements,
+        views=(_view("steps", scores, seen, settings, run.budget["steps"]),),
+        accounted=() if measured.correlated_noise else measured.history,
     )
+
+
+def _new_journal(seen: Observations) -> Journal:
+    """It starts with what the weights show by themselves."""
+    journal = Journal(is_live=False)
+    if seen.shared_noise_step is not None:
+        journal.enter(shared_noise(seen.shared_noise_step))
+    return journal
 
 
 def _stated_rows(promise: Promise, claim: Claim) -> History | None:

@@ -49,7 +49,7 @@ def measure(
         echoes: the records' matches with their draws if those have an echo, and else None.
         level: the chance that the run is more private than the result's slacks allow.
         is_poisson_refuted: whether a check has found that records do not join by their own coins.
-        is_padded: whether the batches are known to hold records that move nothing.
+        is_padded: whether the batches may hold records that move nothing.
     """
     sampler = batches.participation.sampler(is_poisson_refuted=is_poisson_refuted)
     margin = -float(ndtri(level))

@@ -71,6 +71,25 @@ def longest_move(seen: Observations, margin: float) -> Estimate:
     return longest
 
 
+def move_variance(seen: Observations, error_at: float) -> Estimate:
+    """How much the lengths of the draws vary within a step, apart from the noise.
+
+    Args:
+        seen: the training.
+        error_at: the variance for which to give the standard error, if padding is its cause.
+    """
+    draws = max(seen.draws, 1)
+    sizes = np.array(seen.totals.batch_sizes)
+    totals = np.array(seen.totals.batch_moves)[sizes > 0]
+    # Twice the product of a draw's half moves has the mean m², since their noise is independent.
+    # Each step's own mean is taken out, less the 1 that the noise adds to its square.
+    of_the_means = float((totals**2 / sizes[sizes > 0] - 1).sum())
+    variance = (2 * seen.totals.half_products - of_the_means) / draws
+    # The noise gives the first two terms, and the number of draws that are padding the last.
+    spread = 4 + 4 * error_at + error_at * seen.mean_move() ** 2
+    return Estimate(variance, (spread / draws) ** 0.5)
+
+
 def are_moves_unlike(seen: Observations) -> bool:
     """Whether draws move by different lengths, as when padding is masked after its pass."""
     draws = max(seen.totals.draws[seen.in_use()].sum(), 1)

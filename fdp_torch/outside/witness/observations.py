@@ -45,6 +45,11 @@ class Step:
     def drawn(self) -> Mask:
         return self.counts > 0
 
+    @property
+    def times_drawn(self) -> NDArray[np.uint16]:
+        """A further pass over the whole batch multiplies all counts, and is no further draw."""
+        return self.counts // max(np.gcd.reduce(self.counts), 1)
+
 
 class StepLog:
     """Keeps the steps, on disk once they are many, since the promise comes only at the end.

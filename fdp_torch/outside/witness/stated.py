@@ -42,8 +42,8 @@ class StatedRun:
     Args:
         seen: a training with at least one step.
         stated: the rows of the promise, if it has any.
-        has_echo: whether draws move their rows in later steps too. Single steps cannot be held to
-            the rows then.
+        may_bind: whether single steps can be held to the rows. They cannot if draws have an echo.
+        may_be_padded: whether the moves leave open that the batches hold padding.
 
     Attributes:
         states_sigma: whether the promise has rows.
@@ -54,10 +54,18 @@ class StatedRun:
         has_merged_steps: whether an update holds several of the stated steps.
     """
 
-    def __init__(self, seen: Observations, stated: History | None, *, has_echo: bool) -> None:
+    def __init__(
+        self,
+        seen: Observations,
+        stated: History | None,
+        *,
+        may_bind: bool,
+        may_be_padded: bool = False,
+    ) -> None:
         self._seen = seen
+        self._may_be_padded = may_be_padded
         self.states_sigma = stated is not None
-        self.is_binding = self.states_sigma and not has_echo
+        self.is_binding = self.states_sigma and may_bind
         draws = max(seen.draws, 1)
         if stated is not None and self.is_binding:
             self.records = seen.rows.in_dataset
@@ -88,8 +96,24 @@ class StatedRun:
         return self._seen.draws > expected + _SURPLUS_ERRORS * expected**0.5
 
     @property
+    def room_for_padding(self) -> float:
+        """The largest share of the draws that may be padding, if the rows are true."""
+        if not self.is_binding:
+            return 1.0
+        least_draws = self._expected_draws - MOVE_ERRORS * self._expected_draws**0.5
+        by_draws = 1 - least_draws / max(self._seen.draws, 1)
+        by_moves = 1 - self.excess + MOVE_ERRORS * self.excess_error
+        return min(by_draws, by_moves)
+
+    @property
     def is_padded(self) -> bool:
-        """Whether there are more draws than stated, and most of the surplus may move nothing."""
+        """Whether the batches cannot be taken as they were seen.
+
+        The rows show that if there are more draws than stated, and most of the surplus may move
+        nothing.
+        """
+        if self._may_be_padded:
+            return True
         draws = self._seen.draws
         moving_draws = draws * (self.excess - MOVE_ERRORS * self.excess_error)
         return self._has_surplus_draws and moving_draws <= (self._expected_draws + draws) / 2

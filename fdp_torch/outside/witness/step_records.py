@@ -23,9 +23,7 @@ from fdp_torch.results.gaps import Gap
 OFFERED = ("moves", "sizes", "draws", "accounted_steps")
 
 _SPLIT = Gap.not_offered("an accounted step holds several updates, so no rate is stated for each")
-_PADDED = Gap.not_offered(
-    "many records that go through the model move no weight, as padding does not"
-)
+_PADDED = Gap.not_offered("records that go through the model may be padding, which moves no weight")
 
 
 def unmet_needs(seen: Observations, stated: StatedRun) -> dict[str, Gap]:

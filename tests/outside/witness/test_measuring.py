@@ -11,7 +11,7 @@ def test_a_true_promise_is_seldom_outside_the_slack():
     kindest = []
     for seed in range(60):
         seen = loop.observe(canaries=400, seed=seed)
-        batches = follow_batches(seen, owners=None)
+        batches = follow_batches(seen, owners=None, level=0.1)
         measured = measure(
             seen, batches, None, level=0.1, is_poisson_refuted=False, is_padded=False
         )

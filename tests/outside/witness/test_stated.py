@@ -15,7 +15,7 @@ from tests.catalogue.outside.causes import Loop
     ],
 )
 def test_lost_steps_are_told_from_steps_that_are_counted_otherwise(rows, lost, split, merged):
-    stated = StatedRun(Loop().observe(), (rows,), has_echo=False)
+    stated = StatedRun(Loop().observe(), (rows,), may_bind=True)
     assert (stated.has_lost_steps, stated.has_split_steps) == (lost, split)
     assert stated.has_merged_steps == merged
 
@@ -29,4 +29,4 @@ def test_lost_steps_are_told_from_steps_that_are_counted_otherwise(rows, lost, s
 )
 def test_only_faint_moves_weaken_an_audit(loop, is_faint):
     rows = ((loop.sigma, loop.rate, loop.steps),)
-    assert StatedRun(loop.observe(), rows, has_echo=False).has_faint_moves == is_faint
+    assert StatedRun(loop.observe(), rows, may_bind=True).has_faint_moves == is_faint
