@@ -14,7 +14,6 @@ from fdp_torch.accounting.ledger import Release, promise_as_held
 from fdp_torch.accounting.measured import MeasuredRun
 from fdp_torch.accounting.samplers import Sampler
 from fdp_torch.claims import AccountantClaim, Claim
-from fdp_torch.claims.accountant import History
 from fdp_torch.claims.promise import Promise
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.checks.base import Run
@@ -164,10 +163,19 @@ class _Reading:
 
 
 def _read_steps(
-    seen: Observations, batches: Batches, rows: History | None, run: Run, *, may_be_padded: bool
+    seen: Observations,
+    batches: Batches,
+    promise: Promise,
+    claim: Claim,
+    run: Run,
+    *,
+    may_be_padded: bool,
 ) -> _Reading:
     """Check the steps, and measure the mechanism."""
-    stated = StatedRun(seen, rows, may_bind=True, may_be_padded=may_be_padded)
+    rows = claim.history if isinstance(claim, AccountantClaim) else None
+    # For users or a replaced record, rows promise only their curve. Their σ may still name a cause.
+    may_bind = promise.owners is None and promise.neighbours != "replace"
+    stated = StatedRun(seen, rows, may_bind=may_bind, may_be_padded=may_be_padded)
     # Padding that is taken from some records more than from others would pass for an echo.
     response = plain_response(seen) if stated.is_padded else fit_response(seen)
     if response.has_echo:
@@ -208,8 +216,7 @@ def _allowing_for_padding(
     """Take the batches as they were seen, unless that may blame the trainer for its padding."""
     level = run.budget["promise"]
     batches = follow_batches(seen, promise.owners, level)
-    rows = _stated_rows(promise, settings.claim)
-    as_seen = _read_steps(seen, batches, rows, run, may_be_padded=False)
+    as_seen = _read_steps(seen, batches, promise, settings.claim, run, may_be_padded=False)
     if as_seen.stated.is_padded:
         return as_seen
     (release,) = as_seen.releases
@@ -230,7 +237,7 @@ def _allowing_for_padding(
         return as_seen
     if padding is Padding.POSSIBLE and keeps_promise(release.measured.run):
         return as_seen
-    padded = _read_steps(seen, batches, rows, run, may_be_padded=True)
+    padded = _read_steps(seen, batches, promise, settings.claim, run, may_be_padded=True)
     if padding is Padding.SHOWN:
         return padded
     return replace(padded, statements=(*padded.statements, _PADDING_OR_NOT))
@@ -262,12 +269,6 @@ def _new_journal(seen: Observations) -> Journal:
     if seen.shared_noise_step is not None:
         journal.enter(shared_noise(seen.shared_noise_step))
     return journal
-
-
-def _stated_rows(promise: Promise, claim: Claim) -> History | None:
-    """The (σ, rate, steps) of a promise that describes DP-SGD for adding or removing a record."""
-    is_plain = promise.owners is None and promise.neighbours != "replace"
-    return claim.history if is_plain and isinstance(claim, AccountantClaim) else None
 
 
 def _about_the_moves(stated: StatedRun, symptoms: Symptoms, step: int) -> Iterator[Fact]:

@@ -42,7 +42,8 @@ class StatedRun:
     Args:
         seen: a training with at least one step.
         stated: the rows of the promise, if it has any.
-        may_bind: whether single steps can be held to the rows. They cannot if draws have an echo.
+        may_bind: whether single steps can be held to the rows. They cannot if draws have an echo,
+            or if the rows only describe a curve.
         may_be_padded: whether the moves leave open that the batches hold padding.
 
     Attributes:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 
 import fdp_torch as fdp
 from fdp_torch.outside.witness.shared_noise import is_shared
@@ -87,3 +88,22 @@ def test_a_second_pass_over_the_batch_does_not_explain_too_little_noise():
     assert (
         checks(Loop(draw=twice, sigma=0.75, promise=[(1.0, 0.25, 24)]).audit())[0] == "noise_scale"
     )
+
+
+@pytest.mark.parametrize("by_user", [False, True])
+def test_rows_for_other_neighbours_name_too_little_noise_only_if_it_is_the_cause(by_user):
+    def audit(sigma, rows):
+        def train(model, dataset):
+            Loop(sigma=sigma)(model, dataset)
+            if by_user:
+                return fdp.Promise(rows, owners=np.arange(len(dataset)) // 2)
+            return fdp.Promise(rows, neighbours="replace")
+
+        torch.manual_seed(0)
+        return fdp.audit_trainer(train, canaries=1000)
+
+    assert checks(audit(1.0, (2.0, 0.25, 24)))[0] == "noise_scale"
+    # The noise is as stated, and the rows are those of another unit.
+    assert checks(audit(2.0, (2.0, 0.25, 24)))[0] == "promise"
+    # The rows have more noise than the run, and yet their curve holds.
+    assert not audit(2.0, (2.5, 1.0, 24)).findings
