@@ -4,6 +4,7 @@ The observations and the trainer's promise go in, and the `Evidence` for `decide
 final weights are always audited. If steps were seen, they are also checked, measured and audited.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -20,7 +21,7 @@ from fdp_torch.monitor.checks.base import Run
 from fdp_torch.monitor.checks.moves import hidden_by
 from fdp_torch.monitor.direct_checks import DirectChecks
 from fdp_torch.monitor.journal import Journal
-from fdp_torch.outside.power import lack_of_power, left_a_trace
+from fdp_torch.outside.power import detectable_mu, lack_of_power, left_a_trace
 from fdp_torch.outside.witness.batches import Batches, follow_batches
 from fdp_torch.outside.witness.causes import Symptoms, evident_cause, shared_noise
 from fdp_torch.outside.witness.heavy_records import heavy_records
@@ -59,8 +60,6 @@ _SHARES_WITHOUT_STEPS = {"weights": 0.9, "heavy_records": 0.1}
 # The test of single steps has power if a move twice as long would lie so many standard errors off.
 # Held from both sides by test_single_steps_catch_a_move_that_is_so_many_errors_too_long.
 _DETECTABLE_ERRORS = 8
-# A claim with this μ lets an attacker err only Φ(-2) = 2% of the time, so little can refute it.
-_LONGEST_TESTABLE_MOVE = 4
 
 _OWN_MODEL = Note(
     "Your own model, loss and data. The witness stands in for them, so it misses a layer or a "
@@ -300,14 +299,23 @@ def _view(sees: Sees, scores: Tensor, seen: Observations, settings: Settings, le
     return View(sees, "exact", result)
 
 
+def _can_test_move(move: float, pairs: int, level: float) -> bool:
+    """Whether so many pairs from single steps would show a move that is twice as long."""
+    is_long_enough = move * (pairs / 2) ** 0.5 > _DETECTABLE_ERRORS
+    # A long move lets an attacker err so seldom that it takes many pairs to see fewer errors.
+    # Only half of the pairs are counted, since the bet must be learnt and is cautious at first.
+    # Held from both sides by test_a_long_move_is_testable_only_with_enough_pairs.
+    return is_long_enough and math.isfinite(detectable_mu(move, pairs // 2, level))
+
+
 def _lack_of_power(seen: Observations, evidence: Evidence) -> str | None:
     """Why finding nothing would mean nothing; None if any of the three kinds of test has power."""
     if any(release.measured.is_fine for release in evidence.releases):
         return None
     if Tested("one_step") in evidence.all_of(Tested):
         # Half of the draws are tested, each against one record that was not drawn.
-        standard_error = (seen.draws / 4) ** -0.5
-        if _DETECTABLE_ERRORS * standard_error < seen.mean_move() < _LONGEST_TESTABLE_MOVE:
+        level = evidence.significance * _SHARES_WITH_STEPS["record_moves"]
+        if _can_test_move(seen.mean_move(), seen.draws // 2, level):
             return None
     result = evidence.views[0].result
     if weakness := lack_of_power(result):

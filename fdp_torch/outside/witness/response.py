@@ -23,8 +23,9 @@ from fdp_torch.outside.witness.scores import calibration_move
 # The longest echo that is fitted. Time grows with its square. A longer one is cut short, which
 # understates μ and so accuses nobody.
 _MOST_LAGS = 96
-# What a lag must explain to be kept, in squared standard errors. Pure noise explains 1, and
-# Akaike's criterion asks for 2.
+# What a lag must explain to be kept, in squared standard errors. Its error costs 1 and adds 1 to
+# what it seems to explain, so it pays from 2 on (Akaike). A little more halves the lags of pure
+# noise that are kept. Held from both sides by test_a_lag_is_kept_only_if_it_pays.
 _LAG_PENALTY = 2.5
 # Without an echo, what the later lags explain is χ² with about ``lags`` degrees of freedom. This is
 # how many of its standard deviations an echo must lie above that.

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from fdp_torch.outside.witness.response import fit_response, match
+from fdp_torch.outside.witness.response import _least_squares, fit_response, match
 from tests.catalogue.outside.causes import Loop
 
 
@@ -37,3 +37,16 @@ def test_the_response_and_the_scores_are_those_of_the_mechanism():
     halves = matches.mu_squared[seen.rows.canaries] / 2
     assert ratios[member].mean() == pytest.approx(halves[member].mean(), rel=0.05)
     assert ratios[~member].mean() == pytest.approx(-halves[~member].mean(), rel=0.05)
+
+
+def test_a_lag_is_kept_only_if_it_pays():
+    def mean_kept(z_score):
+        """Of 40 lags after the first, each of which truly has this z-score."""
+        noises = np.random.default_rng(0).normal(size=(1000, 41))
+        fits = [_least_squares(np.eye(41), z_score + noise)[0] for noise in noises]
+        return np.count_nonzero(fits) / len(fits) - 1
+
+    # Akaike's 2 keeps 0.95 lags of pure noise (Shibata, 1976).
+    assert mean_kept(0) < 0.7
+    # Each of these explains twice what it costs, and seems to explain 3.
+    assert mean_kept(2**0.5) > 25
