@@ -16,6 +16,10 @@ Array = NDArray[np.float64]
 
 # Beyond these log-odds a weight cannot be told from 0 or 1 in double precision.
 MAX_LOG_ODDS = 30.0
+# A corner of a curve bounds ε only if it exceeds what δ allows by more than this rounding.
+_ROUNDING = 1e-9
+# An error rate below this is 0 but for double precision's rounding, and allows no finite ε.
+_ZERO_RATE = 1e-15
 
 
 class Lines(NamedTuple):
@@ -84,9 +88,10 @@ class Claim(ABC):
         delta = claim_number("delta", delta, 0, 1)
         alpha, beta = self._corners()
         # Each corner (α, β) of the curve must obey 1 - δ - β <= exp(ε) α, and likewise mirrored.
-        small, large = np.r_[alpha, beta], np.r_[beta, alpha]
+        small = np.r_[alpha, beta]
+        large = np.r_[beta, alpha]
         excess = 1 - delta - large
-        binding = excess > 1e-9
-        if np.any(small[binding] < 1e-15):
+        binding = excess > _ROUNDING
+        if np.any(small[binding] < _ZERO_RATE):
             return math.inf
         return math.log(np.max(excess[binding] / small[binding], initial=1.0))

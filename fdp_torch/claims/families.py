@@ -12,6 +12,8 @@ from fdp_torch.claims.base import MAX_LOG_ODDS, Array, Claim, Lines
 from fdp_torch.claims.tensors import claim_number
 
 _TANGENTS = np.linspace(-1, 1, 1025)
+# Below this μ the curve is the straight line 1 - α, and one supporting line describes it.
+_LEAST_MU = 1e-9
 
 
 def _gaussian_delta(mu: float, epsilon: float) -> float:
@@ -66,7 +68,7 @@ class GaussianDP(Claim):
     def _supporting_lines(self) -> Lines:
         cut = _TANGENTS * min(5.5, MAX_LOG_ODDS / max(self.mu, 1))
         weight = expit(cut * self.mu)
-        if self.mu < 1e-9:
+        if self.mu < _LEAST_MU:
             return Lines(np.array([0.5]), np.array([ndtr(-self.mu / 2)]))
         risk = weight * ndtr(-cut - self.mu / 2) + (1 - weight) * ndtr(cut - self.mu / 2)
         return Lines(weight, risk)

@@ -20,6 +20,8 @@ RELATIONS = {
     "zero_out": "REPLACE_SPECIAL",
 }
 _EMPTY = "the accountant has recorded no step, so it promises no curve"
+# An ε below this beside a δ of 1 or more is taken for a pair in the wrong order.
+_LARGEST_USUAL_DELTA = 0.01
 
 
 def _is_instance(value: Any, module: str, name: str) -> bool:
@@ -87,9 +89,10 @@ def _of_numbers(values: Any) -> Claim:
     if len(values) == 2 and not any(isinstance(value, list | tuple) for value in values):
         epsilon, delta = values
         are_numbers = all(isinstance(value, Real) for value in values)
-        if are_numbers and 0 < epsilon < 0.01 < 1 <= delta:
+        if are_numbers and 0 < epsilon < _LARGEST_USUAL_DELTA and delta >= 1:
             raise InputError(f"a pair is (ε, δ), in that order; did you mean ({delta}, {epsilon})?")
         return ApproxDP(epsilon, delta)
+    # A row is (σ, rate, steps).
     is_one_row = len(values) == 3 and not isinstance(values[0], list | tuple)
     return AccountantClaim([values] if is_one_row else values)
 

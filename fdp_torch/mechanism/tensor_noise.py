@@ -2,6 +2,8 @@
 
 In come each tensor's sum of squared noise and its number of entries. Out comes one *effective
 scale*: the noise that would hide a record equally well if every tensor had it.
+
+To *level* the noise is to rescale each tensor's to that effective scale.
 """
 
 import numpy as np

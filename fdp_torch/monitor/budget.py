@@ -2,6 +2,8 @@
 
 The user's significance goes in, and each test's level comes out. By the union bound any split is
 valid, so the weights here decide only where the power goes.
+
+A *look* is one sequential test of the canaries' scores so far, on its own share of the budget.
 """
 
 from fdp_torch.results.kinds import STATISTICAL_CHECKS

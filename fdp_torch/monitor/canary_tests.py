@@ -2,6 +2,8 @@
 
 Three tests read the scores. The one-step audit bets on every step, online looks test the summed
 scores now and then, and a report's look tests them once more and gives the lower bounds.
+
+A *look* is one sequential test of the canaries' scores so far, on its own share of the budget.
 """
 
 from collections.abc import Iterator, Mapping

@@ -2,6 +2,11 @@
 
 The records may come from any adapter, or from the witness. No check knows what another has found,
 and an error in one of them becomes a gap in the report, and never an error in the training.
+
+A *direct* check looks for one fault in the noise, the clipping, the sampling or the update itself,
+and not in the canaries' scores. *Abilities* are what an adapter can do for it, such as running the
+user's model. A *spot check* is a step of which only a few entries were read. The *witness* is the
+stand-in model of `audit_trainer`.
 """
 
 import dataclasses

@@ -1,6 +1,9 @@
 """The journal that keeps what a run's checks have said, from step to step and across a resume.
 
 It judges nothing. Statements go in, and come out again as part of the evidence for `decide`.
+
+A *departure* is a difference from textbook DP-SGD, which is a fault only if the promise forbids it.
+A *symptom* is a finding that another one explains.
 """
 
 import copy

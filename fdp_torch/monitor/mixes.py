@@ -18,6 +18,8 @@ LEAST_ENTRIES = 16
 _CLEAR = 10.0
 # Less of a loss of noise changes ε by no more than accountants differ among themselves.
 _WHOLE_NOISE = 0.99
+# Directions of a fit that are this much weaker than the strongest are float64's rounding.
+_RANK_CUTOFF = 1e-14
 
 
 def fit(target: Array, vectors: Sequence[Array]) -> tuple[Array, Array]:
@@ -31,7 +33,7 @@ def fit(target: Array, vectors: Sequence[Array]) -> tuple[Array, Array]:
     lengths[lengths == 0] = 1
     # Solved for unit vectors, so that a short one is not taken for rounding.
     cosines = gram / lengths / lengths[:, None]
-    mix = np.linalg.lstsq(cosines, basis @ target / lengths, rcond=1e-14)[0] / lengths
+    mix = np.linalg.lstsq(cosines, basis @ target / lengths, rcond=_RANK_CUTOFF)[0] / lengths
     return mix, target - mix @ basis
 
 

@@ -1,4 +1,7 @@
-"""How many canaries a monitor needs, and how many pairs an audit of scores."""
+"""``fdp.plan``: how many canaries a monitor needs, and how many pairs an audit of scores.
+
+A claim and a mechanism that breaks it go in. Audits of that are simulated, and a `Plan` comes out.
+"""
 
 import math
 from dataclasses import dataclass

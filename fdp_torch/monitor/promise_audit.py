@@ -1,6 +1,7 @@
 """A monitor's looks at a run's promise, during the run and for a report.
 
-A look measures the run, and tests the scores of the canaries that take part as its records do.
+A *look* measures the run, and tests the scores of the canaries that take part as its records do.
+A *departure* is a difference from textbook DP-SGD, which is a fault only if the promise forbids it.
 What follows from the measurement is for `decide` to say; during the run its `alarms` are entered.
 """
 

@@ -44,6 +44,7 @@ from fdp_torch.sequential.critical import simulated_on, stored_quantiles, with_q
 from fdp_torch.sequential.notes import Note
 from fdp_torch.storage.stateful import Stateful
 
+# The kinds of fault whose checks follow the clipped sum through the noising and the update.
 _ON_THE_SUM = ("noise_depends_on_data", "applied_gradient")
 _SUM_NOT_FOLLOWED = Remark(
     "sum_not_followed",

@@ -37,7 +37,7 @@ def scores_of(record: StepRecord, member: Tensor) -> StepScores | None:
     released = record.released[at] / record.max_grad_norm
     residual = released - record.clipped[at] / record.max_grad_norm + record.took_part
     if record.levelling is not None and record.noise is not None:
-        # A record that uses every tensor's norm is as exposed as a canary under this noise.
+        # A record that uses every tensor's norm is as easy to find as a canary under this noise.
         change = record.noise[at] * (record.levelling[record.coordinates.canary_tensor] - 1)
         released = released + change / record.max_grad_norm
         residual = residual + change / record.max_grad_norm

@@ -2,6 +2,8 @@
 
 `fdp.plant` asks here for what its caller left open. A trial of each kind shows how far the
 canaries' gradients overlap, and the choice with the best forecast wins.
+
+Canaries are *crowded* if their gradients overlap, so that each hides some of the others' effect.
 """
 
 from collections.abc import Sequence
@@ -29,6 +31,8 @@ _FEWEST: dict[Kind, int] = {"sampled": 2_000}
 # Own tokens that are more crowded have no trainable rows. As they share one input, the model could
 # not learn them by heart either.
 _OWN_ROWS = 0.25
+# Where no share of μ is to be had, the less crowded kind still notices more. This breaks that tie.
+_WEIGHT_OF_VISIBLE = 0.1
 
 
 def _unasked(maker: Maker) -> list[Kind]:
@@ -51,16 +55,17 @@ def by_gradients(
     seed: int,
 ) -> tuple[Kind, int]:
     """What was ``asked`` for, and for the rest what a trial of each kind shows to be best."""
+    asked_kind, asked_count = asked
     gradients = Gradients(model, seed)
-    kinds: Sequence[Kind] = [asked[0]] if asked[0] else _unasked(maker)
-    counts = [asked[1]] if asked[1] else _COUNTS
+    kinds: Sequence[Kind] = [asked_kind] if asked_kind else _unasked(maker)
+    counts = [asked_count] if asked_count else _COUNTS
     choices = [
         (kind, count)
         for kind in kinds
         for count in counts
-        if (asked[1] or _FEWEST.get(kind, 0)) <= count <= maker.most(kind)
+        if (asked_count or _FEWEST.get(kind, 0)) <= count <= maker.most(kind)
     ]
-    if len(choices) < 2 or asked[0] in ("optimised", "mislabelled"):
+    if len(choices) < 2 or asked_kind in ("optimised", "mislabelled"):
         return choices[0] if len(choices) == 1 else without_gradients(maker, *asked)
     seen = {}
     for kind in dict.fromkeys(kind for kind, _ in choices):
@@ -75,8 +80,7 @@ def by_gradients(
     def worth(choice: tuple[Kind, int]) -> float:
         kind, count = choice
         share = max(shown_share(visible(kind, count), count), 0)
-        # Where no share is to be had, the less crowded kind still notices more.
-        share += 0.1 * visible(kind, count)
+        share += _WEIGHT_OF_VISIBLE * visible(kind, count)
         return share - _WORTH * (counts.index(count) + kinds.index(kind))
 
     kind, count = max(choices, key=worth)

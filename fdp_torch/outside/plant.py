@@ -1,4 +1,8 @@
-"""``fdp.plant``."""
+"""``fdp.plant``: making canary records, and adding each to a data set by a fair coin.
+
+The user's data set goes in, with the untrained model if there is one. Out comes a `Planted`, which
+holds the data to train on and audits the trained model.
+"""
 
 import dataclasses
 import logging
@@ -78,8 +82,10 @@ def plant(
             to a power of 2.
     """
     count = None if canaries is None else require_count("canaries", canaries, LEAST_CANARIES)
-    task, generator = task_of(model, task), seeded_generator(seed, "records")
-    copied = min(count or choosing.USUAL_COUNT, sys.maxsize) * (kind == "mislabelled")
+    task = task_of(model, task)
+    generator = seeded_generator(seed, "records")
+    # Mislabelled canaries are copies of real records, so as many of those must be read.
+    copied = min(count or choosing.USUAL_COUNT, sys.maxsize) if kind == "mislabelled" else 0
     # The data set's own transforms may draw random numbers.
     with forked_generators():
         sample = Sample(dataset, max(RECORDS_READ, copied), generator)
@@ -101,6 +107,7 @@ def plant(
         if model is not None:
             planting = _with_initial_model(planting, sample, layout, model)
     planted = Planted(planting, to_train_on)
-    if (share := planted.forecast().records) is not None and share < NEXT_TO_NOTHING:
+    share = planted.forecast().records
+    if share is not None and share < NEXT_TO_NOTHING:
         _log.warning("%s", planted.forecast())
     return planted

@@ -1,4 +1,8 @@
-"""Canary records in the user's own data, audited from the trained model."""
+"""Canary records in the user's own data, audited from the trained model.
+
+`plant` makes a `Planted`. It gives the data set to train on, which holds each canary by a fair
+coin. The trained model then goes in, and a report comes out on how well it tells the coins apart.
+"""
 
 import os
 from typing import Any
@@ -26,8 +30,12 @@ from fdp_torch.sequential.method import Method
 from fdp_torch.sequential.stored import checked_settings
 from fdp_torch.storage.atomic import make_directory
 
-# At which a forecast asks an accountant that states only an ε.
+# The δ at which a forecast asks an accountant that states only an ε.
 _DELTA = 1e-5
+# Scores that all lie this close to 0 once calibrated differ by rounding alone.
+_LEAST_SCORE = 1e-9
+# Two models' outputs count as the same within this share of their deviation over the canaries.
+_SAME_OUTPUTS = 1e-4
 
 
 class Planted:
@@ -43,9 +51,13 @@ class Planted:
     """
 
     def __init__(self, planting: Planting, dataset: Any = None) -> None:
-        self._planting, self._dataset = planting, dataset
-        records, self.member = planting.records, planting.member
-        self.task, self.kind, self.inputs = records.task, records.kind, records.inputs
+        self._planting = planting
+        self._dataset = dataset
+        self.member = planting.member
+        records = planting.records
+        self.task = records.task
+        self.kind = records.kind
+        self.inputs = records.inputs
         has_own_token = (self.task, self.kind) == ("causal_lm", "tokens")
         self.labels = records.targets.amax(dim=1) if has_own_token else records.targets
 
@@ -63,7 +75,8 @@ class Planted:
 
         Given the planned ``(σ, rate, steps)``, it allows for what sampling hides in final weights.
         """
-        visible, norms = self._planting.visible, self._planting.training_norms
+        visible = self._planting.visible
+        norms = self._planting.training_norms
         bound = require_number("max_grad_norm", max_grad_norm, strict=True)
         if visible is not None:
             visible *= clipped_share(norms, bound)
@@ -87,18 +100,18 @@ class Planted:
         return cls(planting, with_members(dataset, layout, planting.records, planting.member))
 
     def _separated(self, scores: Tensor, references: list[Tensor]) -> Tensor:
+        """The scores less what the references predict, and less the canaries' mutual effect."""
         overlap = self._planting.overlap
-        return (
-            calibrated(scores, references)
-            if overlap is None
-            else overlap.separated(scores, references)
-        )
+        if overlap is None:
+            return calibrated(scores, references)
+        return overlap.separated(scores, references)
 
     def scores(self, model: Any, *, reference: Any = None) -> Tensor:
         """The scores [canaries] of the model's outputs. Members should score higher."""
-        records, initial = self._planting.records, self._planting.initial_margins
+        records = self._planting.records
+        initial = self._planting.initial_margins
         found = margins(model, records)
-        if not calibrated(found, []).abs().max() > 1e-9:
+        if not calibrated(found, []).abs().max() > _LEAST_SCORE:
             raise InputError(
                 "the model gives every canary the same output, so it shows nothing of them; is it "
                 "the trained model, and does it give logits and not rounded probabilities?"
@@ -107,7 +120,7 @@ class Planted:
         if reference is not None:
             others["reference"] = margins(reference, records)
         for name, known in others.items():
-            if torch.allclose(found, known, rtol=0, atol=1e-4 * float(found.std())):
+            if torch.allclose(found, known, rtol=0, atol=_SAME_OUTPUTS * float(found.std())):
                 raise InputError(
                     f"the model's outputs are those of the {name} model, so its weights never "
                     "moved from there; give the model that was trained on planted.dataset"
@@ -116,7 +129,8 @@ class Planted:
 
     def _weight_scores(self, model: Any, reference: Any) -> Tensor | str:
         """The scores [canaries] of a module's weights, or why there are none."""
-        initial, known = self._planting.initial_weights, self._planting.initial_margins
+        initial = self._planting.initial_weights
+        known = self._planting.initial_margins
         if initial is None and is_module(reference):
             initial = trainable_weights(reference)
         if not initial:
@@ -158,7 +172,8 @@ class Planted:
         scores: dict[Sees, Tensor] = {"outputs": self.scores(model, reference=reference)}
         notes = []
         if is_module(model) and self._planting.overlap is not None:
-            if isinstance(found := self._weight_scores(model, reference), str):
+            found = self._weight_scores(model, reference)
+            if isinstance(found, str):
                 notes.append(f"The records were not scored from the model's weights: {found}.")
             else:
                 scores["record_weights"] = found

@@ -1,4 +1,7 @@
-"""The evidence on a trained model: its attackers' scores go in, and a report comes out."""
+"""The evidence on a trained model: its attackers' scores go in, and a report comes out.
+
+Each *attacker* sees one thing, such as the model's outputs or its weights, and scores each canary.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -31,6 +31,12 @@ _MOST_AT_RISK = 0.8
 # Thresholds within this many standard errors of the best share the bet; the others fade out.
 # So a smooth violation is bet on along the whole curve, and a local one where it is.
 _BAND = 2.0
+# Error rates that add up to 1 within this rounding are no better than a guess.
+_ROUNDING = 1e-9
+# The worth of a threshold that is not bet on: so low that its share comes out as 0.
+_USELESS = -1e9
+# A bet whose worst loss is below this is empty, and gets no stake.
+_LEAST_LOSS = 1e-100
 
 
 def _edges(device: torch.device) -> Tensor:
@@ -105,8 +111,8 @@ def place_bet(in_counts: Tensor, out_counts: Tensor, envelope: Envelope, claim: 
     edges = torch.arange(BINS, dtype=alpha.dtype, device=alpha.device) + 0.5 - BINS / 2
     span = (_KNEE * torch.sinh(edges / _BINS_PER_UNIT)).sigmoid().diff()
     # A threshold beyond all past data wins nothing, yet would deepen the worst case.
-    useful = (alpha + beta < 1 - 1e-9) & (risk > 0)
-    promise = promise.masked_fill(~useful, -1e9)
+    useful = (alpha + beta < 1 - _ROUNDING) & (risk > 0)
+    promise = promise.masked_fill(~useful, _USELESS)
     best = promise.amax(dim=1, keepdim=True)
     share = span * useful * torch.exp((promise - best + _BAND).clamp(max=0))
 
@@ -123,4 +129,4 @@ def place_bet(in_counts: Tensor, out_counts: Tensor, envelope: Envelope, claim: 
     worst = -(gain_in[:, :1] + gain_out[:, -1:])
     wanted = torch.tensor(_STAKES, dtype=alpha.dtype, device=alpha.device) / deviation
     stakes = torch.minimum(wanted, _MOST_AT_RISK / worst)
-    return Bet(gain_in, gain_out, torch.where(worst > 1e-100, stakes, 0))
+    return Bet(gain_in, gain_out, torch.where(worst > _LEAST_LOSS, stakes, 0))

@@ -27,6 +27,8 @@ _EARLY_PAIRS = 1000
 _RUINED = 1e-200
 # How many pairs `earliest_rejection` looks ahead.
 _MOST_AHEAD = 200
+# The share of a wealth by which rounding may put it above its best case.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -132,8 +134,7 @@ class RunningBetting:
             return refit_at + 1
         ahead = torch.arange(1, min(refit_at - pairs, _MOST_AHEAD) + 1, device=self._wealth.device)
         best_case = (self._wealth[:, :, None] * self._bet.most_growth()[:, :, None] ** ahead).sum(1)
-        # The factor absorbs rounding.
-        safe = (best_case * (1 + 1e-9) < self._goal[audits.claim]).all(dim=0)
+        safe = (best_case * (1 + _ROUNDING) < self._goal[audits.claim]).all(dim=0)
         return pairs + int(safe.cumprod(dim=0).sum()) + 1
 
     def keep(self, audits: Tensor, rows: Tensor, of_rows: int) -> None:

@@ -6,6 +6,11 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
+# The kernel is cut off at so many bandwidths, beyond which it has 6e-5 of its mass.
+_KERNEL_RADIUS = 4
+# What the Fourier transform leaves in an empty cell is rounding, and stays below this.
+_ROUNDING = 1e-15
+
 
 def bin_linearly(position: Tensor, points: int, mass: Tensor | None = None) -> Tensor:
     """Share each position [rows, n] in [0, points - 1] between its two grid points."""
@@ -62,9 +67,11 @@ def plug_in_bandwidth(shares: Tensor, scale: Tensor, count: int) -> Tensor:
 
     def roughness(order: int, width: Tensor | float) -> Tensor:
         square = (lag / width).square_().clamp_(max=200)
-        hermite = (
-            ((square - 15) * square + 45) * square - 15 if order == 6 else (square - 6) * square + 3
-        )
+        # The Hermite polynomial of this order, which is 6 or 4.
+        if order == 6:
+            hermite = ((square - 15) * square + 45) * square - 15
+        else:
+            hermite = (square - 6) * square + 3
         total = (at_lag * hermite * torch.exp(-square / 2)).sum(dim=1, keepdim=True)
         return total / (math.sqrt(2 * math.pi) * width ** (order + 1))
 
@@ -83,8 +90,8 @@ def smooth(shares: Tensor, width: Tensor) -> Tensor:
     index = torch.arange(size, device=shares.device)
     lag = torch.minimum(index, size - index)
     distance = lag / width.clamp(min=1e-3)
-    kernel = torch.exp(-distance.clamp(max=5).square() / 2) * ((distance <= 4) & (lag < points))
+    is_within = (distance <= _KERNEL_RADIUS) & (lag < points)
+    kernel = torch.exp(-distance.clamp(max=_KERNEL_RADIUS + 1).square() / 2) * is_within
     kernel /= kernel.sum(dim=1, keepdim=True)
     mass = torch.fft.irfft(torch.fft.rfft(shares, size) * torch.fft.rfft(kernel), size)[:, :points]
-    # What the transform leaves in empty cells is rounding.
-    return torch.where(mass > 1e-15, mass, 0)
+    return torch.where(mass > _ROUNDING, mass, 0)

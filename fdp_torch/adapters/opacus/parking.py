@@ -1,6 +1,8 @@
 """Making room for a probe on a full device, by moving the step's own gradients to the host.
 
 A probe follows a step, whose gradients are still held and take as much memory as its own.
+
+The *probe* is the user's forward pass, loss and ``backward()``, run on batches of our choosing.
 """
 
 import contextlib

@@ -2,6 +2,8 @@
 
 It offers the data set, the model, the accountant, and two clippers: one for made-up gradients, and
 one for records if the user gave a probe. Each clipper is tried once, and is dropped if it fails.
+
+The *probe* is the user's forward pass, loss and ``backward()``, run on batches of our choosing.
 """
 
 from torch.utils.data import DataLoader

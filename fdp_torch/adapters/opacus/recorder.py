@@ -108,6 +108,7 @@ class Recorder:
             tensor_norms = None
         rows = _total_rows(step, summaries)
         populations = _populations(summaries)
+        dtypes = {parameter.dtype for parameter in gradients.parameters}
         record = StepRecord(
             step=step.number,
             setup=self._audit.setup,
@@ -121,7 +122,7 @@ class Recorder:
             present=step.present,
             took_part=step.took_part,
             injected=step.injected,
-            precision=max([torch.finfo(t).eps for t in {p.dtype for p in gradients.parameters}]),
+            precision=max([torch.finfo(dtype).eps for dtype in dtypes]),
             divisor=step.divisor,
             clipped=clipped,
             noised=vectors.noised,

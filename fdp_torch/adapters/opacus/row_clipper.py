@@ -51,23 +51,23 @@ class OpacusRows:
         return self._gradients.optimizer.params
 
     def clip_rows(
-        self, spots: Sequence[Indices], amounts: Sequence[float], after: Sequence[float] = ()
+        self, positions: Sequence[Indices], amounts: Sequence[float], after: Sequence[float] = ()
     ) -> Array:
         """The clipped sum, as a linear sketch, of one record for each of the ``amounts``.
 
         Args:
-            spots: the flat entries of each tensor at which a record's gradient holds its amount.
+            positions: each tensor's flat entries at which a record's gradient holds its amount.
             after: the amounts of records that are clipped first, as the step before.
         """
         if self.one_by_one and len(amounts) > 1:
-            return np.sum([self.clip_rows(spots, [each], after) for each in amounts], axis=0)
-        joined = upload(torch.from_numpy(np.concatenate(spots)), self._gradients.device)
-        parts = joined.split([len(spot) for spot in spots])
+            return np.sum([self.clip_rows(positions, [each], after) for each in amounts], axis=0)
+        joined = upload(torch.from_numpy(np.concatenate(positions)), self._gradients.device)
+        parts = joined.split([len(each) for each in positions])
         pairs = zip(self._gradients.parameters, parts, strict=True)
         places = {id(parameter): part.to(parameter.device) for parameter, part in pairs}
 
         def read(sums: list[Tensor]) -> Array:
-            # Of a large tensor, the spots are read exactly, and only the rest is sketched.
+            # Of a large tensor, the positions are read exactly, and only the rest is sketched.
             exact = []
             for total, parameter in zip(sums, self._trained, strict=True):
                 if is_sketched(total):

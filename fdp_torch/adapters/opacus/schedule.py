@@ -7,7 +7,8 @@ A usual step is judged right after its update. Two kinds of loop make it wait:
 - One that never calls the inner optimizer's ``step``. Its step is taken when the gradients are
   cleared, or else when the next step begins.
 
-Whatever can fail runs under the guard, so that no error of ours reaches the training.
+Whatever can fail runs under the guard, so that no error of ours reaches the training. To *probe* is
+to run the user's model and clipping on batches of our choosing.
 """
 
 import contextlib

@@ -181,6 +181,7 @@ def _is_norm(optimizer: "DPOptimizer", call: Call, key: int | str) -> bool:
     except Exception:
         # The stage refuses a dry run, or adds no noise. The checks still judge the real noise.
         return False
+    # The noise's power of 2 for the doubled argument, σ and optimizer's norm, in that order.
     return powers == [1, 1, 0]
 
 

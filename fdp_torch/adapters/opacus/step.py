@@ -1,4 +1,7 @@
-"""What is known of one logical step while it goes through an Opacus optimizer."""
+"""What is known of one logical step while it goes through an Opacus optimizer.
+
+The tracker fills in a `Step` stage by stage, and the recorder makes the checks' record of it.
+"""
 
 import enum
 from dataclasses import dataclass, field

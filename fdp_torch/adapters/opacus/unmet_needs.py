@@ -36,7 +36,8 @@ class UnseenFields:
     """Give `note` each step with its record.
 
     Attributes:
-        is_noise_unreadable: once a step's noise was, no later one is read: that would select.
+        is_noise_unreadable: set for good once a step's noise could not be read. To read only the
+            steps that allow it would bias the noise's tests.
         lost_steps: set once a step's noise could not be put together from the processes' parts.
     """
 

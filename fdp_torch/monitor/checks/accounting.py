@@ -1,4 +1,7 @@
-"""The accountant: whether it has recorded every update, and whether its answer can be right."""
+"""The checks that the accountant has recorded every update, and that its ε can be right.
+
+Its count of steps and its history go in. Out comes an ``accounting`` or ``stated_epsilon`` finding.
+"""
 
 import math
 from collections.abc import Iterator

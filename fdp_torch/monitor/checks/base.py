@@ -1,7 +1,7 @@
 """What a check is: step records and an adapter's abilities go in, and statements come out.
 
-A statement is a finding, a remark, or word that a kind of fault could not be tested. The judge
-makes one instance of each check for a run, and calls it for every step that meets its needs.
+A statement is a finding, a remark, or word that a kind of fault could not be tested. A run has
+one instance of each check, and `DirectChecks` calls it for every step that meets its needs.
 """
 
 from abc import ABC, abstractmethod

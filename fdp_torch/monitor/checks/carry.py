@@ -3,6 +3,8 @@
 Each clips two steps in a row, once with a record in the first and once without, and compares the
 sums of the second. One does so with made-up gradients, and one with real records through the user's
 probe. They yield ``carried_gradient`` if the record's moves in both steps add up to more than C.
+
+The *probe* is the user's forward pass, loss and ``backward()``, run on batches of our choosing.
 """
 
 from collections.abc import Callable, Iterator

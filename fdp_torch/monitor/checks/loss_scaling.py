@@ -2,6 +2,8 @@
 
 Any such step gets a warning. With a probe, the check takes the skipped batch through the model
 again and halves it until one record is left. If that one is to blame, it yields ``skipped_step``.
+
+The *probe* is the user's forward pass, loss and ``backward()``, run on batches of our choosing.
 """
 
 from collections.abc import Iterator, Sequence

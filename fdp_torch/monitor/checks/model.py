@@ -4,6 +4,9 @@ One runs the forward pass again on a few rows of a real batch. The other watches
 model saves beside the optimizer's parameters. They yield ``unnoised_state`` for a value that
 follows the batch, ``no_noise`` for a parameter that is trained elsewhere, and a warning if one
 record's output depends on the others.
+
+The *probe* is the user's forward pass, loss and ``backward()``, run on batches of our choosing.
+A *thorough* step is one of the few at which the costly checks run; see `record.is_thorough`.
 """
 
 from collections.abc import Iterator
@@ -20,6 +23,8 @@ from fdp_torch.results.gaps import Gap
 # Two batches of one size with the same first row. The later pairs are for very small batches.
 _BATCHES = (([0, 1, 2], [0, 3, 4]), ([0, 1], [0, 2]), ([0, 1], [0, 0]))
 _REPLAYS_EACH_SETUP = 2
+# The probe is tried on two batches of two records.
+_RECORDS_PROBED = 4
 
 # Differences are shares of a value's length. State is the same if it differs by less than about
 # eight float32 roundings.
@@ -180,8 +185,8 @@ def _explain_changes(
 
     data = abilities.dataset
     state_after = abilities.state_after
-    if state_after is not None and data is not None and len(data) >= 4:
-        records = data.fetch(range(4))
+    if state_after is not None and data is not None and len(data) >= _RECORDS_PROBED:
+        records = data.fetch(range(_RECORDS_PROBED))
         first = state_after(records[:2])
         again = state_after(records[:2])
         other = state_after(records[2:])

@@ -5,6 +5,8 @@ record. It yields ``sensitivity``, ``clipping`` or ``clipping_not_per_record`` w
 or a warning if records affect each other and no pair was found that lies more than C apart.
 
 This module decides when to probe. `fdp_torch.monitor.neighbours` does the work.
+
+The *probe* is the user's forward pass, loss and ``backward()``, run on batches of our choosing.
 """
 
 import math

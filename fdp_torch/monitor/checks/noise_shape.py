@@ -3,6 +3,8 @@
 It pairs the noise values of each tensor in a full read. Two normals of one scale point in a uniform
 direction θ, so cos 4θ has the mean 0. Light tails favour the diagonals and heavy tails the axes.
 The check bets on that mean, and yields ``noise_shape``, or a warning if the noise is also wider.
+
+A *full read* is a step of which a large sample of entries was copied from the device.
 """
 
 import functools
@@ -73,6 +75,7 @@ def _direction_scores(squares: Array, record: StepRecord) -> Array:
     """
     pairs = _pairs(record.coordinates)
     first, second = squares[pairs.places]
+    # cos 4θ = 1 - 8·sin²θ·cos²θ.
     cosines = 1 - 8 * first * second / (first + second) ** 2
     # Two zeros have no direction.
     cosines[np.isnan(cosines)] = 0

@@ -3,6 +3,8 @@
 In thorough steps it clips a row that is far too long, alone and beside another, and measures how
 far that moves the sum. It yields ``clipping``, ``clipping_not_per_record`` or ``sensitivity`` if
 the move is more than C. At most two rows are held at a time, and the result is thrown away.
+
+A *thorough* step is one of the few at which the costly checks run; see `record.is_thorough`.
 """
 
 import math

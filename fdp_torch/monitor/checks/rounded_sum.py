@@ -3,6 +3,8 @@
 It needs no probe, and sees the sum of a whole logical batch, however many passes that took. It
 yields a ``sensitivity`` finding where the sum is so long that a clipped gradient can move it by
 more than C, and otherwise a warning.
+
+A *thorough* step is one of the few at which the costly checks run; see `record.is_thorough`.
 """
 
 import math

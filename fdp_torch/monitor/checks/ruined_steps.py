@@ -36,7 +36,8 @@ class RuinedSteps(Check):
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
         assert record.clipped is not None
         was_finite = self._was_finite
-        is_finite = self._was_finite = bool(np.isfinite(record.clipped).all())
+        is_finite = bool(np.isfinite(record.clipped).all())
+        self._was_finite = is_finite
         is_model_in_order = False
         if record.weights is not None:
             before, _ = record.weights
@@ -49,7 +50,8 @@ class RuinedSteps(Check):
             # It holds no weights, but there are no spot checks while those are in doubt.
             is_model_in_order = True
         elif record.weights is None and (was_finite or record.step == 1):
-            was_finite = is_model_in_order = _some_record_is_finite(abilities)
+            is_model_in_order = _some_record_is_finite(abilities)
+            was_finite = is_model_in_order
         if is_model_in_order and (was_finite or record.only_some_rows_finite):
             yield Finding(
                 "ruined_step",

@@ -33,6 +33,8 @@ _PRIOR_OF_GAPS = (2, 4, 1, 1, 1, 1, 1, 1)
 _PRIOR_OF_EQUAL_SIZES = (1, 2)
 # Equal sizes pay about tenfold at a few dozen records, so under three pairs could raise no alarm.
 _LEAST_STEPS = 6
+# Keeps the odds of an impossible event finite.
+_LEAST_CHANCE = 1e-300
 
 
 class _GapEvent(NamedTuple):
@@ -66,7 +68,7 @@ def _gap_events(total: int, records: int) -> list[_GapEvent]:
     events = []
     for least, most in ranges:
         chance = float(chances @ ((gaps >= least) & (gaps <= most)))
-        events.append(_GapEvent(least, most, max(chance, 1e-300)))
+        events.append(_GapEvent(least, most, max(chance, _LEAST_CHANCE)))
     return events
 
 

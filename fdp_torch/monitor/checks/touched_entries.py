@@ -3,6 +3,8 @@
 A sparse embedding does that, and which of its rows changed then shows what the batch held. The
 check reads which entries stood still in each full read. It yields ``applied_gradient`` if those are
 the untouched ones, and their mask keeps changing with the batch.
+
+A *full read* is a step of which a large sample of entries was copied from the device.
 """
 
 from collections.abc import Iterator

@@ -2,6 +2,8 @@
 
 In each full read it counts the entries that the noising stage left as they were, and bets that they
 are more than rounding explains. It yields ``no_noise``, with the tensors or the share of entries.
+
+A *full read* is a step of which a large sample of entries was copied from the device.
 """
 
 from collections.abc import Iterator

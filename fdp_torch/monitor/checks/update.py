@@ -4,6 +4,8 @@ In thorough steps it fits each tensor's change from the noised gradient, the wei
 change, which are all public. It yields ``update`` if an exact fit needs an unnoised gradient, in
 the optimizer's step or between two steps. An optimizer such as Adam fits no such mix, so it also
 yields ``update`` if the change follows the data and bears no trace of the noise.
+
+A *thorough* step is one of the few at which the costly checks run; see `record.is_thorough`.
 """
 
 import math

@@ -3,6 +3,8 @@
 If it is, no record affects another's gradient, and single records bound the sensitivity. A round's
 `Trials` go in. A batch is clipped whole and in two parts that differ as much as possible, and out
 comes whether the results agree up to rounding.
+
+A *gain* is a factor on every record's gradient. A batch's *odd* part holds its extreme records.
 """
 
 import contextlib

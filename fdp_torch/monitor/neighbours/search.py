@@ -3,6 +3,8 @@
 Each takes a round's `Trials`, and gives the farthest `Pair` that it has found. One tries records
 alone. The others add records to batches: for a sum that is repeatable, for one whose randomness
 goes by place, and for one that is random. They choose by sketches, and confirm by exact sums.
+
+A *gain* is a factor on every record's gradient. A *sketch* is a short linear summary of a sum.
 """
 
 import contextlib

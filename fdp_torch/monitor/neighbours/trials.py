@@ -4,7 +4,8 @@ The user's probe, the data set and its survey go in. The searches ask here for r
 far a batch, a single record or a pair's batches move the clipped sum.
 
 A sum may hold an *offset*: something that is in every batch and is no record's doing, such as the
-gradient of a GAN's generated rows. Once one is discovered, it is taken out.
+gradient of a GAN's generated rows. Once one is discovered, it is taken out. A *gain* is a factor on
+every record's gradient.
 """
 
 import contextlib
@@ -41,6 +42,8 @@ _COARSE_UNCLIPPED_LENGTH = 0.05
 # An offset is 2·S(2) - S(4), of the sums of 2 and of 4 copies. Both terms may be 4 C long, so their
 # rounding alone can make an offset of about this length.
 _LEAST_OFFSET = 0.05
+# Where a batch can hold so many copies, none is tried alone, which breaks some models.
+_MOST_COPIES = 4
 # So many records are scaled up or down, since one that the model gets right has little gradient.
 _RECORDS_SCALED = 4
 # What a model raises for a batch of a size that it cannot take.
@@ -173,9 +176,9 @@ class Trials:
 
     def _offset(self, index: int, gain: float = 1.0, *, exact: bool = False) -> Array:
         """The sum of an empty batch, which few models take, from those of two other sizes."""
-        if self.clipper.batch_size >= 4:
+        if self.clipper.batch_size >= _MOST_COPIES:
             few = 2
-            more = 4
+            more = _MOST_COPIES
         else:
             few = self._least_copies
             more = few + 1
@@ -207,7 +210,7 @@ class Trials:
         They do where each row has random numbers of its own, such as a GAN's latent vectors. An
         offset is extrapolated from copies, so it is then wrong.
         """
-        sizes = (2, 3, 4) if self.clipper.batch_size >= 4 else (1, 2, 3)
+        sizes = (2, 3, 4) if self.clipper.batch_size >= _MOST_COPIES else (1, 2, 3)
         if sizes[-1] > self.clipper.batch_size:
             return False
         for record in (*self.records(self.survey.typical[:1]), *records):

@@ -1,4 +1,8 @@
-"""The batches that the witness saw, in the form that tells which sampler drew them."""
+"""The batches that the witness saw, in the form that tells which sampler drew them.
+
+The observed steps go in, and out comes who took part when. The *witness* is the stand-in model
+that the audited trainer is given, with a row of weights for each record.
+"""
 
 from dataclasses import dataclass
 

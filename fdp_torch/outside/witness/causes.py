@@ -3,6 +3,8 @@
 The statistical tests and the promise's arithmetic decide *whether* there is a violation. This
 module only names it, so its thresholds cannot raise an alarm. Where two faults leave the same
 mark on the weights, the finding offers both.
+
+A *move* is how far a step takes a record's row of the witness model, in deviations of the noise.
 """
 
 import math

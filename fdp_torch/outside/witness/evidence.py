@@ -2,6 +2,10 @@
 
 The observations and the trainer's promise go in, and the `Evidence` for `decide` comes out. The
 final weights are always audited. If steps were seen, they are also checked, measured and audited.
+
+The *witness* is the stand-in model that the trainer is given, with a row of weights for each
+record. A *move* is how far a step takes a row, in deviations of the noise: 1/σ for a drawn record.
+The *response* is the mean move at each step after a draw, and any move in later steps is an *echo*.
 """
 
 import math
@@ -60,6 +64,8 @@ _SHARES_WITHOUT_STEPS = {"weights": 0.9, "heavy_records": 0.1}
 # The test of single steps has power if a move twice as long would lie so many standard errors off.
 # Held from both sides by test_single_steps_catch_a_move_that_is_so_many_errors_too_long.
 _DETECTABLE_ERRORS = 8
+# Of two findings of one kind the lower rank is shown, which is to be the canaries' own.
+_RANK_OF_HEAVY_RECORDS = 2 * RANK_OF_SCORES
 
 _OWN_MODEL = Note(
     "Your own model, loss and data. The witness stands in for them, so it misses a layer or a "
@@ -132,8 +138,7 @@ def gather_evidence(seen: Observations, promise: Promise, settings: Settings) ->
         evidence = Evidence(statements=statements)
     evidence = evidence.adding(Tested("whole_run"))
     if not seen.steps and (found := heavy_records(seen, settings.claim, levels["heavy_records"])):
-        # It is of the same kind as the canaries' own finding, which goes first.
-        evidence = evidence.adding(replace(found, rank=2 * RANK_OF_SCORES))
+        evidence = evidence.adding(replace(found, rank=_RANK_OF_HEAVY_RECORDS))
 
     weights = _view("weights", final_weight_scores(seen), seen, settings, levels["weights"])
     evidence = replace(
@@ -183,6 +188,7 @@ def _read_steps(
 
     checks = DirectChecks(run)
     journal = _new_journal(seen)
+    # Where no stated σ and rate bind each step, to depart from textbook DP-SGD is no fault yet.
     journal.holds_departures = not stated.is_binding
     for record in step_records(seen, stated, symptoms, with_replacement=batches.with_replacement):
         journal.step = record.step
@@ -310,6 +316,7 @@ def _can_test_move(move: float, pairs: int, level: float) -> bool:
 
 def _lack_of_power(seen: Observations, evidence: Evidence) -> str | None:
     """Why finding nothing would mean nothing; None if any of the three kinds of test has power."""
+    # A measurement that is whole and precise shows by itself whether the promise holds.
     if any(release.measured.is_fine for release in evidence.releases):
         return None
     if Tested("one_step") in evidence.all_of(Tested):

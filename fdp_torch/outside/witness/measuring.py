@@ -2,6 +2,9 @@
 
 Out comes a `Measurement`: the sampler, σ or the μ that correlated noise allows, and the factors by
 which each may be off. No σ or rate that the trainer states is taken on trust.
+
+A *move* is how far a step takes a record's row of the witness model, in deviations of the noise.
+An *echo* is a move in the steps after the one in which the record was drawn.
 """
 
 import numpy as np

@@ -2,6 +2,9 @@
 
 The mean over all draws is right only if they are alike. So this also looks for records that move
 further than the rest, for draws that differ in some other way, and for a change during the run.
+
+A *move* is how far a step takes a record's row of the witness model, in deviations of the noise.
+An *echo* is a move in the steps after the one in which the record was drawn.
 """
 
 from dataclasses import dataclass

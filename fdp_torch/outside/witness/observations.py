@@ -1,6 +1,9 @@
 """All that the witness has recorded of one training: each step's moves and batch, and their sums.
 
 `recorder.py` writes it, and the estimates and tests read it.
+
+A *move* is how far a step takes a record's row of the witness model, in deviations of the noise.
+A *half move* is the same for one half of the row's columns.
 """
 
 from collections.abc import Iterator

@@ -3,6 +3,8 @@
 Each pass shows its batch and the weights at that time. A step has ended when noise has reached the
 idle rows, and its batch is all that was passed since the step before. So micro-batches, and the
 local steps of federated clients, fall into the step that releases them.
+
+The *idle* rows of the witness's table belong to no record, so only noise and decay change them.
 """
 
 import numpy as np

@@ -2,6 +2,8 @@
 
 Members should score higher. What the scores assume is fitted on the calibration records, so a
 poor fit costs power and cannot cause a false alarm.
+
+A *move* is how far a step takes a record's row of the witness model, in deviations of the noise.
 """
 
 import numpy as np

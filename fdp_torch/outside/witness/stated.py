@@ -3,6 +3,8 @@
 The two need not match one to one in a correct trainer. An epoch may be accounted as one step,
 several steps may be applied as one update, and batches may be padded. This module tells those from
 lost steps, and says which σ and rate each update is held to.
+
+A *move* is how far a step takes a record's row of the witness model, in deviations of the noise.
 """
 
 import itertools

@@ -2,6 +2,8 @@
 
 A record offers the batch, its size, the records' moves and the count of accounted steps. Where one
 of these cannot be held to what the trainer states, it is left out, and `unmet_needs` says why.
+
+A *move* is how far a step takes a record's row of the witness model, in deviations of the noise.
 """
 
 from collections.abc import Iterator

@@ -1,4 +1,7 @@
-"""The entry point of the twin runs: a way to launch runs comes in, and what they show goes out."""
+"""The entry point of the twin runs: a way to launch runs comes in, and what they show goes out.
+
+A *twin run* repeats the user's program with every private step releasing seeded noise alone.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

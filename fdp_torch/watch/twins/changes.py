@@ -2,6 +2,8 @@
 
 Data in any form that `columns` knows comes in, and a changed copy goes out. With most records
 replaced, every statistic changes. With one record changed, the copy is a neighbour of the data.
+
+A *twin run* repeats the user's program with every private step releasing seeded noise alone.
 """
 
 from collections.abc import Sequence

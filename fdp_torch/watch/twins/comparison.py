@@ -6,6 +6,8 @@
 4. Of the values in the training, the earliest to differ are leaks, unless chance explains them.
 
 A `Series` of runs comes in, and a `Comparison` goes out.
+
+A *twin run* repeats the user's program with every private step releasing seeded noise alone.
 """
 
 import fnmatch

@@ -1,6 +1,8 @@
 """Where two twin runs differ: two traces come in, and each differing value's name goes out.
 
 Only the first time that a value differs is kept, since all that comes later may follow from it.
+
+A *twin run* repeats the user's program with every private step releasing seeded noise alone.
 """
 
 from collections.abc import Iterable

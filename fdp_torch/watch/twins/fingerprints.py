@@ -1,4 +1,7 @@
-"""Fingerprints of tensors, arrays and plain values, by which two runs are compared bit for bit."""
+"""Fingerprints of tensors, arrays and plain values, by which two runs are compared bit for bit.
+
+A value goes in. Out comes its checksum, with a small sample of its entries where that is asked for.
+"""
 
 import zlib
 from collections.abc import Sequence

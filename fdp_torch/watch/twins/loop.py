@@ -2,6 +2,8 @@
 
 Many rules act between epochs: a scheduler, early stopping, the choice of a checkpoint. With short
 epochs they all get their turn within the few steps that a twin run takes.
+
+A *twin run* repeats the user's program with every private step releasing seeded noise alone.
 """
 
 from collections.abc import Callable

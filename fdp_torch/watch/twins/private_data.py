@@ -3,6 +3,8 @@
 There are two ways. A script's data set is overwritten as soon as it is made, so that the set-up
 sees the change too; that needs a data set which holds its records in arrays. And any loader can be
 made to fetch other records than it was asked for, which changes the training alone.
+
+A *twin run* repeats the user's program with every private step releasing seeded noise alone.
 """
 
 import contextlib

@@ -1,6 +1,8 @@
 """Recording a twin run's `Timeline`: all that its modules and optimizers hold, update by update.
 
 The caller says when to look, and adds the decisions of the training loop.
+
+A *twin run* repeats the user's program with every private step releasing seeded noise alone.
 """
 
 from collections.abc import Mapping

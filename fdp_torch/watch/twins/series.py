@@ -3,6 +3,8 @@
 The first is the reference run, on the program's own data. Every later one is derived from it, and
 is compared with it. A run that fails never counts as one that found nothing: it ends the series
 with a `GapError`, or leaves a gap on what it was to test.
+
+A *twin run* repeats the user's program with every private step releasing seeded noise alone.
 """
 
 import functools

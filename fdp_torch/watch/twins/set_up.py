@@ -3,6 +3,9 @@
 That such a value follows the data is no leak yet. It may come from a private mechanism of its own,
 as a noised histogram does. It was fitted on the raw data only if one changed record moves it, and
 either no random number does, or the record moves it far beyond what random numbers do.
+
+A *twin run* repeats the user's program with every private step releasing seeded noise alone.
+A *bold* record is one that was changed as much as the program will take.
 """
 
 import functools

@@ -1,6 +1,8 @@
 """A `Comparison` of twin runs in the words of a report: findings, gaps and remarks.
 
 Values are named, and never quoted. A part of a name that may be made of a record shows as ``*``.
+
+A *twin run* repeats the user's program with every private step releasing seeded noise alone.
 """
 
 import re

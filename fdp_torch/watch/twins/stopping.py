@@ -1,4 +1,8 @@
-"""When a script's twin run has its answer, and is stopped. A function runs to its end."""
+"""When a script's twin run has its answer, and is stopped. A function runs to its end.
+
+A *twin run* repeats the user's program with every private step releasing seeded noise alone.
+Its snapshots so far go in, one for each update, and out comes whether to stop it.
+"""
 
 import time
 

@@ -2,6 +2,8 @@
 
 This is plain data. A value is known by the name that a report gives it, such as ``net.0.weight``
 or "the learning rate of optimizer".
+
+A *twin run* repeats the user's program with every private step releasing seeded noise alone.
 """
 
 import enum

@@ -5,6 +5,8 @@ and go unseen. The reference run therefore keeps each number that is read. In a 
 those that the data has changed are made to fall from step to step.
 
 That accuses no correct program: a number that does not depend on the data is left as it is.
+
+A *twin run* repeats the user's program with every private step releasing seeded noise alone.
 """
 
 import math
