@@ -1,9 +1,9 @@
 """The table of a Gaussian mechanism in which a record is in one of many bins, in secret.
 
 With the Gram matrix G of the bins' patterns, the likelihood ratio is the mean over the bins j of
-exp(xⱼ − Gⱼⱼ/2), where x is N(0, G) without the record (Chua et al., arXiv 2412.16802). With
-independent noise G is diagonal, and that mean is found by convolution, from either side.
-Otherwise it is estimated by importance sampling.
+exp(xⱼ − Gⱼⱼ/2), where x is N(0, G) without the record (Choquette-Choo et al., arXiv
+2410.06266). With independent noise G is diagonal, and that mean is found by convolution, from
+either side. Otherwise it is estimated by importance sampling.
 """
 
 import math
