@@ -14,7 +14,7 @@ import numpy as np
 
 from fdp_torch.accounting.correlated import CorrelatedNoise
 from fdp_torch.accounting.samplers import FullBatches, Irregular, Poisson, Sampler
-from fdp_torch.accounting.samplers.base import LEAST_SIGMA
+from fdp_torch.accounting.samplers.base import AS_DESCRIBED, LEAST_SIGMA
 from fdp_torch.claims.accountant import History, steps_in_words
 from fdp_torch.claims.base import Array
 from fdp_torch.claims.composition import Composition, Grid, Side
@@ -92,7 +92,8 @@ class MeasuredRun:
         """Draws can refute Poisson sampling some time before they show what it is instead."""
         turns = self.steps * (self.sampler.rate or 1)
         is_early = self.steps < _STEPS_TO_SHOW or turns < _TURNS_TO_SHOW
-        return is_early and isinstance(self.sampler, Irregular)
+        is_guess = self.sampler.is_presumed and not isinstance(self.sampler, Poisson)
+        return is_early and (is_guess or isinstance(self.sampler, Irregular))
 
     def unamplified_mu(self, neighbours: Neighbours) -> float:
         """The μ of a unit among others with no gradient, for one who knows when it took part.
@@ -137,6 +138,8 @@ class MeasuredRun:
         elif sampler.rate is None:
             # The draws were not seen, so the records may have taken even turns.
             lower = min(lower, with_known_draws, key=least_epsilon)
+        elif sampler.is_presumed:
+            assumes = AS_DESCRIBED
 
         most = upper.epsilon(delta, from_above)
         if least_epsilon(lower) > most:
@@ -251,12 +254,14 @@ class Measurement:
         noise_slack: the factor by which the noise may be larger.
         rate_slack: the factor by which the sampling rate may be lower.
         is_partial: whether part of the run was not seen, so that it may reveal more.
+        is_noise_presumed: whether σ is the stated one, and too little noise was seen to confirm it.
     """
 
     run: MeasuredRun
     noise_slack: float = 1.0
     rate_slack: float = 1.0
     is_partial: bool = False
+    is_noise_presumed: bool = False
 
     @property
     def is_fine(self) -> bool:

@@ -1,14 +1,14 @@
 """Telling from a run's draws which sampler made them.
 
 A summary of the draws goes in, and a `Sampler` comes out. Each scheme is known by something that
-Poisson batches all but never do, so a run is Poisson until its draws show otherwise.
-test_a_sampler_is_known_by_its_draws and test_poisson_batches_are_never_taken_for_others calibrate
-the constants from both sides.
+Poisson batches all but never do, so a run is Poisson until its draws show otherwise. While they
+are too few for that, its sampler is marked as presumed. test_a_sampler_is_known_by_its_draws and
+test_poisson_batches_are_never_taken_for_others calibrate the constants from both sides.
 """
 
 import math
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypedDict
 
 from scipy.stats import binom
@@ -110,12 +110,28 @@ def recognise(seen: DrawSummary, *, is_poisson_refuted: bool) -> Sampler:
         sampler = _by_sizes(seen, common) or Irregular(**common)
     elif seen.draws:
         sampler = _by_turns(seen, common) or _by_sizes(seen, common)
-    if sampler is not None:
-        return sampler
-    # The checks test records. Where whole users toss the coins, they refute what nobody claims.
-    if is_poisson_refuted and not seen.is_whole_groups:
-        return Irregular(**common)
-    return Poisson(**common)
+    if sampler is None:
+        # The checks test records. Where whole users toss the coins, they refute what nobody claims.
+        is_refuted = is_poisson_refuted and not seen.is_whole_groups
+        sampler = Irregular(**common) if is_refuted else Poisson(**common)
+    return replace(sampler, is_presumed=_fits_another(seen, sampler))
+
+
+def _fits_another(seen: DrawSummary, sampler: Sampler) -> bool:
+    """Whether a sampler with another ε would be likely to have made such draws too."""
+    if not isinstance(sampler, Poisson | TruncatedPoisson | WithoutReplacement | WithReplacement):
+        return False
+    if seen.waits < LEAST_WAITS:
+        # Until records come back, steps that draw anew look like the start of an epoch.
+        return True
+    if isinstance(sampler, Poisson):
+        # No check tests the coins of whole users, and a cohort of a fixed size looks the same.
+        return seen.is_whole_groups
+    if isinstance(sampler, WithoutReplacement):
+        # Drawing with replacement would have left no repeat with a chance of at most e^-repeats.
+        pairs = sum(times * math.comb(size, 2) for size, times in seen.sizes.items())
+        return pairs / seen.records < -math.log(_NEGLIGIBLE)
+    return False
 
 
 def _by_turns(seen: DrawSummary, common: _Common) -> Sampler | None:

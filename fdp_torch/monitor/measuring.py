@@ -39,16 +39,24 @@ _LEAST_SHARE_SEEN = 0.9
 # test_the_epsilon_as_run_is_the_true_one holds both from both sides.
 _NOISE_INTERVALS = 1.5
 _RATE_ERRORS = 6
+# A stated σ is confirmed only by noise that was measured to within this factor, which takes about
+# a thousand values. See test_a_stated_sigma_is_confirmed_only_by_enough_noise.
+_CONFIRMING_SLACK = 1.1
 
 
 class _Estimate(NamedTuple):
-    """A measured value over the stated one, and the factor by which the truth may be kinder."""
+    """A measured value over the stated one, and the factor by which the truth may be kinder.
+
+    One that ``is_presumed`` is the stated value, which the steps neither refute nor confirm.
+    """
 
     factor: float
     slack: float
+    is_presumed: bool = False
 
 
 _AS_STATED = _Estimate(factor=1.0, slack=1.0)
+_PRESUMED = _Estimate(factor=1.0, slack=1.0, is_presumed=True)
 
 
 class RunMeasurer(Stateful):
@@ -172,8 +180,9 @@ class RunMeasurer(Stateful):
         owners = self._promise.owners
         group = 1 if owners is None else int(np.bincount(owners).max())
         draws = self._participation.draws if self._participation else 0
-        kind = Irregular if is_refuted else Poisson
-        return kind(draws=draws, group=group)
+        if is_refuted:
+            return Irregular(draws=draws, group=group)
+        return Poisson(draws=draws, group=group, is_presumed=True)
 
     def measurement(self, history: History, journal: Journal, level: float) -> Measurement | None:
         """The run so far; None if its noise is correlated, and its draws are not known.
@@ -190,7 +199,12 @@ class RunMeasurer(Stateful):
             (sigma * noise.factor, min(1.0, q * rate.factor), steps) for sigma, q, steps in history
         )
         run = MeasuredRun(history=history, sampler=sampler)
-        measurement = Measurement(run=run, noise_slack=noise.slack, rate_slack=rate.slack)
+        measurement = Measurement(
+            run=run,
+            noise_slack=noise.slack,
+            rate_slack=rate.slack,
+            is_noise_presumed=noise.is_presumed,
+        )
         if not isinstance(sampler, Poisson | FullBatches):
             # The stated rows describe those two. Any other sampler is known only by its draws.
             measurement = self._with_draws(measurement, noise.factor)
@@ -219,18 +233,19 @@ class RunMeasurer(Stateful):
             measurement,
             run=replace(run, correlated_noise=noise),
             noise_slack=noise.slack,
+            is_noise_presumed=False,
             is_partial=measurement.is_partial or self._feed.canaries.steps < run.steps,
         )
 
     def _noise_estimate(self, journal: Journal, level: float) -> _Estimate:
         if self._noise.is_empty:
-            return _AS_STATED
+            return _PRESUMED
         norms = self._norms if len(self._norms) else None
         factor = self._noise.scale(norms)
         slack = self._noise.scale(norms, level) / factor if factor else 1.0
         is_borne_out = abs(factor - 1) <= self._tolerance + _NOISE_INTERVALS * (slack - 1)
         if is_borne_out and not journal.has_found("noise_scale"):
-            return _AS_STATED
+            return _AS_STATED if slack <= _CONFIRMING_SLACK else _PRESUMED
         return _Estimate(factor, slack)
 
     def _rate_estimate(self, sampler: Sampler, journal: Journal, level: float) -> _Estimate:

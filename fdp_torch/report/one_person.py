@@ -12,7 +12,13 @@ from fdp_torch.bounds.metrics import tpr_interval
 from fdp_torch.claims import AccountantClaim, ApproxDP, Claim
 from fdp_torch.errors import InputError
 from fdp_torch.report.metrics import Report
-from fdp_torch.report.wording import attack_missed_the_fault, interval, percent, share_at_most
+from fdp_torch.report.wording import (
+    attack_missed_the_fault,
+    interval,
+    percent,
+    provided,
+    share_at_most,
+)
 from fdp_torch.sequential.result import AuditResult
 
 # The share of non-members that the attacker may accuse wrongly.
@@ -110,9 +116,8 @@ def _limits(report: Report) -> list[str]:
     else:
         limits = [f"The promise lets any attacker find at most {share_at_most(promised)}."]
     if as_run is not None and as_run < min(promised, _USELESS_LIMIT) - _VISIBLE_GAIN:
-        limits.append(
-            f"The run, as {report['as_run']['basis']}, allows at most {share_at_most(as_run)}."
-        )
+        limit = f"The run, as {report['as_run']['basis']}, allows at most {share_at_most(as_run)}"
+        limits.append(f"{limit}{provided(report['as_run']['assumes'])}.")
     return limits
 
 

@@ -7,6 +7,7 @@ bound is within it. The accountant refines its grid in between, and what is left
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from enum import Enum, auto
 
 from fdp_torch.accounting.ledger import Release, ledger_epsilon, ledger_rho
@@ -84,11 +85,11 @@ def hold_to_claim(claim: Claim, neighbours: Neighbours, evidence: Evidence) -> l
     if standing is Standing.KEPT:
         return _kept(claim, neighbours, evidence)
 
-    bounds = _bounds(claim, neighbours, evidence)
     run = in_words(evidence.releases)
     if standing is Standing.BROKEN:
-        message = f"the run ({run}) has {_figures(claim, delta, bounds)}"
-        return _broken(claim, message, evidence)
+        figures = _figures(claim, delta, _accusing_bounds(claim, neighbours, evidence))
+        return _broken(claim, f"the run ({run}) has {figures}", evidence)
+    bounds = _bounds(claim, neighbours, evidence.releases, delta)
     upper = _figures(claim, delta, Bounds(bounds.upper, bounds.upper))
     if standing is Standing.OPEN:
         reason = f"for {run}, the best known bound is {upper}, but a better one may exist"
@@ -110,11 +111,11 @@ def hold_to_further_claim(
     standing = standing_of(claim, neighbours, evidence.releases, delta)
     if standing in (Standing.KEPT, Standing.KEPT_BY_CENTRAL_LIMIT):
         return []
-    stated = f"{further.source} {_promised(claim, delta)}"
+    stated = f"{further.source} {_symbol(claim)} = {_promised(claim, delta)}"
     if standing is Standing.OPEN:
         text = f"{stated}, and the bounds on the run lie on both sides of that"
         return [Untested(further.kind, Gap.failed(text, Code.UNSETTLED))]
-    shown = _shown(claim, delta, _bounds(claim, neighbours, evidence))
+    shown = _shown(claim, delta, _accusing_bounds(claim, neighbours, evidence))
     message = f"the run's {evidence.steps:,} steps have {shown}, and {stated}"
     return [Finding(further.kind, evidence.steps, message)]
 
@@ -195,16 +196,27 @@ def _unsettled(reason: str, evidence: Evidence) -> Untested:
     return Untested("promise", Gap(Code.UNSETTLED, text, not (evidence.is_inferred and is_rough)))
 
 
-def _bounds(claim: Claim, neighbours: Neighbours, evidence: Evidence) -> Bounds:
-    """Of the releases as measured, in the claim's own quantity."""
+def _bounds(
+    claim: Claim, neighbours: Neighbours, releases: Sequence[Release], delta: float
+) -> Bounds:
+    """In the claim's own quantity."""
     if isinstance(claim, ConcentratedDP):
-        return ledger_rho(evidence.releases, neighbours)
-    return ledger_epsilon(evidence.releases, promised_delta(claim, evidence.delta), neighbours)
+        return ledger_rho(releases, neighbours)
+    return ledger_epsilon(releases, delta, neighbours)
+
+
+def _accusing_bounds(claim: Claim, neighbours: Neighbours, evidence: Evidence) -> Bounds:
+    """The value as measured. If there is none, a lower bound that allows for the errors."""
+    delta = promised_delta(claim, evidence.delta)
+    bounds = _bounds(claim, neighbours, evidence.releases, delta)
+    if bounds.is_tight:
+        return bounds
+    kindest = _bounds(claim, neighbours, [each.kindest() for each in evidence.releases], delta)
+    return replace(kindest, upper=math.inf)
 
 
 def _figures(claim: Claim, delta: float, bounds: Bounds) -> str:
-    promised = _promised(claim, delta).partition(" = ")[2]
-    return f"{_shown(claim, delta, bounds)}, where {promised} is promised"
+    return f"{_shown(claim, delta, bounds)}, where {_promised(claim, delta)} is promised"
 
 
 def _shown(claim: Claim, delta: float, bounds: Bounds) -> str:
@@ -214,9 +226,13 @@ def _shown(claim: Claim, delta: float, bounds: Bounds) -> str:
     return f"{text} if {bounds.assumes}" if bounds.assumes else text
 
 
+def _symbol(claim: Claim) -> str:
+    return "ρ" if isinstance(claim, ConcentratedDP) else "ε"
+
+
 def _promised(claim: Claim, delta: float) -> str:
     if isinstance(claim, ConcentratedDP):
-        return f"ρ = {claim.rho:g}"
+        return f"{claim.rho:g}"
     if isinstance(claim, ApproxDP):
-        return f"ε = {claim.epsilon:g}"
-    return f"ε = {round_up(claim.epsilon_at(delta))}"
+        return f"{claim.epsilon:g}"
+    return round_up(claim.epsilon_at(delta))

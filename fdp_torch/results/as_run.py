@@ -11,12 +11,14 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from fdp_torch.accounting.ledger import Release, ledger_epsilon
+from fdp_torch.accounting.samplers.base import AS_DESCRIBED
 from fdp_torch.claims.promise import Neighbours
 from fdp_torch.results.arithmetic import in_words
 from fdp_torch.results.coverage import standing_gaps
 from fdp_torch.results.evidence import Evidence, Sensitivity
 from fdp_torch.results.findings import Finding, Remark, Tested
 from fdp_torch.results.gaps import Code, Gap
+from fdp_torch.results.kinds import NOT_POISSON
 
 Basis = Literal["proved", "measured", "lower bound"]
 
@@ -40,13 +42,28 @@ _PREMISES = {
     "noise_scale": "the noise is as stated",
     "clipping": "each gradient is clipped",
     "sensitivity": "records do not affect each other",
-    "sampling_rate": "the sampling rate is as stated",
+    "sampling_rate": AS_DESCRIBED,
 }
+# A gap in one of these kinds also leaves open the premise under which it is listed.
+_PARTS_OF_PREMISES = {
+    "noise_scale": (
+        "no_noise",
+        "noise_mean",
+        "noise_shape",
+        "noise_depends_on_data",
+        "shared_noise",
+        "repeated_noise",
+    ),
+    "sampling_rate": (*NOT_POISSON, "repeated_record"),
+}
+# These show that the canaries leak, and not why.
+_EFFECTS = frozenset({"whole_run", "one_step"})
 # After these gaps, what the premise is about was measured in place of being tested.
 _MEASURED_INSTEAD = (Code.HELD_TO_PROMISE, Code.HIDDEN)
 # These gaps and warnings are about the promise or the audit's files, and not about the run.
 _GAPS_BESIDE_THE_RUN = (Code.EMPTY_CLAIM, Code.UNSETTLED, Code.NO_POWER)
 _WARNINGS_BESIDE_THE_RUN = ("large_delta", "central_limit", "stream", "accountant_behind")
+_IN_ANY_BATCH = "a record can move any batch as far as those that were tested"
 # Each distinct sensitivity costs the accountant a loss distribution, so those within this factor
 # of each other are all charged as the least of them.
 _SENSITIVITY_GRID = 1.05
@@ -71,23 +88,40 @@ class AsRun:
 
 def open_premises(evidence: Evidence, gaps: Iterable[Gap]) -> tuple[str, ...]:
     """What an upper bound would have to assume, given the ``gaps`` that block a pass."""
-    borne_out = {each.kind for each in evidence.all_of(Tested)}
-    for kind, of_kind in standing_gaps(evidence).items():
-        if any(gap.code not in _MEASURED_INSTEAD for gap in of_kind):
-            borne_out.discard(kind)
-    runs = [release.measured.run for release in evidence.releases]
-    if all(rate >= 1 for run in runs for _, rate, _ in run.history):
-        borne_out.add("sampling_rate")
-    if evidence.is_inferred:
-        # Such a release is measured from the records' moves, and takes none of these as stated.
-        borne_out |= {"noise_scale", "clipping", "sampling_rate"}
+    borne_out = _borne_out(evidence)
     premises = [premise for kind, premise in _PREMISES.items() if kind not in borne_out]
+    found = {finding.check for finding in evidence.all_of(Finding)}
+    if found and found <= _EFFECTS:
+        premises.append("what the canaries show has no further cause")
     if any(gap.code not in _GAPS_BESIDE_THE_RUN for gap in gaps):
         premises.append("what could not be tested is sound")
     warnings = [remark for remark in evidence.all_of(Remark) if remark.warning]
     if any(warning.kind not in _WARNINGS_BESIDE_THE_RUN for warning in warnings):
         premises.append("the warning points to no fault")
     return tuple(premises)
+
+
+def _borne_out(evidence: Evidence) -> set[str]:
+    """The keys of the `_PREMISES` that were tested, with data enough to have failed."""
+    left_open = {
+        kind
+        for kind, of_kind in standing_gaps(evidence).items()
+        if any(gap.code not in _MEASURED_INSTEAD for gap in of_kind)
+    }
+    kinds = {each.kind for each in evidence.all_of(Tested)} - left_open
+    kinds -= {kind for kind, parts in _PARTS_OF_PREMISES.items() if left_open.intersection(parts)}
+    if evidence.is_inferred:
+        # Such a release is measured from the records' moves, and takes none of these as stated.
+        kinds |= {"noise_scale", "clipping", "sampling_rate"}
+
+    measurements = [release.measured for release in evidence.releases]
+    if any(each.is_noise_presumed for each in measurements):
+        kinds.discard("noise_scale")
+    if all(rate >= 1 for each in measurements for _, rate, _ in each.run.history):
+        kinds.add("sampling_rate")
+    elif any(each.run.sampler.is_presumed for each in measurements):
+        kinds.discard("sampling_rate")
+    return kinds
 
 
 def epsilon_as_run(
@@ -112,17 +146,19 @@ def epsilon_as_run(
     if any(fault.reach is None for fault in faults):
         return None
 
-    measurements = [release.measured for release in releases]
-    is_partial = any(each.is_partial for each in measurements)
+    is_partial = any(release.measured.is_partial for release in releases)
     if faults or (is_partial and not evidence.is_inferred):
-        return _lower_bound(_with_sensitivities(evidence, faults), delta, neighbours)
+        least = _lower_bound(_with_sensitivities(evidence, faults), delta, neighbours)
+        if all(fault.check == "clipping" for fault in faults):
+            return least
+        # Too wide a clipping norm is one in any batch. Other faults were measured on a few.
+        return replace(least, assumes=(*least.assumes, _IN_ANY_BATCH))
     bounds = ledger_epsilon(releases, delta, neighbours)
     if bounds.lower < bounds.upper == math.inf:
         return _lower_bound(releases, delta, neighbours)
     if is_partial:
         premises = (*premises, "Poisson batches stand in for those that were not seen")
-    has_errors = any(each.noise_slack > 1 or each.rate_slack > 1 for each in measurements)
-    is_estimate = has_errors or bounds.is_estimate or evidence.is_inferred
+    is_estimate = _has_errors(releases) or bounds.is_estimate or evidence.is_inferred
     if is_estimate and premises:
         premises = (*premises, "our estimates are right")
     basis: Basis = "measured" if is_estimate or premises else "proved"
@@ -137,8 +173,14 @@ def _is_measured(finding: Finding, releases: Sequence[Release]) -> bool:
 
 def _lower_bound(releases: Sequence[Release], delta: float, neighbours: Neighbours) -> AsRun:
     bounds = ledger_epsilon([release.kindest() for release in releases], delta, neighbours)
-    assumes = (bounds.assumes,) if bounds.assumes else ()
-    return AsRun(bounds.lower, delta, "lower bound", in_words(releases), assumes)
+    assumes = [bounds.assumes] if bounds.assumes else []
+    if _has_errors(releases):
+        assumes.append("our estimates are right within their margins")
+    return AsRun(bounds.lower, delta, "lower bound", in_words(releases), tuple(assumes))
+
+
+def _has_errors(releases: Sequence[Release]) -> bool:
+    return any(each.measured.noise_slack > 1 or each.measured.rate_slack > 1 for each in releases)
 
 
 def _with_sensitivities(evidence: Evidence, faults: Sequence[Finding]) -> Sequence[Release]:

@@ -15,8 +15,9 @@ from fdp_torch.results.gaps import Code, Gap
 # Such an ε allows odds of e^100, which no audit could refute.
 _MOST_EPSILON = 100.0
 # How far a measured μ may lie above the truth: by rounding, or by the fit of correlated noise.
-# They choose the attacker, and give a claim no more than that slack. The first is held from both
-# sides by test_only_a_claim_as_weak_as_the_unamplified_run_may_inform_the_attacker.
+# They choose the attacker, and give a claim no more than that slack. They are held from both sides
+# by test_only_a_claim_as_weak_as_the_unamplified_run_may_inform_the_attacker and by
+# test_the_fit_of_correlated_noise_neither_loses_nor_gains_the_informed_attacker.
 _MU_ROUNDING = 1.001
 _MU_FIT = 1.015
 _FALSE_POSITIVE_RATES = np.geomspace(1e-6, 0.9, 64)

@@ -5,7 +5,7 @@ listed. There is a violation if any finding stands. Otherwise the audit is incon
 blocks a pass, and else it has found no violation.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 
 from fdp_torch.accounting.ledger import promise_as_held
@@ -18,9 +18,10 @@ from fdp_torch.results.causes import diagnose
 from fdp_torch.results.claims import claim_to_hold, promises_nothing
 from fdp_torch.results.coverage import Coverage, derive_coverage
 from fdp_torch.results.departures import forbidden_departures
-from fdp_torch.results.evidence import Evidence, FurtherClaim, Suspect
+from fdp_torch.results.evidence import Evidence, FurtherClaim, Suspect, Withheld
 from fdp_torch.results.findings import Departure, Finding, Remark, Untested
 from fdp_torch.results.gaps import Code, Gap
+from fdp_torch.results.kinds import BESIDE_THE_ARITHMETIC
 from fdp_torch.results.run_report import RunReport
 from fdp_torch.sequential.notes import Note
 
@@ -62,6 +63,7 @@ def decide(
         warnings += _failed_runs(concluded)
     report = RunReport(
         findings=diagnosis.causes,
+        withheld=_withheld(concluded, diagnosis.causes),
         gaps=gaps,
         coverage=coverage,
         as_run=as_run,
@@ -111,13 +113,22 @@ def _with_conclusions(promise: Promise, claim: Claim | None, evidence: Evidence)
     for suspect in evidence.all_of(Suspect):
         if not found.isdisjoint([*_OF_THE_PROMISE, suspect.cause.check]):
             evidence = evidence.adding(suspect.cause, *suspect.hides)
-    # A run that is known to be at fault would break every claim that was made for a sound one.
-    if evidence.releases and not found:
+    # A run with the wrong noise or batches would break every claim that was made for a sound one.
+    if evidence.releases and found <= BESIDE_THE_ARITHMETIC:
         for further in evidence.all_of(FurtherClaim):
             evidence = evidence.adding(
                 *hold_to_further_claim(further, promise.neighbours, evidence)
             )
     return evidence
+
+
+def _withheld(evidence: Evidence, causes: Collection[Finding]) -> tuple[Finding, ...]:
+    """The violations that are not among the ``causes``, and that none of them explains."""
+    withheld = [each.finding for each in evidence.all_of(Withheld)]
+    # A release that is inferred from the records' moves owes something to their clipping too.
+    if not evidence.is_inferred and all(each.check in BESIDE_THE_ARITHMETIC for each in causes):
+        withheld += [each for each in evidence.all_of(Finding) if each.check == "promise"]
+    return diagnose(withheld).causes
 
 
 def _with_forbidden_departures(promise: Promise, evidence: Evidence) -> Evidence:

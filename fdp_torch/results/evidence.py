@@ -32,6 +32,13 @@ class Suspect:
 
 
 @dataclass(frozen=True)
+class Withheld:
+    """A violation of its own, such as another training's, that is reported only if no other is."""
+
+    finding: Finding
+
+
+@dataclass(frozen=True)
 class FurtherClaim:
     """Stated by the user beside the promise, such as the curve of an accountant stepped by hand.
 
@@ -46,7 +53,7 @@ class FurtherClaim:
 
 
 # A `Gap` by itself concerns the whole audit, and not one kind of fault.
-Fact = Statement | Gap | Sensitivity | Suspect | FurtherClaim
+Fact = Statement | Gap | Sensitivity | Suspect | Withheld | FurtherClaim
 _Fact = TypeVar("_Fact")
 
 

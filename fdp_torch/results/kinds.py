@@ -209,6 +209,18 @@ KINDS = {
 }
 # Any other finding says more of why the promise is broken.
 KINDS["promise"] = replace(KINDS["promise"], symptom_of=tuple(KINDS))
+# These faults leave the measured noise and batches as they are, so they explain no wrong sum of ε.
+BESIDE_THE_ARITHMETIC = frozenset(
+    {
+        *_UNBOUNDED,
+        "update",
+        "unnoised_state",
+        "second_model",
+        "schedule",
+        "fitted_on_data",
+        "ruined_step",
+    }
+)
 # Each of these has its own share of the error budget.
 STATISTICAL_CHECKS = tuple(name for name, kind in KINDS.items() if kind.by_chance)
 

@@ -51,6 +51,8 @@ class RunReport(Presented):
     views: tuple[View, ...]
     significance: float
     accepted: tuple[tuple[Finding, str], ...] = ()
+    # Violations of their own, which take the place of the findings once all of those are accepted.
+    withheld: tuple[Finding, ...] = ()
     gaps: tuple[Gap, ...] = ()
     warnings: tuple[Note, ...] = ()
     notes: tuple[str, ...] = ()
@@ -126,10 +128,11 @@ class RunReport(Presented):
         """This report with some findings set aside, each by its name and for a stated reason.
 
         They are still shown, with their reasons, but no longer make the report a violation:
-        ``report.accepting(not_poisson="Shuffling is accounted for in appendix B.")``.
+        ``report.accepting(not_poisson="Shuffling is accounted for in appendix B.")``. A violation
+        that they do not explain, and that was left out beside them, is then reported.
         """
         require_reasons(reasons)
-        found = {finding.check: finding for finding in self.findings}
+        found = {finding.check: finding for finding in (*self.withheld, *self.findings)}
         accepted = [(found[name], reason) for name, reason in reasons.items() if name in found]
         known = {*found, *(finding.check for finding, _ in self.accepted)}
         unused = [
@@ -137,9 +140,12 @@ class RunReport(Presented):
             for name in reasons
             if name not in known
         ]
+        findings = tuple(each for each in self.findings if each.check not in reasons)
+        withheld = tuple(each for each in self.withheld if each.check not in reasons)
         return replace(
             self,
-            findings=tuple(each for each in self.findings if each.check not in reasons),
+            findings=findings or withheld,
+            withheld=withheld if findings else (),
             accepted=(*self.accepted, *accepted),
             notes=(*self.notes, *unused),
         )

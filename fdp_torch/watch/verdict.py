@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from fdp_torch.claims.promise import Promise
 from fdp_torch.results.decide import decide
-from fdp_torch.results.evidence import Evidence, Fact
+from fdp_torch.results.evidence import Evidence, Fact, Withheld
 from fdp_torch.results.findings import Finding, Remark, Statement, Tested, Untested
 from fdp_torch.results.gaps import Code, Gap
 from fdp_torch.results.kinds import AROUND_THE_STEP, BUFFERS, NEVER_SEEN, PREPROCESSING
@@ -73,6 +73,8 @@ def combined(
         statements.append(Gap.failed(NOTHING_ATTACHED, Code.NO_STEP))
     if len(trainings) > 1:
         statements.append(_on_trainings(trainings, shown))
+    if shown is not None:
+        statements += _of_other_trainings(reports, shown)
     if own.log.settings.get("seed") != seed:
         text = f"To repeat the audit's own choices, give it the seed {seed}."
         statements.append(Remark("seed", text))
@@ -168,6 +170,19 @@ def _on_trainings(trainings: Sequence[tuple[str, RunReport]], shown: RunReport |
         f"that were trained on the same data reveal more together. {'; '.join(verdicts)}."
     )
     return Remark("several_trainings", text)
+
+
+def _of_other_trainings(reports: Sequence[RunReport], shown: RunReport) -> Iterator[Fact]:
+    """Their findings and gaps, which still stand if the user accepts those that are shown."""
+    if not shown.violated:
+        return
+    for report in reports:
+        if report is shown:
+            continue
+        for finding in (*report.findings, *report.withheld):
+            yield Withheld(replace(finding, message=f"in another training, {finding.message}"))
+        for gap in report.gaps:
+            yield replace(gap, text=f"in another training, {gap.text}")
 
 
 def _not_watched(processes: Sequence[Watched], steps: int) -> Iterator[Note]:

@@ -18,17 +18,45 @@ KINDS = {
 }
 
 
-def kind_of(drawn):
-    participation = Participation(RECORDS)
+def sampler_of(drawn, records=RECORDS, owners=None):
+    participation = Participation(records, owners)
     for batch in drawn:
         participation.observe(batch, 1.0)
-    return type(participation.sampler(is_poisson_refuted=False))
+    return participation.sampler(is_poisson_refuted=False)
+
+
+def kind_of(drawn):
+    return type(sampler_of(drawn))
 
 
 @pytest.mark.parametrize("sampler", KINDS)
 def test_a_sampler_is_known_by_its_draws(sampler):
     runs = (batches(sampler, RECORDS, np.random.default_rng(seed), 160) for seed in range(5))
-    assert set(map(kind_of, runs)) == {KINDS[sampler]}
+    found = {(type(each), each.is_presumed) for each in map(sampler_of, runs)}
+    assert found == {(KINDS[sampler], False)}
+
+
+@pytest.mark.parametrize("sampler", KINDS)
+@pytest.mark.parametrize("steps", [2, 5, 20])
+def test_a_sampler_that_is_taken_for_one_with_secret_draws_anew_is_only_presumed(sampler, steps):
+    found = sampler_of(batches(sampler, RECORDS, np.random.default_rng(0), steps, period=256))
+    if type(found) in (samplers.Poisson, samplers.WithoutReplacement):
+        assert found.is_presumed
+
+
+def test_replacement_is_not_ruled_out_by_batches_that_are_too_small_to_repeat_a_record():
+    # Many records come back, but a batch of two holds one twice only once in 2,048 steps.
+    random = np.random.default_rng(0)
+    found = sampler_of(random.choice(RECORDS, 2, replace=False) for _ in range(600))
+    assert (type(found), found.is_presumed) == (samplers.WithoutReplacement, True)
+
+
+def test_a_cohort_of_whole_users_is_not_shown_to_be_poisson():
+    random = np.random.default_rng(0)
+    owners = np.repeat(np.arange(200), np.arange(200) % 9 + 1)
+    cohorts = (random.choice(200, 20, replace=False) for _ in range(40))
+    drawn = (np.flatnonzero(np.isin(owners, cohort)) for cohort in cohorts)
+    assert sampler_of(drawn, len(owners), owners).is_presumed
 
 
 def test_poisson_batches_are_never_taken_for_others():

@@ -95,6 +95,9 @@ def test_a_loose_promise_gives_way_to_the_limit_of_the_run(document):
     assert changed["one_person"]["as_run"] == pytest.approx(norm.sf(norm.isf(0.05) - 1), abs=0.002)
     assert re.search(r"no useful limit.*as proved, allows at most 2[67]%", as_details(changed))
 
+    assumed = with_as_run(changed, basis="measured", assumes=("it rains",))
+    assert re.search(r"allows at most 2[67]%, if it rains\.", as_details(assumed))
+
     # With another ε, the accountant's curve is not this run's.
     changed = with_as_run(changed, epsilon=1.0)
     assert one_person.describe_shares(changed, loose)["as_run"] == pytest.approx(0.1359, abs=1e-3)

@@ -12,12 +12,14 @@ from opacus.accountants import RDPAccountant
 import fdp_torch as fdp
 from fdp_torch.accounting.ledger import Release
 from fdp_torch.accounting.measured import MeasuredRun, Measurement
+from fdp_torch.accounting.samplers import Irregular, Poisson
 from fdp_torch.results import findings as said
 from fdp_torch.results.decide import alarms, decide
 from fdp_torch.results.evidence import Evidence, FurtherClaim, Sensitivity, Suspect
 from fdp_torch.results.findings import Departure, Finding, Remark, Untested
 from fdp_torch.results.gaps import Code, Gap
 from fdp_torch.results.kinds import KINDS
+from fdp_torch.runtime.rounding import round_down
 
 DELTA = 1e-5
 HISTORY = ((1.5, 0.05, 200),)
@@ -94,6 +96,41 @@ def test_an_untested_premise_passes_but_is_not_proved(premise):
     report = decide(promised(), gathered(Untested(premise, Gap.not_offered("off")), tested=others))
     assert (report.verdict, report.as_run.basis) == ("no_violation", "measured")
     assert len(report.as_run.assumes) == 1
+
+
+@pytest.mark.parametrize("part", ["noise_shape", "repeated_noise", "unequal_rates", "not_poisson"])
+def test_a_premise_is_open_while_any_part_of_it_is_untested(part):
+    report = decide(promised(), gathered(Untested(part, Gap.not_offered("too few steps"))))
+    assert (report.verdict, report.as_run.basis) == ("no_violation", "measured")
+
+
+def test_a_presumed_sampler_is_a_condition_on_both_sides():
+    run = MeasuredRun(history=HISTORY, sampler=Poisson(rate=0.05, is_presumed=True))
+    evidence = gathered(releases=(Release(measured=Measurement(run=run)),))
+    assert decide(promised(), evidence).as_run.assumes == ("the batches are drawn as described",)
+    assert "if the batches are drawn as" in decide(promised(0.5), evidence).findings[0].message
+
+
+@pytest.mark.parametrize(("share", "basis"), [(1.0, "measured"), (0.5, "proved")])
+def test_nothing_is_proved_beside_a_leak_that_the_arithmetic_does_not_explain(share, basis):
+    report = decide(promised(share), gathered(Finding("whole_run", 200, "…")))
+    assert (report.verdict, report.as_run.basis) == ("violation", basis)
+
+
+def test_the_lower_bound_of_a_finding_allows_for_the_errors_of_the_measurement():
+    run = MeasuredRun(history=((1.0, 0.1, 40),), sampler=Irregular(rate=0.1), worst_mu=2.0)
+    evidence = gathered(releases=(Release(measured=Measurement(run=run, noise_slack=1.25)),))
+    report = decide(fdp.Promise((1.0, DELTA), neighbours="add_remove"), evidence)
+    least = fdp.GaussianDP(2.0 / 1.25).epsilon_at(DELTA)
+    assert report.epsilon_as_run == pytest.approx(least)
+    assert f"ε ≥ {round_down(least)} " in report.findings[0].message
+    assert "our estimates are right within their margins" in report.as_run.assumes
+
+
+@pytest.mark.parametrize(("kind", "conditions"), [("clipping", 0), ("sensitivity", 1)])
+def test_a_sensitivity_that_was_seen_in_one_batch_is_a_condition(kind, conditions):
+    as_run = decide(promised(), gathered(Finding(kind, 1, "…", reach=2.0))).as_run
+    assert (as_run.basis, len(as_run.assumes)) == ("lower bound", conditions)
 
 
 @pytest.mark.parametrize(
@@ -204,6 +241,24 @@ def test_accepting_a_finding_does_not_close_a_gap():
     evidence = gathered(Finding("schedule", 1, "…"), Gap.failed("it died", Code.RUN_FAILED))
     assert [warning.kind for warning in decide(promised(), evidence).warnings] == ["failed_run"]
     assert decide(promised(), evidence, {"schedule": "Known."}).inconclusive
+
+
+@pytest.mark.parametrize(
+    ("kind", "left"),
+    [("unnoised_state", ["promise"]), ("sensitivity", ["promise"]), ("sampling_rate", [])],
+)
+def test_accepting_a_finding_clears_a_broken_promise_only_if_it_explains_that(kind, left):
+    report = decide(promised(0.5), gathered(Finding(kind, 1, "…")))
+    assert kinds(report) == [kind]
+    assert kinds(report.accepting(**{kind: "Known."})) == left
+    assert not report.accepting(**{kind: "Known."}, promise="Known too.").violated
+    assert not decide(promised(), gathered(Finding(kind, 1, "…")), {kind: "Known."}).violated
+
+
+def test_a_further_claim_is_held_beside_a_fault_that_cannot_have_broken_it():
+    further = FurtherClaim(fdp.AccountantClaim([(1.5, 0.05, 100)]), "accounting", "it has")
+    evidence = gathered(further, Finding("schedule", 1, "…"))
+    assert kinds(decide(fdp.Promise(None), evidence, {"schedule": "Known."})) == ["accounting"]
 
 
 # Few kinds, so that statements often meet on one.

@@ -105,3 +105,26 @@ def test_a_warning_says_that_the_training_has_diverged_until_it_recovers():
         monitor.observe(total + torch.randn(500), noise_multiplier=1.0)
         warned.append("diverged" in [warning.kind for warning in monitor.report().warnings])
     assert warned == [False, True, False]
+
+
+def loop_assumes(size, has_indices):
+    random = np.random.default_rng(0)
+    zeros = np.zeros(size)
+    monitor = fdp.LoopMonitor(zeros, sample_rate=0.1, records=500, look_every=1000, seed=0)
+    for _ in range(12):
+        batch = np.flatnonzero(random.random(500) < 0.1)
+        noised = monitor.add_canaries(zeros, max_grad_norm=1.0) + random.normal(size=size)
+        drawn = {"indices": batch} if has_indices else {"batch_size": len(batch)}
+        monitor.observe(noised, noise_multiplier=1.0, **drawn)
+    return monitor.report().as_run.assumes
+
+
+@pytest.mark.parametrize(("size", "is_confirmed"), [(30, False), (200, True)])
+def test_a_stated_sigma_is_confirmed_only_by_enough_noise(size, is_confirmed):
+    assert ("the noise is as stated" not in loop_assumes(size, True)) == is_confirmed
+
+
+@pytest.mark.parametrize("has_indices", [True, False])
+def test_batch_sizes_alone_do_not_show_poisson_batches(has_indices):
+    is_shown = "the batches are drawn as described" not in loop_assumes(200, has_indices)
+    assert is_shown == has_indices

@@ -96,7 +96,7 @@ def check_verdicts(run, neighbours, at_least, at_most, *, is_tight):
     assert false_promise.violated or false_promise.inconclusive
     if is_tight and 0.02 < at_least <= at_most < 100:
         assert false_promise.violated
-        assert as_run.basis == "proved"
+        assert as_run.basis == ("measured" if run.sampler.is_presumed else "proved")
         assert not true_promise.inconclusive
 
 

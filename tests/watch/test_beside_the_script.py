@@ -117,7 +117,9 @@ def test_a_script_that_runs_out_of_our_reach_runs_once_and_the_report_says_why(t
     ],
 )
 def test_a_fixed_seed_is_a_condition_and_no_finding(seed, options, is_fixed, tmp_path):
-    status, report = watch(tmp_path, f"torch.manual_seed({seed}); train(*private())", *options)
+    # One epoch has too few steps to test each record's rate.
+    script = f"torch.manual_seed({seed}); made = private(); train(*made); train(*made)"
+    status, report = watch(tmp_path, script, *options)
     assert (status, report["seeded_noise"]) == (0, is_fixed)
     assert report["as_run"]["basis"] == "proved"
 

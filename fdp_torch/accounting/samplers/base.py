@@ -19,6 +19,8 @@ LEAST_SIGMA = 1e-9
 NEGLIGIBLE_CHANCE = 1e-30
 # What a step's output is if the record plays no part in it.
 NOISE_ALONE: Mixture = ((0.0, 1.0),)
+# The condition on a bound whose sampler is only presumed.
+AS_DESCRIBED = "the batches are drawn as described"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +33,7 @@ class Sampler:
         records: the size of the data set.
         group: the most records that one unit owns.
         is_whole_groups: whether a unit's records are always drawn together.
+        is_presumed: whether the draws, if any were seen, would fit another sampler as well.
         words: its name in a report.
         is_secret: whether an accountant can take credit for not knowing who takes part when.
         takes_even_turns: whether it is fixed in advance how often a record takes part.
@@ -47,6 +50,7 @@ class Sampler:
     records: int = 0
     group: int = 1
     is_whole_groups: bool = False
+    is_presumed: bool = False
 
     words: ClassVar[str]
     is_secret: ClassVar[bool] = True

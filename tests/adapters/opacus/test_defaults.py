@@ -103,7 +103,7 @@ def test_with_no_claim_the_scores_are_held_to_the_curve_of_the_steps(scale, viol
 )
 def test_nothing_is_proved_unless_its_premises_were_tested(options, basis):
     torch.manual_seed(0)
-    report = Training().audit(8, look_every=1000, method=fdp.Apt(), **options).report()
+    report = Training().audit(10, look_every=1000, method=fdp.Apt(), **options).report()
     assert (report.verdict, report.as_run.basis) == ("no_violation", basis)
     is_unfollowed = options == {"direct_checks": False}
     assert ("sum_not_followed" in [note.kind for note in report.notes]) == is_unfollowed
