@@ -121,7 +121,8 @@ def test_a_fixed_seed_is_a_condition_and_no_finding(seed, options, is_fixed, tmp
     script = f"torch.manual_seed({seed}); made = private(); train(*made); train(*made)"
     status, report = watch(tmp_path, script, *options)
     assert (status, report["seeded_noise"]) == (0, is_fixed)
-    assert report["as_run"]["basis"] == "proved"
+    # Without further runs, nothing tests whether records affect each other.
+    assert report["as_run"]["basis"] == ("measured" if ONCE in options else "proved")
 
 
 def test_the_canaries_follow_a_fresh_seed_that_the_report_records(tmp_path):
