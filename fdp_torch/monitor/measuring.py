@@ -2,6 +2,9 @@
 
 Step records go in, and a `Measurement` comes out, from which the run's ε follows. What the loop
 states is taken as exact where the steps bear it out, and is replaced by what they show where not.
+
+A *slack* is the factor by which the truth may be more private than an estimate. *Virtual canaries*
+are scored from the run's real noise and draws, and are never added to the model.
 """
 
 import math

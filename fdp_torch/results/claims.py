@@ -21,6 +21,8 @@ _MOST_EPSILON = 100.0
 _MU_ROUNDING = 1.001
 _MU_FIT = 1.015
 _FALSE_POSITIVE_RATES = np.geomspace(1e-6, 0.9, 64)
+# Two curves that are the same may differ by this much through rounding.
+_CURVE_ROUNDING = 1e-9
 
 
 def as_it_stands(promise: Promise, delta: float) -> Promise:
@@ -68,4 +70,4 @@ def needs_no_amplification(claim: Claim, neighbours: Neighbours, run: MeasuredRu
     mu = run.unamplified_mu(neighbours) / (_MU_FIT if run.correlated_noise else _MU_ROUNDING)
     # All along the curve: secrecy helps far more in its middle than at a small δ.
     unamplified = ndtr(-ndtri(_FALSE_POSITIVE_RATES) - mu)
-    return bool(np.all(claim(_FALSE_POSITIVE_RATES) <= unamplified + 1e-9))
+    return bool(np.all(claim(_FALSE_POSITIVE_RATES) <= unamplified + _CURVE_ROUNDING))
