@@ -45,8 +45,9 @@ def test_the_stored_scores_can_be_audited(tmp_path):
     found, stored = report(tmp_path), report(FINISHED)
     assert found["claim"]["history"] == stored["run"]["accounted"] == [[1.5, 0.25, 6]]
     # The accuracy is cross-fitted, and a new audit takes the current shuffle for that.
-    del found["attack"]["best_accuracy"], stored["attack"]["best_accuracy"]
-    assert (found["scores"], found["attack"]) == (stored["scores"], stored["attack"])
+    del stored["attack"]["best_accuracy"]
+    assert found["scores"] == stored["scores"]
+    assert {key: found["attack"][key] for key in stored["attack"]} == stored["attack"]
 
 
 def test_the_stored_weights_can_be_audited(tmp_path):

@@ -118,7 +118,9 @@ def test_both_attackers_keep_a_true_claim_and_refute_a_false_one(crowded):
         0.05,
         [0.025] * 2,
     )
-    assert len(planted.audit(trained, claim=fdp.GaussianDP(0.3)).findings) == 2
+    refuted = planted.audit(trained, claim=fdp.GaussianDP(0.3))
+    assert [view.result.violated for view in refuted.views] == [True, True]
+    assert [finding.check for finding in refuted.findings] == ["whole_run"]
 
 
 @pytest.mark.xfail(strict=True, reason="the attackers show a quarter of μ, and 42% is forecast")

@@ -227,4 +227,6 @@ def test_other_slips_and_absurd_sizes_get_one_message():
     ):
         with pytest.raises(fdp.InputError, match=words):
             call()
-    assert fdp.AccountantClaim([(1.0, 0.01, 10**9)]).epsilon_at(1e-5) == float("inf")
+    # The most steps still get a figure. The central limit gives μ = 414.5, and so ε ≈ 87,700.
+    longest = fdp.AccountantClaim([(1.0, 0.01, 10**9)])
+    assert longest.epsilon_at(1e-5) == pytest.approx(87_700, rel=0.05)
