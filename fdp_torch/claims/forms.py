@@ -13,6 +13,7 @@ from fdp_torch.claims.families import ApproxDP
 from fdp_torch.claims.loss import LossClaim
 from fdp_torch.claims.tensors import typed_values
 from fdp_torch.errors import InputError
+from fdp_torch.runtime.internals.dp_accounting_ import loss_distribution
 
 RELATIONS = {
     "add_remove": "ADD_OR_REMOVE_ONE",
@@ -114,8 +115,7 @@ def _of_stated_epsilon(accountant: Any, delta: float) -> Claim:
 def _of_pld_accountant(accountant: Any, delta: float) -> Claim:
     if _is_instance(accountant.ledger, "dp_accounting", "NoOpDpEvent"):
         raise InputError(_EMPTY)
-    # It does not give its distribution away in any other way.
-    loss = getattr(accountant, "_pld", None)
+    loss = loss_distribution(accountant)
     if loss is None or math.isinf(accountant.get_epsilon(0.5)):
         return _of_stated_epsilon(accountant, delta)
     return LossClaim(loss)

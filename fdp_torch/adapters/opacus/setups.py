@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any
 from torch.utils.data import DataLoader
 
 from fdp_torch.errors import InputError, require_number
+from fdp_torch.runtime.internals import accelerate_, lightning_
 
 if TYPE_CHECKING:
     from opacus.optimizers import DPOptimizer
 
 _OLDEST_OPACUS = (1, 1)
-# Where Lightning, Fabric and accelerate keep what they wrap. A wrapper that keeps it elsewhere is
-# refused, or audited as it is.
-_WRAPPED_OPTIMIZER = ("_optimizer", "optimizer")
-_WRAPPED_LOADER = ("base_dataloader", "_dataloader")
+# A wrapper that keeps what it wraps under another name is refused, or audited as it is.
+_WRAPPED_OPTIMIZER = (lightning_.WRAPPED_OPTIMIZER, accelerate_.WRAPPED_OPTIMIZER)
+_WRAPPED_LOADER = (accelerate_.WRAPPED_LOADER, lightning_.WRAPPED_LOADER)
 
 
 def opacus_version() -> tuple[int, ...]:

@@ -7,6 +7,10 @@ from fdp_torch.runtime.internals import attribute, running_variables
 if TYPE_CHECKING:
     from lightning.pytorch import LightningModule, Trainer
 
+# The attributes in which Lightning's optimizer and Fabric's loader keep what they wrap.
+WRAPPED_OPTIMIZER = "_optimizer"
+WRAPPED_LOADER = "_dataloader"
+
 
 def running_iterators(trainer: "Trainer") -> list[object]:
     """The iterators of the pass over the training loaders that is under way."""
