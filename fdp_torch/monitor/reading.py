@@ -60,6 +60,7 @@ class Reading(Stateful):
 
     def spot_check(self, step: int) -> Coordinates | None:
         """The coordinates of a spot check; None if one is not allowed, or would not save half."""
+        # The last edge is the number of entries that are copied.
         saves_work = 2 * self._spot_check.edges[-1] < self.full.edges[-1]
         if saves_work and self.pace.allows_spot_check(step, self.setup):
             return self._spot_check

@@ -3,6 +3,9 @@
 A virtual canary is never injected. It has one coordinate's noise, and takes part exactly when one
 real unit (a record or a user) does. This module gives each its coordinate and its unit, and picks
 their values out of each step. What comes out is the noise's unpredictable part, and their scores.
+
+The *fitted* coordinates hold no virtual canary. They serve to fit a predictor of the noise from its
+past. A coin makes each canary a *member*, whose gradient is C, or one of the others.
 """
 
 from typing import Any
@@ -34,6 +37,7 @@ class VirtualFeed:
 
     def __init__(self, coordinates: int, spare: int, neighbours: Neighbours, seed: int) -> None:
         """Of so many ``coordinates`` that are read, the first ``spare`` hold no injected canary."""
+        # The largest of: two thirds of the spare ones, enough of those, and a third of all.
         fitted = max(2 * spare // 3, min(spare, _ENOUGH_FITTED), coordinates // 3)
         self._fitted = min(fitted, _MOST_FITTED)
         self._seed = seed
@@ -43,6 +47,7 @@ class VirtualFeed:
             random.permutation(spare), spare + random.permutation(coordinates - spare)
         ]
         self._is_member = random.random(coordinates - self._fitted) < 0.5
+        # A non-member's gradient in units of C: the opposite one if records are replaced, else 0.
         other_sign = -1.0 if neighbours == "replace" else 0.0
         self.canaries = VirtualCanaries(self._fitted, np.where(self._is_member, 1.0, other_sign))
         self._unit_of_canary: Indices = np.zeros(0, dtype=np.int64)
@@ -54,7 +59,12 @@ class VirtualFeed:
         self._units = len(group_sizes)
 
     def pattern(self, units: Indices, times: Indices) -> Array | float:
-        """How many records each canary brings to a step with the rising ``units`` so often."""
+        """How many records each canary's unit has in a step [canaries].
+
+        Args:
+            units: those in the step, sorted.
+            times: how many records each of them has there.
+        """
         if not len(units):
             return 0.0
         places = np.searchsorted(units, self._unit_of_canary).clip(max=len(units) - 1)
@@ -98,7 +108,7 @@ class VirtualFeed:
 
         Args:
             informed: whether the attacker is told when each canary takes part.
-            has_bins: whether each record keeps one secret place in every epoch.
+            has_bins: whether each record is in the same secret batch, its bin, in every epoch.
         """
         if not self.canaries.has_taken_part:
             return None

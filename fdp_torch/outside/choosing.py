@@ -4,6 +4,9 @@
 canaries' gradients overlap, and the choice with the best forecast wins.
 
 Canaries are *crowded* if their gradients overlap, so that each hides some of the others' effect.
+The forecast is a *share of μ*: how much of the training's true μ (of μ-GDP) the audit's lower bound
+should reach. The *usual* kind is the first of `Maker.kinds`. For text, the kind "tokens" gives each
+canary a token of its own, and "sampled" is what the model itself writes.
 """
 
 from collections.abc import Sequence
@@ -28,15 +31,18 @@ _WORTH = 0.02
 # Under an adapter, training leaves about half of what the first gradients of sampled text promise.
 # With fewer canaries than this, the bound's margin takes all of that.
 _FEWEST: dict[Kind, int] = {"sampled": 2_000}
-# Own tokens that are more crowded have no trainable rows. As they share one input, the model could
-# not learn them by heart either.
+# If "tokens" are more crowded than this, their rows of the output layer do not train. As they share
+# one input, the model could not learn them by heart either.
 _OWN_ROWS = 0.25
 # Where no share of μ is to be had, the less crowded kind still notices more. This breaks that tie.
 _WEIGHT_OF_VISIBLE = 0.1
 
 
 def _unasked(maker: Maker) -> list[Kind]:
-    """Optimised canaries are slow to make, and mislabelled ones hold real inputs."""
+    """The kinds that are tried if none is asked for.
+
+    Optimised canaries are slow to make, and mislabelled ones hold real inputs.
+    """
     return [kind for kind in maker.kinds if kind not in ("optimised", "mislabelled")]
 
 
@@ -59,14 +65,17 @@ def by_gradients(
     gradients = Gradients(model, seed)
     kinds: Sequence[Kind] = [asked_kind] if asked_kind else _unasked(maker)
     counts = [asked_count] if asked_count else _COUNTS
+    # A count that was asked for need not reach _FEWEST.
     choices = [
         (kind, count)
         for kind in kinds
         for count in counts
         if (asked_count or _FEWEST.get(kind, 0)) <= count <= maker.most(kind)
     ]
-    if len(choices) < 2 or asked_kind in ("optimised", "mislabelled"):
-        return choices[0] if len(choices) == 1 else without_gradients(maker, *asked)
+    if len(choices) == 1:
+        return choices[0]
+    if not choices or asked_kind in ("optimised", "mislabelled"):
+        return without_gradients(maker, *asked)
     seen = {}
     for kind in dict.fromkeys(kind for kind, _ in choices):
         trial = maker.make(kind, _TRIAL, seeded_generator(seed, "trial records"))
@@ -75,6 +84,7 @@ def by_gradients(
         choices = [choice for choice in choices if choice[0] != "tokens"]
 
     def visible(kind: Kind, count: int) -> float:
+        """The share of a canary's full effect that shows among ``count`` of its kind."""
         return seen[kind].among(count) * clipped_share(seen[kind].norms)
 
     def worth(choice: tuple[Kind, int]) -> float:

@@ -62,6 +62,7 @@ class Recorder:
     def summarise(self, step: Step) -> Summary:
         """Match the step with the sampler's draws, and say what the other processes must know."""
         size = len(self._data)
+        # How many records a distributed sampler keeps to in this process; None for other samplers.
         share = self._batches.own_share
         batch = self._batches.of_update(step, population=share or size)
         self._draws = batch.draws
@@ -98,10 +99,10 @@ class Recorder:
         summaries = pooled.summaries
         vectors = Vectors()
         if summaries:
-            may_infer = self._peers.count == 1 and not self.unseen.is_noise_unreadable
-            vectors = vectors_of(step, readings.rows, may_infer_noise=may_infer)
+            may_infer_noise = self._peers.count == 1 and not self.unseen.is_noise_unreadable
+            vectors = vectors_of(step, readings.rows, may_infer_noise=may_infer_noise)
         clipped = vectors.clipped
-        is_ruined = clipped is not None and not math.isfinite(clipped @ clipped)
+        is_sum_non_finite = clipped is not None and not math.isfinite(clipped @ clipped)
         names = self._parameter_names()
         if tensor_norms is not None and len(tensor_norms) != len(names):
             # They were found before more tensors began to train.
@@ -133,7 +134,7 @@ class Recorder:
             kept_norm=readings.kept_norm,
             scaler_skipped=readings.scaler_skipped,
             clipping_inputs=readings.clipping_inputs,
-            only_some_rows_finite=is_ruined and gradients.only_some_rows_finite(),
+            only_some_rows_finite=is_sum_non_finite and gradients.only_some_rows_finite(),
             tensor_norms=tensor_norms,
             rows=rows,
             measured_sum=self._measured_sum(step, rows),
@@ -141,6 +142,8 @@ class Recorder:
             draws=self._pooled_draws(summaries, populations),
         )
         if self._replicas.is_needed:
+            # Replicas are processes that merge gradients without their optimizers knowing it.
+            # They count only if they sample the same records, and not each a share of them.
             data = None if self._batches.own_share else self._digest
             record = dataclasses.replace(record, replicas=self._replicas.after(record, data))
         self.unseen.note(step, record, pooled.why_not)
@@ -157,6 +160,8 @@ class Recorder:
         return dataclasses.replace(record, noise_multiplier=sigma, accounted_rate=rate, sizes=sizes)
 
     def _layout(self, step: Step) -> list[int | str]:
+        """All that must be the same in every process for their sampled gradients to add up."""
+        # The canaries are the gradient's entries at which the audit tests membership.
         places = self._audit.canaries.coordinates.numpy()
         canaries = zlib.crc32(places.tobytes() + step.took_part.tobytes())
         entries = int(self._audit.coordinates.edges[-1])

@@ -1,4 +1,9 @@
-"""The words for what a search has found: a pair goes in, and a finding or a warning comes out."""
+"""Wording what the search for a record that moves the clipped sum too far has found.
+
+A `Pair` goes in: a batch with and without one record, and the distance between their clipped sums
+in units of the clipping norm C. A finding or a warning comes out. A finding's ``reach`` is the
+sensitivity that was seen, in the same units.
+"""
 
 from fdp_torch.monitor import half_precision
 from fdp_torch.monitor.abilities import RowCount
@@ -25,7 +30,13 @@ def _moves_because(pair: Pair, step: int, cause: str, remedy: str = "") -> Findi
 
 
 def too_long_alone(pair: Pair, rows: RowCount | None, step: int) -> Finding:
-    """With no other record beside it, the fault is in the clipping unless it fills several rows."""
+    """The finding for a record whose clipped sum, with no other record, is longer than C.
+
+    The fault is in the clipping, unless the record becomes several separately clipped rows.
+
+    Args:
+        rows: a batch has ``each`` such rows a record, and ``extra`` besides; None if unknown.
+    """
     kind = "clipping"
     cause = "its gradient is not clipped to the norm that the noise is scaled to"
     sensitivity = pair.distance

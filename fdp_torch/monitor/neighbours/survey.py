@@ -21,8 +21,8 @@ from fdp_torch.records.ranges import Ranges
 _MOST_RECORDS = 1024
 _LEAST_RECORDS = 16
 _MOST_ENTRIES = 2**23
-# An extreme record is tried alone only if it is this many times from the median. A closer one is
-# like the ordinary record that is tried anyway, with a large gain.
+# The check clips an extreme record alone only if it is this many times from the median. A closer
+# one is like the ordinary record that it clips anyway, with its gradient scaled far up.
 _OUTLIER_RATIO = 1.25
 _SMALLEST = "smallest"
 

@@ -4,7 +4,8 @@ Each pass shows its batch and the weights at that time. A step has ended when no
 idle rows, and its batch is all that was passed since the step before. So micro-batches, and the
 local steps of federated clients, fall into the step that releases them.
 
-The *idle* rows of the witness's table belong to no record, so only noise and decay change them.
+The *witness* is the model that the audited trainer is given: an embedding table with one row for
+each record. Its *idle* rows belong to no record, so only noise and decay change them.
 """
 
 import numpy as np
@@ -40,7 +41,9 @@ class StepRecorder:
         # How often each row has come up in the open step; None until its first pass.
         self._counts: NDArray[np.int64] | None = None
         self._trains_locally = False
+        # How often a record came up again within one step.
         self._repeats = 0
+        # The first step in which several entries got the same noise value.
         self._shared_noise_step: int | None = None
 
     def observe_pass(self, weights: Tensor, rows: Tensor, logit_gradients: Tensor) -> None:
@@ -64,6 +67,7 @@ class StepRecorder:
         """End the last step with the trained table [rows, columns], and give all that was seen."""
         final_weights = _on_host(weights)
         self._observe_weights(final_weights, is_final=True)
+        # None unless the noise in a row's entries is correlated.
         mixing = self._filter.column_mixing()
         if mixing is not None:
             self._log.deviation = mixing.deviation
@@ -113,6 +117,7 @@ class StepRecorder:
         return bool(change @ before < _DECAY_COSINE * lengths)
 
     def _end_step(self, update: Array) -> None:
+        # How far each half of each row went its record's way, in deviations of the noise [rows, 2].
         half_moves = self._filter.half_moves(update)
         if self._counts is None:
             self._log.append(Step(half_moves, np.zeros(len(update), np.uint16), had_pass=False))

@@ -4,6 +4,9 @@ This is plain data. A value is known by the name that a report gives it, such as
 or "the learning rate of optimizer".
 
 A *twin run* repeats the user's program with every private step releasing seeded noise alone.
+Twins on different data must then end alike, so a value that differs has leaked. The *reference
+run* is the first twin, on the program's own data. A *probe run* is a later run that tests clipping
+on batches of our choosing.
 """
 
 import enum
@@ -98,8 +101,8 @@ class SeenData:
     Attributes:
         sizes: the length of each one's data set.
         address: that of the first.
-        records: checksums of some of its records. They are taken only from a function.
-        was_overwritten: whether we changed its arrays as it was made.
+        records: checksums of some of its records; empty if a script is audited, not a function.
+        was_overwritten: whether we wrote other values into the data set when the program made it.
     """
 
     sizes: list[int] = field(default_factory=list)
@@ -117,7 +120,12 @@ class ScalarRead(NamedTuple):
 
 
 class Setup(NamedTuple):
-    """A DP optimizer, by its number, and a step at which its tensors or modes were new."""
+    """A point at which a model began to train other tensors, or in other train/eval modes.
+
+    Attributes:
+        training: the number of its DP optimizer, by the order of their first steps.
+        step: that optimizer's step.
+    """
 
     training: int
     step: int
