@@ -4,6 +4,10 @@ With the Gram matrix G of the bins' patterns, the likelihood ratio is the mean o
 exp(xⱼ − Gⱼⱼ/2), where x is N(0, G) without the record (Choquette-Choo et al., arXiv
 2410.06266). With independent noise G is diagonal, and that mean is found by convolution, from
 either side. Otherwise it is estimated by importance sampling.
+
+A *bin* is a set of steps, such as one batch of every epoch, and its *pattern* marks those steps. A
+*table* is a `Pair`: each outcome's chance with the record and without it. An outcome's *loss* is
+its log-likelihood ratio. A `Side` says whether the table must overstate or understate the losses.
 """
 
 import math
@@ -26,15 +30,18 @@ _MOST_KINDS = 8
 # The samples of the estimate, which is then good to about 1% of ε. See
 # test_correlated_bins_are_those_of_plain_monte_carlo.
 _MOST_SAMPLES = 100_000
+# The most samples times bins, which bounds their array.
 _MOST_ENTRIES = 4_000_000
 # The samples are moved this many standard deviations beyond the record, toward a large loss.
 _TILTS = np.array([0.0, 1.5, 3.0, 4.5])
+# The edges between which the samples' losses are grouped into a table.
 _ESTIMATED_OUTCOMES = 2_000
 
 
 @lru_cache(maxsize=32)
 def independent_bins(mus: tuple[float, ...], side: Side) -> Pair:
     """For a record that moves the output by ``mus[j]`` deviations if it is in bin j."""
+    # Each bin as an accountant's (σ, rate, steps), so that bins of nearly one σ can be grouped.
     rows = tuple((1 / mu, 1.0, 1) for mu in mus if mu > 0)
     table = Pair(np.ones(1), np.ones(1))
     bins = len(mus) - len(rows)
@@ -67,11 +74,11 @@ def _shortened(table: Pair, side: Side) -> Pair:
     """Its outcomes lie close together in the bulk of the losses, and ever further apart beyond."""
     losses = table.losses
     chances = table.with_record + table.without_record
-    counts = (np.abs(losses) < MOST_LOSS) & (chances > _NEGLIGIBLE / len(chances))
-    if not counts.any():
+    matters = (np.abs(losses) < MOST_LOSS) & (chances > _NEGLIGIBLE / len(chances))
+    if not matters.any():
         return table.coarsened(np.zeros(1), is_upper=side.is_upper)
-    losses = losses[counts]
-    scale = max(math.sqrt(np.average(losses**2, weights=chances[counts])), _NEGLIGIBLE)
+    losses = losses[matters]
+    scale = max(math.sqrt(np.average(losses**2, weights=chances[matters])), _NEGLIGIBLE)
     # The margin keeps the outermost losses inside.
     first = math.asinh(losses.min() / scale) - 1e-3
     last = math.asinh(losses.max() / scale) + 1e-3
@@ -104,7 +111,8 @@ def _tilted_outputs(gram: Array) -> Array:
     bins = len(gram)
     count = min(_MOST_ENTRIES // bins, _MOST_SAMPLES)
     values, vectors = np.linalg.eigh(gram)
-    noise = random.normal(size=(count, bins)) @ (vectors * np.sqrt(values.clip(0))).T
+    root_of_gram = vectors * np.sqrt(values.clip(0))
+    noise = random.normal(size=(count, bins)) @ root_of_gram.T
     own_bin = random.integers(bins, size=count)
     tilts = _TILTS[np.arange(count) // 2 % len(_TILTS)]
     toward_one = gram[own_bin] * (1 + tilts / np.sqrt(np.diag(gram))[own_bin])[:, None]

@@ -2,6 +2,9 @@
 
 A record that takes part in the steps p is hidden by noise of covariance Σ as by one Gaussian
 mechanism with μ = √(pᵀΣ⁻¹p).
+
+The vector p is its *pattern*. A *bin* holds the records that share a pattern, and a *unit* is a
+record or a user.
 """
 
 from dataclasses import dataclass

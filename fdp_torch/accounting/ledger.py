@@ -2,6 +2,8 @@
 
 A ledger is a sequence of `Release`s. An output owes something to one release and to all that it
 continues. A record's privacy is the composition of those among them that it could take part in.
+
+Releases go in, and a lower and an upper bound on ε or ρ come out. A release's *place* is its index.
 """
 
 from collections.abc import Sequence
@@ -101,9 +103,11 @@ def _taken_part_in(releases: Sequence[Release], *, is_upper: bool) -> list[list[
             for part in releases[at].data or ():
                 by_part.setdefault(part, set()).add(at)
         if is_upper:
-            found |= {unknown | places for places in by_part.values()} or {unknown}
+            with_unknown = {unknown | places for places in by_part.values()}
+            found |= with_unknown or {unknown}
         else:
-            found |= set(map(frozenset, by_part.values())) | {frozenset({at}) for at in unknown}
+            found |= set(map(frozenset, by_part.values()))
+            found |= {frozenset({at}) for at in unknown}
     return [sorted(places) for places in found]
 
 

@@ -2,6 +2,9 @@
 
 A `MeasuredRun` is plain data: the noise, the sampler and the sensitivity. A `Measurement` adds how
 precisely those are known.
+
+A *release* is a series of noised sums, and a *unit* is a record or a user. A *turn* is one draw of
+a record. A sampler is *secret* if an accountant can take credit for not knowing its draws.
 """
 
 import itertools

@@ -4,6 +4,9 @@ A summary of the draws goes in, and a `Sampler` comes out. Each scheme is known 
 Poisson batches all but never do, so a run is Poisson until its draws show otherwise. While they
 are too few for that, its sampler is marked as presumed. test_a_sampler_is_known_by_its_draws and
 test_poisson_batches_are_never_taken_for_others calibrate the constants from both sides.
+
+A record's *turns* are the steps that draw it, and a *wait* is the number of steps between two.
+Under Poisson sampling, each record tosses a *coin* of its own at each step.
 """
 
 import math
@@ -47,7 +50,7 @@ _MOST_TURNS_AHEAD = 1.5
 
 @dataclass(frozen=True, kw_only=True)
 class DrawSummary:
-    """What a run's draws show, with nothing by record. A wait lies between a record's two draws.
+    """What a run's draws show, with nothing by record.
 
     Attributes:
         draws: the records in all batches together.

@@ -3,6 +3,9 @@
 The ε of the releases is known from both sides. The claim is broken only if even the lower bound,
 for the most private run that the measurement allows, exceeds it. It is kept only if the upper
 bound is within it. The accountant refines its grid in between, and what is left is a gap.
+
+A *release* is a series of noised values, such as one training's gradients. A *departure* is a way
+in which a run is not textbook DP-SGD. A claim and the evidence go in, and statements come out.
 """
 
 import math
@@ -121,6 +124,7 @@ def hold_to_further_claim(
 
 
 def in_words(releases: Sequence[Release]) -> str:
+    """Each release's steps, sampler and noise, for a message."""
     return "; ".join(str(release.measured.run) for release in releases)
 
 
@@ -185,6 +189,7 @@ def _broken(claim: Claim, message: str, evidence: Evidence) -> list[Statement]:
                 blamed = [departure.as_finding() for departure in departures]
     # Of a plain DP-SGD run, the rejected scores say all. Of any other, this says more.
     says_more = bool(departures) or evidence.is_inferred
+    # The lower rank is listed first, so this goes before or after the findings on the scores.
     rank = RANK_OF_SCORES - 1 if says_more else 2 * RANK_OF_SCORES
     return [*blamed, Finding("promise", evidence.steps, message, remedy=remedy, rank=rank)]
 
@@ -193,7 +198,8 @@ def _unsettled(reason: str, evidence: Evidence) -> Untested:
     """Where the weights gave only a rough measurement, the canaries' test decides alone."""
     is_rough = not all(release.measured.is_fine for release in evidence.releases)
     text = f"the promise could not be settled: {reason}"
-    return Untested("promise", Gap(Code.UNSETTLED, text, not (evidence.is_inferred and is_rough)))
+    blocks_pass = not (evidence.is_inferred and is_rough)
+    return Untested("promise", Gap(Code.UNSETTLED, text, blocks_pass))
 
 
 def _bounds(

@@ -3,6 +3,9 @@
 "proved" is an upper bound by a theorem whose premises were all tested, with nothing seen against
 them. "measured" is that bound where it rests on an estimate, or on premises that it lists.
 "lower bound" is what the run has at least, where a fault or an unseen part may add more.
+
+The evidence and the findings go in, and an `AsRun` comes out. A *release* is a series of noised
+values, such as one training's gradients. A finding's ``reach`` is its sensitivity in units of C.
 """
 
 import math
@@ -197,6 +200,7 @@ def _with_sensitivities(evidence: Evidence, faults: Sequence[Finding]) -> Sequen
 
     alike: dict[float, list[int]] = {}
     for step, size in by_step.items():
+        # The power of _SENSITIVITY_GRID that it rounds down to.
         cell = math.log(size, _SENSITIVITY_GRID) // 1 if size < math.inf else size
         alike.setdefault(cell, []).append(step)
     for steps in alike.values():

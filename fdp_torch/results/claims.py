@@ -1,4 +1,8 @@
-"""The claim that a run is held to, and what can be said of that claim without the run."""
+"""The claim that a run is held to, and what can be said of that claim without the run.
+
+A *claim* is a privacy curve. A *promise* holds one, and also says whom it protects and against what
+change of the data. A promise goes in, and its claim, or a gap or a warning about it, comes out.
+"""
 
 import math
 
@@ -20,6 +24,7 @@ _MOST_EPSILON = 100.0
 # test_the_fit_of_correlated_noise_neither_loses_nor_gains_the_informed_attacker.
 _MU_ROUNDING = 1.001
 _MU_FIT = 1.015
+# The points at which two trade-off curves are compared.
 _FALSE_POSITIVE_RATES = np.geomspace(1e-6, 0.9, 64)
 # Two curves that are the same may differ by this much through rounding.
 _CURVE_ROUNDING = 1e-9

@@ -1,4 +1,7 @@
-"""Which kinds of fault an audit has tested: what its tests said goes in, a table comes out."""
+"""Which kinds of fault an audit has tested: what its tests said goes in, a table comes out.
+
+A *gap* is the reason why something was not tested.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass

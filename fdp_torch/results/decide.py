@@ -3,6 +3,9 @@
 `decide` is pure, and the order of the statements changes only the order in which notes are
 listed. There is a violation if any finding stands. Otherwise the audit is inconclusive if any gap
 blocks a pass, and else it has found no violation.
+
+A *gap* is the reason why something was not tested. A *departure* is a way in which a run is not
+textbook DP-SGD, and a *release* is a series of noised values, such as one training's gradients.
 """
 
 from collections.abc import Collection, Iterable, Mapping
@@ -27,6 +30,7 @@ from fdp_torch.sequential.notes import Note
 
 # These test the promise itself, so their gaps need no check's name in front.
 _OF_THE_PROMISE = ("promise", "whole_run")
+# These gaps are not worded as a check that "could not run".
 _NO_FAILURE = (Code.NOT_OFFERED, Code.UNDECIDED, Code.UNSETTLED)
 
 
@@ -79,7 +83,8 @@ def decide(
         history=evidence.accounted,
         **vars(evidence.log),
     )
-    return report.accepting(**accepted or {})
+    reasons = accepted or {}
+    return report.accepting(**reasons)
 
 
 def alarms(promise: Promise, evidence: Evidence) -> list[Finding]:

@@ -28,6 +28,7 @@ def forbidden_departures(
     """
     if is_correlated:
         return []
+    # An accountant's (σ, rate, steps). One at the run's own rate has counted on Poisson sampling.
     rows = claim.history if isinstance(claim, AccountantClaim) else ()
     is_for_poisson_batches = any(
         promised < 1 and abs(promised - rate) < _SAME_RATE * rate for _, promised, _ in rows

@@ -11,7 +11,8 @@ class Code(str, Enum):
 
     # The set-up does not offer what the test needs, or the user has turned the test off.
     NOT_OFFERED = "not_offered"
-    # The same, where what is missing is a probe. Further runs can make up for that.
+    # The same, where what is missing is a probe: a way to run the user's step on batches of our
+    # choosing. Further runs of the program, as fdp-watch makes them, can make up for that.
     NO_PROBE = "no_probe"
     # The run is not textbook DP-SGD here, so what it does is measured and held to the promise.
     HELD_TO_PROMISE = "held_to_promise"
@@ -33,12 +34,14 @@ class Code(str, Enum):
     NO_STEP = "no_step"
     # The changed records never reached the training, so the test could not have failed.
     NO_EFFECT = "no_effect"
-    # Two runs on the same data differ, so a difference between twins would show nothing.
+    # Two runs on the same data differ, so a difference on other data would show nothing.
     NOT_REPEATABLE = "not_repeatable"
 
+    # There was no claim to test, or it could not be read.
     NO_CLAIM = "no_claim"
     # Any run would keep the claim.
     EMPTY_CLAIM = "empty_claim"
+    # The canaries' scores were not tested.
     NOT_SCORED = "not_scored"
     # The bounds on the run's ε lie on both sides of the promise, or are not known.
     UNSETTLED = "unsettled"

@@ -12,7 +12,8 @@ class Kind:
     Attributes:
         title: what is tested, as reports list it.
         remedy: how such a bug is usually mended.
-        by_chance: whether a correct run can be flagged, so that it needs a share of the budget.
+        by_chance: whether a correct run can be flagged, so that it needs a share of the
+            significance, which is the budget for false alarms.
         symptom_of: faults that also trip this check. After one of them it stays silent.
     """
 
@@ -22,6 +23,8 @@ class Kind:
     symptom_of: tuple[str, ...] = ()
 
 
+# Groups of faults for `symptom_of`: the noise is missing or not independent, a record's effect
+# is not bounded by C, or the batches are not as accounted.
 _NOT_NOISE = ("no_noise", "noise_depends_on_data", "repeated_noise", "shared_noise")
 _UNBOUNDED = ("clipping", "clipping_not_per_record", "sensitivity", "carried_gradient")
 NOT_POISSON = ("not_poisson", "replayed_batches", "unequal_rates")
@@ -224,8 +227,10 @@ BESIDE_THE_ARITHMETIC = frozenset(
 # Each of these has its own share of the error budget.
 STATISTICAL_CHECKS = tuple(name for name, kind in KINDS.items() if kind.by_chance)
 
-# The kinds of the blind spots that twin runs look into.
-AROUND_THE_STEP, BUFFERS, PREPROCESSING = "around_the_step", "buffers", "preprocessing"
+# The kinds of the blind spots that twin runs, which repeat a program on other data, look into.
+AROUND_THE_STEP = "around_the_step"
+BUFFERS = "buffers"
+PREPROCESSING = "preprocessing"
 NEVER_SEEN = (
     Note(
         "What goes around the private step: a second model, or a learning rate or stopping rule "

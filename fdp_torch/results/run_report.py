@@ -38,7 +38,7 @@ class RunReport(Presented):
         unseen: what no check looks at, in this set-up or in any.
         steps: the steps that were seen.
         budget: a monitor's split of the significance over its parts.
-        looks: a monitor's looks at the whole-run scores, each with its step, share and outcome.
+        looks: each test that a monitor made of the scores so far, with its step, share and outcome.
         promise: what the run was held to: the claim, whom it is for, and against what change.
         as_run: `epsilon_as_run` with its ``delta``, its ``basis``, what it ``assumes``, and the
             ``run`` in words.
@@ -65,6 +65,7 @@ class RunReport(Presented):
     as_run: AsRun | None = None
     seeded_noise: bool = False
     settings: dict[str, Any] = field(default_factory=dict)
+    # The (σ, rate, steps) that were accounted.
     history: History = ()
     timeline: tuple[dict[str, float], ...] = ()
     one_step_pairs: int | None = None
