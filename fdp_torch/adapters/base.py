@@ -16,7 +16,8 @@ _seeds_drawn = itertools.count()
 
 def shared_seed() -> int:
     """A fresh seed. In a process group, all take that of the first to ask."""
-    # Twin runs hold NumPy's entropy still, so a watched script's own monitor is alike in both.
+    # fdp-watch fixes NumPy's entropy in the runs that it compares, so a script's own monitor gets
+    # the same seed in each.
     seed = int(np.random.SeedSequence().generate_state(1)[0])
     if is_in_process_group():
         # Without the store the processes cannot meet either, and their reports say so.

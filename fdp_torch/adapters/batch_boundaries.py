@@ -2,6 +2,9 @@
 
 That happens when a logical batch is cut into physical ones, and the update comes after a fixed
 number of those. The sampler's draws and each update's physical batches go in.
+
+A *draw* is one batch of the sampler. An update *straddles* if it begins inside one draw and goes on
+into the next. Out comes whether that has become a habit.
 """
 
 import math
@@ -28,6 +31,7 @@ class BatchBoundaries:
         self._epoch = -1
         # The latest pass in which the batches did not fit. Its draws are passed over.
         self._lost_epoch = -1
+        # Minus the log of the chance that the physical batches have fitted the draws by accident.
         self._surprise = 0.0
         self._straddles = 0
 

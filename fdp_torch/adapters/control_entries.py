@@ -2,6 +2,8 @@
 
 A kernel that gathers or copies wrongly would make a correct run look faulty. So in a reader's
 first step, a few entries of every tensor are also taken by plain indexing, and the two compared.
+
+A *row* is the sample of one list of tensors, and its *slot* is its number in the `TensorReader`.
 """
 
 from collections.abc import Sequence

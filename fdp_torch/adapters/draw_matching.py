@@ -3,6 +3,9 @@
 The sampler's draws and the rows that each update has clipped go in. They cannot be paired off in
 turn, since loaders fetch ahead and loops drop some batches, so they are matched by their sizes. A
 wrong match names another batch of the same size from the same sampler, which is harmless.
+
+A *draw* is one batch of the sampler. A *row* is one separately clipped gradient, of which a record
+may bring several. The *rule* says how many. A `Match` comes out for each update.
 """
 
 import itertools
@@ -113,7 +116,9 @@ class DrawMatcher:
     def _find(self, records: int) -> slice | None:
         """The earliest run of pending draws of this size; as long as the last run, if possible."""
         pending = self._pending
+        # ends[i] is the number of rows in the first i draws.
         ends = [0, *itertools.accumulate([draw.rows for draw in pending])]
+        # A run may begin at the oldest draw, or at any of the latest epoch.
         starts = [i for i, draw in enumerate(pending) if i == 0 or draw.epoch == pending[-1].epoch]
         for start in starts:
             stop = start + self._draws_in_last_match

@@ -3,6 +3,8 @@
 Each gives one row, laid out as `Coordinates` says. Each can also add a row of amounts to those
 entries, which is how canaries get into a sum. Neither waits for the device, and no kernel is given
 a view to write its result to: on MPS it would write to the start of the storage.
+
+A *row* is a vector of the sampled entries, tensor after tensor.
 """
 
 import math
@@ -45,6 +47,7 @@ class TensorByTensor:
         self._device = like[0].device
         self._is_sharded = any(map(is_sharded, like))
         self._held = [local_range(tensor) for tensor in like]
+        # The number of the sample of entries that the fields below are for; -1 before the first.
         self._draw = -1
         # For each tensor, the flat indices in its local part; None if all of that is read.
         self._picks: list[Tensor | None] = []

@@ -29,6 +29,7 @@ PATIENCE_SECONDS = 10.0
 _POLL_SECONDS = 0.005
 # A message travels as its length in so many bytes, followed by its text.
 _LENGTH_BYTES = 8
+# The bytes for a message at first. A longer one costs a second exchange, and the room then grows.
 _FIRST_ROOM = 4096
 
 _Message = TypeVar("_Message")

@@ -3,6 +3,9 @@
 A loop may make several rows of each record, such as augmented copies, and add rows of its own,
 such as a GAN's generated ones. The first updates are laid beside the first draws, one to one, and
 a rule is believed only if it holds exactly for all of them.
+
+A *row* is one separately clipped gradient, and a *draw* one batch of the sampler. The rule comes
+out as a `RowCount`: ``each`` rows for a record, and ``extra`` rows in every physical batch.
 """
 
 from collections.abc import Sequence
@@ -62,6 +65,7 @@ class RowRule:
         if not can_tell:
             return None
         surplus = [total - size for total, size in zip(totals, sizes, strict=True)]
+        # Each update's surplus is just the update before it, or just the draw before it.
         self.carries_rows |= surplus[1:] in (totals[:-1], sizes[:-1])
         for each in range(1, max(totals) // max(sizes) + 1):
             extra = self._extra_rows(each, sizes)

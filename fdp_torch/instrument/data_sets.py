@@ -1,4 +1,7 @@
-"""Finding a program's data sets as it makes them, and changing what they hold and give."""
+"""Finding a program's data sets as it makes them, and changing what they hold and give.
+
+A *column* is a list, an array, a tensor or a pandas object with one row for each record.
+"""
 
 import sys
 from collections.abc import Callable, Sized

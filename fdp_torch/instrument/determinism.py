@@ -1,7 +1,8 @@
 """Having further runs on the same data agree bit for bit, also on a GPU.
 
-A further run is started with `ENVIRONMENT`, and calls `ask_for_deterministic_kernels` before the
-program begins. The real run does neither, and keeps the program's own settings.
+A *further run* is a repeat of the user's program that the audit makes for its tests. It is started
+with `ENVIRONMENT`, and calls `ask_for_deterministic_kernels` before the program begins. The user's
+real run does neither, and keeps the program's own settings.
 
 Each Python process of a watched command imports this, so torch is imported only on use.
 """

@@ -95,6 +95,7 @@ def can_fork(own_descriptors: Collection[int]) -> bool:
         has_no_position = stat.S_ISCHR(status.st_mode) or stat.S_ISDIR(status.st_mode)
         if number not in own_descriptors and not has_no_position:
             return False
+    # These permissions mark a mapping that is writable and shared.
     has_shared_memory = b" rw-s " in Path("/proc/self/maps").read_bytes()
     has_children = len(processes.family(os.getpid())) > 1
     return not (has_shared_memory or has_children or has_other_threads())

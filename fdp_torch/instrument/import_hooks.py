@@ -17,7 +17,7 @@ from typing import Any
 from fdp_torch.runtime.imports import without_collections
 
 Action = Callable[[ModuleType], object]
-# A task imports these, which it cannot while the program is in the middle of that.
+# The audit's code imports these, which it cannot while the program is in the middle of that.
 _NEEDED_WHOLE = ("fdp_torch", "opacus", "torch")
 
 

@@ -87,6 +87,7 @@ class Loaders:
     def _begin(self, original: Callable[[Loader], object], loader: Loader) -> object:
         if not has_records(loader):
             return original(loader)
+        # In a sandbox, the pass is made for one of the audit's own tests.
         if not in_sandbox():
             self.before_pass(loader)
         iterator = original(loader)

@@ -24,7 +24,10 @@ def plain_name(name: str) -> str:
 
 
 def saved_tensors(model: nn.Module) -> dict[str, Tensor]:
-    """Not from ``state_dict()``, whose hooks may wait for other processes. Shards are left out."""
+    """The parameters and saved buffers, by name. Shards are left out.
+
+    They are not taken from ``state_dict()``, whose hooks may wait for other processes.
+    """
     found = {}
     for prefix, module in model.named_modules():
         for name, tensor in own_saved_tensors(module).items():

@@ -86,7 +86,11 @@ def cpu_ticks(root: int) -> int:
 def handles(pid: int, number: int) -> bool:
     """Whether a process has set a handler for this signal."""
     caught = _read(pid, "status").partition(b"SigCgt:")[2].split()
-    return bool(caught) and bool(int(caught[0], 16) >> (number - 1) & 1)
+    if not caught:
+        return False
+    # A mask in hexadecimal, whose lowest bit is signal 1.
+    mask = int(caught[0], 16)
+    return bool(mask >> (number - 1) & 1)
 
 
 def kill_each(pids: Iterable[int]) -> None:

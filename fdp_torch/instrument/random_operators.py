@@ -20,6 +20,7 @@ from fdp_torch.runtime.internals import torch_
 from fdp_torch.runtime.seeding import seed_device
 
 _Result = TypeVar("_Result")
+# An operator's seed is drawn below this, so it fits an int64.
 _SEEDS = 2**62
 
 

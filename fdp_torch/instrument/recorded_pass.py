@@ -21,6 +21,7 @@ from fdp_torch.runtime.accelerator import upload
 from fdp_torch.runtime.internals.opacus_ import bare_model
 from fdp_torch.runtime.internals.torch_ import tree_leaves, tree_map_only
 
+# The most records that are kept of the batch, and the most output tensors that a replay returns.
 _KEPT_ROWS = 5
 _OUTPUTS_READ = 4
 

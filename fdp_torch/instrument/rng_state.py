@@ -61,6 +61,7 @@ class RngState:
         self._patches = patches
         self._seed = seed
         self._diverging = diverging
+        # What is mixed into each diverging generator's seeds; empty until `diverge`.
         self._salts: dict[Rng, int] = {}
         seed_everything(patches, seed)
         self._operators = OneDrawPerOperator(patches)

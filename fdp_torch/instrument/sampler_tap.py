@@ -1,4 +1,7 @@
-"""Recording which records a loader's batch sampler draws, without changing what it draws."""
+"""Recording which records a loader's batch sampler draws, without changing what it draws.
+
+A `SamplerTap` is put on a sampler, and `take` gives each batch since then as a `Draw`.
+"""
 
 import copy
 import itertools

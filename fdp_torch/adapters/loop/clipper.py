@@ -1,7 +1,7 @@
 """Offering the checks a user's function from records to their clipped sum.
 
-The function runs in a sandbox, on batches that the checks choose. Its result comes back as one
-vector, in units of the clipping norm C.
+The function runs on batches that the checks choose, in a sandbox that undoes its side effects. Its
+result comes back as one vector, in units of the clipping norm C.
 """
 
 import contextlib
@@ -74,7 +74,10 @@ class FunctionRecords:
         exact: bool = False,
         after: Sequence[object] = (),
     ) -> Array:
-        """The function's result for these ``records``. There is no means to apply a ``gain``."""
+        """The function's result for these ``records``. See `RecordClipper.clipped_sum`.
+
+        There is no means to apply a ``gain``, which is a factor on each record's gradient.
+        """
         with sandbox([], [self.function], device=self.device, seed=seed) as box:
             if after:
                 self.function(list(after))
@@ -86,6 +89,6 @@ class FunctionRecords:
 
 
 def _is_coarse(leaf: Leaf) -> bool:
-    """On an accelerator, JAX multiplies even float32 matrices in less precision."""
+    """Whether it has less than float32's precision, as JAX's products do on an accelerator."""
     platform = getattr(getattr(leaf, "device", None), "platform", "cpu")
     return platform != "cpu" or precision(leaf) > _FLOAT32_PRECISION

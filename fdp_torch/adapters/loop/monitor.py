@@ -51,6 +51,7 @@ _UNMET = {
     "sizes": _NO_SIZES,
     "draws": _NO_DRAWS,
 }
+# The most records that the checks give to the user's ``clipped_sum`` in one call.
 _LARGEST_PROBE = 64
 _LEAST_RATE = 1e-12
 
@@ -154,7 +155,8 @@ class LoopMonitor(WatchedRun):
         if clipped_sum is not None:
             if dataset is None or not callable(clipped_sum):
                 raise InputError("clipped_sum must be a function of records, and needs dataset=")
-            size = min(max(round(self._rate * len(dataset)), 2), _LARGEST_PROBE)
+            expected_size = round(self._rate * len(dataset))
+            size = min(max(expected_size, 2), _LARGEST_PROBE)
             self._clipper = FunctionRecords(clipped_sum, self._layout, size)
             del self._unmet["record_clipper"]
         self._batches = Batches(data, self._rate, owners, self._clipper)

@@ -32,6 +32,7 @@ _NORMAL_MEDIAN = 0.6745
 _NOISED_SCALE = (0.93, 1.5)
 # Its standard deviation over that typical entry: 1 for Gaussian noise, and far more for gradients.
 _NOISED_SHAPE = (0.9, 1.15)
+# Keeps a divisor above 0.
 _TINY = 1e-300
 
 _SCALES = (
@@ -64,6 +65,7 @@ class Wiring(Stateful):
             divided_by: as ``observe`` was told.
             scale_stated: whether ``add_canaries`` was told of a divisor.
         """
+        # The clipped sum without any canaries.
         real = record.from_records
         if real is None or record.noised is None or record.noise is None:
             return
@@ -172,10 +174,12 @@ def _require_undivided_noise(shortfall: float, batch_sizes: list[float | None]) 
 
 
 def _longest_row(record: StepRecord) -> float:
+    """The longest that one clipped gradient may be, with rounding."""
     return (1 + CLIPPING_TOLERANCE) * record.max_grad_norm
 
 
 def _looks_noised(record: StepRecord, real: Array) -> bool:
+    """Whether the sum is too long to be a clipped one, or has the scale and shape of the noise."""
     if record.rows is not None and np.linalg.norm(real) > record.rows * _longest_row(record):
         return True
     # A clipped sum is never white at just the scale of the noise.
