@@ -3,6 +3,8 @@
 ``make_private_with_epsilon`` runs an accountant a dozen times, which takes longer than all the rest
 of a short run. Its answer follows from its arguments alone, so it is kept in a file for the next
 run that gives the same arguments. The real run makes its own search.
+
+A *further run* is a repeat of the user's program that the audit makes beside the *real* one.
 """
 
 import hashlib

@@ -3,6 +3,9 @@
 `startup/sitecustomize.py` calls `joined` before the program begins. In a further run that diverts
 the process's files. Once the program has imported torch, the task in the run's folder is started,
 and at the end its result is written there; see `run_files`.
+
+A *further run* is a repeat of the user's program that the audit makes beside the *real* one. Its
+files are *diverted*: what it writes goes to the run's folder, and not to the user's.
 """
 
 import atexit
@@ -197,6 +200,7 @@ class Member:
     def _stop(self) -> NoReturn:
         if not self._is_further:
             raise SystemExit(0)
+        # Of distributed processes, that of rank 0 answers even if it has claimed no result.
         gives_result = self._claimed_by == os.getpid() or not int(os.environ.get("RANK", 0))
         self._conclude()
         flush_streams()

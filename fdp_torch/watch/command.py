@@ -19,12 +19,13 @@ from fdp_torch.instrument.processes import Process
 from fdp_torch.watch import launcher, run_files, scratch
 from fdp_torch.watch.tasks import Ending, Result, Task
 
+# How long the processes of a failed script get to end by themselves.
 _GRACE_SECONDS = 5.0
 _ENDING = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT)
 # Schedulers warn a job with these, so that it saves a checkpoint or asks to be queued again.
 _WARNING = (signal.SIGUSR1, signal.SIGUSR2, signal.SIGALRM, signal.SIGXCPU, signal.SIGURG)
 _FROM_KEYS = (signal.SIGINT, signal.SIGQUIT)
-# At the next request to end, the command is killed.
+# So many requests to end are passed on. At the next, the command is killed.
 _MOST_REQUESTS = 2
 
 

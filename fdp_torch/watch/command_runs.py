@@ -2,6 +2,9 @@
 
 A task comes in, and the run's `Ending` goes out. The first run settles how all are started, since
 runs that are compared with each other must have begun alike.
+
+A *further run* is a repeat of the user's program that the audit makes for its tests. The *warm
+process* is that program, paused after its imports.
 """
 
 import contextlib

@@ -3,6 +3,8 @@
 A task comes in, and the run's `Ending` goes out. A forked child has the function as it is, with all
 that it refers to. But a child cannot use a GPU or threads that its parent has started, so the
 function may have to be pickled and sent to a new process.
+
+A *further run* is a repeat of the function that ``audit_pipeline`` makes for its tests.
 """
 
 import contextlib

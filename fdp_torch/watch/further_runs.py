@@ -2,6 +2,10 @@
 
 A way to launch one run comes in. What the runs have found, and what they could not test, goes out
 as `Further`, which `verdict.combined` adds to the real run's evidence.
+
+A *further run* is a repeat of the user's program. *Twin runs* get different data while their
+private steps release noise alone, so they must end alike. A *probe run* tests the clipping on
+batches of our choosing.
 """
 
 from collections.abc import Sequence

@@ -2,6 +2,9 @@
 
 The caller says how the run's first process is started. `Launcher` gives it a confined `Setting`,
 waits for its end or its answer, ends all that it has started, and returns an `Ending`.
+
+A *further run* is a repeat of the user's program that the audit makes for its tests. Python
+*diverts* its writes to the run's folder, and the kernel *confines* it to that folder where it can.
 """
 
 import contextlib

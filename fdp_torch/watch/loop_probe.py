@@ -3,6 +3,8 @@
 A round begins when the loop asks its loader for a batch, and ends when it asks again after it has
 clipped. A `Request` says which records the round's batches hold. The `Answer` is the clipped sum
 that the loop made of them. A round runs in a sandbox, so the next starts from the same state.
+
+A *probe* is a way to take records of our choosing through the user's own model, loss and clipping.
 """
 
 import contextlib

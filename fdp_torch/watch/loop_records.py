@@ -3,6 +3,9 @@
 The checks give `LoopRecords` some records and get their clipped sum, as from a user's probe. A loop
 may take several batches for a step, or fetch ahead, so `calibrate` first finds where the records
 must stand and when their sum comes back.
+
+A *round* is one step of the loop on batches that we supply, which is then undone. A *row* is one
+separately clipped gradient.
 """
 
 import contextlib
@@ -82,7 +85,8 @@ class LoopRecords:
             data: the training's records.
             physical_rows: the most rows that a real batch had. No batch of ours gets more.
         """
-        first, last, *three = data.fetch([0, len(data) - 1, *(k % len(data) for k in (1, 2, 3))])
+        next_indices = [k % len(data) for k in (1, 2, 3)]
+        first, last, *three = data.fetch([0, len(data) - 1, *next_indices])
         self._filler = [first, last]
         usual = self._usual_answer()
         rows_of_two = _rows_of(usual)
@@ -95,6 +99,7 @@ class LoopRecords:
         if other is None:
             other = self._find_slot(three, usual)
         self.can_scale_gradient = other.has_gained
+        # The other batch has one record more than the filler, or one fewer.
         difference = _rows_of(other) - rows_of_two
         each = max(-difference if self._takes_one_record else difference, 0)
         self.rows = RowCount(each, extra=max(rows_of_two - 2 * each, 0))

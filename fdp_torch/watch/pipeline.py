@@ -2,6 +2,8 @@
 
 The function and its data come in. It gets the further runs that ``fdp-watch`` gives a script, and
 then one real call in this process under a passive monitor. One report on all of them goes out.
+
+A *further run* is a call in another process, on changed data or on batches of our choosing.
 """
 
 import secrets
@@ -29,7 +31,7 @@ from fdp_torch.watch.twins.columns import Data, columns_of
 from fdp_torch.watch.twins.run import TwinRun
 from fdp_torch.watch.verdict import combined
 
-# The ordinary quarter of the records takes the places of the others, and must hold two.
+# To change the data, its most ordinary quarter takes the places of the rest, and must hold two.
 _LEAST_RECORDS = 8
 _ALL_ALIKE = Gap.failed(
     "all records are alike, so no other data can be made of them", Code.NO_EFFECT

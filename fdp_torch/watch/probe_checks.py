@@ -88,6 +88,7 @@ def probe(clipper: Clipper, data: Records, physical_rows: int, probing: Probing)
         sure = [finding for finding in findings if _needs_one_round(finding, rows)]
         return [*sure, Untested("sensitivity", _DRIFTS)]
     statements: list[Statement] = [*findings]
+    # The journal begins each text with "At step n: ", which is dropped.
     for kind, text in (journal.warnings | journal.notes).items():
         statements.append(Remark(kind, text.partition(": ")[2], warning=kind in journal.warnings))
     if failure := checks.failures.get(NeighbouringBatches.name):
@@ -99,6 +100,7 @@ def _needs_one_round(finding: Finding, rows: RowCount) -> bool:
     """What one record does alone is shown by one round, whatever the other rounds give."""
     if rows.extra or not finding.replay:
         return False
+    # The batch without the added record was empty.
     return not finding.replay["without"]
 
 

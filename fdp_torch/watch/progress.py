@@ -1,4 +1,4 @@
-"""Showing on stderr which further run is under way, and how many batches it has taken."""
+"""Showing on stderr how far the further runs are, which repeat the user's program for the audit."""
 
 import shutil
 import sys

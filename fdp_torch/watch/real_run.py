@@ -179,6 +179,7 @@ class _Session:
         """Against a kill: at each new finding, and whenever a training's steps have doubled."""
         audits = [audit for audit in self._audits if audit.speaks]
         monitors = [audit.monitor for audit in audits]
+        # A number's bit length grows by one each time that it doubles.
         progress = [(len(each.findings), each.steps.bit_length()) for each in monitors]
         if progress != self._saved_progress:
             self._saved_progress = progress

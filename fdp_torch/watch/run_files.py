@@ -2,6 +2,9 @@
 
 The auditor sets the variables and writes `TASK`. The run's processes write the rest. Nobody else
 can read the folder, so what it holds may be unpickled.
+
+A *further run* is a repeat of the user's program that the audit makes for its tests. The *warm
+process* is that program, paused after its imports.
 """
 
 import os

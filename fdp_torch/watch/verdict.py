@@ -2,6 +2,9 @@
 
 Each training has been held to its own promise. The one that fared worst is shown, and is decided
 anew together with what the further runs have found.
+
+*Further runs* repeat the program. *Twin runs* test whether a value follows the data without noise,
+and *probe runs* test the clipping on batches of our choosing.
 """
 
 from collections.abc import Iterator, Sequence
@@ -59,7 +62,8 @@ def combined(
     """
     trainings = [training for process in processes for training in process.trainings]
     reports = [report for _, report in trainings]
-    shown = min(reports, key=lambda each: list(_WORST_FIRST).index(each.verdict), default=None)
+    worst_first = list(_WORST_FIRST)
+    shown = min(reports, key=lambda each: worst_first.index(each.verdict), default=None)
     own = shown.evidence if shown else Evidence(unseen=NEVER_SEEN)
 
     statements = _with_further_runs(own, further) if shown else _of_twins_alone(further)

@@ -3,6 +3,9 @@
 A task must see all that the script does with torch, so the pause has to come before that. Every
 import after the pause is repeated in each run, so it should come late. It therefore comes once
 torch is imported, as soon as the user's code would call something before its next import.
+
+The *warm process* is forked from that pause for each repeat of the script that the audit makes. A
+*task* is the audit's code in such a run.
 """
 
 import ast

@@ -3,6 +3,9 @@
 The warm process is the script itself, confined like any further run, and paused after its imports.
 It is forked from the auditor, which has imported torch already. If the script could tell, because
 it first sets a variable or shadows a library, it is started as a new Python instead.
+
+A *further run* is a repeat of the script that the audit makes for its tests. It is *confined*:
+kept from the user's files and from the network.
 """
 
 import contextlib
@@ -82,6 +85,7 @@ class WarmProcess:
                 template = folder.with_name(run_files.TEMPLATE)
                 shutil.copytree(template, folder, symlinks=True, dirs_exist_ok=True)
                 (folder / run_files.TASK).write_bytes(pickle.dumps(task))
+                # Any one byte asks for a fork.
                 self._link.sendall(b".")
                 return self._launcher.finish(_ForkedRun(self._link), self._guard, most_idle)
         except OSError as error:
@@ -157,6 +161,7 @@ def _as_fork(line: Sequence[str], setting: Setting, link: socket.socket) -> Proc
         # The auditor's objects must never be finalised, since the script reuses their descriptors.
         gc.freeze()
         for number in forking.open_descriptors():
+            # 0 to 2 are the standard streams.
             if number > 2 and number != link.fileno():
                 os.close(number)
         Server(link.detach(), child.joined())

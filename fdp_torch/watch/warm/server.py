@@ -2,6 +2,8 @@
 
 It is confined like any further run. It talks to `.process.WarmProcess` over one socket: for each
 byte that comes in, it forks a run and answers with two numbers, the run's pid and its exit status.
+
+Each fork is a *further run*: a repeat of the script that the audit makes for its tests.
 """
 
 import contextlib
@@ -21,6 +23,7 @@ from fdp_torch.watch import run_files
 from fdp_torch.watch.child import Member
 from fdp_torch.watch.warm.imports import EndOfImports
 
+# How a pid or an exit status is sent over the socket.
 NUMBER = struct.Struct("=i")
 _POLL_SECONDS = 0.01
 # Every run would import these, and none is a module that a script may bring its own copy of.
