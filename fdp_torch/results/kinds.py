@@ -25,7 +25,8 @@ class Kind:
 
 # Groups of faults for `symptom_of`: the noise is missing or not independent, a record's effect
 # is not bounded by C, or the batches are not as accounted.
-_NOT_NOISE = ("no_noise", "noise_depends_on_data", "repeated_noise", "shared_noise")
+_NOT_FRESH_NOISE = ("no_noise", "noise_depends_on_data", "repeated_noise")
+_NOT_NOISE = (*_NOT_FRESH_NOISE, "shared_noise")
 _UNBOUNDED = ("clipping", "clipping_not_per_record", "sensitivity", "carried_gradient")
 NOT_POISSON = ("not_poisson", "replayed_batches", "unequal_rates")
 _WRONG_BATCHES = ("not_poisson", "sampling_rate", "repeated_record", "replayed_batches")
@@ -58,7 +59,8 @@ KINDS = {
         "Add noise of standard deviation σC to the sum, and only then divide by the expected "
         "batch size. Tell the accountant the same σ.",
         by_chance=True,
-        symptom_of=(*_NOT_NOISE[:3], "noise_mean"),
+        # Noise that tensors share can still have the right scale, so that explains nothing here.
+        symptom_of=(*_NOT_FRESH_NOISE, "noise_mean"),
     ),
     "noise_mean": Kind(
         "Noise mean",

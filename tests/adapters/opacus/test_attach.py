@@ -118,23 +118,32 @@ def test_a_weak_claim_is_handed_to_the_betting_test():
     assert [note.kind for note in report.notes] == ["handed_over"]
 
 
-def test_a_restored_monitor_ends_like_an_unbroken_one(tmp_path):
-    ends = []
+@pytest.mark.parametrize("step", [13, 16])
+def test_a_restored_monitor_ends_like_an_unbroken_one(step, tmp_path):
+    ends, reports = [], []
     for interrupted in (False, True):
         loop, stream = Loop(Setup(), 0), tmp_path / f"{interrupted}.bin"
         monitor = loop.attach(stream_to=stream)
-        loop.train(13)
+        loop.train(step)
         if interrupted:
             saved = io.BytesIO()
             torch.save(monitor.state_dict(), saved)
             monitor.detach()
             monitor = loop.attach(stream_to=stream)
             monitor.load_state_dict(torch.load(io.BytesIO(saved.getvalue()), weights_only=True))
-        loop.train(9)
+        loop.train(22 - step)
         report = monitor.report()
         scores = report.whole_run.in_scores.tolist()
-        ends.append((scores, report.looks, report.timeline, str(report), stream.read_bytes()))
+        outcome = report.verdict, report.epsilon_as_run, report.audited_epsilon
+        ends.append((scores, report.looks, report.timeline, outcome, stream.read_bytes()))
+        reports.append(report)
     assert ends[0] == ends[1]
+    unbroken, restored = reports
+    if step == 16:
+        assert str(restored) == str(unbroken)
+    else:
+        # A pass has 8 batches, and a new monitor sees no draw of the pass that is under way.
+        assert restored.as_run.assumes == ("the batches are drawn as described",)
 
 
 def test_a_resume_that_replays_noise_or_forgets_the_accountant_is_caught():
