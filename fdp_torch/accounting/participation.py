@@ -36,7 +36,7 @@ _SUMMARIES = {
 
 def distinct(batch: Indices) -> Indices:
     """Its indices in order, each once. A Poisson sampler's are so already, and are not copied."""
-    return batch if (batch[1:] > batch[:-1]).all() else np.unique(batch)
+    return np.unique(batch) if np.count_nonzero(batch[1:] <= batch[:-1]) else batch
 
 
 def followed_units(group_sizes: NDArray[np.integer[Any]], count: int, seed: int) -> Indices:

@@ -6,6 +6,8 @@ scale*: the noise that would hide a record equally well if every tensor had it.
 To *level* the noise is to rescale each tensor's to that effective scale.
 """
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.stats import chi2
@@ -31,10 +33,16 @@ def stands_out(squares: Array, counts: Array) -> bool:
         squares: each tensor's sum of squared noise [tensors].
         counts: the number of entries in each sum [tensors].
     """
-    pooled = np.sqrt(squares.sum() / counts.sum())
-    deviations = np.sqrt(squares / np.maximum(counts, 1))
-    # The deviation of n normal values has a relative standard error of 1 / √(2n).
-    return bool(np.any(np.abs(deviations - pooled) * np.sqrt(2 * counts) > _UNEVEN_ERRORS * pooled))
+    # Its cost shows only in a small model, on whose few tensors floats are quicker than arrays.
+    all_squares = squares.tolist()
+    all_counts = counts.tolist()
+    pooled = math.sqrt(sum(all_squares) / max(sum(all_counts), 1))
+    for square, count in zip(all_squares, all_counts, strict=True):
+        deviation = math.sqrt(square / max(count, 1))
+        # The deviation of n normal values has a relative standard error of 1 / √(2n).
+        if abs(deviation - pooled) * math.sqrt(2 * count) > _UNEVEN_ERRORS * pooled:
+            return True
+    return False
 
 
 def effective_scale(

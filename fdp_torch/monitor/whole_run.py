@@ -53,6 +53,8 @@ class WholeRunAudit(Stateful):
         self.looks: list[dict[str, Any]] = []
         self._passed_over: list[tuple[str, int]] = []
         self._edition = EDITION
+        # No online look is due before this step. That saves counting the looks at every step.
+        self._not_before = 0
 
     def add_step(self, sigma: float, rate: float) -> None:
         steps = 1
@@ -62,9 +64,10 @@ class WholeRunAudit(Stateful):
 
     def is_due(self, step: int) -> bool:
         """Whether an online look falls on this step: by default 10, 20, 40 and so on."""
-        taken = self.looks_before(ONLINE, step)
-        due = self._every * (taken + 1) if self._every else _FIRST_LOOK * 2**taken
-        return step >= due
+        if step >= self._not_before:
+            taken = self.looks_before(ONLINE, step)
+            self._not_before = self._every * (taken + 1) if self._every else _FIRST_LOOK * 2**taken
+        return step >= self._not_before
 
     def looks_before(self, kind: str, step: int) -> int:
         """How many looks of this kind fell on earlier steps, with or without scores."""

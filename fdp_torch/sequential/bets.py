@@ -97,6 +97,14 @@ class Bet:
         return (self.stakes[:, :, None] * payoff[:, None]).add_(1)
 
 
+@lru_cache
+@torch.inference_mode(False)
+def _spans(device: torch.device) -> Tensor:
+    """The range of probabilities [BINS - 1] that each threshold stands for."""
+    middles = torch.arange(BINS, dtype=torch.float64, device=device) + 0.5 - BINS / 2
+    return (_KNEE * torch.sinh(middles / _BINS_PER_UNIT)).sigmoid().diff()
+
+
 def place_bet(in_counts: Tensor, out_counts: Tensor, envelope: Envelope, claim: Tensor) -> Bet:
     """The bet that past histograms [audits, BINS] suggest against claim indices [audits]."""
     pairs = in_counts.sum(dim=1, keepdim=True)
@@ -108,13 +116,11 @@ def place_bet(in_counts: Tensor, out_counts: Tensor, envelope: Envelope, claim: 
     variance += (1 - weight) ** 2 * (beta * (1 - beta) + 0.5 / pairs)
     promise = margin * (pairs / variance).sqrt()
 
-    edges = torch.arange(BINS, dtype=alpha.dtype, device=alpha.device) + 0.5 - BINS / 2
-    span = (_KNEE * torch.sinh(edges / _BINS_PER_UNIT)).sigmoid().diff()
     # A threshold beyond all past data wins nothing, yet would deepen the worst case.
     useful = (alpha + beta < 1 - _ROUNDING) & (risk > 0)
     promise = promise.masked_fill(~useful, _USELESS)
     best = promise.amax(dim=1, keepdim=True)
-    share = span * useful * torch.exp((promise - best + _BAND).clamp(max=0))
+    share = _spans(alpha.device) * useful * torch.exp((promise - best + _BAND).clamp(max=0))
 
     start = torch.zeros_like(pairs)
     missed = torch.cat([(share * (1 - weight)).flip(1).cumsum(dim=1).flip(1), start], dim=1)

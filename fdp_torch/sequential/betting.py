@@ -116,8 +116,8 @@ class RunningBetting:
     ) -> Looks | None:
         if start < _FIRST_FIT:
             return None
-        fresh = (self._model.bins(side[:, start:]) for side in (in_scores, out_scores))
-        growth = self._bet.growth(*(bins[audits.row] for bins in fresh))
+        bins = self._model.bins(in_scores[:, start:], out_scores[:, start:])[audits.row]
+        growth = self._bet.growth(bins[:, 0], bins[:, 1])
         growth[:, :, 0] *= self._wealth
         wealths = growth.cumprod_(dim=2)
         self._wealth = torch.where(wealths[:, :, -1] > _RUINED, wealths[:, :, -1], 0)

@@ -113,7 +113,7 @@ class Ensemble:
             mixed.addcmul_(classified, weight[:, -1:]).nan_to_num_(0.0)
             return work(mixed, classified, modelled)
 
-        values = sides[0] if len(sides) == 1 else torch.cat(sides, dim=1)
+        values = torch.cat(sides, dim=1)
         per_row = values, self._fitted, self._weight, *self._unit
         if isinstance(self._scorer, KdeFit):
             return self._scorer.map(piece, values, *per_row)
@@ -121,9 +121,10 @@ class Ensemble:
         scorer = torch.zeros_like if self._scorer is None else self._scorer
         return in_pieces(piece, torch.cat([log_odds(scorer, side) for side in sides], 1), *per_row)
 
-    def bins(self, values: Tensor) -> Tensor:
-        """The bins [rows, m] of the values' log-odds."""
-        return self._map(lambda mixed, *_: to_bins(mixed), values)
+    def bins(self, in_scores: Tensor, out_scores: Tensor) -> Tensor:
+        """The bins [rows, side, m] of the log-odds of scores [rows, m]."""
+        joined = self._map(lambda mixed, *_: to_bins(mixed), in_scores, out_scores)
+        return joined.view(len(joined), 2, -1)
 
     def keep(self, rows: Tensor, of_rows: int) -> None:
         self._log_weight = self._log_weight[rows]

@@ -158,7 +158,7 @@ def betting(inside, outside, claim, method, significance=0.05):
         if seen == due:
             past, due = sides[:, :, :seen], schedule(seen)
             bet = bets.place_bet(*model.refit(*past).unbind(dim=1), envelope, torch.tensor([0]))
-        in_bin, out_bin = (int(model.bins(side)) for side in sides[:, :, seen : seen + 1])
+        in_bin, out_bin = model.bins(*sides[:, :, seen : seen + 1]).flatten().tolist()
         payoff = float(bet.gain_in[0, in_bin] + bet.gain_out[0, out_bin])
         for index, stake in enumerate(bet.stakes[0].tolist()):
             wealths[index] *= 1 + stake * payoff

@@ -97,10 +97,11 @@ def test_no_model_has_seen_the_pair_that_is_bet_on(piece, parametric, monkeypatc
         seen.append(max(side.max() for side in sides))
         return original(self, *sides)
 
-    def checked(self, scores):
-        assert max(seen) < scores.min()
-        bet_on_pairs.extend(scores[0].tolist())
-        return predict(self, scores)
+    def checked(self, *sides):
+        for scores in sides:
+            assert max(seen) < scores.min()
+            bet_on_pairs.extend(scores[0].tolist())
+        return predict(self, *sides)
 
     monkeypatch.setattr(Ensemble, "refit", refit)
     monkeypatch.setattr(Ensemble, "bins", checked)

@@ -45,7 +45,7 @@ def _centre(noise: Array) -> float:
 
 def _signs(noise: Array, places: Indices, centre: float = 0.0) -> Signs:
     """The signs at ``places``, and 0 for a place of -1."""
-    values = noise[places]
+    values = noise.take(places)
     signs = (values > centre).view(np.int8) - (values < centre).view(np.int8)
     signs *= places >= 0
     return signs
@@ -142,7 +142,7 @@ class NoiseReuse(Check):
 
     def _search_history(self, sketch: Signs, heads: Array, step: int) -> Iterator[Statement]:
         """Look for an earlier step whose signs agree by more than chance."""
-        earlier, balance = self._history.closest(sketch)
+        earlier, balance = self._history.closest(sketch, step)
         compared = int(np.count_nonzero(sketch))
         # Hoeffding's bound on both sides, with a union over the remembered steps and over time.
         level = self._repeating_level * nth_share(step) / self._history.most_compared(step)

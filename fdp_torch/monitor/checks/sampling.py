@@ -110,7 +110,8 @@ class BatchSizes(Check):
             yield from self._examine_variation(record.sizes, record.step)
 
     def _examine_rate(self, sizes: Sizes, step: int) -> Iterator[Departure]:
-        drawn_and_expected = np.column_stack([sizes.records, sizes.rate * np.array(sizes.trials)])
+        by_process = zip(sizes.records, sizes.trials, strict=True)
+        drawn_and_expected = np.array([(size, sizes.rate * trials) for size, trials in by_process])
         factors = drawn_and_expected @ _rate_terms(sizes.rate)
         if self._too_large.update(factors, drawn_and_expected):
             _, _, (drawn, expected) = self._too_large.strongest()

@@ -64,10 +64,10 @@ class SignHistory(Stateful):
         """The earlier step with this very sketch, found without a search."""
         return self._steps_by_sketch.get(sketch.tobytes()) if sketch.all() else None
 
-    def closest(self, sketch: Signs) -> tuple[int, int]:
-        """The earlier step that agrees or disagrees most, and by how many signs on balance."""
-        # All slots take part, filled or not, so that a late step costs what an early one does.
-        blocks = self._sketches.T.reshape(-1, _BLOCK, len(self._steps))
+    def closest(self, sketch: Signs, step: int) -> tuple[int, int]:
+        """Of the steps before ``step``, the one that agrees or disagrees most, and its balance."""
+        slots = self.most_compared(step)
+        blocks = self._sketches[:slots].T.reshape(-1, _BLOCK, slots)
         first, second = np.einsum("bjs,bj->bs", blocks, sketch.reshape(-1, _BLOCK))
         balances = np.abs(first.astype(np.int16) + second)
         slot = balances.argmax()
