@@ -8,7 +8,8 @@ import contextlib
 import functools
 import inspect
 import sys
-from collections.abc import Callable, Collection
+from array import array
+from collections.abc import Callable, Collection, Mapping, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -16,6 +17,9 @@ from fdp_torch.instrument import import_hooks
 
 Around = Callable[..., Any]
 """Is given the original function, and then the call's arguments."""
+
+Survey = Mapping[str, Sequence[int]]
+"""By a module's name, the identities of all that it holds."""
 
 
 class _Function:
@@ -43,6 +47,31 @@ def _unwrapped(function: object) -> object:
     while type(function) is _Function:
         function = vars(function)["__wrapped__"]
     return function
+
+
+def _names_of(module: object) -> dict[str, Any]:
+    if not issubclass(type(module), ModuleType):
+        return {}
+    # Not by vars(), which would set a lazy module loading.
+    return object.__getattribute__(module, "__dict__")
+
+
+def _has_wrapper(values: list[object]) -> bool:
+    return id(_Function) in map(id, map(type, values))
+
+
+def survey_modules() -> Survey:
+    """What spares the forks of this process most of `Patches.wrap_aliases`.
+
+    To look at an object changes its reference count, so a fork would copy most of its memory.
+    Modules that hold a wrapper are left out, since its identity is not that of its function.
+    """
+    survey = {}
+    for name, module in list(sys.modules.items()):
+        values = list(_names_of(module).values())
+        if not _has_wrapper(values):
+            survey[name] = array("Q", map(id, values))
+    return survey
 
 
 class Patches(contextlib.ExitStack):
@@ -85,23 +114,24 @@ class Patches(contextlib.ExitStack):
             package = owner.__name__.partition(".")[0]
             self._wrapped[id(_unwrapped(original))] = _Wrapped(package, wrapper)
 
-    def wrap_aliases(self, but_in: Collection[str] = ()) -> None:
+    def wrap_aliases(self, but_in: Collection[str] = (), survey: Survey | None = None) -> None:
         """Also wrap what modules have taken by ``from module import function`` before now.
 
         Args:
             but_in: packages that are known to have taken none, and so need no search.
+            survey: from `survey_modules`, if the program has not run since.
         """
         skipped = {"fdp_torch", *but_in}
-        for name, module in list(sys.modules.items()):
+        for name in list(sys.modules):
             package = name.partition(".")[0]
-            if package in skipped or not issubclass(type(module), ModuleType):
+            if package in skipped:
                 continue
-            # Not by vars(), which would set a lazy module loading.
-            names = object.__getattribute__(module, "__dict__")
+            if survey and name in survey and self._wrapped.keys().isdisjoint(survey[name]):
+                continue
+            names = _names_of(sys.modules.get(name))
             # Few of the thousands of modules have an alias, and this tells it without a loop.
             values = list(names.values())
-            has_wrapper = id(_Function) in map(id, map(type, values))
-            if not has_wrapper and self._wrapped.keys().isdisjoint(map(id, values)):
+            if not _has_wrapper(values) and self._wrapped.keys().isdisjoint(map(id, values)):
                 continue
             for alias, value in list(names.items()):
                 wrapped = self._wrapped.get(id(_unwrapped(value)))

@@ -24,7 +24,7 @@ from typing import NoReturn
 from fdp_torch.errors import CAUGHT_ERRORS, log_caught
 from fdp_torch.instrument.determinism import ask_for_deterministic_kernels
 from fdp_torch.instrument.import_hooks import unfinished_import
-from fdp_torch.instrument.patches import Patches
+from fdp_torch.instrument.patches import Patches, Survey
 from fdp_torch.runtime.console import flush_streams, show
 from fdp_torch.runtime.imports import without_collections
 from fdp_torch.watch import run_files
@@ -64,7 +64,7 @@ def _is_confined(folder: Path) -> bool:
     return False
 
 
-def _isolate(folder: Path) -> None:
+def _isolate(folder: Path, survey: Survey | None) -> None:
     # Imported here, since the real run needs neither.
     from fdp_torch.instrument.isolation.programs import OtherPrograms
     from fdp_torch.instrument.isolation.surroundings import isolate
@@ -79,7 +79,7 @@ def _isolate(folder: Path) -> None:
         }
         refused = folder / run_files.REFUSED
         OtherPrograms(patches, needed, lambda name: refused.write_text(name, "utf-8"))
-    isolate(patches, folder)
+    isolate(patches, folder, survey)
 
 
 def _count_batches(patches: Patches, path: Path) -> None:
@@ -102,9 +102,10 @@ class Member:
     Args:
         folder: the run's folder.
         is_further: False for the real run.
+        survey: in a fork, what its parent has found in its modules.
     """
 
-    def __init__(self, folder: Path, *, is_further: bool) -> None:
+    def __init__(self, folder: Path, *, is_further: bool, survey: Survey | None = None) -> None:
         self.folder = folder
         self._is_further = is_further
         self._patches = Patches()
@@ -113,7 +114,7 @@ class Member:
         # The pid, since a forked child must not give its parent's result.
         self._claimed_by: int | None = None
         if is_further:
-            _isolate(folder)
+            _isolate(folder, survey)
         if run_files.VERBOSE in os.environ:
             show_tracebacks()
         (folder / run_files.JOINED).touch()

@@ -15,14 +15,15 @@ import pickle
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import cloudpickle
-import threadpoolctl
 import torch
+from threadpoolctl import ThreadpoolController
 
 from fdp_torch.instrument.forking import Forked
 from fdp_torch.instrument.isolation import inherited
+from fdp_torch.instrument.patches import Survey, survey_modules
 from fdp_torch.instrument.processes import Process
 from fdp_torch.results.findings import summarise
 from fdp_torch.runtime.internals import MissingInternalError, torch_
@@ -46,12 +47,20 @@ call.run(task, member)
 """
 
 
+class _Prepared(NamedTuple):
+    """What the parent has looked up for all its children."""
+
+    modules: Survey
+    thread_pools: ThreadpoolController
+
+
 class FunctionRuns:
     """Makes the further runs of one ``call``. The first to succeed settles how all are started."""
 
     def __init__(self, call: Call, launcher: Launcher) -> None:
         self._call = call
         self._launcher = launcher
+        self._prepared: _Prepared | None = None
         self._settled_way: Callable[[Task[Any]], Ending[Any]] | None = None
         # Only on Linux can a child be cut off from its parent's open files.
         if sys.platform != "linux":
@@ -80,19 +89,21 @@ class FunctionRuns:
         )
 
     def _in_child(self, task: Task[Any], most_idle: float = math.inf) -> Ending[Any]:
-        _prepare_for_children()
+        if self._prepared is None:
+            self._prepared = _prepare_for_children()
+        prepared = self._prepared
 
         def start(setting: Setting) -> Process:
-            return Forked(functools.partial(self._as_child, task, setting))
+            return Forked(functools.partial(self._as_child, task, setting, prepared))
 
         return self._launcher.run(start, most_idle=most_idle)
 
-    def _as_child(self, task: Task[Any], setting: Setting) -> NoReturn:
+    def _as_child(self, task: Task[Any], setting: Setting, prepared: _Prepared) -> NoReturn:
         folder = self._launcher.folder
         (folder / run_files.JOINED).touch()
         try:
-            _leave_parent(setting, folder)
-            member = child.Member(folder, is_further=True)
+            _leave_parent(setting, folder, prepared.thread_pools)
+            member = child.Member(folder, is_further=True, survey=prepared.modules)
         except Exception as error:
             reason = f"it could not be set apart: {summarise(error)}"
             (folder / run_files.ERROR).write_text(reason, "utf-8")
@@ -113,7 +124,7 @@ class FunctionRuns:
             return Ending((), failure)
 
 
-def _prepare_for_children() -> None:
+def _prepare_for_children() -> _Prepared:
     """Do once in the parent what each child would otherwise spend seconds on."""
     # Any optimizer imports it.
     import torch._dynamo  # noqa: F401
@@ -121,9 +132,10 @@ def _prepare_for_children() -> None:
     # The child then says what is missing.
     with contextlib.suppress(MissingInternalError):
         torch_.random_operators()
+    return _Prepared(survey_modules(), ThreadpoolController())
 
 
-def _leave_parent(setting: Setting, folder: Path) -> None:
+def _leave_parent(setting: Setting, folder: Path, thread_pools: ThreadpoolController) -> None:
     """Make a forked child as separate from its parent as a new process is."""
     # The parent's garbage is not ours to finalise: it may delete files or free GPU memory.
     gc.disable()
@@ -134,7 +146,7 @@ def _leave_parent(setting: Setting, folder: Path) -> None:
     gc.enable()
     torch.compiler.set_stance("force_eager")
     # OpenMP would wait for the threads that it had in the parent.
-    threadpoolctl.threadpool_limits(1, "openmp")
+    thread_pools.select(user_api="openmp").limit(limits=1)
     torch.set_num_threads(1)
     torch.set_num_threads = lambda _count: None  # type: ignore[assignment]
 

@@ -13,7 +13,7 @@ from fdp_torch.instrument.isolation.files import DivertedFiles
 from fdp_torch.instrument.isolation.libraries import DivertedLibraries
 from fdp_torch.instrument.isolation.overlay import Overlay
 from fdp_torch.instrument.isolation.sockets import RefusedSockets
-from fdp_torch.instrument.patches import Patches
+from fdp_torch.instrument.patches import Patches, Survey
 
 
 def settings(folder: Path) -> dict[str, str]:
@@ -33,7 +33,7 @@ def settings(folder: Path) -> dict[str, str]:
     }
 
 
-def isolate(patches: Patches, folder: Path) -> None:
+def isolate(patches: Patches, folder: Path, survey: Survey | None = None) -> None:
     """Divert this process's writes into ``folder``, and refuse its connections."""
     (folder / "tmp").mkdir(exist_ok=True)
     patches.set(tempfile, "tempdir", str(folder / "tmp"))
@@ -48,4 +48,4 @@ def isolate(patches: Patches, folder: Path) -> None:
 
     # It reports through a process of its own, whose connections we do not see.
     patches.after_import("wandb", lambda wandb: patches.wrap(wandb, "init", disabled))
-    patches.wrap_aliases()
+    patches.wrap_aliases(survey=survey)
