@@ -3,7 +3,9 @@
 Hydra merges whatever a file holds, so a misspelt key would be carried along and never read.
 """
 
+import copy
 import difflib
+import functools
 import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
@@ -83,9 +85,15 @@ def _require_unhidden(folder: Path) -> None:
                 raise InputError(f"{path} is hidden by the built-in file of that name; rename it")
 
 
+@functools.cache
+def _parsed(path: Path) -> Any:
+    """A built-in file's content. Each job of a sweep asks for it several times."""
+    return OmegaConf.to_container(OmegaConf.load(path))
+
+
 def _built_in(path: Path) -> Section:
     """A built-in file's options, with those of the files that it builds on."""
-    content: Any = OmegaConf.to_container(OmegaConf.load(path))
+    content: Section = copy.deepcopy(_parsed(path))
     content.pop("hydra", None)
     options: Section = {}
     for entry in content.pop("defaults", ()):
@@ -95,7 +103,7 @@ def _built_in(path: Path) -> Section:
 
 
 def _groups(command: str) -> list[str]:
-    defaults: Any = OmegaConf.to_container(OmegaConf.load(_CONF / f"{command}.yaml").defaults)
+    defaults = _parsed(_CONF / f"{command}.yaml")["defaults"]
     groups = [key for entry in defaults if isinstance(entry, dict) for key in entry]
     return [group for group in groups if group != "experiment"]
 

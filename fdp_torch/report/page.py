@@ -1,6 +1,7 @@
 """A report as one self-contained HTML page."""
 
 import base64
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -55,6 +56,7 @@ def _checks_by_share(report: Report) -> dict[float, list[str]]:
     return titles
 
 
+@functools.cache
 def _template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("fdp_torch.report", "."),
