@@ -1,5 +1,4 @@
 import contextlib
-import functools
 import gc
 import logging
 import os
@@ -8,9 +7,8 @@ from pathlib import Path
 import pytest
 import torch
 from hypothesis import settings
-from opacus.accountants.analysis import rdp
 
-from tests import stand_in
+from tests import caches, stand_in
 
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -41,10 +39,16 @@ def seeded_monitors():
 
 
 @pytest.fixture(scope="session", autouse=True)
-def remembered_rdp():
-    """Every report asks the accountant for its ε, and most tests share a few rates."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(rdp, "_compute_rdp", functools.cache(rdp._compute_rdp))
+def remembered_libraries():
+    with caches.remembering_libraries():
+        yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def remembered_bounds(request):
+    """Elsewhere a test may ask whether the same scores give the same bounds, so none are kept."""
+    is_of_commands = request.path.parent.name in ("cli", "sweep_report", "training")
+    with caches.remembering_bounds() if is_of_commands else contextlib.nullcontext():
         yield
 
 
