@@ -4,7 +4,7 @@ BIN := .venv/bin
 # A file stays on one worker, so that its fixtures are made once.
 PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
-.PHONY: demo test test-slow lint docs reproduce bench faults
+.PHONY: bytecode demo test test-slow lint docs reproduce bench faults
 
 .venv/.base: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -20,10 +20,14 @@ demo: .venv/.base
 	rm -rf outputs/demo
 	$(BIN)/fdp-train experiment=demo seed=0 device=$(DEVICE) output_dir=outputs/demo
 
-test: .venv/.installed
+# Where Python is told to write none, each process that a test starts would compile the source anew.
+bytecode: .venv/.installed
+	$(BIN)/python -m compileall -q fdp_torch training tests
+
+test: bytecode
 	$(PYTEST) -m "not slow"
 
-test-slow: .venv/.installed
+test-slow: bytecode
 	$(PYTEST) -m slow
 
 lint: .venv/.installed
