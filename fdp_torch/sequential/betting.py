@@ -14,6 +14,7 @@ from fdp_torch.sequential.classifiers import Classifier, require_classifier
 from fdp_torch.sequential.ensemble import Ensemble
 from fdp_torch.sequential.kde import KdeClassifier
 from fdp_torch.sequential.method import Audits, Looks, RunningTest, classifier_name
+from fdp_torch.sequential.own_classifier import is_built_in
 
 # None of these can raise the level, which holds for any classifier and any times of refitting.
 # The pairs before the first bet: the fewest in which a side has a central third.
@@ -65,6 +66,10 @@ class Betting:
         return [RunningBetting(self, envelope, significance, audits, edition, share=whole)]
 
 
+# The fits to one sequence of pairs, with their counts, by the method and the pairs that were seen.
+Fits = dict[tuple[Betting, int], tuple[Ensemble, Tensor]]
+
+
 class RunningBetting:
     """Against each claim it spends a ``share`` [claims] of the significance.
 
@@ -85,6 +90,8 @@ class RunningBetting:
         *,
         share: Tensor,
     ) -> None:
+        self._method = method
+        self._shared_fits: Fits | None = None
         self._envelope = envelope
         device = audits.row.device
         self._share = share[:, None]
@@ -99,6 +106,14 @@ class RunningBetting:
         self._wealth = stake_prior(device).repeat(len(audits.row), 1)
         self._peak = torch.ones_like(self._wealth[:, :1])
 
+    def share_fits(self, fits: Fits) -> None:
+        """Reuse and add to the ``fits`` of other tests of the same single row of pairs.
+
+        A fit does not depend on the claims. A user's classifier has a `RecordingClassifier`.
+        """
+        if is_built_in(self._method.classifier):
+            self._shared_fits = fits
+
     def constants(self) -> dict[str, float]:
         return {"wealth_to_reject": float(self._goal[0])}
 
@@ -108,8 +123,18 @@ class RunningBetting:
 
     def refit(self, in_scores: Tensor, out_scores: Tensor, audits: Audits) -> None:
         # Validity rests on this slice: the pair about to be bet on stays unseen.
-        counts = self._model.refit(in_scores[:, :-1], out_scores[:, :-1])[audits.row]
+        counts = self._fit(in_scores[:, :-1], out_scores[:, :-1])[audits.row]
         self._bet = place_bet(counts[:, 0], counts[:, 1], self._envelope, audits.claim)
+
+    def _fit(self, in_scores: Tensor, out_scores: Tensor) -> Tensor:
+        if self._shared_fits is None:
+            return self._model.refit(in_scores, out_scores)
+        key = (self._method, in_scores.shape[1])
+        if key not in self._shared_fits:
+            model = self._model.copy()
+            self._shared_fits[key] = (model, model.refit(in_scores, out_scores))
+        self._model, counts = self._shared_fits[key]
+        return counts
 
     def advance(
         self, in_scores: Tensor, out_scores: Tensor, start: int, audits: Audits

@@ -1,5 +1,6 @@
 """The betting test's classifier: several models, weighted by how well each has predicted."""
 
+import copy
 import math
 from collections.abc import Callable
 
@@ -46,6 +47,13 @@ class Ensemble:
         self._unit = Unit(prior.new_zeros(rows, 1), prior.new_ones(rows, 1))
         self._scorer: Scorer | None = None
         self._sorted = SortedScores()
+
+    def copy(self) -> "Ensemble":
+        """One whose refits leave this one as it is, if the classifier is built in."""
+        other = copy.copy(self)
+        other._log_weight = self._log_weight.clone()
+        other._sorted = copy.copy(self._sorted)
+        return other
 
     def refit(self, in_scores: Tensor, out_scores: Tensor) -> Tensor:
         """Fit to all scores so far, and count them [rows, side, BINS] by their new log-odds."""

@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from fdp_torch.claims import ApproxDP, Claim, GaussianDP
+from fdp_torch.sequential.betting import Fits, RunningBetting
 from fdp_torch.sequential.caveats import least_reliable_mu
 from fdp_torch.sequential.engine import Engine
 from fdp_torch.sequential.method import Method
@@ -36,6 +37,13 @@ def _approx_claims(delta: float) -> list[ApproxDP]:
     return [ApproxDP(epsilon, delta) for epsilon in _grid(_EPSILON_STEP, _LARGEST_EPSILON)]
 
 
+# A report's bounds go over the same pairs about five times in a row.
+@lru_cache(maxsize=1)
+def _fits_to(in_scores: Tensor, out_scores: Tensor) -> Fits:
+    """Where the fits to these very tensors are kept. A tensor's hash is its identity."""
+    return {}
+
+
 def rejected_in_a_row(
     claims: Sequence[Claim], pairs: tuple[Tensor, Tensor], method: Method, significance: float
 ) -> int:
@@ -45,6 +53,9 @@ def rejected_in_a_row(
     grid's size needs no correction.
     """
     engine = Engine(method, claims, significance=significance, device=pairs[0].device)
+    for test in engine.tests:
+        if isinstance(test, RunningBetting):
+            test.share_fits(_fits_to(*pairs))
     engine.feed(pairs[0][None], pairs[1][None])
     return int(engine.violated[0].cumprod(dim=0).sum())
 

@@ -6,6 +6,7 @@ import fdp_torch as fdp
 from fdp_torch import ApproxDP, Betting, GaussianDP
 from fdp_torch.sequential import inversion
 from fdp_torch.sequential.caveats import least_reliable_mu
+from fdp_torch.sequential.ensemble import Ensemble
 from tests.sequential.trials import (
     METHODS,
     both_methods,
@@ -90,3 +91,23 @@ def test_the_bounds_use_the_pairs_after_a_rejection():
     result = fdp.audit(*shifted(2, 2000), claim=GaussianDP(0.1), method=Betting())
     assert result.samples_used < 50
     assert result.mu_lower > 1.7
+
+
+def test_the_bounds_share_each_fit_and_equal_those_that_share_none(monkeypatch):
+    def bounds():
+        result = fdp.audit(*shifted(0.8, 300))
+        return result.epsilon_lower, result.mu_lower
+
+    fitted_to = []
+    refit = Ensemble.refit
+
+    def counted(model, in_scores, out_scores):
+        fitted_to.append(in_scores.shape[1])
+        return refit(model, in_scores, out_scores)
+
+    monkeypatch.setattr(Ensemble, "refit", counted)
+    shared = bounds()
+    assert len(fitted_to) == len(set(fitted_to))
+    monkeypatch.setattr(inversion, "_fits_to", lambda *_: {})
+    assert bounds() == shared
+    assert min(shared) > 0
