@@ -1,6 +1,7 @@
 """Who took part when. Each step's records go in, and the sampler and the worst unit's μ come out.
 
-A unit is what the promise protects: one record, or all records of one user.
+A unit is what the promise protects: one record, or all records of one user. A record's *turns*
+are the steps that draw it, and a *wait* is the number of steps between two.
 """
 
 import math
@@ -21,6 +22,7 @@ Indices = NDArray[np.int64]
 
 # The most batch sizes that are told apart. It bounds the saved state.
 _MOST_SIZES = 4096
+# Stands for the shortest wait until one has been seen.
 _NO_WAIT = 2**31 - 1
 # Turns whose variance lies within so many standard errors of the binomial one look like coins.
 _USUAL_DEVIATIONS = 3.0

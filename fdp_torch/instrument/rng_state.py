@@ -15,10 +15,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from fdp_torch.instrument.patches import Patches
+from fdp_torch.instrument.patches import Around, Patches
 from fdp_torch.instrument.random_operators import OneDrawPerOperator
 from fdp_torch.runtime.internals import numpy_
 from fdp_torch.runtime.seeding import derive_seed
+
+_PlainSeed = int | float | str | bytes | np.integer
 
 
 class Rng(Enum):
@@ -55,9 +57,17 @@ class RngState:
         patches: the control lasts until they are undone.
         seed: the one that the runs share.
         diverging: the generators that give other numbers once `diverge` has been called.
+        replaces_seeds: whether the seeds that the program sets give way to ours.
     """
 
-    def __init__(self, patches: Patches, seed: int, diverging: frozenset[Rng]) -> None:
+    def __init__(
+        self,
+        patches: Patches,
+        seed: int,
+        diverging: frozenset[Rng],
+        *,
+        replaces_seeds: bool = False,
+    ) -> None:
         self._patches = patches
         self._seed = seed
         self._diverging = diverging
@@ -65,6 +75,39 @@ class RngState:
         self._salts: dict[Rng, int] = {}
         seed_everything(patches, seed)
         self._operators = OneDrawPerOperator(patches)
+        # Taken before they are wrapped, so that our own seeds stay as they are.
+        self._seed_python = random.seed
+        self._seed_numpy = np.random.seed
+        if replaces_seeds:
+            self._replace_seeds()
+
+    def _replace_seeds(self) -> None:
+        """Make a program repeat that takes its seeds from the clock or from the system."""
+        setters = {
+            Rng.TORCH: [(torch, "manual_seed"), (torch.random, "manual_seed")],
+            Rng.NUMPY: [(np.random, "seed"), (np.random, "default_rng")],
+            Rng.PYTHON: [(random, "seed")],
+        }
+        for rng, functions in setters.items():
+            around = self._with_our_seed(rng)
+            for module, name in functions:
+                self._patches.wrap(module, name, around)
+        for module in (torch, torch.random):
+            self._patches.wrap(module, "seed", lambda _: torch.manual_seed(None).initial_seed())
+
+    def _with_our_seed(self, rng: Rng) -> Around:
+        """The n-th seed that a program sets becomes our n-th, and equal seeds stay equal."""
+        places: dict[object, int] = {}
+
+        def around(original: Callable[..., Any], *args: object, **kwargs: object) -> Any:
+            seed = next(iter([*args, *kwargs.values()]), None)
+            if not isinstance(seed, _PlainSeed | None):
+                return original(*args, **kwargs)
+            # No seed asks for a fresh one, which equals no other.
+            place = places.setdefault(object() if seed is None else seed, len(places))
+            return original(derive_seed(self._seed, "own", place, self._salts.get(rng, 0)) % 2**32)
+
+        return around
 
     def diverge(self) -> None:
         """Draw other numbers from here on, even if the program sets its own seeds again."""
@@ -84,8 +127,8 @@ class RngState:
     def realign(self, step: int) -> None:
         """Put the global generators where every run has them after ``step``, whatever it drew."""
         seed = derive_seed(self._seed, "step", step) % 2**31
-        random.seed(seed ^ self._salts.get(Rng.PYTHON, 0))
-        np.random.seed(seed ^ self._salts.get(Rng.NUMPY, 0))
+        self._seed_python(seed ^ self._salts.get(Rng.PYTHON, 0))
+        self._seed_numpy(seed ^ self._salts.get(Rng.NUMPY, 0))
         torch.default_generator.manual_seed(seed)
 
 

@@ -1,4 +1,6 @@
+import os
 import random
+import time
 
 import numpy as np
 import pytest
@@ -123,3 +125,38 @@ def test_a_numpy_without_its_source_of_entropy_is_refused(monkeypatch):
     monkeypatch.delattr(np.random.bit_generator, "randbits")
     with pytest.raises(MissingInternalError, match="randbits"):
         controlled(list)
+
+
+def fresh():
+    return int.from_bytes(os.urandom(4), "big")
+
+
+SEEDINGS = {
+    "torch": (lambda: torch.manual_seed(fresh()), lambda: torch.rand(()).item()),
+    "torch's own": (lambda: torch.seed(), lambda: torch.rand(()).item()),
+    "NumPy": (lambda: np.random.seed(fresh()), lambda: np.random.random()),
+    "a NumPy generator": (list, lambda: np.random.default_rng(seed=fresh()).random()),
+    "Python": (lambda: random.seed(), lambda: random.random()),
+    "the clock": (lambda: random.seed(time.time()), lambda: random.random()),
+}
+
+
+@pytest.mark.parametrize("name", SEEDINGS)
+def test_seeds_from_the_system_repeat_once_they_are_replaced(name):
+    seed, draw = SEEDINGS[name]
+
+    def run(replaces_seeds, diverging=()):
+        with Patches() as patches:
+            RngState(patches, 0, frozenset(diverging), replaces_seeds=replaces_seeds).diverge()
+            seed()
+            return draw()
+
+    assert run(False) != run(False)
+    assert run(True) == run(True) != run(True, Rng)
+
+
+def test_replaced_seeds_are_equal_only_where_the_programs_were():
+    with Patches() as patches:
+        RngState(patches, 0, frozenset(), replaces_seeds=True)
+        first, other, again = (torch.manual_seed(seed).initial_seed() for seed in (5, 6, 5))
+    assert first == again != other

@@ -3,6 +3,9 @@
 It reads the indices of every batch that the sampler draws. Before each, it forms groups of records
 from the earlier ones, and bets that a group is drawn too often. Under Poisson sampling no such bet
 can win. It yields ``unequal_rates``, or ``not_poisson`` if records take turns.
+
+A bet multiplies a `Wealth` by the likelihood ratio of higher odds against the accounted ones. A
+correct run grows it to 1/level with a chance of at most that level.
 """
 
 import functools

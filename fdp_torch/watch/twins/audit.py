@@ -4,7 +4,7 @@ A *twin run* repeats the user's program with every private step releasing seeded
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from fdp_torch.results.findings import Statement, Untested
 from fdp_torch.results.gaps import Code, Gap, GapError
@@ -59,6 +59,13 @@ def audit_by_twins(launch: Launch, first: TwinRun, declared: Sequence[str]) -> T
         comparison = compare(series, declared)
     except GapError as error:
         return _not_compared(error.gap, setups=reference.setups)
+    has_found = comparison.leaks or comparison.fitted
+    if comparison.unrepeatable and not (has_found or first.replaces_seeds):
+        # The program may take its seeds from the clock or the system. Ours are not used at once,
+        # because they would hide a seed that is made of the data.
+        with_our_seeds = replace(first, purpose="with seeds of ours", replaces_seeds=True)
+        repeated = audit_by_twins(launch, with_our_seeds, declared)
+        return replace(repeated, seeds=reference.noise_seeds)
     found = [*series.failures, *statements(comparison, series.reference)]
     if not reference.steps:
         # A function need not train. These count only if its real call does.

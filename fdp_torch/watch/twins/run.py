@@ -58,6 +58,7 @@ class TwinRun:
         address: where a script's private data is. The reference run finds that out.
         fetches_other_records: whether loaders give other private records than they ask for.
         other_rngs: the generators that give other numbers, once the private data exists.
+        replaces_seeds: whether the seeds that the program sets give way to ours.
         reference_scalars: with these, the losses that the data has changed are made to fall.
         most_snapshots: a script is stopped after so many; None leaves that to the clock.
         stops_if_unlike: a script is also stopped once it has shown a leak against this timeline.
@@ -72,6 +73,7 @@ class TwinRun:
     address: DataSetAddress | None = None
     fetches_other_records: bool = False
     other_rngs: frozenset[Rng] = frozenset()
+    replaces_seeds: bool = False
     reference_scalars: Mapping[ScalarRead, float] | None = None
     most_snapshots: int | None = None
     stops_if_unlike: Timeline | None = None
@@ -91,7 +93,7 @@ class TwinSession:
         self._gap: Gap | None = None
         self._stopped_early = False
 
-        self._rngs = RngState(patches, run.seed, run.other_rngs)
+        self._rngs = RngState(patches, run.seed, run.other_rngs, replaces_seeds=run.replaces_seeds)
         self._state = LiveState(patches, run.vocabulary)
         self._recorder = Recorder(self._state)
         self._loop = Loop(shortens_epochs=run.shortens_epochs)

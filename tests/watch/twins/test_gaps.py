@@ -105,6 +105,21 @@ def test_a_script_with_randomness_that_takes_no_seed_does_not_pass(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_leak_is_found_in_a_script_that_is_seeded_by_the_clock(tmp_path):
+    body = """
+        torch.manual_seed(time.time_ns())
+        net, optimizer, loader = private()
+        other = nn.Linear(20, 2)
+        plain = torch.optim.SGD(other.parameters(), lr=0.1)
+        for batch in loader:
+            train(net, optimizer, [batch])
+            train(other, plain, [batch])
+    """
+    status, report = watch(tmp_path, body)
+    assert (status, statuses(report)["second_model"]) == (3, "failed")
+
+
+@pytest.mark.slow
 def test_a_script_that_dies_when_its_loss_falls_does_not_pass_on_schedules(tmp_path):
     body = """
         net, optimizer, loader = private()
