@@ -52,7 +52,7 @@ def _mode_of_own_files(get_mode):
     """Hydra composes each job once more only to read its mode, which no built-in file sets."""
 
     def mode(hydra, config_name, overrides):
-        flags = {word for word in sys.argv[1:] if word.startswith("-")} - {"--multirun"}
+        flags = {word for word in sys.argv[1:] if word.startswith("-")} - {"-m", "--multirun"}
         if flags or any("hydra" in word.partition("=")[0] for word in overrides):
             return get_mode(hydra, config_name, overrides)
         return None
