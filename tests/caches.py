@@ -9,7 +9,7 @@ from unittest import mock
 import yaml
 from hydra._internal.hydra import Hydra
 from omegaconf import grammar_parser
-from opacus.accountants import PRVAccountant
+from opacus import accountants
 from opacus.accountants.analysis import rdp
 
 from fdp_torch import Apt, Betting, Combined
@@ -60,14 +60,21 @@ def _mode_of_own_files(get_mode):
     return mode
 
 
+def _remembering_prv():
+    # The oldest Opacus that is tested has no such accountant.
+    if not hasattr(accountants, "PRVAccountant"):
+        return contextlib.nullcontext()
+    epsilon = _remembered_epsilon(accountants.PRVAccountant.get_epsilon)
+    return mock.patch.object(accountants.PRVAccountant, "get_epsilon", epsilon)
+
+
 @contextlib.contextmanager
 def remembering_libraries():
     """For Opacus and Hydra, which are not under test."""
     parse = functools.cache(grammar_parser.parse)
-    epsilon = _remembered_epsilon(PRVAccountant.get_epsilon)
     with (
         mock.patch.object(rdp, "_compute_rdp", functools.cache(rdp._compute_rdp)),
-        mock.patch.object(PRVAccountant, "get_epsilon", epsilon),
+        _remembering_prv(),
         mock.patch.object(yaml, "load", _remembered_yaml(yaml.load)),
         mock.patch.object(Hydra, "get_mode", _mode_of_own_files(Hydra.get_mode)),
         mock.patch("omegaconf.base.parse", parse),
