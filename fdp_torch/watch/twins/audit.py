@@ -10,7 +10,7 @@ from fdp_torch.results.findings import Statement, Untested
 from fdp_torch.results.gaps import Code, Gap, GapError
 from fdp_torch.sequential.notes import Note
 from fdp_torch.watch.tasks import Launch
-from fdp_torch.watch.twins.comparison import compare
+from fdp_torch.watch.twins.comparison import Comparison, compare
 from fdp_torch.watch.twins.run import TwinRun
 from fdp_torch.watch.twins.series import KINDS, KINDS_IN_TRAINING, NoStepError, Series
 from fdp_torch.watch.twins.statements import statements, unseen
@@ -59,10 +59,8 @@ def audit_by_twins(launch: Launch, first: TwinRun, declared: Sequence[str]) -> T
         comparison = compare(series, declared)
     except GapError as error:
         return _not_compared(error.gap, setups=reference.setups)
-    has_found = comparison.leaks or comparison.fitted
-    if comparison.unrepeatable and not (has_found or first.replaces_seeds):
-        # The program may take its seeds from the clock or the system. Ours are not used at once,
-        # because they would hide a seed that is made of the data.
+    if not first.replaces_seeds and _may_lack_only_seeds(comparison):
+        # Ours are not used at once, because they would hide a seed that is made of the data.
         with_our_seeds = replace(first, purpose="with seeds of ours", replaces_seeds=True)
         repeated = audit_by_twins(launch, with_our_seeds, declared)
         return replace(repeated, seeds=reference.noise_seeds)
@@ -76,6 +74,17 @@ def audit_by_twins(launch: Launch, first: TwinRun, declared: Sequence[str]) -> T
         setups=reference.setups,
         seeds=reference.noise_seeds,
     )
+
+
+def _may_lack_only_seeds(comparison: Comparison) -> bool:
+    """Whether nothing was found, and the program may take its seeds from the clock or the system.
+
+    Such seeds move its weights. A choice alone that differs by chance is not tried again, since
+    each try may take it for a leak.
+    """
+    if comparison.leaks or comparison.fitted:
+        return False
+    return any(not each.role.is_choice for each in comparison.unrepeatable.values())
 
 
 def _not_compared(
