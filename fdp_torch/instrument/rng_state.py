@@ -100,7 +100,7 @@ class RngState:
         places: dict[object, int] = {}
 
         def around(original: Callable[..., Any], *args: object, **kwargs: object) -> Any:
-            seed = next(iter([*args, *kwargs.values()]), None)
+            seed = _seed_among(args, kwargs)
             if not isinstance(seed, _PlainSeed | None):
                 return original(*args, **kwargs)
             # No seed asks for a fresh one, which equals no other.
@@ -132,9 +132,14 @@ class RngState:
         torch.default_generator.manual_seed(seed)
 
 
+def _seed_among(args: tuple[object, ...], kwargs: dict[str, object]) -> object:
+    """The first argument of a call, whatever its library names it; None if there is none."""
+    return next(iter([*args, *kwargs.values()]), None)
+
+
 def _with_other_seed(original: Callable[..., Any], *args: object, **kwargs: object) -> Any:
     """Call a function whose first argument is a seed, with another seed that follows from it."""
-    seed = next(iter([*args, *kwargs.values()]), None)
+    seed = _seed_among(args, kwargs)
     if seed is None:
         seed = int(np.random.SeedSequence().generate_state(1)[0])
     if not isinstance(seed, int | np.integer):
