@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+from typing import TypedDict
 
 import numpy as np
 
@@ -27,13 +28,22 @@ def shared_seed() -> int:
     return seed
 
 
-def seed_or_fresh(seed: int | None) -> int:
-    return shared_seed() if seed is None else seed
+class SeedAndPassive(TypedDict):
+    """These fields of `Options`."""
+
+    seed: int
+    passive: bool
+    unnamed: tuple[str, ...]
 
 
-def left_to_us(**options: object) -> tuple[str, ...]:
-    """The names of those that are None. A resumed audit takes them from its saved state."""
-    return tuple(name for name, value in options.items() if value is None)
+def seed_and_passive(seed: int | None, passive: bool | None) -> SeedAndPassive:
+    """By default a new audit takes a fresh seed and only watches, and a resumed one goes on."""
+    given = {"seed": seed, "passive": passive}
+    return SeedAndPassive(
+        seed=shared_seed() if seed is None else seed,
+        passive=True if passive is None else passive,
+        unnamed=tuple(name for name, value in given.items() if value is None),
+    )
 
 
 class WatchedRun:

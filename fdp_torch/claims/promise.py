@@ -13,6 +13,9 @@ from fdp_torch.claims.forms import RELATIONS, needs_delta, read_claim, unwrapped
 from fdp_torch.errors import InputError
 
 Neighbours = Literal["add_remove", "replace", "zero_out"]
+# Where a promise comes from: the user gave it to the audit, the program calibrated its noise for
+# that target, or it asked its accountant. An "accounted" figure is one that nobody has stated.
+Source = Literal["given", "target", "asked", "accounted"]
 
 
 def _owner_numbers(owners: Any) -> NDArray[np.int64]:
@@ -47,11 +50,14 @@ class Promise:
     neighbours: Neighbours
     owners: NDArray[np.int64] | None
     names_neighbours: bool
+    source: Source
 
     def __init__(
         self, claim: Any, *, neighbours: Neighbours | None = None, owners: Any = None
     ) -> None:
+        source: Source = "accounted" if claim is None else "given"
         if isinstance(claim, Promise):
+            source = claim.source
             if neighbours is None and claim.names_neighbours:
                 neighbours = claim.neighbours
             claim, owners = claim.claim, claim.owners if owners is None else owners
@@ -64,13 +70,16 @@ class Promise:
         object.__setattr__(self, "claim", unwrapped(claim))
         object.__setattr__(self, "neighbours", chosen)
         is_named = neighbours is not None or chosen != "add_remove"
+        object.__setattr__(self, "source", source)
         object.__setattr__(self, "names_neighbours", is_named)
         object.__setattr__(self, "owners", None if owners is None else _owner_numbers(owners))
 
-    def with_claim(self, claim: Any) -> "Promise":
-        """Another claim for the same unit and neighbours."""
+    def with_claim(self, claim: Any, source: Source | None = None) -> "Promise":
+        """Another claim for the same unit and neighbours, by default from the same source."""
         neighbours = self.neighbours if self.names_neighbours else None
-        return Promise(claim, neighbours=neighbours, owners=self.owners)
+        promise = Promise(claim, neighbours=neighbours, owners=self.owners)
+        object.__setattr__(promise, "source", source or self.source)
+        return promise
 
     def __str__(self) -> str:
         claim = self.claim if isinstance(self.claim, Claim) else "what is accounted"

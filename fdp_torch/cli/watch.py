@@ -22,10 +22,11 @@ _MORE = """\
 Examples:
   fdp-watch train.py --epochs 3
   fdp-watch --epsilon 3 --delta 1e-5 -m my_package.train
+  fdp-watch --require sensitivity,preprocessing train.py
   fdp-watch --steps 50 torchrun --nproc-per-node 2 train.py
 
 The exit status is 0 if no violation was found, 3 for a violation, and 2 if nothing was attached,
-the script failed or the audit is inconclusive."""
+the script failed, the audit is inconclusive or a required check was not tested."""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -42,7 +43,7 @@ def _parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     add = parser.add_argument
-    add("--epsilon", type=float, help="the promised ε (default: the script's, or its accountant's)")
+    add("--epsilon", type=float, help="the promised ε (default: what the script states)")
     add("--delta", type=float, help="the promised δ (default without --epsilon: 1e-5)")
     add("--steps", type=int, metavar="N", help="stop the script after N private steps")
     add(
@@ -58,6 +59,13 @@ def _parser() -> argparse.ArgumentParser:
         default=[],
         metavar="NAME=REASON",
         help="a known finding, which is then shown but fails nothing; may be repeated",
+    )
+    add(
+        "--require",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="exit 2 unless this check was tested; may be repeated, or list names with commas",
     )
     add("--no-further-runs", action="store_true", help="run the script only once")
     add(

@@ -17,7 +17,7 @@ from fdp_torch.errors import BAD_INPUT, NO_VIOLATION, InputError
 from fdp_torch.report.files import deliver
 from fdp_torch.results.findings import Statement, Untested
 from fdp_torch.results.gaps import Code, Gap
-from fdp_torch.results.run_report import require_reasons
+from fdp_torch.results.run_report import check_names, require_reasons, requiring
 from fdp_torch.runtime.console import show
 from fdp_torch.watch import scratch
 from fdp_torch.watch.child import say, show_tracebacks
@@ -121,6 +121,7 @@ def run(options: argparse.Namespace, typed: Sequence[str]) -> int:
     """
     _require_writable(Path(options.output_dir).absolute())
     reasons = _accepted_reasons(options.accept)
+    required = check_names(options.require)
     task = RealRun(
         claim=None if options.epsilon is None else (options.epsilon, options.delta),
         delta=options.delta or 1e-5,
@@ -152,7 +153,7 @@ def run(options: argparse.Namespace, typed: Sequence[str]) -> int:
             )
             show("", sys.stderr)
             delivery = deliver(
-                report.accepting(**reasons),
+                requiring(report.accepting(**reasons), required),
                 options.output_dir,
                 command=shlex.join(typed),
                 details={"attached_to": "; ".join(watched) or "nothing"},

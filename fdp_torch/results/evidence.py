@@ -14,9 +14,14 @@ from fdp_torch.sequential.notes import Note
 
 @dataclass(frozen=True)
 class Sensitivity:
-    """Measured: in each of these steps, one record could move the sum by so many clipping norms."""
+    """Measured: in each of these steps, one record could move the sum by so many clipping norms.
+
+    Attributes:
+        release: the place in the ledger of the release whose steps these are.
+    """
 
     by_step: tuple[tuple[int, float], ...]
+    release: int = 0
 
 
 @dataclass(frozen=True)
@@ -100,6 +105,13 @@ class Evidence:
     def all_of(self, kind: type[_Fact]) -> list[_Fact]:
         """The statements of exactly this type, so that a `Departure` is not yet a `Finding`."""
         return [each for each in self.statements if isinstance(each, kind) and type(each) is kind]
+
+    def of_release(self, place: int) -> tuple[Fact, ...]:
+        """The statements on one release, as they read once it has this ``place`` in a ledger."""
+        return tuple(
+            replace(each, release=place) if isinstance(each, Finding | Sensitivity) else each
+            for each in self.statements
+        )
 
     def adding(self, *statements: Fact) -> "Evidence":
         return replace(self, statements=(*self.statements, *statements))

@@ -25,6 +25,7 @@ class Finding:
         remedy: how such a bug is usually mended.
         reach: how many times the clipping norm a record was seen to move a sum, where measured.
         rank: orders the findings of one step. The one that names the narrowest cause is lowest.
+        release: of several releases, the place in the ledger of the one that ``step`` counts in.
     """
 
     check: str
@@ -34,6 +35,7 @@ class Finding:
     remedy: str = field(default="", compare=False, repr=False)
     reach: float | None = field(default=None, compare=False, repr=False)
     rank: int = field(default=0, compare=False, repr=False)
+    release: int | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if not self.remedy and self.check in KINDS:

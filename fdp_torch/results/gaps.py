@@ -47,6 +47,8 @@ class Code(str, Enum):
     UNSETTLED = "unsettled"
     # The canaries would have missed a plain violation.
     NO_POWER = "no_power"
+    # The user has required a check, and it did not run, took no effect or could not have failed.
+    REQUIRED = "required"
 
 
 @dataclass(frozen=True)

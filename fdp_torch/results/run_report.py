@@ -1,7 +1,7 @@
 """The verdict on a run, a script, a trainer or a model, as `decide` returns it and users get it."""
 
 import difflib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,7 +13,7 @@ from fdp_torch.results.as_run import AsRun
 from fdp_torch.results.coverage import Coverage, untested_sentences
 from fdp_torch.results.evidence import Evidence
 from fdp_torch.results.findings import Finding
-from fdp_torch.results.gaps import Gap
+from fdp_torch.results.gaps import Code, Gap
 from fdp_torch.results.kinds import KINDS
 from fdp_torch.results.views import View
 from fdp_torch.sequential.notes import Note
@@ -156,8 +156,45 @@ def require_reasons(reasons: Mapping[str, str]) -> None:
     """Refuse to accept a finding under an unknown name, or for no stated reason."""
     for name, reason in reasons.items():
         if name not in KINDS:
-            alike = difflib.get_close_matches(name, KINDS, 1)
-            advice = f"did you mean {alike[0]}?" if alike else "a report gives it in brackets"
+            advice = _nearest(name) or "a report gives it in brackets"
             raise InputError(f"no kind of finding is called {name!r}; {advice}")
         if not isinstance(reason, str) or not reason.strip():
             raise InputError(f"to accept {name}, give the reason in words")
+
+
+def check_names(names: str | Iterable[str]) -> list[str]:
+    """The checks that a user names, each once. An unknown name is refused.
+
+    >>> check_names(["sensitivity, clipping", "sensitivity"])
+    ['sensitivity', 'clipping']
+    """
+    entries = [names] if isinstance(names, str) or not isinstance(names, Iterable) else names
+    checks = [name.strip() for entry in entries for name in str(entry).split(",")]
+    for name in checks:
+        if name not in KINDS:
+            advice = _nearest(name) or f"the checks are {', '.join(sorted(KINDS))}"
+            raise InputError(f"no check is called {name!r}; {advice}")
+    return list(dict.fromkeys(checks))
+
+
+def unmet_requirements(names: str | Iterable[str], coverage: Iterable[Coverage]) -> list[Gap]:
+    """A gap that blocks a pass for each of the named checks that was not tested."""
+    entries = {entry.check: entry for entry in coverage}
+    gaps = []
+    for name in check_names(names):
+        entry = entries.get(name)
+        if entry is None or entry.status == "not_tested":
+            reason = entry.reason if entry else "this audit does not make it"
+            text = f"the required check {name} was not tested: {reason}"
+            gaps.append(Gap.failed(text, Code.REQUIRED))
+    return gaps
+
+
+def requiring(report: RunReport, names: str | Iterable[str]) -> RunReport:
+    """The report, which is inconclusive if it found nothing and a named check was not tested."""
+    return replace(report, gaps=(*report.gaps, *unmet_requirements(names, report.coverage)))
+
+
+def _nearest(name: str) -> str | None:
+    alike = difflib.get_close_matches(name, KINDS)
+    return f"did you mean {' or '.join(alike)}?" if alike else None

@@ -3,6 +3,7 @@
 They return the verdict, the bound to quote, and the result as text, metrics or a notebook's cell.
 """
 
+from collections.abc import Iterable
 from types import ModuleType
 from typing import Literal, Protocol
 
@@ -50,13 +51,16 @@ class Presented:
         audited = self.audited
         return audited.epsilon if audited else None
 
-    def assert_passed(self: _Judged) -> None:
-        """Fail a test, with the report as its message, on a violation or if inconclusive."""
+    def assert_passed(self, require: str | Iterable[str] = ()) -> None:
+        """Fail a test, with the report as its message, on a violation or if inconclusive.
+
+        Args:
+            require: names of checks, such as ``["sensitivity"]``. The test also fails unless each
+                of them ran, took effect and could have failed.
+        """
         __tracebackhide__ = True
-        if self.violated or self.inconclusive:
-            # The verdict goes first, since a test runner's summary shows one line.
-            promised, verdict, *rest = str(self).splitlines()
-            raise AssertionError("\n".join([verdict, promised, *rest]))
+        if message := _forms().why_it_fails(self, require):
+            raise AssertionError(message)
 
     def details(self) -> str:
         """All that there is to say: every bound, note and kind of fault."""

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from fdp_torch.adapters.base import WatchedRun, left_to_us, seed_or_fresh
+from fdp_torch.adapters.base import WatchedRun, seed_and_passive
 from fdp_torch.adapters.guard import Guard
 from fdp_torch.adapters.loop.arrays import ArrayReader, as_tensor, precision
 from fdp_torch.adapters.loop.batches import Batches, checked_dataset
@@ -133,9 +133,7 @@ class LoopMonitor(WatchedRun):
             direct_checks=direct_checks,
             on_step=on_step,
             stream_to=stream_to,
-            seed=seed_or_fresh(seed),
-            passive=True if passive is None else passive,
-            unnamed=left_to_us(seed=seed, passive=passive),
+            **seed_and_passive(seed, passive),
         )
         owners = options.claim.owners
         if records is None and dataset is None and owners is not None:

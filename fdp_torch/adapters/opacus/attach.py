@@ -6,7 +6,7 @@ from typing import Any
 
 from torch.optim import Optimizer
 
-from fdp_torch.adapters.base import left_to_us, seed_or_fresh
+from fdp_torch.adapters.base import seed_and_passive
 from fdp_torch.adapters.opacus.monitor import MONITOR_ATTRIBUTE, Monitor, attached_monitor
 from fdp_torch.adapters.opacus.setups import auditable_loader, auditable_optimizer
 from fdp_torch.canaries.scoring import Score, StepScores
@@ -83,9 +83,7 @@ def attach(
         direct_checks=direct_checks,
         on_step=on_step,
         stream_to=stream_to,
-        seed=seed_or_fresh(seed),
-        passive=True if passive is None else passive,
-        unnamed=left_to_us(seed=seed, passive=passive),
+        **seed_and_passive(seed, passive),
     )
     optimizer = auditable_optimizer(optimizer)
     if attached_monitor(optimizer) is not None:
