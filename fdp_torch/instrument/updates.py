@@ -1,9 +1,7 @@
-"""Noticing each update that any of a program's optimizers makes, and each saved checkpoint."""
+"""Noticing each update that any of a program's optimizers makes."""
 
 from collections.abc import Callable, Sequence
-from types import ModuleType
 
-import torch
 from torch.optim import Optimizer
 from torch.optim.optimizer import (
     register_optimizer_step_post_hook,
@@ -45,17 +43,3 @@ def watch_updates(
 
     patches.callback(register_optimizer_step_pre_hook(enter).remove)
     patches.callback(register_optimizer_step_post_hook(leave).remove)
-
-
-def watch_saves(patches: Patches, on_save: Callable[[], None]) -> None:
-    """Call ``on_save`` before each ``torch.save``, and each ``save_file`` of safetensors."""
-
-    def around(original: Callable[..., object], *args: object, **kwargs: object) -> object:
-        on_save()
-        return original(*args, **kwargs)
-
-    def wrap_safetensors(module: ModuleType) -> None:
-        patches.wrap(module, "save_file", around)
-
-    patches.wrap(torch, "save", around)
-    patches.after_import("safetensors.torch", wrap_safetensors)

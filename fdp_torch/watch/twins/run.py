@@ -17,8 +17,9 @@ from fdp_torch.instrument.live_state import LiveState
 from fdp_torch.instrument.loaders import Pass, without_workers
 from fdp_torch.instrument.probing.sandbox import in_sandbox
 from fdp_torch.instrument.rng_state import Rng, RngState
+from fdp_torch.instrument.saves import Save, watch_saves
 from fdp_torch.instrument.scalar_reads import intercept_scalar_reads
-from fdp_torch.instrument.updates import watch_saves, watch_updates
+from fdp_torch.instrument.updates import watch_updates
 from fdp_torch.records.vocabulary import Vocabulary
 from fdp_torch.results.gaps import Gap
 from fdp_torch.runtime.accelerator import has_begun_accelerator
@@ -109,11 +110,11 @@ class TwinSession:
         watch_updates(
             patches, self._guarded(self._before_update), self._guarded(self._after_update)
         )
-        watch_saves(patches, self._loop.count_checkpoint)
+        watch_saves(patches, self._on_save)
         intercept_scalar_reads(patches, self._on_scalar)
         if run.is_function:
             # It has its data from the start.
-            self._rngs.diverge()
+            self._on_private_data()
 
     def result(self, returned: object = None) -> Trace:
         """Call once the program has ended, with what it has ``returned`` if it is a function."""
@@ -141,11 +142,15 @@ class TwinSession:
 
     # The program's events, in the order in which they first happen.
 
+    def _on_private_data(self) -> None:
+        """What the program has drawn until now may have made its data, and is no noise on it."""
+        self._rngs.diverge()
+
     def _on_data_set(self, number: int, dataset: Dataset[Any]) -> None:
         address = self._run.address
         if self._run.is_function or address is None or number != address.number:
             return
-        self._rngs.diverge()
+        self._on_private_data()
         if self._run.change is not None:
             self._data.overwrite(dataset, address.rows, self._run.change)
 
@@ -178,7 +183,7 @@ class TwinSession:
         if loader is None and not self._run.is_function:
             self._give_up(_NO_LOADER)
         if len(self._steps) == 1:
-            self._rngs.diverge()
+            self._on_private_data()
             self._stop_rule.start_clock()
             self._recorder.start(loader)
         if loader is None:
@@ -213,6 +218,10 @@ class TwinSession:
         if step is not None:
             self._rngs.realign(self._loop.steps)
         self._stop_if_answered()
+
+    def _on_save(self, save: Save) -> None:
+        if save.is_checkpoint:
+            self._loop.count_checkpoint()
 
     def _on_scalar(self, value: float, place: str) -> float:
         return self._numbers.read(value, place, self._loop.steps)
