@@ -8,8 +8,10 @@ Releases go in, and a lower and an upper bound on ε or ρ come out. A release's
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Literal
 
 from fdp_torch.accounting.measured import Measurement
+from fdp_torch.claims.accountant import History
 from fdp_torch.claims.composition import Composition, Grid, Side
 from fdp_torch.claims.promise import Neighbours, Promise
 from fdp_torch.claims.two_sided import Bounds, refined
@@ -23,11 +25,19 @@ class Release:
         data: the parts of the data that could take part, as labels of parts that share no record;
             None if it is not known what it shares with other releases.
         after: the places in the ledger of the earlier releases that it continues.
+        name: a few words, such as the model's class. Reports group alike releases by it.
+        records: the size of its data; 0 if that is not known.
+        basis: "stated" for steps that were not watched, and are taken from an accountant.
+        accounted: the (σ, rate, steps) that the program accounts for it; empty if not known.
     """
 
     data: frozenset[int] | None = frozenset({0})
     measured: Measurement
     after: tuple[int, ...] = ()
+    name: str = ""
+    records: int = 0
+    basis: Literal["measured", "stated"] = "measured"
+    accounted: History = ()
 
     def kindest(self) -> "Release":
         """The most private release that its measurement allows."""
@@ -62,7 +72,7 @@ def ledger_epsilon(
 
         def worst(side: Side) -> float:
             epsilons = [0.0]
-            for places in _taken_part_in(releases, is_upper=side.is_upper):
+            for places in taken_part_in(releases, is_upper=side.is_upper):
                 parts = [each[at].upper if side.is_upper else each[at].lower for at in places]
                 epsilons.append(sum(parts, Composition()).epsilon(delta, side))
             return max(epsilons)
@@ -77,8 +87,8 @@ def ledger_epsilon(
 def ledger_rho(releases: Sequence[Release], neighbours: Neighbours) -> Bounds:
     """The same for the ρ of zCDP, which adds up."""
     each = [release.measured.run.rho(neighbours) for release in releases]
-    surely = _taken_part_in(releases, is_upper=False)
-    possibly = _taken_part_in(releases, is_upper=True)
+    surely = taken_part_in(releases, is_upper=False)
+    possibly = taken_part_in(releases, is_upper=True)
     lower = max((sum(each[at].lower for at in places) for places in surely), default=0.0)
     upper = max((sum(each[at].upper for at in places) for places in possibly), default=0.0)
     return _with_conditions(lower, upper, each)
@@ -89,7 +99,7 @@ def _with_conditions(lower: float, upper: float, parts: Sequence[Bounds]) -> Bou
     return Bounds(lower, upper, any(part.is_estimate for part in parts), assumes)
 
 
-def _taken_part_in(releases: Sequence[Release], *, is_upper: bool) -> list[list[int]]:
+def taken_part_in(releases: Sequence[Release], *, is_upper: bool) -> list[list[int]]:
     """For each output and each part of the data, the places of the releases that add up.
 
     A release of unknown data shares its records with all others from above, and with none from
