@@ -30,7 +30,7 @@ SAVERS = {
     "an array": lambda net, path: np.save(path, net.weight.detach().numpy()),
     "an archive": lambda net, path: np.savez(path, weight=net.weight.detach().numpy()),
     "pickle": pickled,
-    "joblib": joblib.dump,
+    "joblib": lambda net, path: joblib.dump(net, path),
 }
 
 
