@@ -25,7 +25,7 @@ class Canaries(Stateful):
     def __init__(
         self, sizes: Sequence[int], count: int, seed: int, *, injected: bool = True
     ) -> None:
-        if require_count("canaries", count) > sum(sizes):
+        if require_count("canaries", count, 0) > sum(sizes):
             raise InputError(
                 f"each canary needs a coordinate of its own, but there are {count:,} canaries "
                 f"and only {sum(sizes):,} trainable coordinates; pass fewer as canaries="

@@ -12,14 +12,20 @@ from fdp_torch.results.kinds import STATISTICAL_CHECKS
 _WEIGHTS = {"reports": 0.45, "online_looks": 0.2, "one_step": 0.1, "direct_checks": 0.25}
 
 
-def split_budget(significance: float, *, one_step: bool, direct_checks: bool) -> dict[str, float]:
+def split_budget(
+    significance: float, *, one_step: bool, direct_checks: bool, has_canaries: bool = True
+) -> dict[str, float]:
     """The chance of a false alarm that each part may have. They add up to ``significance``.
 
     Args:
         one_step: whether the one-step audit is on.
         direct_checks: whether they are on. Their part is split evenly by the kind of fault.
+        has_canaries: whether there are any scores to look at.
     """
     weights = dict(_WEIGHTS)
+    if not has_canaries:
+        del weights["reports"]
+        del weights["online_looks"]
     if not one_step:
         del weights["one_step"]
     if not direct_checks:

@@ -25,7 +25,7 @@ from fdp_torch.monitor.whole_run import WholeRunAudit
 from fdp_torch.results.claims import large_delta
 from fdp_torch.results.coverage import IN_THE_PROMISE
 from fdp_torch.results.evidence import Evidence, Fact, MonitorLog
-from fdp_torch.results.findings import RANK_OF_ONE_STEP, Departure, Tested, Untested
+from fdp_torch.results.findings import RANK_OF_ONE_STEP, Departure, Remark, Tested, Untested
 from fdp_torch.results.gaps import Gap
 from fdp_torch.results.views import View
 from fdp_torch.sequential.method import Method
@@ -33,6 +33,12 @@ from fdp_torch.storage.stateful import Stateful
 
 _NO_SCORES = Gap.undecided("no step could be scored")
 _ONE_STEP_IS_OFF = Gap.undecided("the one-step audit is off")
+_NO_CANARIES = Gap.not_offered("no canaries ran")
+_WITHOUT_CANARIES = Remark(
+    "no_canaries",
+    "No canaries ran, as the model is too small for them or none were asked for. The verdict rests "
+    "on arithmetic and on the direct checks.",
+)
 # The timeline keeps every step up to 2^7, and then 2^6 for each doubling of the run's length.
 _TIMELINE_BITS = 7
 # What a report stores as the score of virtual canaries.
@@ -80,6 +86,8 @@ class CanaryTests(Stateful):
         """A few words for a progress bar, while nothing has been found."""
         if self._whole_run.history and not self._scoreboard.steps:
             return "inconclusive: no step scored"
+        if not self._options.canaries:
+            return "no violation found, no canaries"
         looks = len(self._whole_run.looks)
         return f"no violation found, {looks} {'look' if looks == 1 else 'looks'}"
 
@@ -104,7 +112,8 @@ class CanaryTests(Stateful):
         # From the second step on, the noise shows whether it is correlated.
         if record.step > 1:
             self._promise.weigh_departures()
-        if self._whole_run.is_due(record.step) and not self._journal.has_found("whole_run"):
+        is_due = self._options.asks_accountant and self._whole_run.is_due(record.step)
+        if is_due and not self._journal.has_found("whole_run"):
             self._promise.online_look(self._sides())
 
     def report_look(self, units: int) -> tuple[Promise, Evidence]:
@@ -145,6 +154,11 @@ class CanaryTests(Stateful):
             yield NOT_SCORED
         if look.gap is not None:
             yield Untested("promise", look.gap)
+        if not self._options.canaries:
+            yield _WITHOUT_CANARIES
+            yield Untested("whole_run", _NO_CANARIES)
+            yield Untested("one_step", _NO_CANARIES)
+            return
         yield Tested("whole_run") if look.result else Untested("whole_run", look.gap or _NO_SCORES)
         if self._one_step is None:
             yield Untested("one_step", _ONE_STEP_IS_OFF)
@@ -185,7 +199,8 @@ class CanaryTests(Stateful):
             entry["noise_ratio"] = float(np.sqrt(noise @ noise / entries_read) / record.scale)
         if one_step is not None:
             entry["one_step_log_wealth"] = one_step.wealth.log_wealth
-        if is_measured_at(record.step) and self._scoreboard.scores().isfinite().all():
+        is_measured = bool(self._options.canaries) and is_measured_at(record.step)
+        if is_measured and self._scoreboard.scores().isfinite().all():
             entry["mu_lower"] = central_mu_lower(*self._sides(), self._options.seed)
         return entry
 

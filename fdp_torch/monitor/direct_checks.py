@@ -131,8 +131,13 @@ class DirectChecks:
         """
         outcomes: dict[str, list[Gap | None]] = {}
         for check in self._relevant:
-            for kind in check.covers:
-                outcomes.setdefault(kind, []).append(self._gap_of(check, unmet))
+            gap = self._gap_of(check, unmet)
+            gaps_by_kind = dict.fromkeys(check.covers, gap)
+            if gap is None:
+                lacking = self._checks[check.name].lacking_data()
+                gaps_by_kind |= {each.kind: each.gap for each in lacking}
+            for kind, of_this_check in gaps_by_kind.items():
+                outcomes.setdefault(kind, []).append(of_this_check)
         for kind, of_each_check in outcomes.items():
             gaps = [gap for gap in of_each_check if gap is not None]
             if None in of_each_check and kind not in left_open:

@@ -2,14 +2,17 @@
 
 The checks of the applied gradient and of the update use it. Vectors of the same sampled entries go
 in, and the way in which the first one leaks comes out. Only a fit to within rounding counts, which
-noise in many dimensions does not give by chance.
+noise in many dimensions does not give by chance. A model whose tensors are all too small for that
+has the entries of several steps joined.
 """
 
 import math
 from collections.abc import Sequence
+from typing import Generic, TypeVar
 
 import numpy as np
 
+from fdp_torch.monitor.record import StepRecord
 from fdp_torch.monitor.wealth import Array
 
 # A fit of a handful of coefficients to fewer entries says little.
@@ -20,6 +23,39 @@ _CLEAR = 10.0
 _WHOLE_NOISE = 0.99
 # Directions of a fit that are this much weaker than the strongest are float64's rounding.
 _RANK_CUTOFF = 1e-14
+# Joined steps are fitted at the first number of entries and at each doubling, up to the second.
+_FIRST_JOINED = 2 * LEAST_ENTRIES
+_MOST_JOINED = 2048
+
+_Step = TypeVar("_Step")
+
+
+def has_only_small_tensors(record: StepRecord) -> bool:
+    """Whether no tensor of the model has entries enough for a fit."""
+    return max(record.coordinates.sizes) < LEAST_ENTRIES
+
+
+class JoinedSteps(Generic[_Step]):
+    """Collects the steps of a small model, until together they have entries enough for a fit."""
+
+    def __init__(self) -> None:
+        self._steps: list[_Step] = []
+        self._entries = 0
+        self._due_at = _FIRST_JOINED
+
+    def add(self, step: _Step, entries: int) -> list[_Step]:
+        """The steps to fit now; empty if no fit is due."""
+        self._steps.append(step)
+        self._entries += entries
+        if self._entries < self._due_at:
+            return []
+        steps = list(self._steps)
+        self._due_at = 2 * self._entries
+        if self._due_at > _MOST_JOINED:
+            self._steps = []
+            self._entries = 0
+            self._due_at = _MOST_JOINED
+        return steps
 
 
 def fit(target: Array, vectors: Sequence[Array]) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from fdp_torch.canaries.placement import Canaries
 from fdp_torch.canaries.scoring import Score, StepScores
 from fdp_torch.claims.forms import is_accountant
 from fdp_torch.claims.promise import Promise, as_claim, describe_unit
-from fdp_torch.errors import InputError
+from fdp_torch.errors import InputError, require_count
 from fdp_torch.sequential.method import Method
 from fdp_torch.sequential.stored import checked_settings, least_pairs, resumed_method
 
@@ -31,6 +31,8 @@ class Options:
     Attributes:
         claim: the promise, whose own ``claim`` is the curve or the accountant.
         unnamed: which of ``seed`` and ``passive`` the user has left to us.
+        asks_accountant: False for one of many trainings that are judged together. Its monitor
+            computes no ε: neither the accountant's, nor its own in looks during the run.
     """
 
     claim: Promise
@@ -47,6 +49,7 @@ class Options:
     on_step: Callable[[StepScores], Any] | None = None
     stream_to: str | os.PathLike[str] | None = None
     unnamed: tuple[str, ...] = ()
+    asks_accountant: bool = True
 
     def resumed(self, settings: Mapping[str, Any]) -> "Options":
         """With a saved audit's ``settings`` wherever the user has named none."""
@@ -67,9 +70,12 @@ class Options:
     def with_canaries(self, sizes: Sequence[int]) -> tuple["Options", Canaries]:
         """Canaries for tensors of these sizes, and the options with their number and seed.
 
-        A fresh seed whose coins leave one side too small gives way to the next one.
+        A fresh seed whose coins leave one side too small gives way to the next one. A model that
+        is too small for any gets none, unless some option needs them.
         """
         count = self.canaries
+        if count is not None and require_count("canaries", count, 0) == 0:
+            return self._without_canaries(sizes)
         if count is None:
             count = min(_DEFAULT_CANARIES, max(sum(sizes), 1))
         needed = least_pairs(self.audit_settings()["method"])
@@ -78,11 +84,28 @@ class Options:
             members = int(canaries.member.sum())
             if min(members, count - members) >= needed:
                 return replace(self, canaries=count, seed=self.seed + offset), canaries
+        if self.canaries is None and not self._options_that_need_canaries():
+            return self._without_canaries(sizes)
         advice = "use" if count < sum(sizes) else "the model needs, in trainable coordinates,"
         raise InputError(
             f"too few canaries: the coin made {members} of {count} members, and the test "
             f"needs {needed} on each side; {advice} {_ADVISED_PER_PAIR * needed} or more"
         )
+
+    def _without_canaries(self, sizes: Sequence[int]) -> tuple["Options", Canaries]:
+        if needing := self._options_that_need_canaries():
+            raise InputError(f"{needing[0]} needs canaries, so it cannot go with canaries=0")
+        options = replace(self, canaries=0, one_step=False)
+        return options, Canaries(sizes, 0, self.seed, injected=False)
+
+    def _options_that_need_canaries(self) -> list[str]:
+        is_set = {
+            "passive=False": not self.passive,
+            "direct_checks=False": not self.direct_checks,
+            "on_step": self.on_step is not None,
+            "stream_to": self.stream_to is not None,
+        }
+        return [option for option, value in is_set.items() if value]
 
     def audit_settings(self) -> dict[str, Any]:
         """The checked settings of a sequential test, with no claim yet."""

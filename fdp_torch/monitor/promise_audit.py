@@ -35,6 +35,10 @@ _UNKNOWN_DRAWS = Gap.failed(
     "give observe the indices, or pass them to monitor.note_batch",
     Code.UNSETTLED,
 )
+_UNMEASURED_CORRELATION = Gap.failed(
+    "the noise is correlated over steps, and what such noise hides is measured only with canaries",
+    Code.UNSETTLED,
+)
 # Where the budget has no share for a measurement, it is made at a level that none would notice.
 _NEGLIGIBLE = 1e-7
 # With fewer virtual canaries, a test would hardly get past APT's burn-in of 50 pairs.
@@ -135,6 +139,11 @@ class PromiseAudit:
         if coins is None or claim is None:
             return Look(promise=promise, claim=claim, gap=NOT_SCORED)
 
+        is_correlated = "repeated_noise" in self._journal.departures
+        if is_correlated and self._measurer.virtual_canaries is None:
+            self._whole_run.pass_over(kind, step)
+            return Look(promise=promise, claim=claim, gap=_UNMEASURED_CORRELATION)
+
         # The two kinds of look each get half of the level.
         level = self._level * nth_share(self._whole_run.looks_before(kind, step) + 1) / 2
         measured = self._measurer.measurement(history, self._journal, level)
@@ -150,7 +159,8 @@ class PromiseAudit:
         neighbours = promise_as_held(promise, releases).neighbours
         virtual = self._virtual_scores(claim, neighbours, measured)
         result = None
-        if virtual is None and measured.run.correlated_noise is not None:
+        has_coins = len(coins[0]) > 0 and measured.run.correlated_noise is None
+        if virtual is None and not has_coins:
             self._whole_run.pass_over(kind, step)
         else:
             result, statements = self._whole_run.look(virtual or coins, claim, kind, step)

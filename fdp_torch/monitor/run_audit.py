@@ -1,7 +1,7 @@
 """The audit of a watched run, as adapters use it. It knows no DP library.
 
 For each step an adapter calls `begin_step`, reads the gradient at the coordinates that it is given,
-and hands a `StepRecord` to `examine`. `report` gathers the evidence and has it decided on.
+and hands a `StepRecord` to `examine`. `evidence` gathers it all, for `report` to decide on.
 """
 
 import copy
@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from fdp_torch.claims.promise import Promise
 from fdp_torch.errors import InputError
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.budget import split_budget
@@ -35,7 +36,7 @@ from fdp_torch.monitor.reading import Reading
 from fdp_torch.monitor.record import StepRecord
 from fdp_torch.monitor.step_scores import Outlets, note_unscored, scores_of
 from fdp_torch.results.decide import decide
-from fdp_torch.results.evidence import Fact
+from fdp_torch.results.evidence import Evidence, Fact
 from fdp_torch.results.findings import Remark, Tested, Untested
 from fdp_torch.results.gaps import Code, Gap
 from fdp_torch.results.kinds import NEVER_SEEN
@@ -103,14 +104,18 @@ class RunAudit(Stateful):
         promise = options.claim
         self.journal.holds_departures = promise.claim is not None and not has_accountant
         is_for_one_added_record = promise.neighbours != "replace" and promise.owners is None
-        self._has_virtual_canaries = self.journal.holds_departures or not is_for_one_added_record
+        may_depart = self.journal.holds_departures or not is_for_one_added_record
+        self._has_virtual_canaries = may_depart and bool(options.canaries)
         spare = SPARE_COORDINATES if self._has_virtual_canaries else 0
         self._reading = Reading(self._shapes, self.canaries, options.seed, spare)
 
         settings = options.audit_settings()
         self._quantiles = stored_quantiles(simulated_on(settings["method"], torch.device(device)))
         self._budget = split_budget(
-            settings["significance"], one_step=options.one_step, direct_checks=options.direct_checks
+            settings["significance"],
+            one_step=options.one_step,
+            direct_checks=options.direct_checks,
+            has_canaries=bool(options.canaries),
         )
         self._make_tests()
 
@@ -181,7 +186,7 @@ class RunAudit(Stateful):
         is_alarming = record.is_spot_check and pace.is_alarming(record)
         probing = None if may_probe else False
         statements = self.checks.examine(
-            record, abilities, probing=probing, is_alarming=is_alarming
+            record, self._in_use(abilities), probing=probing, is_alarming=is_alarming
         )
         self.journal.enter(*statements)
         if not record.is_spot_check and self.checks.wants_full_reads:
@@ -200,14 +205,17 @@ class RunAudit(Stateful):
         """Run only the checks that call the user's code, on a step that was examined without."""
         self.journal.enter(*self.checks.examine(record, abilities, probing=True))
 
-    def report(
+    def _in_use(self, abilities: Abilities) -> Abilities:
+        return abilities if self._options.asks_accountant else replace(abilities, accountant=None)
+
+    def evidence(
         self,
         abilities: Abilities,
         unmet: Mapping[str, Gap],
         blind_spots: Sequence[Note] = (),
         gaps: Sequence[Gap] = (),
-    ) -> RunReport:
-        """Take a report's look at the scores so far, and have all the evidence decided on.
+    ) -> tuple[Promise, Evidence]:
+        """Take a report's look at the scores so far, and gather all that `decide` needs.
 
         Args:
             unmet: for each need of a check that this set-up does not meet, the way to meet it.
@@ -217,24 +225,27 @@ class RunAudit(Stateful):
         journal = self.journal
         if not journal.step and not gaps:
             raise InputError("the monitor has seen no step yet; train first, then ask for a report")
-        journal.enter(*self.checks.conclude(journal.step, abilities))
+        journal.enter(*self.checks.conclude(journal.step, self._in_use(abilities)))
         promise, evidence = self._canary_tests.report_look(self._units)
 
         coverage = list(self.checks.coverage(unmet, journal.untested))
         statements: list[Fact] = []
-        if self._options.passive and not self._follows_the_sum(coverage):
+        if self._options.canaries and self._options.passive and not self._follows_the_sum(coverage):
             statements.append(_SUM_NOT_FOLLOWED)
         statements += [*journal.statements(), *coverage, *gaps]
         if self.gap is not None:
             statements.append(Gap.failed(self.gap, Code.STEPS_NOT_SEEN))
-        evidence = replace(
+        return promise, replace(
             evidence.adding(*statements),
             unseen=(*blind_spots, *NEVER_SEEN),
             seeded_noise=self.is_noise_seeded,
         )
+
+    def report(self, promise: Promise, evidence: Evidence) -> RunReport:
+        """Have what `evidence` gave decided on."""
         report = decide(promise, evidence)
         # So that the monitor's own `findings`, and its saved state, agree with the report.
-        journal.enter(*report.findings)
+        self.journal.enter(*report.findings)
         return report
 
     def _follows_the_sum(self, coverage: Iterable[Tested | Untested]) -> bool:

@@ -276,7 +276,8 @@ class LoopMonitor(WatchedRun):
         for need in "sizes", "draws":
             if self._audit.checks.has_had(need):
                 del unmet[need]
-        return self._audit.report(Abilities(), unmet, (), self._guard.gaps)
+        promise, evidence = self._audit.evidence(Abilities(), unmet, (), self._guard.gaps)
+        return self._audit.report(promise, evidence)
 
     def state_dict(self) -> dict[str, Any]:
         """Canaries, scores, evidence and spent budget. It loads with ``weights_only=True``."""

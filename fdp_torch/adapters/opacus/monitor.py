@@ -26,12 +26,14 @@ from fdp_torch.adapters.opacus.tracker import StepTracker
 from fdp_torch.adapters.opacus.unmet_needs import blind_spots
 from fdp_torch.adapters.peers import Peers
 from fdp_torch.claims.forms import is_accountant, is_opacus_accountant
+from fdp_torch.claims.promise import Promise
 from fdp_torch.errors import InputError, require_count
 from fdp_torch.instrument.model_finder import ModelFinder
 from fdp_torch.instrument.probing.probe import Probe
 from fdp_torch.instrument.sampler_tap import SamplerTap, checked_indices
 from fdp_torch.monitor.options import Options
 from fdp_torch.monitor.run_audit import RunAudit
+from fdp_torch.results.evidence import Evidence
 from fdp_torch.results.findings import Finding
 from fdp_torch.results.run_report import RunReport
 
@@ -169,6 +171,10 @@ class Monitor(WatchedRun):
         A report at a new step is a new look and takes a smaller share of the significance than
         the one before, so ask once, at the end. During the run, read `violated`.
         """
+        return self._audit.report(*self.evidence())
+
+    def evidence(self) -> tuple[Promise, Evidence]:
+        """What `report` decides on, as plain data that holds no model. It takes a look too."""
         self._schedule.settle()
         unseen = self._recorder.unseen
         # Why single checks lacked what they need.
@@ -180,7 +186,7 @@ class Monitor(WatchedRun):
             gaps.append(unseen.lost_steps)
         # What this set-up has that no check is made for.
         spots = blind_spots(self._gradients, self._finder.model)
-        return self._audit.report(self._probes.abilities(), unmet, spots, gaps)
+        return self._audit.evidence(self._probes.abilities(), unmet, spots, gaps)
 
     def state_dict(self) -> dict[str, Any]:
         """Canaries, scores, evidence and spent budget. It loads with ``weights_only=True``."""

@@ -12,8 +12,15 @@ import numpy as np
 
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.checks.base import Check, Run
-from fdp_torch.monitor.mixes import LEAST_ENTRIES, cosine, exact_leak
+from fdp_torch.monitor.mixes import (
+    LEAST_ENTRIES,
+    JoinedSteps,
+    cosine,
+    exact_leak,
+    has_only_small_tensors,
+)
 from fdp_torch.monitor.record import StepRecord
+from fdp_torch.monitor.wealth import Array
 from fdp_torch.results.findings import Finding, Remark, Statement
 
 # A divisor that is fitted from float32 values is good to a few times their epsilon of 1.2e-7. A
@@ -46,6 +53,7 @@ class AppliedGradient(Check):
     def __init__(self, run: Run) -> None:
         # The different batch sizes that the divisor has equalled in an unbroken row of steps.
         self._divided_by: set[int] = set()
+        self._joined: JoinedSteps[Array] = JoinedSteps()
 
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
         leak = None
@@ -61,8 +69,26 @@ class AppliedGradient(Check):
                     "the gradient is changed between noising and the update. That is safe only if "
                     "the change does not look at the data.",
                 )
+        is_changed = record.actual_divisor != record.divisor
+        if leak is None and is_changed and has_only_small_tensors(record):
+            leak = self._leak_over_steps(record)
         if leak is not None:
             yield Finding("applied_gradient", record.step, leak)
+
+    def _leak_over_steps(self, record: StepRecord) -> str | None:
+        if record.noise is None:
+            return None
+        unclipped = np.zeros_like(record.noise) if record.unclipped is None else record.unclipped
+        vectors = np.array([record.applied, record.noised, record.clipped, unclipped])
+        steps = self._joined.add(vectors, len(record.noise))
+        if not steps:
+            return None
+        applied, noised, clipped, unclipped = np.hstack(steps)
+        rounding = max(_LEAST_ROUNDING, record.precision) * float(np.linalg.norm(applied))
+        leak = exact_leak(
+            applied, noised=noised, clipped=clipped, unclipped=[unclipped], rounding=rounding
+        )
+        return leak and f"the update {leak}"
 
     def _divisor_leak(self, divisor: float, rows: int | None) -> str | None:
         if not rows:

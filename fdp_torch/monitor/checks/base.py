@@ -11,7 +11,7 @@ from typing import ClassVar
 
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.record import StepRecord
-from fdp_torch.results.findings import Statement
+from fdp_torch.results.findings import Statement, Untested
 from fdp_torch.storage.stateful import Stateful
 
 
@@ -69,4 +69,8 @@ class Check(Stateful, ABC):
 
     def conclude(self, step: int, abilities: Abilities) -> Iterator[Statement]:
         """Say what is left to say before a report at ``step``, perhaps in one process only."""
+        return iter(())
+
+    def lacking_data(self) -> Iterator[Untested]:
+        """The kinds that it covers, but of which it has seen too little so far to find a fault."""
         return iter(())

@@ -14,6 +14,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 
 from fdp_torch.mechanism.tensor_noise import effective_scale, stands_out
 from fdp_torch.monitor.abilities import Abilities
@@ -22,7 +23,8 @@ from fdp_torch.monitor.checks.base import Check, Run
 from fdp_torch.monitor.coordinates import Indices
 from fdp_torch.monitor.record import StepRecord
 from fdp_torch.monitor.wealth import Array, Wealth, ZeroMean
-from fdp_torch.results.findings import Departure, Finding, Remark, Statement
+from fdp_torch.results.findings import Departure, Finding, Remark, Statement, Untested
+from fdp_torch.results.gaps import Code, Gap
 
 # The smaller scales that are bet on, in units of σC. Any choice keeps the level. Each shortfall is
 # about half the one before, so that a true scale lies near one of them.
@@ -47,6 +49,10 @@ _CLIPPED = 1
 _PLAIN = 2
 _ONES = 3
 _GRADIENTS = slice(_CLIPPED, _ONES)
+# A pass needs so many noise values that half the noise would have been caught with this chance.
+# That is about 65. Held from both sides by test_a_pass_needs_values_enough_to_catch_half_the_noise.
+_PLAIN_SHORTFALL = 0.5
+_LEAST_POWER = 0.99
 # A message gives a smaller ratio as a fraction too.
 _SMALL_RATIO = 0.1
 
@@ -95,7 +101,8 @@ def _moments(record: StepRecord) -> _Moments:
     other_squares = np.array([grams[_CLIPPED, _CLIPPED], grams[_PLAIN, _PLAIN], entries])
     # The gradients lose their means, or noise that is merely off centre would seem to follow them.
     totals = grams[_ONES, _GRADIENTS]
-    means = totals / np.maximum(entries, 1)
+    # A single entry would have nothing left.
+    means = totals / np.maximum(entries, 1) * (entries > 1)
     products[:2] -= means * grams[_ONES, _NOISE]
     other_squares[:2] -= means * totals
     return _Moments(entries * record.present, grams[_NOISE, _NOISE], products, other_squares)
@@ -121,6 +128,19 @@ def _scale_bets(least: float) -> Array:
     """
     scales = np.minimum(_SCALES, least)
     return np.array([(least**-2 - scales**-2) / 2, np.log(least / scales)])
+
+
+def _values_needed(level: float) -> int:
+    """The fewest noise values on which the bet on `_PLAIN_SHORTFALL` wins with `_LEAST_POWER`."""
+    # That bet has its share of the scales, and of the starting steps.
+    goal = math.log(len(_SCALES) / level / nth_share(1))
+    variance = _PLAIN_SHORTFALL**2
+    # Each value wins about 0.3 nats, so ten for each nat are more than enough.
+    counts = np.arange(1, 10 * goal + 100)
+    # If the bet is right, it wins n·log(1/s) - (1 - s²)·χ²/2 on n values of the scale s.
+    squares = chdtri(counts, 1 - _LEAST_POWER)
+    wins = -counts * math.log(_PLAIN_SHORTFALL) - (1 - variance) * squares / 2
+    return int(counts[np.argmax(wins >= goal)])
 
 
 class NoiseMoments(Check):
@@ -162,10 +182,23 @@ class NoiseMoments(Check):
             tallies = np.array([moments.squares / record.scale**2, moments.counts]).T
             yield from self._check_scale(tallies, record)
 
+    def lacking_data(self) -> Iterator[Untested]:
+        _, seen = self._excess
+        needed = _values_needed(self._level)
+        # None are counted of noise that is correlated, which is measured in another way.
+        if 0 < seen < needed:
+            text = (
+                f"{seen:.0f} noise values were seen, and it takes {needed} to tell whether half of "
+                "the noise is missing; watch more steps"
+            )
+            for kind in self.covers:
+                yield Untested(kind, Gap.failed(text, Code.NO_POWER))
+
     def _check_scale(self, tallies: Array, record: StepRecord) -> Iterator[Statement]:
         """Bet on this step's ``tallies`` [tensors, 2]."""
         bets = _scale_bets(1 - record.noise_tolerance)
         pooled = tallies.sum(axis=0, keepdims=True)
+        self._excess += pooled[0]
         is_short_overall = self._overall.update(pooled @ bets, pooled)
         is_short_somewhere = self._by_tensor.update(tallies @ bets, tallies)
         if record.tensor_norms is not None:
@@ -177,7 +210,6 @@ class NoiseMoments(Check):
             is_even = is_short_overall and not stands_out(*tallies.T)
             yield self._name_shortfall(record, is_even=is_even)
 
-        self._excess += pooled[0]
         squares, count = self._excess
         excess = np.sqrt(squares / count)
         if excess > _NOTABLE_EXCESS + _EXCESS_ERRORS / np.sqrt(2 * count):

@@ -25,6 +25,10 @@ from fdp_torch.results.gaps import Gap
 # More pairs of one tensor would cost time, and these show uniform or Laplace noise in a step.
 _MOST_PAIRS = 4096
 
+# Uniform or Laplace noise shifts the mean of cos 4θ by π - 3, which wins 0.02 nats a pair. An alarm
+# takes nine nats or more, so 450 pairs.
+_LEAST_VALUES = 900
+
 # The mean size over the root mean square is 1 for signs, √3/2 for uniform noise and 1/√2 for
 # Laplace noise. It only picks the words. A normal has 0.798, and the margin stays clear of that.
 _FLATNESS = {"random signs": 1.0, "uniform noise": 0.866, "Laplace noise": 0.707}
@@ -108,6 +112,7 @@ class NoiseShape(Check):
         self._wealth = ZeroMean(run.budget["noise_shape"], run.tensors)
         # Each tensor's count, Σ|n|, Σn² and Σn⁴ over all steps, in units of σC.
         self._powers = np.zeros((run.tensors, 4))
+        self._has_pairs = True
 
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
         assert record.noise is not None
@@ -116,12 +121,20 @@ class NoiseShape(Check):
         total = record.coordinates.total_by_tensor
         powers = [record.coordinates.counts, total(sizes), total(squares), total(squares * squares)]
         tensors = len(record.names)
+        self._has_pairs = len(_pairs(record.coordinates).tensors) > 0
         self._powers = with_rows(self._powers, tensors)
         self._powers[:tensors] += (np.array(powers) * record.present).T
 
+        if not self._has_pairs:
+            return
         tensor = self._wealth.observe(_direction_scores(squares, record))
         if tensor is not None:
             yield from self._name_shape(tensor, record)
+
+    def lacking_data(self) -> Iterator[Untested]:
+        if not self._has_pairs or self._powers[:, 0].sum() < _LEAST_VALUES:
+            text = f"it takes {_LEAST_VALUES} noise values, from tensors of two entries or more"
+            yield Untested("noise_shape", Gap.undecided(text))
 
     def _name_shape(self, tensor: int, record: StepRecord) -> Iterator[Statement]:
         count, sizes, squares, fourth_powers = self._powers[tensor]

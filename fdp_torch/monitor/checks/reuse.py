@@ -25,6 +25,8 @@ from fdp_torch.results.findings import Departure, Finding, Statement, Untested
 # flips in 128, of tiny values that rounding has turned. Noise with a correlation ρ agrees by
 # (2/π)·arcsin ρ, which stays below this up to ρ = 0.997.
 _COPY = 0.95
+# So few signs could not prove a repeat even if all agreed, so those of earlier steps are added.
+_FEW_SIGNS = 48
 # Noise is plainly off centre if its sum is this many standard deviations from 0, which centred
 # noise is once in 5·10⁸ steps.
 _OFF_CENTRE_ERRORS = 6
@@ -142,6 +144,9 @@ class NoiseReuse(Check):
 
     def _search_history(self, sketch: Signs, heads: Array, step: int) -> Iterator[Statement]:
         """Look for an earlier step whose signs agree by more than chance."""
+        spans_steps = np.count_nonzero(sketch) < _FEW_SIGNS
+        if spans_steps:
+            sketch = self._history.continued(sketch)
         earlier, balance = self._history.closest(sketch, step)
         compared = int(np.count_nonzero(sketch))
         # Hoeffding's bound on both sides, with a union over the remembered steps and over time.
@@ -155,7 +160,8 @@ class NoiseReuse(Check):
 
         if is_beyond_chance and is_copy:
             yield _repeats(step, earlier)
-        elif is_beyond_chance:
+        elif is_beyond_chance and not spans_steps:
+            # A sketch of several steps also agrees in part when a repeat has only just begun.
             message = f"the noise is correlated with that of step {earlier}"
             yield Departure("repeated_noise", step, message)
 

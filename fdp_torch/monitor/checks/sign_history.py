@@ -60,6 +60,10 @@ class SignHistory(Stateful):
         self._steps[slot] = step
         self._steps_by_sketch.setdefault(sketch.tobytes(), step)
 
+    def continued(self, sketch: Signs) -> Signs:
+        """A short ``sketch``, filled up with the signs of the steps before it."""
+        return sketch_of(np.concatenate([sketch, self._sketches[self._steps.argmax()]]))
+
     def exact_copy(self, sketch: Signs) -> int | None:
         """The earlier step with this very sketch, found without a search."""
         return self._steps_by_sketch.get(sketch.tobytes()) if sketch.all() else None

@@ -16,10 +16,18 @@ import numpy as np
 
 from fdp_torch.monitor.abilities import Abilities
 from fdp_torch.monitor.checks.base import Check, Run
-from fdp_torch.monitor.mixes import LEAST_ENTRIES, cosine, exact_leak, fit
+from fdp_torch.monitor.mixes import (
+    LEAST_ENTRIES,
+    JoinedSteps,
+    cosine,
+    exact_leak,
+    fit,
+    has_only_small_tensors,
+)
 from fdp_torch.monitor.record import StepRecord
 from fdp_torch.monitor.wealth import Array
-from fdp_torch.results.findings import Finding, Remark, Statement
+from fdp_torch.results.findings import Finding, Remark, Statement, Untested
+from fdp_torch.results.gaps import Gap
 
 # So many entries of a tensor are fitted. They give a cosine to 0.02.
 _MOST_ENTRIES = 2048
@@ -41,23 +49,32 @@ _FOLLOWS_DATA = 0.25
 _FOLLOWS_DATA_ERRORS = 12
 
 
-class _TensorStep:
-    """The first sampled entries of one tensor in one step."""
+def _vectors(record: StepRecord, part: slice) -> Array:
+    """Those of a `_TensorStep`, at this ``part`` of the sample."""
+    assert record.weights is not None
+    vectors = (*record.weights, record.noised, record.clipped, record.unclipped)
+    return np.array([vector[part] for vector in vectors if vector is not None])
 
-    def __init__(self, record: StepRecord, tensor: int) -> None:
-        assert record.weights is not None
-        assert record.noised is not None
-        assert record.clipped is not None
-        whole = record.coordinates.parts[tensor]
-        part = slice(whole.start, min(whole.stop, whole.start + _MOST_ENTRIES))
-        self.before = record.weights[0][part]
-        self.after = record.weights[1][part]
+
+def _first_entries(record: StepRecord, tensor: int) -> "_TensorStep":
+    whole = record.coordinates.parts[tensor]
+    part = slice(whole.start, min(whole.stop, whole.start + _MOST_ENTRIES))
+    return _TensorStep(_vectors(record, part), record.precision)
+
+
+class _TensorStep:
+    """Some entries of one step, or of several steps joined.
+
+    Args:
+        vectors: the weights before and after, the noised and the clipped sum, and the plain
+            gradient if that was seen [4 or 5, entries].
+    """
+
+    def __init__(self, vectors: Array, precision: float) -> None:
+        self.before, self.after, self.noised, self.clipped, *self.unclipped = vectors
         self.change = self.after - self.before
-        self.noised = record.noised[part]
-        self.clipped = record.clipped[part]
         self.noise = self.noised - self.clipped
-        self.unclipped = [] if record.unclipped is None else [record.unclipped[part]]
-        self._precision = record.precision
+        self._precision = precision
 
     def leak_in(
         self, change: Array, *, public: Sequence[Array], unclipped: Sequence[Array] = ()
@@ -157,36 +174,70 @@ class WeightChange(Check):
 
     def __init__(self, run: Run) -> None:
         self._previous: StepRecord | None = None
+        # For a model of small tensors: each step's vectors, with those of the step before.
+        self._joined: JoinedSteps[tuple[Array, Array]] = JoinedSteps()
+        self._has_fitted = False
 
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
         previous = self._previous
         self._previous = record
-        if not record.is_thorough:
+        is_small = has_only_small_tensors(record)
+        self._has_fitted |= not is_small
+        if not (record.is_thorough or is_small):
             return
         if previous is not None and not record.follows(previous):
             previous = None
-
-        successive = []
+        if is_small:
+            yield from self._examine_joined(record, previous)
+            return
+        steps = []
         for tensor in np.flatnonzero(record.present & (record.coordinates.counts > 0)).tolist():
-            name = record.names[tensor]
-            now = _TensorStep(record, tensor)
-            if not np.isfinite(now.change).all():
-                continue
-            last = None if previous is None else _TensorStep(previous, tensor)
-            leak = now.leak_in(now.change, public=[] if last is None else [last.change])
-            if leak:
-                yield Finding("update", record.step, f"the optimizer's change to {name} {leak}")
-            if last is None:
-                continue
-            successive.append((now, last))
-            statement = _between_updates(now, last, name, record.step)
-            if statement is not None:
-                yield statement
+            last = None if previous is None else _first_entries(previous, tensor)
+            steps.append((record.names[tensor], _first_entries(record, tensor), last))
+        yield from _judge(steps, record.step)
 
-        if _ignores_noise(successive):
-            yield Finding(
-                "update",
-                record.step,
-                "the weights follow the unnoised gradient and bear no trace of the noise, as when "
-                "a closure computes the gradient again",
-            )
+    def _examine_joined(
+        self, record: StepRecord, previous: StepRecord | None
+    ) -> Iterator[Statement]:
+        if previous is None:
+            return
+        is_trained = np.repeat(record.present, record.coordinates.counts)
+        now = _vectors(record, slice(None))[:, is_trained]
+        last = _vectors(previous, slice(None))[:, is_trained]
+        steps = self._joined.add((now, last), now.shape[1])
+        if steps:
+            self._has_fitted = True
+            joined_now = _TensorStep(np.hstack([each for each, _ in steps]), record.precision)
+            joined_last = _TensorStep(np.hstack([each for _, each in steps]), record.precision)
+            yield from _judge([("the model", joined_now, joined_last)], record.step)
+
+    def lacking_data(self) -> Iterator[Untested]:
+        if self._previous is not None and not self._has_fitted:
+            yield Untested("update", Gap.undecided("so small a model needs more steps for it"))
+
+
+def _judge(
+    steps: Sequence[tuple[str, _TensorStep, _TensorStep | None]], step: int
+) -> Iterator[Statement]:
+    """``steps`` has each tensor's name, with this step and the last one if that was seen."""
+    successive = []
+    for name, now, last in steps:
+        if not np.isfinite(now.change).all():
+            continue
+        leak = now.leak_in(now.change, public=[] if last is None else [last.change])
+        if leak:
+            yield Finding("update", step, f"the optimizer's change to {name} {leak}")
+        if last is None:
+            continue
+        successive.append((now, last))
+        statement = _between_updates(now, last, name, step)
+        if statement is not None:
+            yield statement
+
+    if _ignores_noise(successive):
+        yield Finding(
+            "update",
+            step,
+            "the weights follow the unnoised gradient and bear no trace of the noise, as when "
+            "a closure computes the gradient again",
+        )

@@ -52,8 +52,9 @@ def test_a_small_model_is_never_refused_for_its_fresh_seed():
     for _ in range(30):
         members = fdp.LoopMonitor(np.zeros(2 * needed + 4), **options).canaries.member.sum()
         assert needed <= members <= needed + 4
+    assert not len(fdp.LoopMonitor(np.zeros(2 * needed - 1), **options).canaries.member)
     with pytest.raises(fdp.InputError, match="too few canaries"):
-        fdp.LoopMonitor(np.zeros(2 * needed - 1), **options)
+        fdp.LoopMonitor(np.zeros(2 * needed - 1), passive=False, **options)
 
 
 @pytest.mark.usefixtures("counted_seeds")
