@@ -1,20 +1,32 @@
 """The ledger of a run's releases, and the privacy of the record that fares worst in it.
 
-A ledger is a sequence of `Release`s. An output owes something to one release and to all that it
-continues. A record's privacy is the composition of those among them that it could take part in.
+A ledger is a sequence of `Release`s. An *output* is the last weights of a release, or a model that
+joins several, such as their average. It owes something to those and to all that they continue. A
+record's privacy is the composition of the releases among them that it could take part in.
 
-Releases go in, and a lower and an upper bound on ε or ρ come out. A release's *place* is its index.
+Releases go in, and a lower and an upper bound on ε or ρ come out. What is not known counts from
+above and not from below. A release's *place* is its index.
 """
 
-from collections.abc import Sequence
+import functools
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from fdp_torch.accounting.measured import Measurement
+import numpy as np
+
+from fdp_torch.accounting.measured import MeasuredRun, Measurement
+from fdp_torch.accounting.samplers import Poisson
 from fdp_torch.claims.accountant import History
 from fdp_torch.claims.composition import Composition, Grid, Side
 from fdp_torch.claims.promise import Neighbours, Promise
 from fdp_torch.claims.two_sided import Bounds, refined
+
+# A set of places, as the bits of a number. Thousands of them are joined and compared.
+_Places = int
+# Runs that add up, each with how often it is made.
+_Runs = tuple[tuple[MeasuredRun, int], ...]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,18 +34,25 @@ class Release:
     """A series of values made of records, with noise that is independent of other releases'.
 
     Attributes:
-        data: the parts of the data that could take part, as labels of parts that share no record;
-            None if it is not known what it shares with other releases.
-        after: the places in the ledger of the earlier releases that it continues.
+        data: the parts of the data that could take part, as labels of parts that share no record.
+        may_overlap: whether it may hold records of other parts too.
+        after: the places of the earlier releases that it continues.
+        maybe_after: those of the releases that it may or may not continue.
+        ends_in: labels of the models that join it with other releases, such as an average.
+        may_end_in: those of the models that may or may not owe something to it.
         name: a few words, such as the model's class. Reports group alike releases by it.
         records: the size of its data; 0 if that is not known.
         basis: "stated" for steps that were not watched, and are taken from an accountant.
         accounted: the (σ, rate, steps) that the program accounts for it; empty if not known.
     """
 
-    data: frozenset[int] | None = frozenset({0})
+    data: frozenset[int] = frozenset({0})
+    may_overlap: bool = False
     measured: Measurement
     after: tuple[int, ...] = ()
+    maybe_after: tuple[int, ...] = ()
+    ends_in: frozenset[int] = frozenset()
+    may_end_in: frozenset[int] = frozenset()
     name: str = ""
     records: int = 0
     basis: Literal["measured", "stated"] = "measured"
@@ -58,6 +77,21 @@ def promise_as_held(promise: Promise, releases: Sequence[Release]) -> Promise:
     return Promise(promise, neighbours="zero_out")
 
 
+def in_one_output(releases: Sequence[Release]) -> list[Release]:
+    """The same releases for someone who gets all of their models, such as those of every fold."""
+    return [
+        replace(each, after=(), maybe_after=(), ends_in=frozenset({0}), may_end_in=frozenset())
+        for each in releases
+    ]
+
+
+def as_chain(releases: Sequence[Release]) -> list[Release]:
+    """A ledger in which these releases all add up."""
+    return [
+        replace(each, data=frozenset({0}), may_overlap=False) for each in in_one_output(releases)
+    ]
+
+
 def ledger_epsilon(
     releases: Sequence[Release], delta: float, neighbours: Neighbours, settle: float | None = None
 ) -> Bounds:
@@ -66,69 +100,164 @@ def ledger_epsilon(
     Args:
         settle: a threshold. The grid is refined only until ε is known to lie on one side of it.
     """
+    surely = _runs_that_add_up(releases, is_upper=False)
+    possibly = _runs_that_add_up(releases, is_upper=True)
 
     def bounds_on(grid: Grid) -> Bounds:
-        each = [release.measured.run.compositions(delta, neighbours, grid) for release in releases]
-
-        def worst(side: Side) -> float:
-            epsilons = [0.0]
-            for places in taken_part_in(releases, is_upper=side.is_upper):
-                parts = [each[at].upper if side.is_upper else each[at].lower for at in places]
-                epsilons.append(sum(parts, Composition()).epsilon(delta, side))
-            return max(epsilons)
-
-        upper = worst(Side(grid, is_upper=True))
-        lower = min(worst(Side(grid, is_upper=False)), upper)
-        return _with_conditions(lower, upper, [one.epsilon for one in each])
+        return _worst(surely, possibly, lambda runs: _epsilon(runs, delta, neighbours, grid))
 
     return refined(bounds_on, settle)
 
 
 def ledger_rho(releases: Sequence[Release], neighbours: Neighbours) -> Bounds:
     """The same for the ρ of zCDP, which adds up."""
-    each = [release.measured.run.rho(neighbours) for release in releases]
+
+    def rho(runs: _Runs) -> Bounds:
+        each = [(run.rho(neighbours), times) for run, times in runs]
+        lower = sum(times * bounds.lower for bounds, times in each)
+        upper = sum(times * bounds.upper for bounds, times in each)
+        return _with_conditions(lower, upper, [bounds for bounds, _ in each])
+
+    surely = _runs_that_add_up(releases, is_upper=False)
+    possibly = _runs_that_add_up(releases, is_upper=True)
+    return _worst(surely, possibly, rho)
+
+
+def unsettled(releases: Sequence[Release]) -> str | None:
+    """Why more releases may add up than surely do, as a clause; None if none may."""
     surely = taken_part_in(releases, is_upper=False)
-    possibly = taken_part_in(releases, is_upper=True)
-    lower = max((sum(each[at].lower for at in places) for places in surely), default=0.0)
-    upper = max((sum(each[at].upper for at in places) for places in possibly), default=0.0)
-    return _with_conditions(lower, upper, each)
+    if taken_part_in(releases, is_upper=True) == surely:
+        return None
+    if (
+        taken_part_in([replace(each, may_overlap=False) for each in releases], is_upper=True)
+        == surely
+    ):
+        return "it is not known which trainings share records"
+    return "the weights do not show which trainings lead to the same model"
+
+
+def taken_part_in(releases: Sequence[Release], *, is_upper: bool) -> list[list[int]]:
+    """For each part of the data and each output, the places of the releases that add up.
+
+    Each list comes once, and one that lies within another of the same part is left out.
+
+    Args:
+        is_upper: whether all that may add up counts, or only what surely does.
+    """
+    by_part: dict[int, _Places] = defaultdict(int)
+    anywhere = 0
+    for place, release in enumerate(releases):
+        for part in release.data:
+            by_part[part] |= 1 << place
+        if is_upper and release.may_overlap:
+            anywhere |= 1 << place
+    lineages = _lineages(releases, is_upper=is_upper)
+    found: set[_Places] = set()
+    for of_part in {places | anywhere for places in by_part.values()}:
+        found.update(_largest({lineage & of_part for lineage in lineages}))
+    return sorted(map(_listed, found))
+
+
+def _lineages(releases: Sequence[Release], *, is_upper: bool) -> set[_Places]:
+    """For each output that nothing continues, the releases that lead to it."""
+    # All clients of a round continue the same releases, so those are joined once.
+    numbers: dict[tuple[int, ...], int] = {}
+    starts = []
+    for release in releases:
+        after = release.after + release.maybe_after if is_upper else release.after
+        starts.append(numbers.setdefault(after, len(numbers)))
+    before = [0] * len(numbers)
+
+    def leading_to(places: Iterable[int]) -> _Places:
+        lineage = 0
+        for place in places:
+            lineage |= before[starts[place]] | 1 << place
+        return lineage
+
+    # Trainings that ran side by side may each owe something to the other, which takes more passes.
+    previous = None
+    while before != previous:
+        previous = before.copy()
+        for after, number in numbers.items():
+            before[number] = leading_to(after)
+
+    joined = defaultdict(list)
+    for place, release in enumerate(releases):
+        for label in release.ends_in | release.may_end_in if is_upper else release.ends_in:
+            joined[label].append(place)
+    continued = set().union(*{release.after for release in releases})
+    last = [[place] for place in range(len(releases)) if place not in continued]
+    return set(map(leading_to, [*last, *joined.values()]))
+
+
+def _largest(sets: Iterable[_Places]) -> list[_Places]:
+    """Those that lie within no other, and are not empty."""
+    kept: list[_Places] = []
+    covered = 0
+    for places in sorted(filter(None, sets), key=int.bit_count, reverse=True):
+        if places & ~covered or all(places & ~other for other in kept):
+            kept.append(places)
+            covered |= places
+    return kept
+
+
+def _listed(places: _Places) -> list[int]:
+    octets = np.frombuffer(places.to_bytes(places.bit_length() // 8 + 1, "little"), np.uint8)
+    return np.flatnonzero(np.unpackbits(octets, bitorder="little")).tolist()
+
+
+def _runs_that_add_up(releases: Sequence[Release], *, is_upper: bool) -> list[_Runs]:
+    """What `taken_part_in` gives, as runs. Clients that are alike come once."""
+    runs = [release.measured.run for release in releases]
+    each = [[runs[at] for at in places] for places in taken_part_in(releases, is_upper=is_upper)]
+    return list(dict.fromkeys(map(_pooled, each)))
+
+
+def _pooled(runs: Sequence[MeasuredRun]) -> _Runs:
+    """Those of plain DP-SGD become one run, which the accountant takes far more quickly."""
+    pooled: Counter[MeasuredRun] = Counter()
+    phases: dict[Poisson, Counter[tuple[float, float]]] = defaultdict(Counter)
+    for run in runs:
+        sampler = run.sampler
+        if not (isinstance(sampler, Poisson) and run.is_textbook and not run.raised_at):
+            pooled[run] += 1
+            continue
+        # Of the rate that was seen, it only matters here whether there is one.
+        seen = None if sampler.rate is None else 1.0
+        steps_by_phase = phases[Poisson(rate=seen, is_presumed=sampler.is_presumed)]
+        for sigma, rate, steps in run.history:
+            steps_by_phase[sigma / run.sensitivity, rate] += steps
+    for sampler, steps_by_phase in phases.items():
+        history = tuple((*phase, steps) for phase, steps in steps_by_phase.items())
+        pooled[MeasuredRun(history=history, sampler=sampler)] += 1
+    return tuple(pooled.items())
+
+
+# A verdict asks for the same records' ε several times.
+@functools.lru_cache(maxsize=1024)
+def _epsilon(runs: _Runs, delta: float, neighbours: Neighbours, grid: Grid) -> Bounds:
+    from_below = Composition()
+    from_above = Composition()
+    parts = []
+    for run, times in runs:
+        compositions = run.compositions(delta, neighbours, grid)
+        from_below = sum([compositions.lower] * times, from_below)
+        from_above = sum([compositions.upper] * times, from_above)
+        parts.append(compositions.epsilon)
+    lower = from_below.epsilon(delta, Side(grid, is_upper=False))
+    upper = from_above.epsilon(delta, Side(grid, is_upper=True))
+    return _with_conditions(lower, upper, parts)
+
+
+def _worst(
+    surely: Sequence[_Runs], possibly: Sequence[_Runs], bounds_of: Callable[[_Runs], Bounds]
+) -> Bounds:
+    bounds = {runs: bounds_of(runs) for runs in dict.fromkeys([*surely, *possibly])}
+    lower = max((bounds[runs].lower for runs in surely), default=0.0)
+    upper = max((bounds[runs].upper for runs in possibly), default=0.0)
+    return _with_conditions(min(lower, upper), upper, list(bounds.values()))
 
 
 def _with_conditions(lower: float, upper: float, parts: Sequence[Bounds]) -> Bounds:
     assumes = next((part.assumes for part in parts if part.assumes), None)
     return Bounds(lower, upper, any(part.is_estimate for part in parts), assumes)
-
-
-def taken_part_in(releases: Sequence[Release], *, is_upper: bool) -> list[list[int]]:
-    """For each output and each part of the data, the places of the releases that add up.
-
-    A release of unknown data shares its records with all others from above, and with none from
-    below.
-    """
-    found: set[frozenset[int]] = set()
-    for lineage in _lineages(releases):
-        unknown = frozenset(at for at in lineage if releases[at].data is None)
-        by_part: dict[int, set[int]] = {}
-        for at in lineage:
-            for part in releases[at].data or ():
-                by_part.setdefault(part, set()).add(at)
-        if is_upper:
-            with_unknown = {unknown | places for places in by_part.values()}
-            found |= with_unknown or {unknown}
-        else:
-            found |= set(map(frozenset, by_part.values()))
-            found |= {frozenset({at}) for at in unknown}
-    return [sorted(places) for places in found]
-
-
-def _lineages(releases: Sequence[Release]) -> list[frozenset[int]]:
-    """For each release that nothing continues, its place and those of all that lead to it."""
-    lineages: list[frozenset[int]] = []
-    # All clients of a round continue the same releases.
-    before: dict[tuple[int, ...], frozenset[int]] = {}
-    for place, release in enumerate(releases):
-        if release.after not in before:
-            before[release.after] = frozenset().union(*(lineages[at] for at in release.after))
-        lineages.append(before[release.after] | {place})
-    continued = {at for after in before for at in after}
-    return [lineage for place, lineage in enumerate(lineages) if place not in continued]

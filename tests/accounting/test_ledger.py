@@ -1,12 +1,22 @@
+import itertools
 import math
 import pickle
 
+import numpy as np
 import pytest
 from opacus.accountants.analysis.rdp import compute_rdp
 
 import fdp_torch as fdp
 from fdp_torch.accounting import samplers
-from fdp_torch.accounting.ledger import Release, ledger_epsilon, ledger_rho, promise_as_held
+from fdp_torch.accounting.ledger import (
+    Release,
+    as_chain,
+    in_one_output,
+    ledger_epsilon,
+    ledger_rho,
+    promise_as_held,
+    unsettled,
+)
 from fdp_torch.accounting.measured import MeasuredRun, Measurement
 from tests.catalogue.promises.margins import gaussian_epsilon, poisson_epsilon
 
@@ -22,8 +32,15 @@ def gaussian(mu):
     return MeasuredRun(history=((1 / mu, 1.0, 1),), sampler=samplers.FullBatches(rate=1.0))
 
 
-def release(run, data=(0,), after=()):
-    return Release(data=data and frozenset(data), measured=Measurement(run=run), after=after)
+def release(run, data=(0,), after=(), **others):
+    """With no ``data``, its records may or may not be those of any other release."""
+    return Release(
+        data=frozenset(data or {id(run)}),
+        may_overlap=data is None,
+        measured=Measurement(run=run),
+        after=after,
+        **others,
+    )
 
 
 def sides(releases):
@@ -70,6 +87,67 @@ def test_a_record_pays_for_what_it_could_be_in_and_leads_to_one_output(data, aft
     )
     rho = ledger_rho(releases, "add_remove")
     assert (rho.lower, rho.upper) == pytest.approx((least / 2, most / 2))
+
+
+def test_what_adds_up_is_what_a_naive_search_finds():
+    random = np.random.default_rng(0)
+
+    def some(count, chance):
+        return tuple(np.flatnonzero(random.random(count) < chance).tolist())
+
+    def naive(releases, is_upper):
+        outputs = [{place} for place in range(len(releases))]
+        for label in range(2):
+            labels = [each.ends_in | (each.may_end_in if is_upper else set()) for each in releases]
+            outputs.append({place for place, its in enumerate(labels) if label in its})
+        most = 0
+        for output, part in itertools.product(outputs, range(3)):
+            for _ in releases:
+                for each in [releases[at] for at in output]:
+                    output.update(each.after, each.maybe_after if is_upper else ())
+            inside = [releases[at] for at in output]
+            taken = [e for e in inside if part in e.data or (is_upper and e.may_overlap)]
+            most = max(most, sum(each.measured.run.history[0][0] ** -2 / 2 for each in taken))
+        return most
+
+    for _ in range(200):
+        releases = [
+            Release(
+                measured=Measurement(run=gaussian(random.uniform(0.5, 2))),
+                data=frozenset(some(3, 0.4) or {0}),
+                may_overlap=random.random() < 0.1,
+                after=some(place, 0.2),
+                maybe_after=some(8, 0.05),
+                ends_in=frozenset(some(2, 0.15)),
+                may_end_in=frozenset(some(2, 0.1)),
+            )
+            for place in range(8)
+        ]
+        rho = ledger_rho(releases, "add_remove")
+        expected = naive(releases, False), naive(releases, True)
+        assert (rho.lower, rho.upper) == pytest.approx(expected)
+
+
+def test_a_hundred_clients_over_twenty_rounds_cost_what_one_of_them_does():
+    releases = []
+    for first in range(0, 2000, 100):
+        after = tuple(range(max(first - 100, 0), first))
+        releases += [release(poisson((1.0, 0.05, 5)), (k,), after) for k in range(100)]
+    assert sides(releases) == pytest.approx((poisson_epsilon(1.0, 0.05, 100),) * 2, rel=0.003)
+    assert unsettled(releases) is None
+
+
+def test_folds_add_up_only_for_one_who_gets_them_all():
+    folds = [release(gaussian(1), data) for data in [(0, 1), (1, 2), (0, 2)]]
+    assert sides(folds) == pytest.approx((gaussian_epsilon(1),) * 2)
+    assert sides(in_one_output(folds)) == pytest.approx((gaussian_epsilon(2**0.5),) * 2)
+    assert sides(as_chain(folds)) == pytest.approx((gaussian_epsilon(3**0.5),) * 2)
+
+
+def test_the_reason_for_two_sides_is_named():
+    first = release(gaussian(1))
+    assert "share records" in unsettled([first, release(gaussian(1), None, (0,))])
+    assert "the weights" in unsettled([first, release(gaussian(1), maybe_after=(0,))])
 
 
 def test_a_sensitivity_for_some_steps_is_less_noise_in_those():
