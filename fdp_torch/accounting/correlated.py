@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 MOST_BINS = 256
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class CorrelatedNoise:
     """How much correlated noise hides, as the best fitted attacker finds it.
 
