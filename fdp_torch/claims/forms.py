@@ -3,6 +3,7 @@
 import math
 import sys
 import warnings
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
@@ -23,6 +24,9 @@ RELATIONS = {
 _EMPTY = "the accountant has recorded no step, so it promises no curve"
 # An ε below this beside a δ of 1 or more is taken for a pair in the wrong order.
 _LARGEST_USUAL_DELTA = 0.01
+# What Opacus's own accountants call themselves in a state_dict, and where its checkpoint keeps one.
+_OPACUS_MECHANISMS = ("rdp", "prv", "gdp")
+_IN_A_CHECKPOINT = "privacy_accountant_state_dict"
 
 
 def _is_instance(value: Any, module: str, name: str) -> bool:
@@ -63,6 +67,8 @@ def read_claim(value: Any, delta: float, neighbours: str = "add_remove") -> Clai
         return value
     if is_opacus_accountant(value):
         return AccountantClaim(value.history)
+    if isinstance(value, Mapping):
+        return _of_saved_accountant(value)
     if _is_instance(value, "dp_accounting", "DpEvent"):
         return _of_event(value, delta, neighbours)
     if _is_instance(
@@ -80,10 +86,28 @@ def read_claim(value: Any, delta: float, neighbours: str = "add_remove") -> Clai
     if hasattr(value, "history"):
         hint = "; for Poisson-sampled Gaussian steps, give its .history"
     raise InputError(
-        "claim must be an (ε, δ) pair, a claim such as GaussianDP(mu=1.0), an accountant, rows of "
-        f"(noise multiplier, sampling rate, steps), or dp-accounting's DpEvent or PLD, not "
-        f"{type(value).__name__}{hint}"
+        "claim must be an (ε, δ) pair, a claim such as GaussianDP(mu=1.0), an accountant or its "
+        "state_dict, rows of (noise multiplier, sampling rate, steps), or dp-accounting's DpEvent "
+        f"or PLD, not {type(value).__name__}{hint}"
     )
+
+
+def _of_saved_accountant(saved: Mapping[Any, Any]) -> Claim:
+    """The ``state_dict`` of one of Opacus's accountants, or a loaded checkpoint that holds one."""
+    state = saved.get(_IN_A_CHECKPOINT, saved)
+    if not isinstance(state, Mapping) or not {"history", "mechanism"} <= state.keys():
+        raise InputError(
+            "a dict is a claim only if it is an accountant's state_dict, with its history and "
+            "mechanism, or a checkpoint that Opacus's save_checkpoint wrote; give an ε and a δ as "
+            "the pair (ε, δ)"
+        )
+    if state["mechanism"] not in _OPACUS_MECHANISMS:
+        raise InputError(
+            "the saved accountant's mechanism is none of Opacus's own "
+            f"({', '.join(_OPACUS_MECHANISMS)}), so what its history means is not known; load it "
+            "into its accountant and give that, or for Poisson-sampled Gaussian steps its history"
+        )
+    return AccountantClaim(state["history"])
 
 
 def _of_numbers(values: Any) -> Claim:

@@ -1,8 +1,11 @@
+import io
+
 import dp_accounting
 import numpy as np
 import pytest
 import torch
 from dp_accounting.pld import privacy_loss_distribution as losses
+from opacus import GradSampleModule, PrivacyEngine
 from opacus.accountants import RDPAccountant
 
 import fdp_torch as fdp
@@ -38,6 +41,7 @@ FORMS = {
     "rows": lambda: [(SIGMA, RATE, STEPS)],
     "one row": lambda: (SIGMA, RATE, STEPS),
     "Opacus's accountant": opacus_accountant,
+    "its state_dict": lambda: opacus_accountant().state_dict(),
     "DpEvent": lambda: EVENT,
     "PLD": loss_distribution,
     "PLDAccountant": pld_accountant,
@@ -112,3 +116,30 @@ def test_owners_must_match_the_data_set():
     promise = fdp.Promise((1, 1e-5), owners=[0, 0, 1])
     with pytest.raises(fdp.InputError, match="3 ids, but the data set 10 records"):
         fdp.LoopMonitor(np.zeros(500), sample_rate=0.1, records=10, claim=promise)
+
+
+@pytest.mark.parametrize("mechanism", ["rdp", "prv", "gdp"])
+def test_a_loaded_checkpoint_of_opacus_is_a_claim(mechanism):
+    engine = PrivacyEngine(accountant=mechanism)
+    for _ in range(STEPS):
+        engine.accountant.step(noise_multiplier=SIGMA, sample_rate=RATE)
+    file = io.BytesIO()
+    engine.save_checkpoint(path=file, module=GradSampleModule(torch.nn.Linear(2, 2)))
+    file.seek(0)
+    assert as_claim(torch.load(file), 1e-5).history == ((SIGMA, RATE, STEPS),)
+
+
+@pytest.mark.parametrize(
+    ("saved", "message"),
+    [
+        ({"epsilon": 3, "delta": 1e-5}, "as the pair"),
+        (torch.nn.Linear(2, 2).state_dict(), "accountant's state_dict"),
+        ({"privacy_accountant_state_dict": None}, "accountant's state_dict"),
+        ({"history": [(SIGMA, RATE, STEPS)], "mechanism": "laplace"}, "none of Opacus's own"),
+        (RDPAccountant().state_dict(), "no step"),
+        ({"history": 3, "mechanism": "rdp"}, "history"),
+    ],
+)
+def test_another_dict_is_refused(saved, message):
+    with pytest.raises(fdp.InputError, match=message):
+        fdp.Promise(saved)
