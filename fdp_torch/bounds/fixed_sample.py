@@ -7,11 +7,15 @@ from typing import Literal
 import numpy as np
 
 from fdp_torch.bounds.clopper_pearson import held_out_bound, implied_epsilon, implied_mu
-from fdp_torch.bounds.guesses import equal_sides, fair_coin_p_value, tally_guesses
+from fdp_torch.bounds.guesses import attacks_on, equal_sides, fair_coin_p_value, tally_guesses
 from fdp_torch.bounds.one_run import mahloujifar_mu, steinke_epsilon
 from fdp_torch.bounds.shuffling import seed_from_ranks
 from fdp_torch.bounds.thresholds import Floats, sorted_sides
 from fdp_torch.errors import require_number
+
+# The level of published audits, so that the figures compare. These bounds decide no verdict.
+SIGNIFICANCE = 0.05
+CONFIDENCE = 0.95
 
 _RANDOM_MEMBERSHIP = (
     "Assumes that membership was drawn at random; the scores may depend on each other."
@@ -43,13 +47,20 @@ class Bound:
 
 
 def fixed_sample_bounds(
-    in_scores: Floats, out_scores: Floats, *, significance: float, delta: float, seed: int
+    in_scores: Floats,
+    out_scores: Floats,
+    *,
+    significance: float,
+    delta: float,
+    seed: int,
+    members_score_higher: bool = False,
 ) -> tuple[Bound, ...]:
     """Two one-run bounds and two Clopper–Pearson bounds.
 
     Each exceeds the truth with a chance of at most ``significance``, on its own: the largest of
     them does not have that guarantee. The scores, shapes (members,) and (non-members,), may come
-    in any order, and either high or low ones may mean "in".
+    in any order. Either high or low ones may mean "in", unless it was known before they were seen
+    that ``members_score_higher``. That makes the one-run bounds stronger.
     """
     significance = require_number("significance", significance, 0, 1, strict=True)
     delta = require_number("delta", delta, 0, 1)
@@ -57,7 +68,9 @@ def fixed_sample_bounds(
     random = np.random.default_rng(seed_from_ranks(seed, "fixed-sample bounds", members, others))
 
     held_out = partial(held_out_bound, members, others, significance=significance, random=random)
-    epsilon, mu = _one_run_bounds(members, others, significance, delta, random)
+    epsilon, mu = _one_run_bounds(
+        members, others, significance, delta, random, members_score_higher=members_score_higher
+    )
     return (
         Bound(
             "steinke_epsilon", "One-run (Steinke et al.)", "epsilon", epsilon, _RANDOM_MEMBERSHIP
@@ -76,8 +89,28 @@ def fixed_sample_bounds(
     )
 
 
+def most_epsilon_shown(canaries: int, *, delta: float) -> float:
+    """Steinke's ε if every member of so many canaries scores above every other one.
+
+    >>> round(most_epsilon_shown(1_000, delta=1e-5), 1)
+    5.4
+    """
+    scores = np.arange(2.0 * max(1, canaries // 2))
+    others, members = np.split(scores, 2)
+    random = np.random.default_rng(0)
+    return _one_run_bounds(members, others, SIGNIFICANCE, delta, random, members_score_higher=True)[
+        0
+    ]
+
+
 def _one_run_bounds(
-    members: Floats, others: Floats, significance: float, delta: float, random: np.random.Generator
+    members: Floats,
+    others: Floats,
+    significance: float,
+    delta: float,
+    random: np.random.Generator,
+    *,
+    members_score_higher: bool,
 ) -> tuple[float, float]:
     """(ε, μ), with the significance shared evenly between the attacks."""
     views = [equal_sides(members, others, random)]
@@ -90,7 +123,8 @@ def _one_run_bounds(
     epsilons = []
     mus = []
     for view in views:
-        tallies = tally_guesses(*view, random)
+        attacks = attacks_on(sum(map(len, view)), members_score_higher=members_score_higher)
+        tallies = tally_guesses(*view, attacks, random)
         share = (1 - _COIN_SHARE) * significance / len(tallies)
         epsilons.append(steinke_epsilon(tallies, significance=share, delta=delta))
         mus.append(mahloujifar_mu(tallies, significance=share))

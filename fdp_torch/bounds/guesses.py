@@ -1,4 +1,12 @@
-"""From scores to the guesses that the one-run bounds count."""
+"""From scores to the guesses that the one-run bounds count.
+
+An *attack* guesses on the highest and the lowest scores, and abstains on the rest. The attacks
+depend on nothing but the number of canaries, and share the significance evenly. So the level holds
+for any choice of them, and each further one weakens the others.
+"""
+
+import math
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -6,35 +14,56 @@ from scipy import special
 from fdp_torch.bounds.one_run import Tally
 from fdp_torch.bounds.thresholds import Floats
 
-# A finer ladder costs more in significance than it gains by a better number of guesses. The
-# level holds for any ladder, since the significance is divided among its rungs.
+# Where members are known to score higher, the attacks guess on these shares of the canaries at each
+# end. The first three suit nearly normal scores, from many canaries to few. The last suits a model
+# that has learnt its members by heart. test_fixed_sample.py holds their power and their level.
+_SHARES_AT_EACH_END = (1 / 100, 1 / 25, 1 / 6, 1 / 2)
+# Otherwise the guesses lie on a ladder. A finer one costs more in significance than it gains.
 _LADDER_RATIO = 4
 _FEWEST_GUESSES = 10
 
 
-def tally_guesses(members: Floats, others: Floats, random: np.random.Generator) -> list[Tally]:
-    """Tallies of a family of attacks that depends on nothing but the number of canaries.
+@dataclass(frozen=True)
+class Attack:
+    """Guesses "in" on the ``highest`` scores and "out" on the ``lowest``, or the reverse."""
 
-    For each number of guesses on a geometric ladder, an attack guesses on the highest scores, on
-    the lowest, or on both ends, and reads either high or low scores as "in".
-    """
+    highest: int
+    lowest: int
+    is_reversed: bool = False
+
+
+def attacks_on(canaries: int, *, members_score_higher: bool) -> list[Attack]:
+    """A few attacks if the direction is known; else each end and both, in either direction."""
+    if members_score_higher:
+        ends = sorted({max(1, math.floor(share * canaries)) for share in _SHARES_AT_EACH_END})
+        return [Attack(end, end) for end in ends]
+    return [
+        Attack(highest, lowest, is_reversed)
+        for end in _ladder(canaries // 2)
+        for is_reversed in (False, True)
+        for highest, lowest in ((end, 0), (0, end), (end, end))
+    ]
+
+
+def tally_guesses(
+    members: Floats, others: Floats, attacks: list[Attack], random: np.random.Generator
+) -> list[Tally]:
+    """How often each attack guesses rightly on these scores."""
     canaries = len(members) + len(others)
     drawn, expected = _members_below(members, others, random)
 
-    def right_guesses(below: Floats, end: int) -> Floats:
-        """On the top, the bottom and both, if high scores mean "in"; then if low ones do."""
-        high = len(members) - below[canaries - end]
-        low = end - below[end]
-        right = np.array([high, low, high + low])
-        return np.concatenate([right, np.array([end, end, 2 * end]) - right])
+    def right_guesses(attack: Attack, members_below: Floats) -> float:
+        members_at_top = len(members) - members_below[canaries - attack.highest]
+        others_at_bottom = attack.lowest - members_below[attack.lowest]
+        right = float(members_at_top + others_at_bottom)
+        return attack.highest + attack.lowest - right if attack.is_reversed else right
 
     tallies = []
-    for end in _ladder(canaries // 2):
+    for attack in attacks:
         # The theorems hold for ties that fall at random, and so for any lower count. The cap keeps
         # one lucky draw from being repeated in every audit of nearly constant scores.
-        counts = np.minimum(right_guesses(drawn, end), np.ceil(right_guesses(expected, end)))
-        for guesses, correct in zip((end, end, 2 * end) * 2, counts, strict=True):
-            tallies.append(Tally(canaries, guesses, int(correct)))
+        correct = min(right_guesses(attack, drawn), math.ceil(right_guesses(attack, expected)))
+        tallies.append(Tally(canaries, attack.highest + attack.lowest, int(correct)))
     return tallies
 
 

@@ -4,6 +4,7 @@ The scores change at every step, so each look is a new test. The n-th look of a 
 "online_looks", spends `nth_share` of that kind's part of the error budget.
 """
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -91,6 +92,7 @@ class WholeRunAudit(Stateful):
             settings["method"] = Betting()
             statements.append(_HANDED_OVER)
         result = audit_checked(*sides, settings, self._edition)
+        result = dataclasses.replace(result, members_score_higher=True)
         entry = {
             "kind": kind,
             "step": step,

@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from typing import Any
 
+from fdp_torch.bounds.fixed_sample import CONFIDENCE
+from fdp_torch.claims import GaussianDP
 from fdp_torch.errors import InputError
 from fdp_torch.report.metrics import Report
 from fdp_torch.report.wording import confidence, percent
@@ -23,8 +25,9 @@ _ROWS = (
     ("mu", "mu_lower", "μ, as Gaussian DP"),
     ("epsilon_as_dp_sgd", AS_DP_SGD, "ε as DP-SGD"),
     ("epsilon", ANY_SHAPE, "ε, for any shape"),
-    ("one_run_mu", "mahloujifar_mu", "One-run μ"),
-    ("one_run_epsilon", ONE_RUN, "One-run ε"),
+    ("one_run_epsilon", ONE_RUN, "One-run ε (Steinke et al.)"),
+    ("one_run_mu", "mahloujifar_mu", "One-run μ (Mahloujifar et al.)"),
+    ("one_run_epsilon_if_gaussian", "mahloujifar_epsilon", "That μ as ε, if the curve is Gaussian"),
 )
 COMPARED = frozenset(name for _, name, _ in _ROWS)
 
@@ -48,6 +51,7 @@ def describe_views(views: list[View], scores: AuditResult | None) -> dict[str, A
     for view in views:
         result = view.result
         bounds = {bound.name: bound.value for bound in view.result.bounds}
+        one_run_curve = GaussianDP(bounds["mahloujifar_mu"])
         described.append(
             {
                 "sees": view.sees,
@@ -61,6 +65,7 @@ def describe_views(views: list[View], scores: AuditResult | None) -> dict[str, A
                 "epsilon": result.epsilon_lower,
                 "one_run_mu": bounds["mahloujifar_mu"],
                 "one_run_epsilon": bounds["steinke_epsilon"],
+                "one_run_epsilon_if_gaussian": one_run_curve.epsilon_at(result.delta),
             }
         )
     own = next((view for view in views if view.result is scores), None)
@@ -102,7 +107,7 @@ def side_by_side(report: Report) -> list[list[str]]:
 
 def _cell(report: Report, view: dict[str, Any], key: str, name: str) -> str:
     if view["sees"] == report["sees"] and name == report["audited"]["bound"]:
-        # At the level of the test it would be a second value for the audited ε.
+        # It would repeat, or at the level of the test be a second value for the audited ε.
         return "audited above"
     return "" if view[key] is None else round_down(view[key])
 
@@ -110,9 +115,9 @@ def _cell(report: Report, view: dict[str, Any], key: str, name: str) -> str:
 def comparison_caption(report: Report) -> str:
     level = confidence(1 - max(view["significance"] for view in report["views"]))
     return (
-        f"Lower bounds, each with {level} confidence or more, and with ε at δ = "
-        f"{report['delta']:g}. The one-run bounds assume that membership was random, and the "
-        "others that the scores are independent."
+        f"Lower bounds, with ε at δ = {report['delta']:g}. The one-run bounds have "
+        f"{confidence(CONFIDENCE)} confidence each, and assume that membership was random. The "
+        f"others have {level} or more, and also assume that the scores are independent."
     )
 
 

@@ -5,6 +5,7 @@ import math
 from functools import lru_cache
 from typing import Any
 
+from fdp_torch.bounds.fixed_sample import CONFIDENCE, SIGNIFICANCE
 from fdp_torch.claims import AccountantClaim
 from fdp_torch.claims.promise import promised_delta
 from fdp_torch.errors import InputError
@@ -13,9 +14,6 @@ from fdp_torch.results.run_report import RunReport
 from fdp_torch.sequential.audited import ANY_SHAPE, AS_DP_SGD, ONE_RUN, Audited, bound_to_quote
 from fdp_torch.sequential.result import AuditResult
 
-# The level of published audits, so that the figures compare. It decides no verdict.
-_SIGNIFICANCE = 0.05
-_CONFIDENCE = 0.95
 _PASSIVE = "The monitor only watched, so it measures the noise, given a correctly clipped sum."
 _RANDOM_MEMBERSHIP = "The two sides must come from one distribution, but for membership."
 
@@ -55,7 +53,7 @@ def _audited(scores: AuditResult, training: AccountantClaim | None, is_of_a_mode
     delta = (scores.claim and promised_delta(scores.claim, scores.delta)) or scores.delta
     is_dp_sgd = training is not None and math.isfinite(training.epsilon_at(delta))
     bound = bound_to_quote(is_of_a_model=is_of_a_model, is_dp_sgd=is_dp_sgd)
-    settings: dict[str, Any] = {"significance": _SIGNIFICANCE, "delta": delta}
+    settings: dict[str, Any] = {"significance": SIGNIFICANCE, "delta": delta}
     if bound == AS_DP_SGD:
         settings["claim"] = training
     if any(getattr(scores, name) != value for name, value in settings.items()):
@@ -69,4 +67,4 @@ def _audited(scores: AuditResult, training: AccountantClaim | None, is_of_a_mode
         # Also where the noise is shown to be too small to account: that ε is far above this one.
         bound = ANY_SHAPE
         epsilon = scores.epsilon_lower
-    return Audited.by(bound, epsilon=epsilon, delta=delta, confidence=_CONFIDENCE)
+    return Audited.by(bound, epsilon=epsilon, delta=delta, confidence=CONFIDENCE)

@@ -1,20 +1,57 @@
 """The lower bounds in words: what each is, and why one may lie beyond a claim that stands."""
 
+import dataclasses
 from typing import Any
 
+from fdp_torch.bounds.fixed_sample import CONFIDENCE
+from fdp_torch.claims import GaussianDP
 from fdp_torch.report.metrics import Report, metrics_of
 from fdp_torch.report.wording import METHODS, attack_missed_the_fault, confidence, provided
 from fdp_torch.runtime.rounding import round_down, round_nearest, round_up
 from fdp_torch.sequential.audited import ANY_SHAPE, AS_DP_SGD, ONE_RUN
 from fdp_torch.sequential.notes import Note
+from fdp_torch.sequential.result import AuditResult
 
 SYMBOLS = {"mu": "μ", "epsilon": "ε"}
 # A bound that ends on the claim's own value may differ from it by this share, through rounding.
 _FLOAT_ERROR = 1e-9
 _INDEPENDENT = "Assumes that the scores of each side are independent draws"
+# Each is a bound on μ as an ε, which is a bound only if the curve is Gaussian.
+_CONVERTED = ("epsilon_if_gaussian", "mahloujifar_epsilon")
 
 
-def sequential_bound(name: str, method: str) -> dict[str, str]:
+def describe_bounds(result: AuditResult) -> list[dict[str, Any]]:
+    """A report's ``bounds``: those that invert the sequential test, then the fixed-sample ones."""
+    values = {
+        "mu_lower": result.mu_lower,
+        "epsilon_if_gaussian": result.epsilon_if_gaussian,
+        "epsilon_lower": result.epsilon_lower,
+    }
+    if result.as_dp_sgd:
+        values[AS_DP_SGD] = result.as_dp_sgd.epsilon
+    method = result.method.to_dict()["name"]
+    level = 1 - result.significance
+    described = [
+        {"name": name, **_sequential_bound(name, method), "value": value, "confidence": level}
+        for name, value in values.items()
+    ]
+    for bound in result.bounds:
+        described.append(dataclasses.asdict(bound) | {"confidence": CONFIDENCE})
+        if bound.name == "mahloujifar_mu":
+            converted = {
+                "name": "mahloujifar_epsilon",
+                "parameter": "epsilon",
+                "value": GaussianDP(bound.value).epsilon_at(result.delta),
+                "assumes": (
+                    "That μ, converted to ε. Also assumes a Gaussian-shaped curve. For any other "
+                    "shape it is no bound."
+                ),
+            }
+            described.append(described[-1] | converted)
+    return described
+
+
+def _sequential_bound(name: str, method: str) -> dict[str, str]:
     """The label, parameter and assumption of a bound that comes from inverting ``method``."""
     test = method if name == "mu_lower" else "betting"
     basis = _INDEPENDENT + {"apt": ", and APT's asymptotic level."}.get(test, ".")
@@ -27,12 +64,12 @@ def sequential_bound(name: str, method: str) -> dict[str, str]:
         ),
         "epsilon_if_gaussian": (
             "That μ, converted to ε",
-            "Assumes a Gaussian-shaped curve. For any other shape it is no bound.",
+            "Also assumes a Gaussian-shaped curve. For any other shape it is no bound.",
         ),
         "epsilon_as_dp_sgd": (
             "ε as DP-SGD",
-            "Assumes the accountant's curve for the same rates and steps, with σ scaled. For any "
-            "other shape it is no bound.",
+            "Assumes independent scores, and the accountant's curve for the same rates and steps, "
+            "with σ scaled. For any other shape it is no bound.",
         ),
     }[name]
     return {"label": label, "parameter": name.partition("_")[0], "assumes": assumes}
@@ -126,9 +163,9 @@ def bound_lines(report: Report) -> list[str]:
     tightness = tightness_clause(report)
     mu = f"μ ≥ {values['mu_lower']} ({tightness})" if tightness else f"μ ≥ {values['mu_lower']}"
     lines = [
-        f"Further lower bounds, each with {confidence(1 - report['bounds_significance'])} "
-        f"confidence, and with ε at δ = {report['delta']:g}.",
-        "  If the scores are independent:",
+        f"Further lower bounds, with ε at δ = {report['delta']:g}.",
+        "  If the scores are independent, each with "
+        f"{confidence(1 - report['bounds_significance'])} confidence:",
         f"    As Gaussian DP, {mu}.",
     ]
     if not report["as_dp_sgd"]:
@@ -137,10 +174,19 @@ def bound_lines(report: Report) -> list[str]:
         lines.append(f"    {_as_dp_sgd(report['as_dp_sgd'])}")
     if ANY_SHAPE in values:
         lines.append(f"    For a curve of any shape, ε ≥ {values[ANY_SHAPE]}.")
-    one_run = f"μ ≥ {values['mahloujifar_mu']}"
+    fixed_sample = f"each with {confidence(CONFIDENCE)} confidence"
+    lines += [
+        f"  If the scores are independent and their number was fixed, {fixed_sample}:",
+        f"    Clopper–Pearson: μ ≥ {values['clopper_pearson_mu']} and "
+        f"ε ≥ {values['clopper_pearson_epsilon']}.",
+        f"  If only membership was random, by the one-run bounds, {fixed_sample}:",
+    ]
     if ONE_RUN in values:
-        one_run += f" and ε ≥ {values[ONE_RUN]}"
-    lines.append(f"  If only membership was random, by the one-run bounds: {one_run}.")
+        lines.append(f"    Steinke et al.: ε ≥ {values[ONE_RUN]}.")
+    lines.append(
+        f"    Mahloujifar et al.: μ ≥ {values['mahloujifar_mu']}. If the curve is Gaussian, that "
+        f"is ε = {values['mahloujifar_epsilon']}."
+    )
     return lines
 
 
@@ -158,9 +204,7 @@ def beyond_the_claim(report: Report) -> tuple[list[Note], list[Note]]:
         if bound["value"] > limits[bound["parameter"]] * (1 + _FLOAT_ERROR)
     ]
     gaussian = [
-        bound
-        for bound in beyond
-        if bound["parameter"] == "mu" or bound["name"] == "epsilon_if_gaussian"
+        bound for bound in beyond if bound["parameter"] == "mu" or bound["name"] in _CONVERTED
     ]
     notes = []
     if gaussian and not promises_mu(report):

@@ -34,22 +34,6 @@ def _versions() -> dict[str, str]:
     return {"fdp-torch": __version__, "python": platform.python_version(), **libraries}
 
 
-def _bounds(result: AuditResult) -> list[dict[str, Any]]:
-    values = {
-        "mu_lower": result.mu_lower,
-        "epsilon_if_gaussian": result.epsilon_if_gaussian,
-        "epsilon_lower": result.epsilon_lower,
-    }
-    if result.as_dp_sgd:
-        values["epsilon_as_dp_sgd"] = result.as_dp_sgd.epsilon
-    method = result.method.to_dict()["name"]
-    sequential = [
-        {"name": name, **bounds_text.sequential_bound(name, method), "value": value}
-        for name, value in values.items()
-    ]
-    return sequential + [dataclasses.asdict(bound) for bound in result.bounds]
-
-
 def _histogram(result: AuditResult) -> dict[str, Any]:
     """Scores that no axis could show are counted in another unit."""
     scores = torch.cat([result.in_scores, result.out_scores])
@@ -122,7 +106,7 @@ def _describe_scores(result: AuditResult) -> dict[str, Any]:
         "tightness": result.tightness,
         "p_value": result.p_value,
         "evidence": result.evidence,
-        "bounds": _bounds(result),
+        "bounds": bounds_text.describe_bounds(result),
         "attack": {
             **dataclasses.asdict(attack),
             "tpr_at_fpr": {str(rate): found for rate, found in attack.tpr_at_fpr.items()},

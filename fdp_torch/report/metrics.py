@@ -14,6 +14,13 @@ VIRTUAL_CANARIES = "followers"
 Report = dict[str, Any]
 
 _TPR_RATES = ("0.001", "0.01", "0.1")
+_FIXED_SAMPLE_BOUNDS = (
+    "steinke_epsilon",
+    "mahloujifar_mu",
+    "mahloujifar_epsilon",
+    "clopper_pearson_epsilon",
+    "clopper_pearson_mu",
+)
 
 
 def audited_in(report: Report) -> Audited | None:
@@ -52,6 +59,14 @@ def _claimed_epsilon(report: Report, delta: float | None) -> float | None:
     return None
 
 
+def _fixed_sample_confidence(report: Report) -> float | None:
+    """A report of version 1 has these bounds at the level of its test."""
+    for bound in report["bounds"]:
+        if bound["name"] in _FIXED_SAMPLE_BOUNDS:
+            return float(bound.get("confidence", 1 - report["bounds_significance"]))
+    return None
+
+
 def metrics_of(report: Report) -> Metrics:
     """The same keys for every report, with None for a figure that it lacks.
 
@@ -77,9 +92,9 @@ def metrics_of(report: Report) -> Metrics:
         "claimed_mu": _or_infinite(claim["central_mu"]) if "central_mu" in claim else None,
         "mu_lower": bounds.get("mu_lower"),
         "epsilon_lower": bounds.get("epsilon_lower"),
-        "one_run_mu": bounds.get("mahloujifar_mu"),
-        "one_run_epsilon": bounds.get("steinke_epsilon"),
         "bounds_confidence": 1 - report["bounds_significance"] if bounds else None,
+        **{name: bounds.get(name) for name in _FIXED_SAMPLE_BOUNDS},
+        "fixed_sample_confidence": _fixed_sample_confidence(report),
         "bounds_delta": report["delta"] if bounds else None,
         "p_value": report.get("p_value"),
         "auc": attack.get("auc"),

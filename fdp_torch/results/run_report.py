@@ -122,7 +122,7 @@ class RunReport(Presented):
 
     @property
     def bounds(self) -> tuple[Bound, ...]:
-        """The first view's one-run and Clopper–Pearson bounds, at the level of its test."""
+        """The first view's one-run and Clopper–Pearson bounds, each at 95%."""
         return self.whole_run.bounds if self.whole_run else ()
 
     def accepting(self, **reasons: str) -> "RunReport":

@@ -12,7 +12,7 @@ ANY_SHAPE = "epsilon_lower"
 
 _LABELS = {
     AS_DP_SGD: "as DP-SGD",
-    ONE_RUN: "by the one-run bound",
+    ONE_RUN: "by the one-run bound of Steinke et al.",
     ANY_SHAPE: "for a curve of any shape",
 }
 _ASSUMPTIONS = {

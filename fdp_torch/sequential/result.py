@@ -7,6 +7,7 @@ from typing import Literal
 from torch import Tensor
 
 from fdp_torch.bounds import AttackMetrics, Bound, attack_metrics, fixed_sample_bounds
+from fdp_torch.bounds.fixed_sample import SIGNIFICANCE
 from fdp_torch.claims import AccountantClaim, Claim, GaussianDP
 from fdp_torch.sequential import inversion
 from fdp_torch.sequential.apt import Apt
@@ -22,8 +23,8 @@ from fdp_torch.sequential.presented import Presented
 class AuditResult(Presented):
     """The verdict on a claim, and bounds that are computed when first read.
 
-    Each bound holds with probability 1 - ``significance`` on its own, and uses all scores, also
-    those after the test had stopped. The one to quote is `audited_epsilon`.
+    Each bound uses all scores, also those after the test had stopped. On its own, each of `bounds`
+    holds at 95%, and each other one at 1 - ``significance``. The one to quote is `audited_epsilon`.
 
     Attributes:
         violated: whether the claim was rejected. False is no proof of privacy.
@@ -34,6 +35,8 @@ class AuditResult(Presented):
         dependence: why a stream's pairs were not tested, if they are plainly no independent draws.
         membership: "drawn" if we chose the side of each score ourselves. For the user's scores it
             is "assumed" that the sides differ by nothing but membership.
+        members_score_higher: whether that was known before the scores were seen, as it is for our
+            own canaries. The one-run bounds then try fewer attacks, and are stronger.
         trace: ``pairs`` and the statistics [looks] of the test that rejected, or else the main one.
     """
 
@@ -49,6 +52,7 @@ class AuditResult(Presented):
     notes: tuple[str, ...] = ()
     dependence: str | None = None
     membership: Literal["drawn", "assumed"] = "assumed"
+    members_score_higher: bool = False
     in_scores: Tensor
     out_scores: Tensor
     _pairs: tuple[Tensor, Tensor]
@@ -124,15 +128,16 @@ class AuditResult(Presented):
 
     @cached_property
     def bounds(self) -> tuple[Bound, ...]:
-        """The one-run and Clopper–Pearson bounds. They hold only if the sample size was fixed."""
+        """The one-run and Clopper–Pearson bounds at 95%, if the sample size was fixed."""
         if not self.samples_available:
             return ()
         return fixed_sample_bounds(
             self.in_scores.numpy(),
             self.out_scores.numpy(),
-            significance=self.significance,
+            significance=SIGNIFICANCE,
             delta=self.delta,
             seed=self.seed,
+            members_score_higher=self.members_score_higher,
         )
 
     @cached_property

@@ -5,15 +5,15 @@ import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
-from fdp_torch.bounds import fixed_sample_bounds
+from fdp_torch.bounds import fixed_sample_bounds, most_epsilon_shown
 from fdp_torch.bounds.clopper_pearson import upper_limit
 from fdp_torch.errors import InputError
 
 
-def values(in_scores, out_scores, *, significance=0.05, delta=1e-5, seed=0):
+def values(in_scores, out_scores, *, significance=0.05, delta=1e-5, seed=0, **options):
     """Steinke's ε, Mahloujifar's μ, and Clopper–Pearson's ε and μ."""
     bounds = fixed_sample_bounds(
-        in_scores, out_scores, significance=significance, delta=delta, seed=seed
+        in_scores, out_scores, significance=significance, delta=delta, seed=seed, **options
     )
     return np.array([bound.value for bound in bounds])
 
@@ -58,16 +58,61 @@ CASES = {
 }
 
 
-def overshoots(case, trials):
+def overshoots(case, trials, **options):
     """In how many trials each bound exceeds the truth."""
     draw, delta, truth = CASES[case]
     random = np.random.default_rng(1)
-    return sum(values(*draw(random), delta=delta, seed=seed) > truth for seed in range(trials))
+    found = [values(*draw(random), delta=delta, seed=seed, **options) for seed in range(trials)]
+    return np.sum(np.array(found) > truth, axis=0)
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_bounds_hold_at_their_level(case):
     assert overshoots(case, 150).max() <= stats.binom.ppf(0.999, 150, 0.05)
+
+
+@pytest.mark.parametrize("case", ["550 against 450", "dependent scores", "randomised response"])
+def test_they_hold_it_with_the_direction_known(case):
+    assert overshoots(case, 150, members_score_higher=True).max() <= stats.binom.ppf(
+        0.999, 150, 0.05
+    )
+
+
+def one_loss_for_all(random, canaries=2_000):
+    """Randomised response whose log-odds are drawn once for all canaries. It is exactly 1-GDP."""
+    log_odds = abs(random.normal(0.5, 1))
+    is_member = random.random(canaries) < 0.5
+    answers = is_member == (random.random(canaries) < special.expit(log_odds))
+    return answers[is_member], answers[~is_member]
+
+
+@pytest.mark.parametrize("members_score_higher", [False, True])
+def test_only_the_one_run_bounds_hold_where_the_scores_depend_on_each_other(members_score_higher):
+    random = np.random.default_rng(7)
+    found = [
+        values(*one_loss_for_all(random), members_score_higher=members_score_higher)
+        for _ in range(200)
+    ]
+    steinke, mahloujifar, _, clopper_pearson = np.mean(np.array(found) > gaussian_truth(1), axis=0)
+    assert max(steinke, mahloujifar) <= 0.05
+    assert clopper_pearson > 0.3
+
+
+def test_with_the_direction_known_they_come_near_the_published_figures():
+    mu = optimize.brentq(lambda mu: gaussian_truth(mu)[0] - 8, 1, 2)
+    runs = np.random.default_rng(8).normal([[mu], [0]], size=(41, 2, 2_500))
+    found = np.median([values(*scores, members_score_higher=True) for scores in runs], axis=0)
+    assert 3.1 < found[0] < 8
+    assert 4.4 < gaussian_truth(found[1])[0] < 8
+
+
+def test_a_perfect_attack_shows_the_most_and_a_reversed_one_nothing():
+    low, high = np.arange(1_000.0).reshape(2, 500)
+    assert values(high, low, members_score_higher=True)[0] == most_epsilon_shown(1_000, delta=1e-5)
+    assert not values(low, high, members_score_higher=True)[:2].any()
+    # All guesses are right with the chance accuracy^1000, at a quarter of the significance.
+    accuracy = (0.05 / 4) ** (1 / 1_000)
+    assert most_epsilon_shown(1_000, delta=0) == pytest.approx(special.logit(accuracy), abs=1e-3)
 
 
 @pytest.mark.parametrize("size", [2, 3, 4, 5])
@@ -141,4 +186,5 @@ def test_bad_scores_are_refused(bad):
 
 if __name__ == "__main__":
     for name in CASES:
-        print(f"{name:22}", overshoots(name, 1_000) / 1_000)
+        directed = overshoots(name, 1_000, members_score_higher=True)[:2]
+        print(f"{name:22}", overshoots(name, 1_000) / 1_000, "direction known:", directed / 1_000)

@@ -11,6 +11,7 @@ import pytest
 import torch
 
 import fdp_torch as fdp
+from fdp_torch.bounds import fixed_sample_bounds
 from fdp_torch.outside.trained import judge_model
 from fdp_torch.report.metrics import audited_in, metrics_of
 from fdp_torch.report.terminal import as_text
@@ -64,6 +65,22 @@ def test_it_holds_at_95_percent_whatever_the_level_of_the_test():
     again = fdp.audit(*sides, claim=ONE_STEP, seed=report.whole_run.seed)
     assert report.audited_epsilon == again.as_dp_sgd.epsilon > report.whole_run.as_dp_sgd.epsilon
     assert report.metrics()["bounds_confidence"] == pytest.approx(0.98875)
+
+
+def test_a_monitors_one_run_bounds_are_at_95_percent_and_know_the_direction():
+    report = watched(sigma=0.6, canaries=2_000)
+    sides = report.whole_run.in_scores.numpy(), report.whole_run.out_scores.numpy()
+    settings = {"significance": 0.05, "delta": 1e-5, "seed": report.whole_run.seed}
+    directed = fixed_sample_bounds(*sides, members_score_higher=True, **settings)
+    assert report.bounds == directed
+    assert directed[0].value > fixed_sample_bounds(*sides, **settings)[0].value
+
+    metrics = report.metrics()
+    assert all(metrics[bound.name] == bound.value for bound in directed)
+    assert metrics["fixed_sample_confidence"] == 0.95 < metrics["bounds_confidence"]
+    assert metrics["mahloujifar_epsilon"] == fdp.GaussianDP(directed[1].value).epsilon_at(1e-5)
+    for name in "Steinke et al.: ε ≥", "Mahloujifar et al.: μ ≥", "Clopper–Pearson: μ ≥":
+        assert name in report.details()
 
 
 def test_the_kind_of_audit_chooses_the_bound_and_not_the_highest():

@@ -57,7 +57,7 @@ def test_every_result_answers_the_same_questions(kind):
         return
     assert result.audited_epsilon == metrics["audited_epsilon"] > 0
     assert result.epsilon_lower == metrics["epsilon_lower"]
-    assert result.bounds[0].value == metrics["one_run_epsilon"]
+    assert result.bounds[0].value == metrics["steinke_epsilon"]
     figure = f"ε ≥ {round_down(result.audited_epsilon)}"
     assert all(figure in form and result.audited.label in form for form in forms)
     assert str(result).count("≥") == 1
