@@ -144,6 +144,8 @@ class Loop:
         """Give the verdict, whichever files can be written. Returns it with the exit status."""
         progress.end_bar()
         report = self._monitor.report()
+        if target := self._target():
+            report = decide(report.promise.with_claim(target, "target"), report.evidence)
         if fault := self._trainer.compiled_fault():
             doubt = f"the probes ran uncompiled and may not speak for what trained, since {fault}"
             report = decide(report.promise, report.evidence.adding(Gap.failed(doubt)))
@@ -170,6 +172,14 @@ class Loop:
         # The others must wait: torchrun kills every process as soon as one exits with a violation.
         (status,) = self._world.largest(status)
         return status, report
+
+    def _target(self) -> tuple[float, float] | None:
+        """The (ε, δ) that the noise was chosen for, unless the user has named another claim."""
+        config = self._job.config
+        epsilon = config["privacy"]["target_epsilon"]
+        if epsilon is None or config["claim"]["kind"] != "auto" or self._budget.claim is not None:
+            return None
+        return epsilon, config["privacy"]["delta"]
 
     def _publish(
         self, report: fdp.RunReport, beside: list[fdp.RunReport], progress: Progress

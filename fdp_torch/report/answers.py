@@ -1,10 +1,10 @@
 """What a reader who is no specialist asks of a report, answered in a sentence each."""
 
 from fdp_torch.claims.promise import change_in_words
-from fdp_torch.report.metrics import Report
+from fdp_torch.report.metrics import Report, claim_source
 from fdp_torch.results.coverage import TOPICS
 from fdp_torch.results.kinds import AROUND_THE_STEP, BUFFERS, KINDS, PREPROCESSING
-from fdp_torch.runtime.rounding import round_up
+from fdp_torch.runtime.rounding import round_nearest, round_up
 from fdp_torch.sequential.notes import EARLIER_FINDING, ROUTINE, UNFINISHED_RUN
 
 _UNSEEN = {
@@ -33,22 +33,52 @@ HARMLESS = frozenset(
         "unequal_sides",
     }
 )
+_SOURCES: dict[str | None, str] = {
+    "target": " (the noise's target)",
+    "asked": " (as the script read it)",
+}
+# How each command takes a promise.
+_OPTIONS = {"fdp-watch": "--epsilon and --delta", "fdp-train": "privacy.target_epsilon"}
 _KEEP_PRIVATE = "The verdict may be shared. Keep the rest of this report as private as the data."
 
 
+def promise_word(report: Report) -> str:
+    """What the claim's ε is called. One that nobody has stated is no promise."""
+    return "Accounted" if claim_source(report) == "accounted" else "Promised"
+
+
+def promise_line(report: Report) -> str:
+    return f"{promise_word(report)}: {promise(report)}"
+
+
 def promise(report: Report) -> str:
-    """ε, δ, the unit and the neighbours."""
-    claim = report["claim"] or {}
-    if claim.get("kind") == "approx_dp":
-        amount = f"ε = {claim['epsilon']:g} at δ = {claim['delta']:g}"
-    elif "label" in claim:
-        amount = f"ε = {round_up(report['claimed_epsilon'])} at δ = {report['delta']:g}"
-        amount += f" ({claim['label']})"
-    else:
+    """ε, δ, the unit and the neighbours, and how to state a promise if there is none."""
+    if "label" not in (report["claim"] or {}):
         return "no ε was tested."
+    amount = _amount(report)
     if "neighbours" not in report:
         return f"{amount}, between the two sets of scores."
-    return f"{amount}, for {change_in_words(report['neighbours'], report['unit'] == 'user')}."
+    text = f"{amount}, for {change_in_words(report['neighbours'], report['unit'] == 'user')}."
+    if claim_source(report) != "accounted":
+        return text
+    words = (report.get("command") or "").split()
+    option = next((_OPTIONS[word] for word in words if word in _OPTIONS), "claim=(ε, δ)")
+    return f"{text} To test a target, give {option}."
+
+
+def _amount(report: Report) -> str:
+    claim = report["claim"]
+    source = claim_source(report)
+    if claim["kind"] != "approx_dp":
+        amount = f"ε = {round_up(report['claimed_epsilon'])} at δ = {report['delta']:g}"
+        return amount if source == "accounted" else f"{amount} ({claim['label']})"
+    epsilon = f"{claim['epsilon']:g}"
+    if source == "asked":
+        # It quotes the script, and bounds nothing.
+        epsilon = round_nearest(claim["epsilon"])
+    elif source == "accounted":
+        epsilon = round_up(claim["epsilon"])
+    return f"ε = {epsilon} at δ = {claim['delta']:g}{_SOURCES.get(source, '')}"
 
 
 def cautions(report: Report) -> list[str]:

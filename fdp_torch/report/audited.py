@@ -29,7 +29,9 @@ def audited_by(result: AuditResult | RunReport) -> Audited | None:
         training = _watched_training(result)
     elif isinstance(result, RunReport):
         is_of_a_model = result.views[0].independence == "approximate"
-    audited = _audited(scores, training, is_of_a_model)
+    claim = (result.claim if isinstance(result, RunReport) else None) or scores.claim
+    delta = (claim and promised_delta(claim, scores.delta)) or scores.delta
+    audited = _audited(scores, training, delta, is_of_a_model)
     if isinstance(result, RunReport) and result.settings.get("passive"):
         return dataclasses.replace(audited, assumes=f"{audited.assumes} {_PASSIVE}")
     if isinstance(result, AuditResult) and result.membership == "assumed":
@@ -49,8 +51,9 @@ def _watched_training(report: RunReport) -> AccountantClaim | None:
 
 # A notebook asks for several forms of one result in a row.
 @lru_cache(maxsize=4)
-def _audited(scores: AuditResult, training: AccountantClaim | None, is_of_a_model: bool) -> Audited:
-    delta = (scores.claim and promised_delta(scores.claim, scores.delta)) or scores.delta
+def _audited(
+    scores: AuditResult, training: AccountantClaim | None, delta: float, is_of_a_model: bool
+) -> Audited:
     is_dp_sgd = training is not None and math.isfinite(training.epsilon_at(delta))
     bound = bound_to_quote(is_of_a_model=is_of_a_model, is_dp_sgd=is_dp_sgd)
     settings: dict[str, Any] = {"significance": SIGNIFICANCE, "delta": delta}

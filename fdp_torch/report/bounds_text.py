@@ -5,7 +5,7 @@ from typing import Any
 
 from fdp_torch.bounds.fixed_sample import CONFIDENCE
 from fdp_torch.claims import GaussianDP
-from fdp_torch.report.metrics import Report, metrics_of
+from fdp_torch.report.metrics import Report, metrics_of, tested_claim
 from fdp_torch.report.wording import METHODS, attack_missed_the_fault, confidence, provided
 from fdp_torch.runtime.rounding import round_down, round_nearest, round_up
 from fdp_torch.sequential.audited import ANY_SHAPE, AS_DP_SGD, ONE_RUN
@@ -132,7 +132,7 @@ def further_bounds(report: Report) -> list[dict[str, Any]]:
 
 def promises_mu(report: Report) -> bool:
     """Whether the claim is a μ. For any other, its ``central_mu`` is only a yardstick."""
-    return bool(report["claim"] and report["claim"]["kind"] == "gdp")
+    return tested_claim(report).get("kind") == "gdp"
 
 
 def tightness_clause(report: Report) -> str | None:
@@ -142,7 +142,7 @@ def tightness_clause(report: Report) -> str | None:
     share = f"{round_down(100 * report['tightness'], digits=2)}%"
     if promises_mu(report):
         return f"{share} of the promised μ"
-    mu = round_nearest(report["claim"]["central_mu"])
+    mu = round_nearest(tested_claim(report)["central_mu"])
     return f"{share} of μ = {mu}, which only approximates the promise"
 
 

@@ -1,6 +1,6 @@
 """All that a report has to say, as the text of ``details()`` and report.txt."""
 
-from fdp_torch.report import answers, attackers, bounds_text, one_person, wording
+from fdp_torch.report import answers, attackers, bounds_text, ledger, one_person, wording
 from fdp_torch.report.metrics import Report
 from fdp_torch.report.terminal import verdict_lines
 from fdp_torch.sequential.notes import ROUTINE
@@ -8,18 +8,19 @@ from fdp_torch.sequential.notes import ROUTINE
 
 def as_details(report: Report) -> str:
     """The lines for a document of `report.document.describe`."""
-    lines = [*_answers(report), *_statistics(report), *_scope(report)]
+    lines = [*_answers(report), *ledger.table_lines(report), *_statistics(report), *_scope(report)]
     return "\n".join(filter(None, lines))
 
 
 def _answers(report: Report) -> list[str | None]:
     audited = report["audited"]
     return [
-        f"Promised: {answers.promise(report)}",
+        answers.promise_line(report),
         *verdict_lines(report, report["summary"]),
         *(f"Warning: {caution}" for caution in answers.cautions(report)),
         *(f"To mend {each['check']}: {each['remedy']}" for each in report["findings"]),
         wording.as_run_sentence(report),
+        ledger.total_sentence(report),
         audited and f"{bounds_text.audited_sentence(report)} {audited['assumes']}",
         one_person.sentences(report),
         answers.who_may_see(report),
@@ -31,7 +32,7 @@ def _statistics(report: Report) -> list[str | None]:
     if evidence := wording.evidence_sentence(report):
         lead = wording.whole_run_lead(report) if report["views"] else "Evidence"
         lines.append(f"{lead}: {evidence}")
-    if report["run"] and report["run"]["passive"]:
+    if report["run"] and report["run"]["passive"] and report["run"]["canaries"]:
         lines.append(wording.PASSIVE_SCORES)
     if report["bounds"]:
         lines += attackers.comparison_lines(report) or bounds_text.bound_lines(report)

@@ -11,8 +11,11 @@ import numpy as np
 import torch
 
 from fdp_torch.bounds import empirical_curve
+from fdp_torch.claims import Claim
+from fdp_torch.claims.promise import promised_delta
 from fdp_torch.report import attackers, bounds_text, one_person, wording
 from fdp_torch.report.audited import audited_by
+from fdp_torch.report.ledger import describe_ledger
 from fdp_torch.report.metrics import FORMAT_VERSION
 from fdp_torch.results.coverage import untested_topics
 from fdp_torch.results.run_report import RunReport
@@ -70,6 +73,29 @@ def _plots(result: AuditResult) -> dict[str, Any]:
     }
 
 
+def _describe_claim(claim: Claim) -> dict[str, Any]:
+    return {**claim.to_dict(), "label": str(claim), "central_mu": claim.central_mu}
+
+
+def _describe_promise(report: RunReport) -> dict[str, Any]:
+    """The claim that the whole run was held to, where the canaries were tested on none or another.
+
+    They are tested during the run, on one training, and a script may state its ε only at the end.
+    """
+    claim = report.claim
+    tested = report.whole_run.claim if report.whole_run else None
+    if claim is None or (tested and tested.to_dict() == claim.to_dict()):
+        return {}
+    audits_delta = report.whole_run.delta if report.whole_run else report.evidence.delta
+    delta = promised_delta(claim, audits_delta)
+    return {
+        "claim": _describe_claim(claim),
+        "claimed_epsilon": claim.epsilon_at(delta),
+        "tested_claim": tested and _describe_claim(tested),
+        "delta": audits_delta,
+    }
+
+
 def _describe_test(result: AuditResult) -> dict[str, Any]:
     claim = result.claim
     return {
@@ -77,7 +103,8 @@ def _describe_test(result: AuditResult) -> dict[str, Any]:
         "samples_available": result.samples_available,
         "stop_reason": result.stop_reason,
         "rejected_by": result.rejected_by,
-        "claim": claim and {**claim.to_dict(), "label": str(claim), "central_mu": claim.central_mu},
+        "claim": claim and _describe_claim(claim),
+        "claim_source": claim and "given",
         "claimed_epsilon": claim and claim.epsilon_at(result.delta),
         "method": result.method.to_dict(),
         "significance": result.significance,
@@ -163,6 +190,8 @@ def _describe_outcome(report: RunReport) -> dict[str, Any]:
         "not_tested": list(report.not_tested),
         "run": _describe_run(report) if report.settings else None,
         "taken_on_trust": untested_topics(report.coverage) if report.settings else [],
+        "claim_source": report.promise.source if report.claim else scores.get("claim_source"),
+        "ledger": describe_ledger(report),
         "neighbours": report.promise.neighbours,
         "unit": "user" if report.promise.owners is not None else "record",
         "epsilon_as_run": report.epsilon_as_run,
@@ -196,6 +225,10 @@ def describe(
         warnings, notes = bounds_text.beyond_the_claim(body)
         body["warnings"] += warnings
         body["notes"] += notes
+    claim = scores and scores.claim
+    if isinstance(result, RunReport):
+        body |= _describe_promise(result)
+        claim = result.claim or claim
     if is_clear:
         body["warnings"] += attackers.unheeded_rejections(body["views"])
     body |= {
@@ -208,7 +241,7 @@ def describe(
         "verdict": result.verdict,
         "summary": wording.verdict_sentence(body),
         **body,
-        "one_person": one_person.describe_shares(body, scores),
+        "one_person": one_person.describe_shares(body, scores, claim),
         "assumptions": wording.assumptions(body),
         "versions": _versions(),
     }

@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from fdp_torch.claims import AccountantClaim
 from fdp_torch.claims.accountant import History
-from fdp_torch.report.metrics import Report
+from fdp_torch.report.metrics import Report, claim_source, tested_claim
 from fdp_torch.report.wording import attack_missed_the_fault, shows_apt
 from fdp_torch.sequential.audited import AS_DP_SGD
 
@@ -53,6 +53,14 @@ def draw_curves(axes: Axes, report: Report) -> None:
     )
 
 
+def _limit_of(report: Report) -> str:
+    """Whose curve the canaries were tested against."""
+    is_accounted = claim_source(report) == "accounted" or "tested_claim" in report
+    return (
+        "accountant" if is_accounted and tested_claim(report)["kind"] == "accountant" else "promise"
+    )
+
+
 def _draw_attack(axes: Axes, report: Report) -> None:
     """The trade-off curves upside down, so that higher means that more is given away."""
     plots = report["plots"]
@@ -60,7 +68,7 @@ def _draw_attack(axes: Axes, report: Report) -> None:
     if claimed := plots["claimed_curve"]:
         most = 1 - np.array(claimed["beta"])
         axes.fill_between(claimed["alpha"], most, 1, color=_RED, alpha=0.08, linewidth=0)
-        axes.plot(claimed["alpha"], most, "k--", label="the promise's limit", zorder=3)
+        axes.plot(claimed["alpha"], most, "k--", label=f"the {_limit_of(report)}'s limit", zorder=3)
     measured = plots["measured_curve"]
     axes.plot(measured["alpha"], 1 - np.array(measured["beta"]), color=_BLUE, label="our attacker")
     axes.plot([0, 1], [0, 1], color=_GREY, linestyle=":", linewidth=1, label="guessing")
@@ -174,9 +182,10 @@ def drawings(report: Report) -> Iterator[tuple[str, str, Drawing]]:
     if "plots" in report:
         title = "What our attacker found"
         caption = "The higher the line, the more is given away."
-        if report["claim"]:
-            title = "Promised against shown"
-            caption = "A line that lies clearly above the dashed one breaks the promise."
+        if tested_claim(report):
+            limit = _limit_of(report)
+            title = "Promised against shown" if limit == "promise" else "Accounted against shown"
+            caption = f"A line that lies clearly above the dashed one refutes the {limit}."
         if attack_missed_the_fault(report):
             caption += " Our attacker did not use the fault, so a low line is no comfort."
         yield title, caption, _draw_attack

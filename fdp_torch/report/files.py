@@ -14,6 +14,7 @@ from typing import Any, TextIO
 from fdp_torch.errors import BAD_INPUT, NO_VIOLATION, VIOLATION, InputError
 from fdp_torch.report.details import as_details
 from fdp_torch.report.document import describe
+from fdp_torch.report.metrics import tested_claim
 from fdp_torch.report.terminal import as_text
 from fdp_torch.results.run_report import RunReport
 from fdp_torch.results.views import View
@@ -29,7 +30,7 @@ _FILES = ("scores.npz", "curve.png", "report.html", "report.txt", "report.json")
 # How the files of every release begin.
 _SIGNATURES = {
     "report.html": rb'<!doctype html>.*<meta name="generator" content="fdp-torch ',
-    "report.txt": rb"Promised: ",
+    "report.txt": rb"(Promised|Accounted): ",
     "report.json": rb'\{\s*"format_version": \d+,\s*"verdict": ',
 }
 
@@ -169,7 +170,7 @@ def _write_files(
     if scores is None:
         scores = not (run and run["passive"])
     if scores and run and isinstance(result, RunReport) and result.whole_run:
-        about = {key: document[key] for key in ("claim", "findings")}
+        about = {"claim": tested_claim(document) or None, "findings": document["findings"]}
         about |= {"history": run["accounted"], "score": run["score"]}
         audited = result.whole_run
         write_run_scores(

@@ -45,6 +45,23 @@ def _audited_in_version_1(report: Report) -> Audited | None:
     return Audited.by(bound, epsilon=values[bound], delta=report["delta"], confidence=confidence)
 
 
+def claim_source(report: Report) -> str | None:
+    """Who has stated the claim, as `Promise.source` says it. None if there is no claim."""
+    if "claim_source" in report:
+        source: str | None = report["claim_source"]
+        return source
+    if not report["claim"]:
+        return None
+    # Version 1 does not say, but a monitor held a run to its accountant's curve by default.
+    is_accounted = report.get("run") and report["claim"]["kind"] == "accountant"
+    return "accounted" if is_accounted else "given"
+
+
+def tested_claim(report: Report) -> dict[str, Any]:
+    """What the canaries were tested against, which as a rule is the claim. Empty if nothing."""
+    return report.get("tested_claim", report["claim"]) or {}
+
+
 def _or_infinite(value: float | None) -> float:
     """JSON holds an infinite number as null."""
     return math.inf if value is None else value
@@ -83,6 +100,7 @@ def metrics_of(report: Report) -> Metrics:
         "verdict": report["verdict"],
         "findings": " ".join(finding["check"] for finding in report["findings"]),
         "claimed_epsilon": _claimed_epsilon(report, delta),
+        "claim_source": claim_source(report),
         "epsilon_as_run": _or_infinite(as_run["epsilon"]) if as_run else None,
         "as_run_basis": as_run["basis"] if as_run else None,
         "audited_epsilon": audited.epsilon if audited else None,

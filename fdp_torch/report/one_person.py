@@ -11,7 +11,7 @@ import numpy as np
 from fdp_torch.bounds.metrics import tpr_interval
 from fdp_torch.claims import AccountantClaim, ApproxDP, Claim
 from fdp_torch.errors import InputError
-from fdp_torch.report.metrics import Report
+from fdp_torch.report.metrics import Report, claim_source
 from fdp_torch.report.wording import (
     attack_missed_the_fault,
     interval,
@@ -44,7 +44,9 @@ _CANARIES = {
 }
 
 
-def describe_shares(report: Report, scores: AuditResult | None) -> dict[str, Any] | None:
+def describe_shares(
+    report: Report, scores: AuditResult | None, claim: Claim | None
+) -> dict[str, Any] | None:
     """The shares of members that are found at `FALSE_ACCUSATIONS`; None without scores."""
     if scores is None:
         return None
@@ -59,7 +61,7 @@ def describe_shares(report: Report, scores: AuditResult | None) -> dict[str, Any
     )
     return {
         "false_accusations": FALSE_ACCUSATIONS,
-        "promised": _most_found(scores.claim),
+        "promised": _most_found(claim),
         "as_run": _most_found(_curve_as_run(report)),
         "shown": 1 - float(np.interp(FALSE_ACCUSATIONS, alpha, beta)),
         "shown_interval": list(shown_interval),
@@ -111,10 +113,11 @@ def _limits(report: Report) -> list[str]:
     as_run = report["one_person"]["as_run"]
     if promised is None:
         return []
+    subject = "The accounting" if claim_source(report) == "accounted" else "The promise"
     if promised > _USELESS_LIMIT:
-        limits = ["The promise alone sets no useful limit on that share."]
+        limits = [f"{subject} alone sets no useful limit on that share."]
     else:
-        limits = [f"The promise lets any attacker find at most {share_at_most(promised)}."]
+        limits = [f"{subject} lets any attacker find at most {share_at_most(promised)}."]
     if as_run is not None and as_run < min(promised, _USELESS_LIMIT) - _VISIBLE_GAIN:
         limit = f"The run, as {report['as_run']['basis']}, allows at most {share_at_most(as_run)}"
         limits.append(f"{limit}{provided(report['as_run']['assumes'])}.")

@@ -7,7 +7,16 @@ from typing import Any
 
 import jinja2
 
-from fdp_torch.report import answers, attackers, bounds_text, figures, one_person, terminal, wording
+from fdp_torch.report import (
+    answers,
+    attackers,
+    bounds_text,
+    figures,
+    ledger,
+    one_person,
+    terminal,
+    wording,
+)
 from fdp_torch.report.details import as_details
 from fdp_torch.report.metrics import VIRTUAL_CANARIES, Report
 from fdp_torch.results.kinds import STATISTICAL_CHECKS
@@ -35,7 +44,7 @@ def _subject(report: Report) -> Iterator[tuple[str, str]]:
     if as_run:
         yield "The run", as_run["run"]
     # What the loop has stated stands beside the measurement only where it may differ.
-    if run and run["accounted"] and (not as_run or report["findings"]):
+    if run and run["accounted"] and not ledger.table(report) and (not as_run or report["findings"]):
         phases = [f"{n:,} steps at a rate of {q:.3g}, σ = {s:.3g}" for s, q, n in run["accounted"]]
         if len(phases) > _MOST_PHASES:
             phases[_MOST_PHASES:] = [f"and {len(phases) - _MOST_PHASES} more"]
@@ -95,6 +104,7 @@ def as_html(report: Report) -> str:
     pictures = list(_pictures(report))
     main_picture = pictures.pop(0) if "plots" in report else None
     details = report.get("details", {})
+    ledger_rows = ledger.table(report)
     side_by_side = attackers.side_by_side(report)
     further_bounds = bounds_text.further_bounds(report)
     if side_by_side:
@@ -110,7 +120,13 @@ def as_html(report: Report) -> str:
         other_notes=[note for note, _ in answers.other_notes(report)],
         untested_line=terminal.untested_line(report),
         who_may_see=answers.who_may_see(report),
+        promise_word=answers.promise_word(report),
         promise=answers.promise(report),
+        total_sentence=ledger.total_sentence(report),
+        ledger_headings=ledger.HEADINGS,
+        ledger_rows=ledger_rows,
+        data_sentence=ledger_rows and ledger.data_sentence(report),
+        at_step=functools.partial(wording.at_step, report),
         as_run_sentence=wording.as_run_sentence(report, "the run that is described below"),
         audited_sentence=bounds_text.audited_sentence(report),
         one_person_sentences=one_person.sentences(report),

@@ -1,6 +1,6 @@
 """A report in a few plain lines: what was promised, whether it held, and what to do next."""
 
-from fdp_torch.report import answers, wording
+from fdp_torch.report import answers, ledger, wording
 from fdp_torch.report.bounds_text import audited_sentence
 from fdp_torch.report.metrics import Report
 from fdp_torch.sequential.notes import ROUTINE
@@ -40,10 +40,15 @@ def untested_line(report: Report) -> str | None:
 
 
 def _head(report: Report) -> list[str]:
-    lines = [f"Promised: {answers.promise(report)}"]
+    lines = [answers.promise_line(report)]
     lines += verdict_lines(report, wording.short_verdict(report))
     lines += [f"Warning: {caution}" for caution in answers.cautions(report)]
-    lines += filter(None, [wording.as_run_sentence(report), audited_sentence(report)])
+    figures = [
+        wording.as_run_sentence(report),
+        ledger.total_sentence(report),
+        audited_sentence(report),
+    ]
+    lines += filter(None, figures)
     classifiers = wording.classifiers_sentence(report)
     if classifiers and is_own_classifier(report["method"]):
         lines.append(classifiers)

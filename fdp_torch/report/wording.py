@@ -4,7 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from fdp_torch.report.metrics import Report
+from fdp_torch.report.ledger import release_named, watched_releases
+from fdp_torch.report.metrics import Report, tested_claim
 from fdp_torch.results.kinds import KINDS
 from fdp_torch.runtime.rounding import round_down, round_up
 from fdp_torch.sequential.notes import EARLIER_FINDING
@@ -69,7 +70,13 @@ def provided(conditions: Sequence[str]) -> str:
 
 def at_step(report: Report, finding: dict[str, Any]) -> str:
     """An audit from outside judges a run as a whole, so only a monitor's findings have a step."""
-    return f" at step {finding['step']}" if report["run"] and finding["step"] else ""
+    release = release_named(report, finding.get("release"))
+    if not (report["run"] and finding["step"]):
+        return release and f" in {release}"
+    if release:
+        return f" at step {finding['step']} of {release}"
+    # The releases of a ledger each count their own steps.
+    return "" if watched_releases(report) > 1 else f" at step {finding['step']}"
 
 
 def attack_missed_the_fault(report: Report) -> bool:
@@ -140,13 +147,13 @@ def further_doubts(report: Report) -> list[str]:
 
 def _label(report: Report) -> str:
     # The labels of these two are bare nouns.
-    claim = report["claim"]
+    claim = tested_claim(report)
     return f"the {claim['label']}" if claim["kind"] in ("table", "laplace") else claim["label"]
 
 
 def test_sentence(report: Report) -> str | None:
     """How far the sequential test went."""
-    if not (report["evidence"] and report["claim"]):
+    if not (report["evidence"] and tested_claim(report)):
         return None
     pairs = f"{counted(report['samples_used'], 'pair')} of scores"
     if not report["rejected_by"]:
@@ -221,6 +228,8 @@ def assumptions(report: Report) -> list[str]:
     """What the verdict rests on."""
     if report["method"] is None:
         return ["No canary was scored, so this report rests on its direct checks alone."]
+    if report["run"] and not report["run"]["canaries"]:
+        return ["There were no canaries, so this report rests on arithmetic and its direct checks."]
     sentences = [
         "The sequential tests take the scores as independent draws. The one-run bounds do not.",
         "An attack can show that a claim is false, never that it is true: a stronger one or "

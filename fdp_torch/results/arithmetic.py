@@ -13,9 +13,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from enum import Enum, auto
 
-from fdp_torch.accounting.ledger import Release, ledger_epsilon, ledger_rho
+from fdp_torch.accounting.ledger import Release, ledger_epsilon, ledger_rho, unsettled
 from fdp_torch.claims import AccountantClaim, ApproxDP, Claim, ConcentratedDP, GaussianDP
-from fdp_torch.claims.promise import Neighbours, promised_delta
+from fdp_torch.claims.promise import Neighbours, Promise, Source, promised_delta
 from fdp_torch.claims.two_sided import Bounds
 from fdp_torch.results.evidence import Evidence, FurtherClaim
 from fdp_torch.results.findings import (
@@ -28,7 +28,8 @@ from fdp_torch.results.findings import (
     Untested,
 )
 from fdp_torch.results.gaps import Code, Gap
-from fdp_torch.runtime.rounding import round_down, round_up
+from fdp_torch.results.releases import in_words, most_added_up
+from fdp_torch.runtime.rounding import round_down, round_nearest, round_up
 
 # Accountants differ by this share through their grids, and an ε that was typed with two decimals
 # by half the last one. test_a_true_promise_passes_and_one_that_is_5_percent_short_is_caught
@@ -49,6 +50,21 @@ _NOT_DP_SGD = (
     "If the promise was worked out for Poisson batches and independent noise, use those, "
     "or account for what the run does. Otherwise add noise, or take fewer steps."
 )
+_ROUNDS_ADD_UP = (
+    "Trainings on the same records add up if they lead to one model. Keep one accountant for each "
+    "client over all rounds, and calibrate the noise for all of its steps. If this ε was meant for "
+    "one round, give the audit the total as its promise."
+)
+_EARLIER_STEPS_ADD_UP = (
+    "The steps that the accountant held before this run count too. Calibrate the noise for all "
+    "steps, and stop when they are spent. Give a new model a new accountant."
+)
+_STATED_AS: dict[Source, str] = {
+    "given": "is promised",
+    "target": "is the target of its noise",
+    "asked": "is what the script read from its accountant",
+    "accounted": "is accounted",
+}
 
 
 class Standing(Enum):
@@ -79,8 +95,9 @@ def standing_of(
     return Standing.BROKEN if bounds.lower > limit else Standing.OPEN
 
 
-def hold_to_claim(claim: Claim, neighbours: Neighbours, evidence: Evidence) -> list[Statement]:
+def hold_to_claim(claim: Claim, promise: Promise, evidence: Evidence) -> list[Statement]:
     """What the arithmetic says on the kind "promise". The ``evidence`` must hold a release."""
+    neighbours = promise.neighbours
     delta = promised_delta(claim, evidence.delta)
     if not delta and not math.isfinite(claim.epsilon_at(0)):
         return [_unsettled("an ε needs a δ above 0", evidence)]
@@ -90,12 +107,15 @@ def hold_to_claim(claim: Claim, neighbours: Neighbours, evidence: Evidence) -> l
 
     run = in_words(evidence.releases)
     if standing is Standing.BROKEN:
-        figures = _figures(claim, delta, _accusing_bounds(claim, neighbours, evidence))
+        figures = _figures(
+            claim, delta, _accusing_bounds(claim, neighbours, evidence), promise.source
+        )
         return _broken(claim, f"the run ({run}) has {figures}", evidence)
     bounds = _bounds(claim, neighbours, evidence.releases, delta)
-    upper = _figures(claim, delta, Bounds(bounds.upper, bounds.upper))
+    upper = _figures(claim, delta, Bounds(bounds.upper, bounds.upper), promise.source)
     if standing is Standing.OPEN:
-        reason = f"for {run}, the best known bound is {upper}, but a better one may exist"
+        why = unsettled(evidence.releases) or "a better one may exist"
+        reason = f"for {run}, the best known bound is {upper}, but {why}"
         samplers = [release.measured.run.sampler for release in evidence.releases]
         if not all(sampler.supports(neighbours) for sampler in samplers):
             reason += '. Such batches are usually accounted with neighbours="zero_out"'
@@ -121,11 +141,6 @@ def hold_to_further_claim(
     shown = _shown(claim, delta, _accusing_bounds(claim, neighbours, evidence))
     message = f"the run's {evidence.steps:,} steps have {shown}, and {stated}"
     return [Finding(further.kind, evidence.steps, message)]
-
-
-def in_words(releases: Sequence[Release]) -> str:
-    """Each release's steps, sampler and noise, for a message."""
-    return "; ".join(str(release.measured.run) for release in releases)
 
 
 def _most_epsilon(claim: Claim, delta: float) -> float:
@@ -180,8 +195,8 @@ def _broken(claim: Claim, message: str, evidence: Evidence) -> list[Statement]:
     delta = promised_delta(claim, evidence.delta)
     departures = evidence.all_of(Departure)
     blamed: list[Statement] = []
-    remedy = "" if delta else _NO_DELTA
-    if departures and evidence.accounted and delta:
+    remedy = _remedy_of_composition(evidence.releases) if delta else _NO_DELTA
+    if departures and evidence.accounted and delta and not remedy:
         as_dp_sgd = AccountantClaim(evidence.accounted).epsilon_at(delta)
         if as_dp_sgd <= _most_epsilon(claim, delta):
             remedy = _NOT_DP_SGD
@@ -192,6 +207,15 @@ def _broken(claim: Claim, message: str, evidence: Evidence) -> list[Statement]:
     # The lower rank is listed first, so this goes before or after the findings on the scores.
     rank = RANK_OF_SCORES - 1 if says_more else 2 * RANK_OF_SCORES
     return [*blamed, Finding("promise", evidence.steps, message, remedy=remedy, rank=rank)]
+
+
+def _remedy_of_composition(releases: Sequence[Release]) -> str:
+    """Empty if no releases add up."""
+    if most_added_up(releases) == 1:
+        return ""
+    if any(release.basis == "stated" for release in releases):
+        return _EARLIER_STEPS_ADD_UP
+    return _ROUNDS_ADD_UP
 
 
 def _unsettled(reason: str, evidence: Evidence) -> Untested:
@@ -221,8 +245,11 @@ def _accusing_bounds(claim: Claim, neighbours: Neighbours, evidence: Evidence) -
     return replace(kindest, upper=math.inf)
 
 
-def _figures(claim: Claim, delta: float, bounds: Bounds) -> str:
-    return f"{_shown(claim, delta, bounds)}, where {_promised(claim, delta)} is promised"
+def _figures(claim: Claim, delta: float, bounds: Bounds, source: Source) -> str:
+    stated = _promised(claim, delta)
+    if source in ("asked", "accounted") and isinstance(claim, ApproxDP):
+        stated = round_nearest(claim.epsilon)
+    return f"{_shown(claim, delta, bounds)}, where {stated} {_STATED_AS[source]}"
 
 
 def _shown(claim: Claim, delta: float, bounds: Bounds) -> str:

@@ -16,12 +16,12 @@ from typing import Literal
 from fdp_torch.accounting.ledger import Release, ledger_epsilon
 from fdp_torch.accounting.samplers.base import AS_DESCRIBED
 from fdp_torch.claims.promise import Neighbours
-from fdp_torch.results.arithmetic import in_words
 from fdp_torch.results.coverage import standing_gaps
 from fdp_torch.results.evidence import Evidence, Sensitivity
 from fdp_torch.results.findings import Finding, Remark, Tested
 from fdp_torch.results.gaps import Code, Gap
 from fdp_torch.results.kinds import NOT_POISSON
+from fdp_torch.results.releases import in_words
 
 Basis = Literal["proved", "measured", "lower bound"]
 
@@ -93,6 +93,8 @@ def open_premises(evidence: Evidence, gaps: Iterable[Gap]) -> tuple[str, ...]:
     """What an upper bound would have to assume, given the ``gaps`` that block a pass."""
     borne_out = _borne_out(evidence)
     premises = [premise for kind, premise in _PREMISES.items() if kind not in borne_out]
+    if any(release.basis == "stated" for release in evidence.releases):
+        premises.append("the earlier steps were as the accountant states")
     found = {finding.check for finding in evidence.all_of(Finding)}
     if found and found <= _EFFECTS:
         premises.append("what the canaries show has no further cause")
@@ -117,7 +119,7 @@ def _borne_out(evidence: Evidence) -> set[str]:
         # Such a release is measured from the records' moves, and takes none of these as stated.
         kinds |= {"noise_scale", "clipping", "sampling_rate"}
 
-    measurements = [release.measured for release in evidence.releases]
+    measurements = [each.measured for each in evidence.releases if each.basis == "measured"]
     if any(each.is_noise_presumed for each in measurements):
         kinds.discard("noise_scale")
     if all(rate >= 1 for each in measurements for _, rate, _ in each.run.history):
@@ -188,13 +190,24 @@ def _has_errors(releases: Sequence[Release]) -> bool:
 
 def _with_sensitivities(evidence: Evidence, faults: Sequence[Finding]) -> Sequence[Release]:
     """The releases, with each sensitivity charged only to the steps in which it was seen."""
-    if len(evidence.releases) > 1:
-        # A step's number does not say which release it belongs to, and charging none is safe.
-        return evidence.releases
-    (release,) = evidence.releases
+    releases = list(evidence.releases)
+    watched = [place for place, release in enumerate(releases) if release.basis == "measured"]
+    # Among several, a step that names no release is charged to none, which keeps a lower bound.
+    only = watched[0] if len(watched) == 1 else None
+    measured = [Sensitivity(((each.step, each.reach or 1.0),), each.release) for each in faults]
+    seen: dict[int, list[tuple[int, float]]] = {}
+    for each in (*measured, *evidence.all_of(Sensitivity)):
+        place = only if each.release is None else each.release
+        if place is not None:
+            seen.setdefault(place, []).extend(each.by_step)
+    for place, sizes in seen.items():
+        releases[place] = _charged(releases[place], sizes)
+    return releases
+
+
+def _charged(release: Release, seen: Sequence[tuple[int, float]]) -> Release:
+    """The release with the sensitivities that were ``seen``, each as a step and a size."""
     run = release.measured.run
-    seen = [(fault.step, fault.reach or 1.0) for fault in faults]
-    seen += [pair for each in evidence.all_of(Sensitivity) for pair in each.by_step]
     # Sorted, so that the largest measurement of a step is the one that stays.
     by_step = {step: size for step, size in sorted(seen) if size > 1 and 1 <= step <= run.steps}
 
@@ -205,4 +218,4 @@ def _with_sensitivities(evidence: Evidence, faults: Sequence[Finding]) -> Sequen
         alike.setdefault(cell, []).append(step)
     for steps in alike.values():
         run = run.with_sensitivity(min(by_step[step] for step in steps), steps)
-    return [replace(release, measured=replace(release.measured, run=run))]
+    return replace(release, measured=replace(release.measured, run=run))

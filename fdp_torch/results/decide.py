@@ -25,13 +25,14 @@ from fdp_torch.results.evidence import Evidence, FurtherClaim, Suspect, Withheld
 from fdp_torch.results.findings import Departure, Finding, Remark, Untested
 from fdp_torch.results.gaps import Code, Gap
 from fdp_torch.results.kinds import BESIDE_THE_ARITHMETIC
+from fdp_torch.results.releases import accounted_claim, epsilon_of_all_outputs
 from fdp_torch.results.run_report import RunReport
 from fdp_torch.sequential.notes import Note
 
 # These test the promise itself, so their gaps need no check's name in front.
 _OF_THE_PROMISE = ("promise", "whole_run")
 # These gaps are not worded as a check that "could not run".
-_NO_FAILURE = (Code.NOT_OFFERED, Code.UNDECIDED, Code.UNSETTLED)
+_NO_FAILURE = (Code.NOT_OFFERED, Code.UNDECIDED, Code.UNSETTLED, Code.NO_POWER)
 
 
 def decide(
@@ -47,7 +48,7 @@ def decide(
     """
     promise = promise_as_held(promise, evidence.releases)
     try:
-        claim = claim_to_hold(promise, evidence.accounted, evidence.delta)
+        claim = _claim_of(promise, evidence)
     except InputError as error:
         claim = None
         concluded = evidence.adding(Untested("promise", unreadable_claim(error)))
@@ -58,10 +59,13 @@ def decide(
     coverage = derive_coverage(concluded, diagnosis)
     gaps = _blocking_gaps(concluded, coverage)
     as_run = None
+    of_all_outputs = None
     if claim is not None:
         premises = open_premises(concluded, gaps)
         delta = promised_delta(claim, evidence.delta) or evidence.delta
         as_run = epsilon_as_run(concluded, diagnosis.causes, premises, delta, promise.neighbours)
+        if as_run and as_run.basis != "lower bound":
+            of_all_outputs = epsilon_of_all_outputs(evidence.releases, delta, promise.neighbours)
     warnings = _notes(concluded, warning=True)
     if diagnosis.causes:
         warnings += _failed_runs(concluded)
@@ -74,6 +78,8 @@ def decide(
         warnings=warnings,
         notes=_notes(concluded, warning=False),
         promise=promise,
+        claim=claim,
+        epsilon_of_all_outputs=of_all_outputs,
         evidence=evidence,
         views=evidence.views,
         unseen=evidence.unseen,
@@ -94,12 +100,18 @@ def alarms(promise: Promise, evidence: Evidence) -> list[Finding]:
         InputError: if the claim cannot be read.
     """
     promise = promise_as_held(promise, evidence.releases)
-    claim = claim_to_hold(promise, evidence.accounted, evidence.delta)
+    claim = _claim_of(promise, evidence)
     return _with_conclusions(promise, claim, evidence).all_of(Finding)
 
 
 def unreadable_claim(error: InputError) -> Gap:
     return Gap.failed(f"no claim was tested, because {error}", Code.NO_CLAIM)
+
+
+def _claim_of(promise: Promise, evidence: Evidence) -> Claim | None:
+    if promise.claim is None and len(evidence.releases) > 1:
+        return accounted_claim(evidence.releases, evidence.delta)
+    return claim_to_hold(promise, evidence.accounted, evidence.delta)
 
 
 def _with_conclusions(promise: Promise, claim: Claim | None, evidence: Evidence) -> Evidence:
@@ -112,7 +124,7 @@ def _with_conclusions(promise: Promise, claim: Claim | None, evidence: Evidence)
         if evidence.releases:
             evidence = evidence.adding(Untested("promise", gap))
     elif claim is not None and evidence.releases:
-        evidence = evidence.adding(*hold_to_claim(claim, promise.neighbours, evidence))
+        evidence = evidence.adding(*hold_to_claim(claim, promise, evidence))
 
     found = {finding.check for finding in evidence.all_of(Finding)}
     for suspect in evidence.all_of(Suspect):

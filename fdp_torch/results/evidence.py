@@ -17,11 +17,11 @@ class Sensitivity:
     """Measured: in each of these steps, one record could move the sum by so many clipping norms.
 
     Attributes:
-        release: the place in the ledger of the release whose steps these are.
+        release: of several releases, the place in the ledger of the one whose steps these are.
     """
 
     by_step: tuple[tuple[int, float], ...]
-    release: int = 0
+    release: int | None = None
 
 
 @dataclass(frozen=True)

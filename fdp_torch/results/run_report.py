@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from fdp_torch.bounds import Bound
+from fdp_torch.claims import Claim
 from fdp_torch.claims.accountant import History
 from fdp_torch.claims.promise import Promise
 from fdp_torch.errors import InputError
@@ -40,6 +41,9 @@ class RunReport(Presented):
         budget: a monitor's split of the significance over its parts.
         looks: each test that a monitor made of the scores so far, with its step, share and outcome.
         promise: what the run was held to: the claim, whom it is for, and against what change.
+            Its ``source`` is "given", "target", "asked", or "accounted" if nobody has stated it.
+        claim: the curve that it was held to, also where that is only accounted.
+        epsilon_of_all_outputs: for one who sees all folds or trials, if they share records.
         as_run: `epsilon_as_run` with its ``delta``, its ``basis``, what it ``assumes``, and the
             ``run`` in words.
         seeded_noise: whether the noise was seen to follow a fixed seed. That is a condition on
@@ -62,7 +66,9 @@ class RunReport(Presented):
     budget: dict[str, float] = field(default_factory=dict)
     looks: tuple[dict[str, Any], ...] = ()
     promise: Promise = field(default_factory=lambda: Promise(None))
+    claim: Claim | None = None
     as_run: AsRun | None = None
+    epsilon_of_all_outputs: float | None = None
     seeded_noise: bool = False
     settings: dict[str, Any] = field(default_factory=dict)
     # The (σ, rate, steps) that were accounted.

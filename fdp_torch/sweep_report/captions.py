@@ -106,7 +106,9 @@ def left_out_in_words(sweep: Sweep) -> str:
 def _subject(sweep: Sweep) -> str:
     if sweep.is_of_studies:
         return "How often and how soon the audit rejects"
-    subject = "Audited against promised ε" if sweep.has("claimed_epsilon") else "Audited ε"
+    subject = (
+        f"Audited against {sweep.claim_word} ε" if sweep.has("claimed_epsilon") else "Audited ε"
+    )
     return f"{subject}, and test accuracy" if sweep.has("test_accuracy") else subject
 
 

@@ -10,7 +10,7 @@ from fdp_torch.sweep_report.runs import Value, is_number, shown
 from fdp_torch.sweep_report.sweep import Sweep
 
 HEADINGS = {
-    "claimed_epsilon": "Promised ε",
+    "claimed_epsilon": "{claimed} ε",
     "audited_epsilon": "Audited ε",
     "test_accuracy": "Accuracy (%)",
     "rejection_rate": "Rejected (%)",
@@ -80,9 +80,10 @@ def setting_column(name: str, values: list[Value]) -> Column:
     return Column(heading_of(name), list(map(shown, values)), all(map(is_number, values)))
 
 
-def metric_column(metric: str, means: list[Mean | None]) -> Column:
+def metric_column(sweep: Sweep, metric: str, means: list[Mean | None]) -> Column:
+    heading = HEADINGS[metric].format(claimed=sweep.claim_word.capitalize())
     decimals = _decimals(metric, [mean for mean in means if mean])
-    return Column(HEADINGS[metric], [_cell(metric, mean, decimals) for mean in means])
+    return Column(heading, [_cell(metric, mean, decimals) for mean in means])
 
 
 def columns_of(sweep: Sweep) -> list[Column]:
@@ -95,7 +96,7 @@ def columns_of(sweep: Sweep) -> list[Column]:
     if sweep.is_of_studies:
         columns.append(Column("Trials", [f"{group.trials:,}" for group in groups]))
     for metric in filter(sweep.has, HEADINGS):
-        columns.append(metric_column(metric, [group.means.get(metric) for group in groups]))
+        columns.append(metric_column(sweep, metric, [group.means.get(metric) for group in groups]))
     if any(group.violations for group in groups):
         columns.append(Column("Violations", [f"{group.violations:,}" for group in groups]))
     return columns

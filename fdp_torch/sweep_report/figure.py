@@ -104,7 +104,7 @@ def _series(sweep: Sweep, axis: Axis) -> list[_Series]:
     return series
 
 
-def _draw_promises(axes: Axes, series: list[_Series]) -> Line2D:
+def _draw_promises(axes: Axes, series: list[_Series], label: str) -> Line2D:
     """In black where all lines share them, and otherwise in each line's colour."""
     points = {
         (place, round(height, 1))
@@ -118,7 +118,7 @@ def _draw_promises(axes: Axes, series: list[_Series]) -> Line2D:
     for line in series:
         colour = "black" if are_shared else line.colour
         axes.plot(line.places, line.heights("claimed_epsilon"), color=colour, linewidth=1, **look)
-    return Line2D([], [], color="black", linewidth=1, label="promised ε", **look)
+    return Line2D([], [], color="black", linewidth=1, label=label, **look)
 
 
 def _mark_violations(axes: Axes, series: list[_Series]) -> Line2D:
@@ -141,7 +141,7 @@ def _explain_epsilon(axes: Axes, sweep: Sweep, series: list[_Series]) -> list[Li
     axes.set_ylabel("ε")
     handles = []
     if sweep.has("claimed_epsilon"):
-        handles.append(_draw_promises(axes, series))
+        handles.append(_draw_promises(axes, series, f"{sweep.claim_word} ε"))
     audited = series[0].handle()
     audited.set_label(f"audited ε (lower bound, {confidence_of(sweep)})")
     if len(series) > 1:

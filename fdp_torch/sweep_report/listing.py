@@ -55,5 +55,5 @@ def results_of(sweep: Sweep) -> list[Column]:
     for metric in filter(sweep.has, HEADINGS):
         numbers = [run.number(metric) for run in runs]
         means = [None if number is None else Mean(number) for number in numbers]
-        columns.append(metric_column(metric, means))
+        columns.append(metric_column(sweep, metric, means))
     return columns

@@ -105,6 +105,14 @@ class Sweep:
     def is_of_studies(self) -> bool:
         return (self.counted or self.runs)[0].is_study
 
+    @property
+    def claim_word(self) -> str:
+        """What the claimed ε is called. One that nobody has stated is only accounted."""
+        sources = {run.metrics.get("claim_source") for run in self.counted} - {None}
+        if "accounted" not in sources:
+            return "promised"
+        return "accounted" if len(sources) == 1 else "promised or accounted"
+
     def has(self, metric: str) -> bool:
         return any(metric in group.means for group in self.groups)
 

@@ -14,9 +14,9 @@ from pathlib import Path
 
 from fdp_torch.instrument.patches import Patches
 
-_SEARCH = "get_noise_multiplier"
+SEARCH = "get_noise_multiplier"
 # The module that defines it, and the one that calls it under its own name.
-_MODULES = ("opacus.accountants.utils", "opacus.privacy_engine")
+SEARCH_MODULES = ("opacus.accountants.utils", "opacus.privacy_engine")
 
 
 def reuse_calibrations(patches: Patches, folder: Path) -> None:
@@ -39,8 +39,8 @@ def reuse_calibrations(patches: Patches, folder: Path) -> None:
         return float(sigma)
 
     def wrap(module: object) -> None:
-        if hasattr(module, _SEARCH):
-            patches.wrap(module, _SEARCH, search)
+        if hasattr(module, SEARCH):
+            patches.wrap(module, SEARCH, search)
 
-    for name in _MODULES:
+    for name in SEARCH_MODULES:
         patches.after_import(name, wrap)

@@ -7,7 +7,7 @@ optimizer it calls its owner with that optimizer and the `Training` that belongs
 import itertools
 import threading
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +22,7 @@ from fdp_torch.instrument.patches import Around, Patches
 from fdp_torch.instrument.probing.sandbox import in_sandbox
 from fdp_torch.results.findings import summarise
 from fdp_torch.runtime.imports import without_collections
+from fdp_torch.watch.stated import Listener, Stated, Target
 
 if TYPE_CHECKING:
     from opacus.accountants import IAccountant
@@ -37,14 +38,19 @@ class Training:
         number: its place among the program's, by their first steps; None until it has made one.
         loader: the one that feeds its steps, if any does.
         accountant: the one in its step hook, if it has one.
-        promise: the (ε, δ) that ``make_private_with_epsilon`` was given.
+        stated: what the program has stated for it, which may outlive it.
     """
 
     finder: ModelFinder
     number: int | None = None
     loader: Loader | None = None
     accountant: "IAccountant | None" = None
-    promise: tuple[float, float] | None = None
+    stated: Stated = field(default_factory=Stated)
+
+    @property
+    def promise(self) -> Target | None:
+        """The (ε, δ) that its noise was calibrated for."""
+        return self.stated.target
 
 
 class _Stepping(threading.local):
@@ -64,6 +70,7 @@ class Discovery:
 
     Attributes:
         loaders: the program's data loaders.
+        promises: what the program states about its privacy.
         has_opacus: whether the program has imported Opacus.
     """
 
@@ -77,6 +84,7 @@ class Discovery:
         self._before_step = before_step
         self._on_error = on_error
         self.loaders = Loaders(patches)
+        self.promises = Listener(patches, self.guarded)
         self.has_opacus = False
         self._trainings = WeakIdKeyDictionary()
         self._numbers = itertools.count()
@@ -106,7 +114,7 @@ class Discovery:
         with without_collections():
             self._uncompiled_notice = torch.compiler.disable(self._notice_step)
         wrap = self._patches.wrap_in_family
-        wrap(DPOptimizer, "__init__", self._after(lambda optimizer, *_: self._of(optimizer)))
+        wrap(DPOptimizer, "__init__", self._after(self._note_optimizer))
         wrap(DPOptimizer, "attach_step_hook", self._after(self._note_accountant))
         for name in "step", "pre_step":
             wrap(DPOptimizer, name, self._step)
@@ -132,13 +140,25 @@ class Discovery:
             finder.listen()
         return self._trainings[optimizer]
 
+    def _note_optimizer(
+        self, optimizer: "DPOptimizer", _: object, options: Mapping[str, object]
+    ) -> None:
+        # As it was given, since adaptive clipping raises the optimizer's own.
+        self._note_noise(optimizer, options.get("noise_multiplier"))
+
+    def _note_noise(self, optimizer: "DPOptimizer", sigma: object) -> None:
+        stated = self._of(optimizer).stated
+        stated.target = self.promises.target_of(sigma) or stated.target
+
     def _note_accountant(self, optimizer: "DPOptimizer", *_: object) -> None:
         # Imported here, since it imports Opacus.
         from fdp_torch.integrations.discovery import hooked_accountants
 
         # One whose hook is overwritten later stays the one whose ε the program reads.
         if accountants := hooked_accountants(optimizer.step_hook):
-            self._of(optimizer).accountant = accountants[0]
+            training = self._of(optimizer)
+            training.accountant = accountants[0]
+            training.stated.accountant = self.promises.token_of(accountants[0])
 
     def _note_private_parts(
         self, _engine: object, returned: object, options: Mapping[str, Any]
@@ -151,7 +171,7 @@ class Discovery:
             epsilon = options.get("target_epsilon")
             delta = options.get("target_delta")
             if epsilon and delta:
-                training.promise = (float(epsilon), float(delta))
+                training.stated.target = Target(float(epsilon), float(delta))
 
     def _step(
         self,
@@ -179,5 +199,6 @@ class Discovery:
         if training.number is None:
             training.number = next(self._numbers)
             self._note_accountant(optimizer)
+            self._note_noise(optimizer, getattr(optimizer, "noise_multiplier", None))
         training.loader = self.loaders.feeder(training.loader)
         self._before_step(optimizer, training)

@@ -40,11 +40,11 @@ def test_a_clean_run_answers_three_questions_in_few_plain_lines(clean):
         assert len(lines) <= 10
         assert len(str(report)) <= 800
         starts = [line.split(":")[0].split(".")[0] for line in lines]
-        assert starts[:2] == ["Promised", "No violation found in what was tested"]
+        assert starts[:2] == ["Accounted", "No violation found in what was tested"]
         assert (starts.count("Not tested"), starts[-2]) == (1, "Next")
         assert not {"wealth", "pairs"} & set(str(report).split())
     assert (
-        "at δ = 1e-05 (the accountant's curve after 12 steps), for adding or removing" in lines[0]
+        "at δ = 1e-05, for adding or removing one record. To test a target, give claim=" in lines[0]
     )
     assert "5 more notes" in lines[-1]
     assert noted.details().count("A long note.") == 100
@@ -124,6 +124,7 @@ KEYS_OF_VERSION_1 = """
 """
 KEYS = {1: set(KEYS_OF_VERSION_1.split())}
 KEYS[2] = KEYS[1] | {"seeded_noise", "gaps", "audited", "membership", "sees", "warning_kinds"}
+KEYS[2] |= {"claim_source", "ledger"}
 
 
 def test_the_json_has_its_versions_keys_and_keeps_the_released_ones(clean, tmp_path):

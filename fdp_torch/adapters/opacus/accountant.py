@@ -7,6 +7,7 @@ import copy
 import warnings
 from typing import TYPE_CHECKING
 
+from fdp_torch.claims.accountant import History
 from fdp_torch.errors import InputError
 from fdp_torch.monitor.journal import Journal
 from fdp_torch.results.findings import Remark
@@ -47,6 +48,16 @@ class AccountantReader(Stateful):
     def accounted(self) -> int:
         """The steps that it has recorded since the audit began."""
         return max(0, self.total - self._steps_before)
+
+    def earlier(self) -> History:
+        """The (σ, rate, steps) that it held when the audit began."""
+        rows = []
+        left = self._steps_before
+        for sigma, rate, steps in self._accountant.history:
+            if min(steps, left) > 0:
+                rows.append((float(sigma), min(1.0, float(rate)), int(min(steps, left))))
+            left -= steps
+        return tuple(rows)
 
     def start(self, *, has_had_its_turn: bool) -> None:
         """Call in the first step: a checkpoint loaded since attach brings steps of its own."""

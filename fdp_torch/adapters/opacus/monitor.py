@@ -35,13 +35,19 @@ from fdp_torch.monitor.options import Options
 from fdp_torch.monitor.run_audit import RunAudit
 from fdp_torch.results.evidence import Evidence
 from fdp_torch.results.findings import Finding
+from fdp_torch.results.releases import after_stated_steps
 from fdp_torch.results.run_report import RunReport
+from fdp_torch.sequential.notes import Note
 
 if TYPE_CHECKING:
     from opacus.optimizers import DPOptimizer
 
 # Where an optimizer keeps the monitor that `attach` has given it.
 MONITOR_ATTRIBUTE = "_fdp_monitor"
+_EARLIER_STEPS = Note(
+    "Steps from before the monitor was attached, as in a run that is resumed. Only an accountant "
+    "states those."
+)
 # The first parameter of each model that has had a monitor in this process.
 _monitored = WeakIdKeyDictionary()
 
@@ -99,6 +105,8 @@ class Monitor(WatchedRun):
         # What a saved state must share with this monitor, and the adapter's part of that state.
         self._set_up = {"processes": self._peers.count, "accountant": accountant is not None}
         self._saved_parts = {} if self._accountant is None else {"ledger": self._accountant}
+        # One that begins within a step is fdp-watch's, whose ledger knows of the earlier steps.
+        self._is_whole_run = finder is None
         self._finder = finder or ModelFinder(optimizer.params)
         self._guard = Guard(audit.journal)
         self._exchange = Exchange(self._peers, audit.journal, is_sharded=self._gradients.is_sharded)
@@ -171,7 +179,12 @@ class Monitor(WatchedRun):
         A report at a new step is a new look and takes a smaller share of the significance than
         the one before, so ask once, at the end. During the run, read `violated`.
         """
-        return self._audit.report(*self.evidence())
+        promise, evidence = self.evidence()
+        if self._accountant is None:
+            evidence = dataclasses.replace(evidence, unseen=(*evidence.unseen, _EARLIER_STEPS))
+        elif self._is_whole_run:
+            evidence = after_stated_steps(evidence, self._accountant.earlier())
+        return self._audit.report(promise, evidence)
 
     def evidence(self) -> tuple[Promise, Evidence]:
         """What `report` decides on, as plain data that holds no model. It takes a look too."""
