@@ -16,6 +16,7 @@ from fdp_torch.claims import (
 from fdp_torch.claims.promise import Promise
 from fdp_torch.errors import InputError, LevelWarning
 from fdp_torch.monitor.planning import plan
+from fdp_torch.outside.membership.audit import audit_model
 from fdp_torch.outside.plant import plant
 from fdp_torch.outside.planted import Planted
 from fdp_torch.outside.trainer import audit_trainer
@@ -70,6 +71,7 @@ __all__ = [
     "attach",
     "audit",
     "audit_mechanism",
+    "audit_model",
     "audit_pipeline",
     "audit_trainer",
     "audit_weights",

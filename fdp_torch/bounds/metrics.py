@@ -49,15 +49,17 @@ def attack_metrics(in_scores: Floats, out_scores: Floats, *, seed: int) -> Attac
     """
     members, others = sorted_sides(in_scores, out_scores)
     margin = -special.ndtri(_FLIP_LEVEL) * _auc_noise(members, others)
-    lower_is_member = bool(_auc(members, others) < 0.5 - margin)
+    lower_is_member = bool(area_under_curve(members, others) < 0.5 - margin)
     if lower_is_member:
         members = -members[::-1]
         others = -others[::-1]
     random = np.random.default_rng(seed_from_ranks(seed, "attack metrics", members, others))
     return AttackMetrics(
-        auc=_auc(members, others),
+        auc=area_under_curve(members, others),
         best_accuracy=_cross_fitted_accuracy(members, others, random),
-        tpr_at_fpr={rate: _tpr(members, others, rate) for rate in _FALSE_POSITIVE_RATES},
+        tpr_at_fpr={
+            rate: true_positive_rate(members, others, rate) for rate in _FALSE_POSITIVE_RATES
+        },
         tpr_intervals={rate: _interval(members, others, rate) for rate in _FALSE_POSITIVE_RATES},
         lower_is_member=lower_is_member,
     )
@@ -118,7 +120,8 @@ def _soft_logit(rate: Floats, count: int) -> Floats:
     return special.logit((rate * count + 0.5) / (count + 1))
 
 
-def _auc(members: Floats, others: Floats) -> float:
+def area_under_curve(members: Floats, others: Floats) -> float:
+    """The AUC of sorted scores."""
     below = np.searchsorted(others, members, side="left").sum()
     not_above = np.searchsorted(others, members, side="right").sum()
     return int(below + not_above) / (2 * len(members) * len(others))
@@ -132,8 +135,8 @@ def _auc_noise(members: Floats, others: Floats) -> float:
     return math.sqrt(max(spread, 0.0) / (12 * len(members) * len(others)))
 
 
-def _tpr(members: Floats, others: Floats, rate: float) -> float:
-    """The non-members alone set the threshold, and the members alone are counted against it."""
+def true_positive_rate(members: Floats, others: Floats, rate: float) -> float:
+    """Of sorted scores. The non-members alone set the threshold for the false positive ``rate``."""
     threshold = others[-1 - math.floor(rate * len(others))]
     # Even the top non-member lets 1/(n + 1) of fresh ones pass. To get below that, the attack has
     # to withhold a share of its guesses.

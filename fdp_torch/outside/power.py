@@ -45,6 +45,20 @@ def left_a_trace(result: AuditResult) -> bool:
     return bool(difference.pvalue < _TRACE_LEVEL)
 
 
+def cannot_refute(result: AuditResult, scored: str) -> str | None:
+    """Why even a perfect attack on so many ``scored`` things would leave the claim standing."""
+    if result.claim is None:
+        return None
+    claimed = result.claim.central_mu
+    pairs = result.samples_available
+    if math.isfinite(detectable_mu(claimed, pairs, result.significance)):
+        return None
+    return (
+        f"the claim (μ ≈ {claimed:.3g}) promises so little that {pairs:,} pairs of {scored} "
+        f"cannot refute it; use more noise, fewer steps or more {scored}"
+    )
+
+
 def lack_of_power(result: AuditResult) -> str | None:
     """Why this audit would miss even a μ of twice the claim's; None if it would not."""
     claim = result.claim
@@ -53,11 +67,8 @@ def lack_of_power(result: AuditResult) -> str | None:
     claimed = claim.central_mu
     pairs = result.samples_available
     detectable = detectable_mu(claimed, pairs, result.significance)
-    if math.isinf(detectable):
-        return (
-            f"the claim (μ ≈ {claimed:.3g}) promises so little that {pairs:,} pairs of canaries "
-            "cannot refute it; use more noise, fewer steps or more canaries"
-        )
+    if weakness := cannot_refute(result, "canaries"):
+        return weakness
     if isinstance(claim, ApproxDP) and 0 < claim.delta < 1:
         # Such a pair binds Gaussian noise only at error rates near δ, which no canaries reach.
         allowed = GaussianDP.through(epsilon=claim.epsilon, delta=claim.delta).mu

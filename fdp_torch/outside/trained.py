@@ -4,6 +4,8 @@ Each *attacker* sees one thing, such as the model's outputs or its weights, and 
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -24,14 +26,29 @@ from fdp_torch.sequential.stored import audit
 
 # Fewer could leave a side of the fair coin too small for any of the tests.
 LEAST_CANARIES = 200
-_NO_CLAIM = Gap.failed(
+NO_CLAIM = Gap.failed(
     "no claim was tested, so there are only the bounds; give claim=, such as (ε, δ)", Code.NO_CLAIM
 )
 
 
-def audit_members(scores: Tensor, member: Tensor, settings: dict[str, Any]) -> AuditResult:
-    """Audit ``scores`` [canaries] by the coins ``member`` [canaries]."""
-    return audit(scores[member], scores[~member], **settings)
+def audit_members(
+    scores: Tensor, member: Tensor, settings: dict[str, Any], *, members_score_higher: bool = True
+) -> AuditResult:
+    """Audit ``scores`` [canaries] by the coins ``member`` [canaries].
+
+    Args:
+        members_score_higher: whether that is known beforehand, as it is not of a user's score.
+    """
+    result = audit(scores[member], scores[~member], **settings)
+    return replace(result, members_score_higher=members_score_higher)
+
+
+def unseen_by(seen: str) -> Note:
+    """What an attacker misses who has only what is ``seen``, such as "the outputs"."""
+    return Note(
+        f"A leak that {seen} do not show. Such an attacker is weaker than the one that the "
+        "claim allows for, so a mild fault in training can pass."
+    )
 
 
 def judge_model(
@@ -40,6 +57,8 @@ def judge_model(
     claim: Any,
     settings: dict[str, Any],
     notes: Sequence[str] = (),
+    *,
+    members_score_higher: bool = True,
 ) -> RunReport:
     """Test ``claim``, if there is one, on each attacker's scores [canaries] of a trained model.
 
@@ -48,28 +67,24 @@ def judge_model(
     promise = as_it_stands(Promise(claim), settings["delta"])
     level = require_number("significance", settings["significance"], 0, 1, strict=True)
     shared = settings | {"claim": promise.claim, "significance": level / len(scores)}
+    test = partial(audit_members, members_score_higher=members_score_higher)
     views = tuple(
-        View(sees, "approximate", audit_members(own, member, shared))
-        for sees, own in scores.items()
+        View(sees, "approximate", test(own, member, shared)) for sees, own in scores.items()
     )
     seen = " and ".join(SEES[sees] for sees in scores)
     weakness = _lack_of_power(views, seen)
     statements: list[Fact] = []
     if promise.claim is None:
-        statements.append(_NO_CLAIM)
+        statements.append(NO_CLAIM)
         if weakness:
             statements.append(Remark("remark", f"{weakness.capitalize()}."))
     elif weakness:
         statements.append(Gap.failed(weakness, Code.NO_POWER))
     statements += [Remark(kind_of(note), str(note)) for note in notes]
-    unseen = Note(
-        f"A leak that {seen} do not show. Such an attacker is weaker than the one that the "
-        "claim allows for, so a mild fault in training can pass."
-    )
     evidence = Evidence(
         statements=tuple(statements),
         views=views,
-        unseen=(unseen,),
+        unseen=(unseen_by(seen),),
         delta=settings["delta"],
         significance=level,
     )

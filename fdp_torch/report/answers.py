@@ -100,7 +100,7 @@ def untested_topics(report: Report) -> list[str]:
     titles = (KINDS[kind].title for kind in kinds if kind not in TOPICS)
     topics += [title[0].lower() + title[1:] for title in titles]
     topics += [_UNSEEN[kind] for kind in report.get("unseen_kinds", ()) if kind in _UNSEEN]
-    if report["unseen"] and report["views"] and not report["run"]:
+    if report["unseen"] and (report["views"] or "records" in report) and not report["run"]:
         topics.append("what this kind of audit cannot see")
     if report["unseen"] and not topics:
         return ["tuning and the seed's secrecy"]

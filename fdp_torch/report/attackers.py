@@ -17,7 +17,7 @@ from fdp_torch.sequential.result import AuditResult
 
 _INDEPENDENCE = {
     "exact": "exact in a correct run, where each score rests on noise of its own",
-    "approximate": "approximate, because the canaries share one model with each other and the data",
+    "approximate": "approximate, because all the scores come from one model",
     "assumed": "assumed, because nothing is known of how they were made",
 }
 # The rows of the comparison: a view's key, the name of that bound in a report, and its label.
@@ -74,7 +74,7 @@ def describe_views(views: list[View], scores: AuditResult | None) -> dict[str, A
             "views": described,
             "sees": own.sees,
             "independence": own.independence,
-            "membership": "drawn",
+            "membership": "assumed" if own.sees == "real_records" else "drawn",
         }
     membership = scores.membership if scores else "drawn"
     return {"views": described, "sees": None, "independence": "assumed", "membership": membership}

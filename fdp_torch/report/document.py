@@ -17,6 +17,7 @@ from fdp_torch.report import attackers, bounds_text, one_person, wording
 from fdp_torch.report.audited import audited_by
 from fdp_torch.report.ledger import describe_ledger
 from fdp_torch.report.metrics import FORMAT_VERSION
+from fdp_torch.report.records import describe_records
 from fdp_torch.results.coverage import untested_topics
 from fdp_torch.results.run_report import RunReport
 from fdp_torch.results.views import View
@@ -217,6 +218,8 @@ def describe(
     if not isinstance(result, RunReport):
         body |= {"run": None}
         body |= {key: [] for key in ("findings", "coverage", "unseen", "not_tested")}
+    if isinstance(result, RunReport) and result.records:
+        body["records"] = describe_records(result.records)
     body |= attackers.describe_views(views, scores)
     audited = audited_by(result)
     body["audited"] = audited and dataclasses.asdict(audited)

@@ -75,12 +75,30 @@ def _draw_attack(axes: Axes, report: Report) -> None:
     axes.plot(shares["false_accusations"], shares["shown"], "o", color=_BLUE, zorder=4)
     axes.vlines(shares["false_accusations"], *shares["shown_interval"], color=_BLUE, zorder=4)
     axes.set(xlim=(0, 1), ylim=(0, 1.005))
-    if report["sees"]:
+    if report["sees"] and "records" not in report:
         axes.set(xlabel="absent canaries wrongly accused", ylabel="canaries found")
     else:
         axes.set(xlabel="non-members wrongly accused", ylabel="members found")
     for axis in axes.xaxis, axes.yaxis:
         axis.set_major_formatter(PercentFormatter(1))
+
+
+def draw_roc(axes: Axes, report: Report) -> None:
+    """The ROC curve on log scales, which show the few records that are found for certain."""
+    records = report["records"]
+    overall = records["overall"]
+    least = 0.5 / min(overall["members"], overall["others"])
+    if claimed := report.get("plots", {}).get("claimed_curve"):
+        most = 1 - np.array(claimed["beta"][1:])
+        axes.plot(claimed["alpha"][1:], most, "k--", label="the promise's limit", zorder=3)
+    # A rate of 0 has no place on these axes, so the curve begins at their edge.
+    rates = [np.maximum(records["roc"][rate], least) for rate in ("fpr", "tpr")]
+    axes.plot(*rates, color=_BLUE, label="our attacker")
+    axes.plot([least, 1], [least, 1], color=_GREY, linestyle=":", linewidth=1, label="guessing")
+    axes.set(xscale="log", yscale="log", xlim=(least, 1), ylim=(least, 1.05))
+    axes.set(xlabel="others wrongly accused", ylabel="members found")
+    for axis in axes.xaxis, axes.yaxis:
+        axis.set_major_formatter(lambda rate, _: f"{100 * rate:g}%")
 
 
 def _draw_histogram(axes: Axes, report: Report) -> None:
@@ -217,7 +235,8 @@ def render(drawing: Drawing, report: Report, kind: str) -> bytes:
     axes = figure.add_axes((0.17, 0.14, 0.79, 0.83))
     drawing(axes, report)
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False, fontsize=9, loc="lower right" if drawing is _draw_attack else "best")
+    is_roc = drawing in (_draw_attack, draw_roc)
+    axes.legend(frameon=False, fontsize=9, loc="lower right" if is_roc else "best")
     buffer = io.BytesIO()
     # With neither a date nor random ids, the same report gives the same bytes.
     with rc_context({"svg.hashsalt": "fdp-torch"}):

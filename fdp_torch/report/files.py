@@ -15,6 +15,7 @@ from fdp_torch.errors import BAD_INPUT, NO_VIOLATION, VIOLATION, InputError
 from fdp_torch.report.details import as_details
 from fdp_torch.report.document import describe
 from fdp_torch.report.metrics import tested_claim
+from fdp_torch.report.records import csv_files
 from fdp_torch.report.terminal import as_text
 from fdp_torch.results.run_report import RunReport
 from fdp_torch.results.views import View
@@ -26,9 +27,19 @@ from fdp_torch.storage.result_folder import first_bytes, save_result
 from fdp_torch.storage.run_scores import RunScores, read_run_scores, write_run_scores
 
 _log = logging.getLogger("fdp_torch")
-_FILES = ("scores.npz", "curve.png", "report.html", "report.txt", "report.json")
+_FILES = (
+    "scores.npz",
+    "records.csv",
+    "classes.csv",
+    "curve.png",
+    "report.html",
+    "report.txt",
+    "report.json",
+)
 # How the files of every release begin.
 _SIGNATURES = {
+    "records.csv": rb"side,index,score,false_positive_rate\n",
+    "classes.csv": rb"class,members,others,auc,tpr_at_0.001,",
     "report.html": rb'<!doctype html>.*<meta name="generator" content="fdp-torch ',
     "report.txt": rb"(Promised|Accounted): ",
     "report.json": rb'\{\s*"format_version": \d+,\s*"verdict": ',
@@ -106,7 +117,8 @@ def write_report(
 ) -> dict[str, Any]:
     """Write report.html, report.txt, report.json and curve.png: all of them, or on an error none.
 
-    A run also gets scores.npz, so that ``fdp-audit run=DIRECTORY`` can test other claims.
+    A run also gets scores.npz, so that ``fdp-audit run=DIRECTORY`` can test other claims. A
+    report of `audit_model` gets records.csv and classes.csv, with a row for each record and class.
     Nothing is overwritten. An earlier report moves to ``earlier_results/N``, and if a file of your
     own has one of these names, the report goes to the subfolder ``fdp_results``.
 
@@ -176,6 +188,10 @@ def _write_files(
         write_run_scores(
             folder, RunScores(audited.in_scores.numpy(), audited.out_scores.numpy(), about)
         )
+    if isinstance(result, RunReport) and result.records:
+        for name, text in csv_files(result.records).items():
+            # They tell who is a member, and who is easiest to find.
+            write_atomically(folder / name, text, private=True)
     if "plots" in document:
         write_atomically(folder / "curve.png", figures.render(figures.draw_curves, document, "png"))
     write_atomically(folder / "report.html", page.as_html(document))

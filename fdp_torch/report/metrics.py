@@ -93,6 +93,8 @@ def metrics_of(report: Report) -> Metrics:
     claim = report["claim"] or {}
     delta = audited.delta if audited else claim.get("delta", report.get("delta"))
     as_run = report.get("as_run")
+    # After a shift there is no bound, but there are still the attack's own figures.
+    of_records = report.get("records", {}).get("overall", {})
     attack = report.get("attack", {})
     tpr = attack.get("tpr_at_fpr", {})
     bounds = {bound["name"]: bound["value"] for bound in report["bounds"]}
@@ -115,9 +117,11 @@ def metrics_of(report: Report) -> Metrics:
         "fixed_sample_confidence": _fixed_sample_confidence(report),
         "bounds_delta": report["delta"] if bounds else None,
         "p_value": report.get("p_value"),
-        "auc": attack.get("auc"),
+        "auc": attack.get("auc", of_records.get("auc")),
         "best_accuracy": attack.get("best_accuracy"),
-        **{f"tpr_at_{rate}": tpr.get(rate) for rate in _TPR_RATES},
+        **{
+            f"tpr_at_{rate}": tpr.get(rate, of_records.get(f"tpr_at_{rate}")) for rate in _TPR_RATES
+        },
         "pairs": report.get("samples_available"),
         "steps": (report.get("run") or {}).get("steps"),
     }

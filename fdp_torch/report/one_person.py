@@ -130,6 +130,8 @@ def _our_attack(report: Report) -> str:
     ends = f"(95% interval {interval(*shares['shown_interval'])})"
     if report["sees"] is None:
         return f"{found} members whose scores were given {ends}."
+    if report["sees"] == "real_records":
+        return f"{found} members that were tested {ends}."
     return f"{_CANARIES[report['sees']]} {found} that took part {ends}."
 
 

@@ -52,7 +52,7 @@ def _subject(report: Report) -> Iterator[tuple[str, str]]:
     if run:
         yield "Watched", "passively" if run["passive"] else "with canaries added to the model"
     if scores := report.get("scores"):
-        label = "Canaries" if report["sees"] else "Scores"
+        label = "Canaries" if report["sees"] and "records" not in report else "Scores"
         kind = f", scored by {_SCORES.get(run['score'], run['score'])}" if run else ""
         yield label, f"{scores['in']:,} members and {scores['out']:,} others{kind}"
 
@@ -86,7 +86,18 @@ def _template(name: str) -> jinja2.Template:
 def _pictures(report: Report) -> Iterator[tuple[str, str, str]]:
     """Each figure's title, caption and SVG in base 64. With scores, the first is the main one."""
     for title, caption, drawing in figures.drawings(report):
-        yield title, caption, base64.b64encode(figures.render(drawing, report, "svg")).decode()
+        yield title, caption, _encoded(drawing, report)
+
+
+def _encoded(drawing: figures.Drawing, report: Report) -> str:
+    return base64.b64encode(figures.render(drawing, report, "svg")).decode()
+
+
+def _roc_picture(report: Report) -> tuple[str, str, str] | None:
+    if "records" not in report:
+        return None
+    caption = "The left edge shows the members that are found with no false accusation."
+    return "ROC curve, on log scales", caption, _encoded(figures.draw_roc, report)
 
 
 def as_notebook_cell(report: Report) -> str:
@@ -95,7 +106,7 @@ def as_notebook_cell(report: Report) -> str:
         verdict=report["verdict"],
         lines=terminal.as_text(report).splitlines(),
         details=as_details(report),
-        picture=next(_pictures(report)) if "plots" in report else None,
+        picture=_roc_picture(report) or (next(_pictures(report)) if "plots" in report else None),
     )
 
 
@@ -113,6 +124,7 @@ def as_html(report: Report) -> str:
         report,
         main_picture=main_picture,
         pictures=pictures,
+        roc_picture=_roc_picture(report),
         details={key: value for key, value in details.items() if key not in _SHOWN_ELSEWHERE},
         verdict_sentence=wording.short_verdict(report),
         further_doubts=wording.further_doubts(report),

@@ -37,6 +37,8 @@ class Code(str, Enum):
     # Two runs on the same data differ, so a difference on other data would show nothing.
     NOT_REPEATABLE = "not_repeatable"
 
+    # Members and others differ, or may differ, by more than membership.
+    SHIFT = "shift"
     # There was no claim to test, or it could not be read.
     NO_CLAIM = "no_claim"
     # Any run would keep the claim.

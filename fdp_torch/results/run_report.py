@@ -16,6 +16,7 @@ from fdp_torch.results.evidence import Evidence
 from fdp_torch.results.findings import Finding
 from fdp_torch.results.gaps import Code, Gap
 from fdp_torch.results.kinds import KINDS
+from fdp_torch.results.record_scores import RecordScores
 from fdp_torch.results.views import View
 from fdp_torch.sequential.notes import Note
 from fdp_torch.sequential.presented import Presented
@@ -49,6 +50,7 @@ class RunReport(Presented):
         seeded_noise: whether the noise was seen to follow a fixed seed. That is a condition on
             the ε, and changes neither the verdict nor the basis.
         settings: a monitor's options; empty for an audit from outside.
+        records: the score of each record, from `audit_model`; None for any other audit.
     """
 
     findings: tuple[Finding, ...]
@@ -71,6 +73,7 @@ class RunReport(Presented):
     epsilon_of_all_outputs: float | None = None
     seeded_noise: bool = False
     settings: dict[str, Any] = field(default_factory=dict)
+    records: RecordScores | None = None
     # The (σ, rate, steps) that were accounted.
     history: History = ()
     timeline: tuple[dict[str, float], ...] = ()

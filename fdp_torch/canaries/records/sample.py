@@ -14,8 +14,8 @@ from fdp_torch.records.fields import numbers_of
 from fdp_torch.records.ranges import Ranges
 from fdp_torch.runtime.progress import progress
 
-_INPUT_NAMES = ("input_ids", "pixel_values", "input", "inputs", "image", "features", "x")
-_LABEL_NAMES = ("labels", "label", "target", "targets", "y")
+INPUT_NAMES = ("input_ids", "pixel_values", "input", "inputs", "image", "features", "x")
+LABEL_NAMES = ("labels", "label", "target", "targets", "y")
 # Fields that follow from a sequence of tokens. The layout makes them.
 DERIVED = (
     "attention_mask",
@@ -37,12 +37,12 @@ def _keys(record: Any) -> tuple[Any, Any]:
         return next(iter(fields)), 1 if len(fields) > 1 else None
     input_key, label_key = (
         next((name for name in names if name in fields), None)
-        for names in (_INPUT_NAMES, _LABEL_NAMES)
+        for names in (INPUT_NAMES, LABEL_NAMES)
     )
     if input_key is None:
         raise InputError(
             f"a record has the keys {', '.join(map(str, fields))}, and its input must be "
-            f"under one of {', '.join(_INPUT_NAMES)}"
+            f"under one of {', '.join(INPUT_NAMES)}"
         )
     return input_key, label_key
 

@@ -1,0 +1,188 @@
+"""A hash of a value and of all that it depends on, to tell whether a stored result is its own.
+
+For a function that is its code, its defaults, its closure, and the globals that it names, and so on
+through the user's other functions, classes and modules. An installed library counts by its name and
+version. What a function reads from a file or the environment when it runs is not seen.
+"""
+
+import contextlib
+import dis
+import functools
+import hashlib
+import importlib
+import io
+import sys
+import threading
+from collections.abc import Iterator
+from types import CodeType, FunctionType, MappingProxyType, ModuleType
+
+import numpy as np
+import torch
+
+_PLAIN = (type(None), bool, int, float, complex, str, bytes, type(Ellipsis))
+# These cannot be pickled, and hold no setting.
+_STATELESS = (io.IOBase, type(threading.Lock()), type(threading.RLock()), threading.Thread)
+# What Python keeps on a class for its own use.
+_BOOKKEEPING = frozenset(
+    {
+        "__annotations__",
+        "__dataclass_fields__",
+        "__dataclass_params__",
+        "__dict__",
+        "__firstlineno__",
+        "__orig_bases__",
+        "__parameters__",
+        "__slotnames__",
+        "__weakref__",
+        "_abc_impl",
+    }
+)
+
+
+class NoFingerprintError(Exception):
+    """The value depends on an object whose state cannot be read. The message names its type."""
+
+
+def fingerprint(*values: object) -> str:
+    """The same in every process for the same values and code."""
+    walk = _Walk()
+    try:
+        walk.add(values)
+    except RecursionError:
+        raise NoFingerprintError("too deeply nested object") from None
+    return walk.digest.hexdigest()
+
+
+def _is_library(module_name: str | None) -> bool:
+    package = (module_name or "").partition(".")[0]
+    file = getattr(sys.modules.get(package), "__file__", None) or ""
+    if package == "fdp_torch" or package in sys.stdlib_module_names:
+        return True
+    return "site-packages" in file or "dist-packages" in file
+
+
+def _version(module_name: str) -> str:
+    package = sys.modules.get(module_name.partition(".")[0])
+    return str(vars(package).get("__version__")) if package else ""
+
+
+def _with_nested(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _with_nested(constant)
+
+
+def _imported_by(codes: list[CodeType], package: str | None) -> Iterator[ModuleType]:
+    """The modules that a function imports in its body."""
+    for code in codes:
+        steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+        for position, step in enumerate(steps):
+            if step.opname == "IMPORT_NAME":
+                # The number of leading dots was loaded two steps earlier.
+                name = "." * steps[position - 2].argval + step.argval
+                with contextlib.suppress(ImportError):
+                    yield importlib.import_module(name, package)
+
+
+class _Walk:
+    def __init__(self) -> None:
+        self.digest = hashlib.sha256()
+        # The values are kept, so that no other takes their id.
+        self._seen: dict[int, tuple[int, object]] = {}
+
+    def _write(self, text: str) -> None:
+        self.digest.update(f"{len(text)}:{text}".encode(errors="backslashreplace"))
+
+    def add(self, value: object) -> None:
+        if type(value) in _PLAIN:
+            self._write(repr(value))
+        elif type(value) is tuple:
+            self._write(f"{len(value)} parts")
+            for part in value:
+                self.add(part)
+        elif id(value) in self._seen:
+            self._write(f"as number {self._seen[id(value)][0]}")
+        else:
+            self._seen[id(value)] = (len(self._seen), value)
+            self._write(type(value).__qualname__)
+            self.add(self._parts(value))
+
+    def _parts(self, value: object) -> object:
+        """What decides how ``value`` behaves."""
+        if isinstance(value, torch.Tensor) and value.layout == torch.strided and not value.is_meta:
+            flat = value.detach().cpu().reshape(-1).contiguous()
+            self.digest.update(flat.view(torch.uint8).numpy().data)
+            return str(value.dtype), tuple(value.shape), value.requires_grad
+        if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
+            self.digest.update(value.tobytes())
+            return str(value.dtype), value.shape
+        if type(value) is list:
+            return tuple(value)
+        if type(value) is dict or isinstance(value, MappingProxyType):
+            return tuple(value.items())
+        if isinstance(value, set | frozenset):
+            return tuple(sorted(map(fingerprint, value)))
+        if isinstance(value, _STATELESS):
+            return None
+        return self._parts_of_code(value) or self._pickled_parts(value)
+
+    def _parts_of_code(self, value: object) -> tuple[object, ...] | None:
+        if isinstance(value, ModuleType):
+            return value.__name__, _version(value.__name__)
+        if isinstance(value, CodeType):
+            return value.co_code, value.co_consts, value.co_names, value.co_varnames
+        if isinstance(value, FunctionType):
+            return self._parts_of_function(value)
+        if isinstance(value, type):
+            if _is_library(value.__module__):
+                return value.__module__, value.__qualname__, _version(value.__module__)
+            own = {name: part for name, part in vars(value).items() if name not in _BOOKKEEPING}
+            return value.__qualname__, value.__bases__, own
+        if isinstance(value, property):
+            return value.fget, value.fset
+        if isinstance(value, functools.cached_property):
+            return (value.func,)
+        if isinstance(value, staticmethod | classmethod) or hasattr(type(value), "cache_info"):
+            return (value.__wrapped__,)  # type: ignore[union-attr]
+        return None
+
+    def _parts_of_function(self, function: FunctionType) -> tuple[object, ...]:
+        closure = []
+        for cell in function.__closure__ or ():
+            # A variable that has no value yet.
+            with contextlib.suppress(ValueError):
+                closure.append(cell.cell_contents)
+        # A decorator's wrapper takes on the __module__ of what it wraps, but not its globals.
+        scope = function.__globals__
+        module = scope.get("__name__", "")
+        if _is_library(module):
+            return module, function.__qualname__, _version(module), closure
+
+        codes = list(_with_nested(function.__code__))
+        names = sorted({name for code in codes for name in code.co_names})
+        loaded = {
+            step.argval
+            for code in codes
+            for step in dis.get_instructions(code)
+            if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")
+        }
+        used = [scope[name] for name in names if name in loaded and name in scope]
+        used += _imported_by(codes, scope.get("__package__"))
+        used += closure
+        # Of the user's own modules, the attributes that the code may name. The list grows.
+        for module in used:
+            if isinstance(module, ModuleType) and not _is_library(module.__name__):
+                found = (vars(module)[name] for name in names if name in vars(module))
+                used += [each for each in found if not any(each is known for known in used)]
+        return function.__code__, function.__defaults__, function.__kwdefaults__, used
+
+    def _pickled_parts(self, value: object) -> object:
+        """The state that pickle would store. Nothing is pickled, or ever read back."""
+        try:
+            reduced = value.__reduce_ex__(4)
+        except Exception:
+            raise NoFingerprintError(type(value).__name__) from None
+        if isinstance(reduced, str):
+            return reduced
+        return tuple(list(part) if isinstance(part, Iterator) else part for part in reduced)

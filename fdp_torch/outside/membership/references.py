@@ -1,0 +1,178 @@
+"""Training reference models with the user's function, and keeping their scores for the next audit.
+
+What is kept of a model is one number for each record, in an .npz file that only its owner can read.
+The file's name is a hash of the training function, the score, the data and the seed, so it is found
+by the same audit alone. It holds no weights and no record.
+"""
+
+import contextlib
+import logging
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from fdp_torch.bounds.thresholds import Floats
+from fdp_torch.canaries.records.calling import device_of
+from fdp_torch.errors import InputError
+from fdp_torch.outside.membership.fingerprint import NoFingerprintError, fingerprint
+from fdp_torch.runtime.progress import progress
+from fdp_torch.runtime.seeding import derive_seed, forked_generators, seed_global_generators
+from fdp_torch.storage.archives import read_archive, write_archive
+from fdp_torch.storage.atomic import cannot_write
+
+Indices = NDArray[np.intp]
+Keep = bool | str | os.PathLike[str]
+
+FORMAT_VERSION = 1
+_log = logging.getLogger("fdp_torch")
+# A function that counts its calls, or logs to a list, has another fingerprint once it has run. This
+# leads from that one back to the first.
+_before_training: dict[str, str] = {}
+
+
+@dataclass(frozen=True)
+class Training:
+    """One model to train.
+
+    Attributes:
+        key: a hash of the data that it trains on and of the records that are scored.
+        dataset: makes that data, if the model has to be trained.
+    """
+
+    key: str
+    dataset: Callable[[], Any]
+
+
+def random_parts(records: int, members: int, count: int, seed: int) -> list[Indices]:
+    """What each of ``count`` reference models trains on, as positions among the ``records``.
+
+    Two in a row share the records between them, so each record is seen by half of the models. If
+    the ``members`` are a third or less, the parts are smaller, to match the audited model's data.
+    """
+    parts = max(2, records // members)
+    random = np.random.default_rng(derive_seed(seed, "reference parts"))
+    found: list[Indices] = []
+    while len(found) < count:
+        found += np.array_split(random.permutation(records), parts)
+    return found[:count]
+
+
+def _folder(keep: Keep) -> Path | None:
+    if keep is False:
+        return None
+    if keep is True:
+        # Not the working directory, from which it could be committed or published.
+        cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+        return Path(cache, "fdp-torch", "references") if os.path.isabs(cache) else None
+    if not isinstance(keep, str | os.PathLike):
+        raise InputError(f"keep must be True, False or a folder, not {type(keep).__name__}")
+    return Path(keep).expanduser().absolute()
+
+
+class ReferenceTrainer:
+    """Trains models one at a time, and leaves the global generators as they were.
+
+    Args:
+        train: takes a data set, and returns a new model that it has trained on it.
+        scored_by: what decides how a model is scored. It is hashed with ``train``.
+        keep: the folder for the scores. True is the user's cache, and False keeps nothing.
+        audited: the model under audit, which ``train`` must not return.
+
+    Attributes:
+        folder: where the scores are kept; None if they are not.
+        reused: how many models' scores were found there.
+    """
+
+    def __init__(
+        self, train: Callable[[Any], Any], *, scored_by: object, keep: Keep, seed: int, audited: Any
+    ) -> None:
+        if not callable(train) or isinstance(train, torch.nn.Module):
+            raise InputError(
+                "train must be a function that takes a data set and returns a trained model, not "
+                f"{type(train).__name__}"
+            )
+        self._train = train
+        self._scored_by = scored_by
+        self._seed = seed
+        self._audited = audited
+        self.folder = _folder(keep)
+        self.reused = 0
+
+    def scores(self, trainings: Sequence[Training], score: Callable[[Any], Floats]) -> Floats:
+        """``score`` of each training's model: [trainings, records]."""
+        recipe = self._recipe()
+        names = [fingerprint(FORMAT_VERSION, recipe, self._seed, each.key) for each in trainings]
+        found = {name: kept for name in names if (kept := self._read(name)) is not None}
+        self.reused = len(found)
+        missing = [position for position, name in enumerate(names) if name not in found]
+        try:
+            for position in progress(missing, "Training reference models"):
+                name = names[position]
+                found[name] = self._train_and_score(trainings[position], score)
+                self._write(name, found[name])
+        finally:
+            if missing and self.folder:
+                with contextlib.suppress(NoFingerprintError):
+                    _before_training[fingerprint(self._train, self._scored_by)] = recipe
+        return np.stack([found[name] for name in names])
+
+    def _recipe(self) -> str:
+        if self.folder is None:
+            return ""
+        try:
+            recipe = fingerprint(self._train, self._scored_by)
+        except NoFingerprintError as error:
+            self._stop_keeping(f"train or score uses a {error}, in which no change could be seen")
+            return ""
+        return _before_training.get(recipe, recipe)
+
+    def _train_and_score(self, training: Training, score: Callable[[Any], Floats]) -> Floats:
+        device = device_of(self._audited)
+        devices = {device}
+        if torch.cuda.is_initialized():
+            # torch.manual_seed, which a training function may call, seeds them all.
+            devices |= {torch.device("cuda", index) for index in range(torch.cuda.device_count())}
+        with forked_generators(devices), torch.enable_grad():
+            seed_global_generators(derive_seed(self._seed, "reference", training.key), device)
+            model = self._train(training.dataset())
+            if model is None:
+                raise InputError("train returned None; it must return the model that it trained")
+            if model is self._audited:
+                raise InputError(
+                    "train returned the audited model itself, and may have trained it further; "
+                    "load that model again, and let train build a new one in each call"
+                )
+            return score(model)
+
+    def _read(self, name: str) -> Floats | None:
+        """A file that is missing or damaged is made again."""
+        if self.folder is None:
+            return None
+        try:
+            _, arrays = read_archive(
+                self.folder / f"{name}.npz", FORMAT_VERSION, (), ["scores"], "delete it"
+            )
+        except InputError:
+            return None
+        return arrays["scores"]
+
+    def _write(self, name: str, scores: Floats) -> None:
+        if self.folder is None:
+            return
+        try:
+            self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            write_archive(self.folder / f"{name}.npz", FORMAT_VERSION, {}, {"scores": scores})
+        except OSError as error:
+            self._stop_keeping(str(cannot_write(self.folder, error)))
+        except InputError as error:
+            self._stop_keeping(str(error))
+
+    def _stop_keeping(self, reason: str) -> None:
+        _log.warning("The reference models are not kept: %s", reason)
+        self.folder = None
