@@ -17,6 +17,9 @@ from torch.utils.data import DataLoader
 
 from fdp_torch.adapters.opacus.attach import attach
 from fdp_torch.adapters.opacus.monitor import Monitor
+from fdp_torch.adapters.opacus.targets import Target, Targets
+from fdp_torch.instrument.patches import Patches
+from fdp_torch.results.decide import decide
 from fdp_torch.canaries.records.moves import kept_copy
 from fdp_torch.errors import InputError
 from fdp_torch.instrument.probing.probe import Probe
@@ -72,6 +75,10 @@ class BaseAuditCallback:
         self._options = options
         self._checkpoints = Checkpoints()
         self._attached_to: tuple[DPOptimizer, DataLoader] | None = None
+        # The searches for σ that were heard, and the target of each optimizer that was audited.
+        self._searches = Targets()
+        self._listening: Patches | None = None
+        self._targets: set[Target | None] = set()
         # For `audit_weights`.
         self._model: nn.Module | None = None
         self._trained: list[Tensor] = []
@@ -102,8 +109,21 @@ class BaseAuditCallback:
         self.monitor = None
         self.report = None
         self._initial = None
+        self._targets = set()
+
+    def _listen_for_targets(self) -> None:
+        """Until training begins. Call it where the framework has yet to make its optimizer."""
+        self._stop_listening()
+        self._listening = Patches()
+        self._searches.listen(self._listening)
+
+    def _stop_listening(self) -> None:
+        if self._listening is not None:
+            self._listening.close()
+            self._listening = None
 
     def _detach(self) -> None:
+        self._stop_listening()
         if self.monitor is not None:
             self.monitor.detach()
         self._attached_to = None
@@ -138,6 +158,7 @@ class BaseAuditCallback:
         )
         self.monitor = monitor
         self._attached_to = optimizer, loader
+        self._targets.add(self._searches.of(optimizer.noise_multiplier))
         self._model = model
         self._trained = list(optimizer.params)
         if state_so_far is not None:
@@ -165,6 +186,13 @@ class BaseAuditCallback:
             values["mu_lower"] = self.report.mu_lower
         return {f"{NAME}/{name}": float(value) for name, value in values.items()}
 
+    def _held_to_target(self, report: RunReport) -> RunReport:
+        """Where the user gave no claim, the promise is what all the noise was calibrated for."""
+        if report.promise.source != "accounted" or len(self._targets) != 1 or None in self._targets:
+            return report
+        (target,) = self._targets
+        return decide(report.promise.with_claim(target, "target"), report.evidence)
+
     def _finish(self, default_folder: Path, *, is_main_process: bool) -> None:
         """Detach, and make, print and write the report, once."""
         if self.monitor is None or self._attached_to is None:
@@ -173,7 +201,7 @@ class BaseAuditCallback:
         if not self.monitor.steps:
             _log.warning("the DP optimizer made no update, so nothing was audited")
             return
-        self.report = self.monitor.report()
+        self.report = self._held_to_target(self.monitor.report())
         if not is_main_process:
             return
         if self._report_dir is False:

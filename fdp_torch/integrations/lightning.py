@@ -39,6 +39,8 @@ class AuditCallback(BaseAuditCallback, *(each.Callback for each in PACKAGES)):  
 
     def setup(self, trainer: "Trainer", pl_module: "LightningModule", stage: str) -> None:
         self._checkpoints.resumed = None
+        if stage == "fit":
+            self._listen_for_targets()
 
     def on_train_start(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
         self._reset()
@@ -72,6 +74,7 @@ class AuditCallback(BaseAuditCallback, *(each.Callback for each in PACKAGES)):  
         self._detach()
 
     def teardown(self, trainer: "Trainer", pl_module: "LightningModule", stage: str) -> None:
+        self._stop_listening()
         if trainer.is_global_zero:
             self._checkpoints.prune(all_are_written=True)
 

@@ -12,11 +12,8 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
+from fdp_torch.adapters.opacus.targets import wrap_search
 from fdp_torch.instrument.patches import Patches
-
-SEARCH = "get_noise_multiplier"
-# The module that defines it, and the one that calls it under its own name.
-SEARCH_MODULES = ("opacus.accountants.utils", "opacus.privacy_engine")
 
 
 def reuse_calibrations(patches: Patches, folder: Path) -> None:
@@ -38,9 +35,4 @@ def reuse_calibrations(patches: Patches, folder: Path) -> None:
         # As a later run will get it, so that twins agree in its type too.
         return float(sigma)
 
-    def wrap(module: object) -> None:
-        if hasattr(module, SEARCH):
-            patches.wrap(module, SEARCH, search)
-
-    for name in SEARCH_MODULES:
-        patches.after_import(name, wrap)
+    wrap_search(patches, search)

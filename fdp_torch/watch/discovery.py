@@ -22,7 +22,8 @@ from fdp_torch.instrument.patches import Around, Patches
 from fdp_torch.instrument.probing.sandbox import in_sandbox
 from fdp_torch.results.findings import summarise
 from fdp_torch.runtime.imports import without_collections
-from fdp_torch.watch.stated import Listener, Stated, Target
+from fdp_torch.watch.stated import Listener, Stated
+from fdp_torch.adapters.opacus.targets import Target, can_be_promised
 
 if TYPE_CHECKING:
     from opacus.accountants import IAccountant
@@ -148,7 +149,7 @@ class Discovery:
 
     def _note_noise(self, optimizer: "DPOptimizer", sigma: object) -> None:
         stated = self._of(optimizer).stated
-        stated.target = self.promises.target_of(sigma) or stated.target
+        stated.target = self.promises.targets.of(sigma) or stated.target
 
     def _note_accountant(self, optimizer: "DPOptimizer", *_: object) -> None:
         # Imported here, since it imports Opacus.
@@ -170,7 +171,7 @@ class Discovery:
             training.loader = next(filter(has_records, parts), training.loader)
             epsilon = options.get("target_epsilon")
             delta = options.get("target_delta")
-            if epsilon and delta:
+            if epsilon and delta and can_be_promised(epsilon, delta):
                 training.stated.target = Target(float(epsilon), float(delta))
 
     def _step(

@@ -19,7 +19,8 @@ from fdp_torch.claims import AccountantClaim
 from fdp_torch.claims.accountant import History
 from fdp_torch.claims.promise import Promise, Source
 from fdp_torch.results.arithmetic import Standing, standing_of
-from fdp_torch.watch.stated import Answer, Said, Stated, Token, is_same_sigma
+from fdp_torch.watch.stated import Answer, Said, Stated, Token
+from fdp_torch.adapters.opacus.targets import is_same_sigma
 
 # A printed total may be a sum of rounded terms, and a typed rate a rounded one.
 # test_a_printed_sum_of_the_rounds_is_the_promise holds it from both sides.

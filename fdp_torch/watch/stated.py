@@ -22,17 +22,13 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from fdp_torch.claims.accountant import History
 from fdp_torch.instrument.patches import Patches
-from fdp_torch.watch.calibrations import SEARCH, SEARCH_MODULES
+from fdp_torch.adapters.opacus.targets import SEARCH_MODULE, Target, Targets, can_be_promised
 
 # Stands for an accountant in any process: the process's id, and a number within it.
 Token = tuple[int, int]
 
 # Of each kind of statement, only so many of the latest are kept.
 _MOST_KEPT = 4_096
-# A σ with no more decimals than these may have been typed, and equal a calibrated one by chance.
-_TYPED_DECIMALS = 3
-# A σ may have passed through a float32.
-_SAME_SIGMA = 1e-6
 # The modules whose frames stand between a caller and an accountant.
 _IN_BETWEEN = ("opacus.", Patches.__module__, __name__)
 # The number right after a word for ε, or else the next with decimals, which is no count of rounds.
@@ -43,13 +39,6 @@ _FIGURE = re.compile(
 )
 # Longer output is no line about ε, and is not searched.
 _LONGEST_LINE = 2_000
-
-
-class Target(NamedTuple):
-    """The (ε, δ) that some noise was calibrated for."""
-
-    epsilon: float
-    delta: float
 
 
 class Answer(NamedTuple):
@@ -95,14 +84,11 @@ def history_of(accountant: object) -> History:
         return ()
 
 
-def is_same_sigma(first: float, second: float) -> bool:
-    return math.isclose(first, second, rel_tol=_SAME_SIGMA)
-
-
 class Listener:
     """Notes a program's targets, its accountants' answers, and the figures that it prints for ε.
 
     Attributes:
+        targets: those of its searches for σ.
         on_answer: is called whenever the program has read an accountant's ε.
     """
 
@@ -110,16 +96,14 @@ class Listener:
         """``guarded(work, *arguments)`` does some work of ours, and keeps its errors to itself."""
         self._patches = patches
         self._guarded = guarded
-        self._calibrations: deque[tuple[float, Target]] = deque(maxlen=_MOST_KEPT)
+        self.targets = Targets()
+        self.targets.listen(patches)
         self._line = ""
         self._tokens = WeakIdKeyDictionary()
         self._numbers = itertools.count()
         self.on_answer: Callable[[], object] = lambda: None
         self._answers: dict[Token, tuple[object, Answer]] = {}
         self._figures: deque[str] = deque(maxlen=_MOST_KEPT)
-        # As each is imported, so that the program gets the wrapper also if it imports it by name.
-        for name in SEARCH_MODULES:
-            patches.after_import(name, self._wrap_search)
         patches.after_import("opacus.accountants", self._wrap_accountants)
 
     def said(self) -> Said:
@@ -134,34 +118,6 @@ class Listener:
             self._tokens[accountant] = (os.getpid(), next(self._numbers))
         token: Token = self._tokens[accountant]
         return token
-
-    def target_of(self, sigma: object) -> Target | None:
-        """The target that this noise multiplier was calibrated for, if it was."""
-        for calibrated, target in reversed(self._calibrations):
-            if calibrated is sigma:
-                return target
-        try:
-            value = float(sigma)  # type: ignore[arg-type]
-        except (TypeError, ValueError, RuntimeError):
-            return None
-        if is_same_sigma(value, round(value, _TYPED_DECIMALS)):
-            return None
-        targets = [target for each, target in self._calibrations if is_same_sigma(each, value)]
-        # Of several that gave the same σ, the weakest accuses no program that meant another.
-        return max(targets, default=None)
-
-    def _wrap_search(self, module: ModuleType) -> None:
-        if hasattr(module, SEARCH):
-            self._patches.wrap(module, SEARCH, self._search)
-
-    def _search(self, original: Callable[..., float], *args: object, **kwargs: Any) -> float:
-        sigma = original(*args, **kwargs)
-        # Opacus takes these by keyword only.
-        with contextlib.suppress(KeyError, TypeError, ValueError):
-            target = Target(float(kwargs["target_epsilon"]), float(kwargs["target_delta"]))
-            if _can_be_promised(*target):
-                self._calibrations.append((sigma, target))
-        return sigma
 
     def _wrap_accountants(self, accountants: ModuleType) -> None:
         for name in "get_epsilon", "get_privacy_spent":
@@ -190,7 +146,7 @@ class Listener:
             return
         token = self.token_of(accountant)
         self._answers.pop(token, None)
-        if answer.history and _can_be_promised(answer.epsilon, answer.delta):
+        if answer.history and can_be_promised(answer.epsilon, answer.delta):
             self._answers[token] = (accountant, answer)
         if len(self._answers) > _MOST_KEPT:
             del self._answers[next(iter(self._answers))]
@@ -208,16 +164,12 @@ class Listener:
         self._figures.extend(first or second for first, second in _FIGURE.findall(ended))
 
 
-def _can_be_promised(epsilon: float, delta: float) -> bool:
-    return 0 < epsilon < math.inf and 0 < delta < 1
-
-
 def _is_called_by_the_program() -> bool:
     """Whether an accountant is being asked neither by Opacus's search for σ nor by the audit."""
     frame = inspect.currentframe()
     while frame is not None:
         module = str(frame.f_globals.get("__name__"))
-        if module == SEARCH_MODULES[0]:
+        if module == SEARCH_MODULE:
             return False
         if not module.startswith(_IN_BETWEEN):
             return not module.startswith("fdp_torch.")

@@ -6,6 +6,9 @@ from dataclasses import replace
 import pytest
 
 import fdp_torch as fdp
+from fdp_torch.accounting.ledger import Release, as_chain
+from fdp_torch.accounting.measured import MeasuredRun, Measurement
+from fdp_torch.accounting.samplers import Poisson
 from fdp_torch.report.document import describe
 from fdp_torch.report.metrics import metrics_of
 from fdp_torch.report.page import as_html
@@ -76,8 +79,9 @@ def test_earlier_steps_count_and_nothing_is_proved_of_them():
 def test_a_sensitivity_is_charged_to_the_release_in_which_it_was_seen(place):
     rows = [(3.0, 0.05, 2), (1.0, 0.05, 2)]
     own = gathered(Finding("clipping", 1, "too wide", reach=2), Sensitivity(((2, 2.0),)))
-    releases = (release((rows[0],)), release((rows[1],), after=(0,)))
-    report = decide(NOBODYS, replace(own, releases=releases, statements=own.of_release(place)))
+    runs = [MeasuredRun(history=(row,), sampler=Poisson(rate=0.05)) for row in rows]
+    releases = as_chain([Release(measured=Measurement(run=run)) for run in runs])
+    report = decide(NOBODYS, replace(own, releases=tuple(releases), statements=own.of_release(place)))
     rows[place] = (rows[place][0] / 2, 0.05, 2)
     assert report.epsilon_as_run == pytest.approx(epsilon(*rows), rel=0.01)
     assert f"in the {('1st', '2nd')[place]} of 2 releases" in str(report)

@@ -91,7 +91,7 @@ def test_a_loose_promise_gives_way_to_the_limit_of_the_run(document):
     changed = with_as_run(document, epsilon=epsilon, basis="proved")
     changed["run"] = document["run"] | {"accounted": history}
     loose = fdp.audit(*shifted(0.5, 50), claim=(8.0, 1e-5))
-    changed["one_person"] = one_person.describe_shares(changed, loose)
+    changed["one_person"] = one_person.describe_shares(changed, loose, loose.claim)
     assert changed["one_person"]["as_run"] == pytest.approx(norm.sf(norm.isf(0.05) - 1), abs=0.002)
     assert re.search(r"no useful limit.*as proved, allows at most 2[67]%", as_details(changed))
 
@@ -100,7 +100,7 @@ def test_a_loose_promise_gives_way_to_the_limit_of_the_run(document):
 
     # With another ε, the accountant's curve is not this run's.
     changed = with_as_run(changed, epsilon=1.0)
-    assert one_person.describe_shares(changed, loose)["as_run"] == pytest.approx(0.1359, abs=1e-3)
+    assert one_person.describe_shares(changed, loose, loose.claim)["as_run"] == pytest.approx(0.1359, abs=1e-3)
 
 
 def test_the_users_own_scores_are_accused_only_if_membership_was_random():

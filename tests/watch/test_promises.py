@@ -15,7 +15,8 @@ from fdp_torch.claims.forms import read_claim
 from fdp_torch.instrument.patches import Patches
 from fdp_torch.results.decide import decide
 from fdp_torch.watch.promises import promise_for
-from fdp_torch.watch.stated import Answer, Listener, Said, Stated, Target
+from fdp_torch.watch.stated import Answer, Listener, Said, Stated
+from fdp_torch.adapters.opacus.targets import Target
 from tests.results.test_decide import DELTA, epsilon, gathered
 
 ROUND = (1.5, 0.1, 20)
@@ -126,9 +127,9 @@ def calibrated(target):
 def test_a_target_belongs_to_the_noise_that_was_calibrated_for_it(listen):
     listener = listen()
     strict, loose = calibrated(1), calibrated(3)
-    assert listener.target_of(strict) == (1, DELTA)
-    assert listener.target_of(np.float32(loose)) == (3, DELTA)
-    assert listener.target_of(1.1 * loose) is listener.target_of(None) is None
+    assert listener.targets.of(strict) == (1, DELTA)
+    assert listener.targets.of(np.float32(loose)) == (3, DELTA)
+    assert listener.targets.of(1.1 * loose) is listener.targets.of(None) is None
     assert not listener.said().answers
 
 
