@@ -4,6 +4,7 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
+from fdp_torch.claims import AccountantClaim
 from fdp_torch.cli.inputs import Scores, load_scores, sources
 from fdp_torch.cli.options import make_claim, make_device, make_method
 from fdp_torch.cli.runner import Job
@@ -75,7 +76,14 @@ def run(job: Job) -> int:
     settings = {key: config[key] for key in ("significance", "delta", "seed")}
     result, beside = _audit(config, scores, settings | {"claim": claim, "method": method})
     details = sources(config) | ({"sees": config["sees"]} if config["run"] is not None else {})
-    delivery = deliver(result, job.directory, command=job.command, details=details, beside=beside)
+    delivery = deliver(
+        result,
+        job.directory,
+        command=job.command,
+        details=details,
+        beside=beside,
+        is_accounted=isinstance(claim, AccountantClaim) and claim == scores.accountant,
+    )
     if delivery.failure or delivery.document["verdict"] == "violation":
         return delivery.status
     if config["claim"]["kind"] == "none":

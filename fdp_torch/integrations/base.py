@@ -18,15 +18,15 @@ from torch.utils.data import DataLoader
 from fdp_torch.adapters.opacus.attach import attach
 from fdp_torch.adapters.opacus.monitor import Monitor
 from fdp_torch.adapters.opacus.targets import Target, Targets
-from fdp_torch.instrument.patches import Patches
-from fdp_torch.results.decide import decide
 from fdp_torch.canaries.records.moves import kept_copy
 from fdp_torch.errors import InputError
+from fdp_torch.instrument.patches import Patches
 from fdp_torch.instrument.probing.probe import Probe
 from fdp_torch.integrations.checkpoints import Checkpoints
 from fdp_torch.integrations.discovery import find_accountant
 from fdp_torch.outside.weights import weights_report
 from fdp_torch.report.files import deliver
+from fdp_torch.results.decide import decide
 from fdp_torch.results.run_report import RunReport
 
 _log = logging.getLogger("fdp_torch")

@@ -38,7 +38,11 @@ _SOURCES: dict[str | None, str] = {
     "asked": " (as the script read it)",
 }
 # How each command takes a promise.
-_OPTIONS = {"fdp-watch": "--epsilon and --delta", "fdp-train": "privacy.target_epsilon"}
+_OPTIONS = {
+    "fdp-watch": "--epsilon and --delta",
+    "fdp-train": "privacy.target_epsilon",
+    "fdp-audit": "claim.epsilon",
+}
 _KEEP_PRIVATE = "The verdict may be shared. Keep the rest of this report as private as the data."
 
 

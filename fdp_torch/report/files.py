@@ -80,6 +80,7 @@ def deliver(
     scores: bool | None = None,
     stream: TextIO | None = None,
     owns_folder: bool = False,
+    is_accounted: bool = False,
 ) -> Delivery:
     """Print the verdict and save the files, each even if the other fails. Neither failure raises.
 
@@ -90,8 +91,11 @@ def deliver(
         stream: where to print; by default stdout.
         owns_folder: the caller has claimed the folder, so a file there that has the name of one of
             ours is ours, even if it is damaged beyond recognition.
+        is_accounted: the claim is a stored run's own accounting, which nobody has promised.
     """
     document = _document(result, command, details, beside)
+    if is_accounted:
+        document["claim_source"] = "accounted"
     show(as_text(document, rest=None if directory is None else "report.txt"), stream)
     if directory is None:
         return Delivery(document)

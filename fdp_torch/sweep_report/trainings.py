@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from fdp_torch.report.metrics import Report, audited_in, metrics_of
+from fdp_torch.report.metrics import Report, audited_in, metrics_of, tested_claim
 from fdp_torch.runtime.rounding import round_down, round_up
 from fdp_torch.sequential.audited import Audited
 from fdp_torch.storage.run_state import RunState, overrides_in
@@ -34,8 +34,8 @@ def _settings_in(report: Report) -> dict[str, Any]:
     command = report.get("command") or ""
     if command.startswith("fdp-watch"):
         settings["command"] = command
-    if report["claim"]:
-        settings["claim.label"] = report["claim"]["label"]
+    if claim := tested_claim(report):
+        settings["claim.label"] = claim["label"]
     tested = {
         "method.name": report["run"]["method"] if report["run"] else _method_of(report),
         "significance": report["significance"],

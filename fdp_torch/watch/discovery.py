@@ -15,6 +15,7 @@ import torch
 from torch.utils.weak import WeakIdKeyDictionary
 
 from fdp_torch.adapters.opacus.setups import require_recent_opacus
+from fdp_torch.adapters.opacus.targets import Target, can_be_promised
 from fdp_torch.errors import InputError
 from fdp_torch.instrument.loaders import Loader, Loaders, has_records
 from fdp_torch.instrument.model_finder import ModelFinder
@@ -23,7 +24,6 @@ from fdp_torch.instrument.probing.sandbox import in_sandbox
 from fdp_torch.results.findings import summarise
 from fdp_torch.runtime.imports import without_collections
 from fdp_torch.watch.stated import Listener, Stated
-from fdp_torch.adapters.opacus.targets import Target, can_be_promised
 
 if TYPE_CHECKING:
     from opacus.accountants import IAccountant

@@ -15,12 +15,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from fdp_torch.accounting.ledger import Release, as_chain, promise_as_held, taken_part_in
+from fdp_torch.adapters.opacus.targets import is_same_sigma
 from fdp_torch.claims import AccountantClaim
 from fdp_torch.claims.accountant import History
 from fdp_torch.claims.promise import Promise, Source
 from fdp_torch.results.arithmetic import Standing, standing_of
 from fdp_torch.watch.stated import Answer, Said, Stated, Token
-from fdp_torch.adapters.opacus.targets import is_same_sigma
 
 # A printed total may be a sum of rounded terms, and a typed rate a rounded one.
 # test_a_printed_sum_of_the_rounds_is_the_promise holds it from both sides.

@@ -8,7 +8,6 @@ data, which can leave its process, and from which `watch.promises` chooses the p
 import contextlib
 import inspect
 import itertools
-import math
 import os
 import re
 import sys
@@ -20,9 +19,9 @@ from typing import Any, NamedTuple
 
 from torch.utils.weak import WeakIdKeyDictionary
 
+from fdp_torch.adapters.opacus.targets import SEARCH_MODULE, Target, Targets, can_be_promised
 from fdp_torch.claims.accountant import History
 from fdp_torch.instrument.patches import Patches
-from fdp_torch.adapters.opacus.targets import SEARCH_MODULE, Target, Targets, can_be_promised
 
 # Stands for an accountant in any process: the process's id, and a number within it.
 Token = tuple[int, int]

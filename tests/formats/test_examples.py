@@ -44,6 +44,7 @@ def test_the_stored_scores_can_be_audited(tmp_path):
     audit(shlex.quote(f"run={FINISHED}"), into=tmp_path)
     found, stored = report(tmp_path), report(FINISHED)
     assert found["claim"]["history"] == stored["run"]["accounted"] == [[1.5, 0.25, 6]]
+    assert found["claim_source"] == "accounted"
     # The accuracy is cross-fitted, and a new audit takes the current shuffle for that.
     del stored["attack"]["best_accuracy"]
     assert found["scores"] == stored["scores"]

@@ -4,6 +4,7 @@ import json
 import sys
 
 import lightning
+import opacus.privacy_engine
 import pytest
 import torch
 import torchmetrics
@@ -193,3 +194,25 @@ def test_bad_wiring_is_refused_with_the_cause():
         setups.fit(NotPrivate(), data=setups.Data(), callbacks=[AuditCallback()], max_steps=1)
     with pytest.raises(fdp.InputError, match="canarys"):
         AuditCallback(canarys=500)
+
+
+@pytest.mark.parametrize(("epochs", "found"), [(1, []), (3, ["promise"])])
+def test_a_run_is_held_to_the_target_that_it_gives_while_it_is_set_up(epochs, found):
+    class WithTarget(setups.WithDataModule):
+        def configure_optimizers(self):
+            return self.engine.make_private_with_epsilon(
+                module=self,
+                optimizer=torch.optim.SGD(self.parameters(), lr=0.1),
+                data_loader=self.trainer.fit_loop._data_source.dataloader(),
+                target_epsilon=2.0,
+                target_delta=1e-5,
+                epochs=1,
+                max_grad_norm=1.0,
+            )[1]
+
+    search = opacus.privacy_engine.get_noise_multiplier
+    audit = AuditCallback(seed=0, **QUICK)
+    data = DPLightningDataModule(setups.Data())
+    setups.fit(WithTarget(), data=data, callbacks=[audit], max_epochs=epochs)
+    assert (checks(audit), audit.report.promise.source) == (found, "target")
+    assert opacus.privacy_engine.get_noise_multiplier is search

@@ -81,7 +81,9 @@ def test_a_sensitivity_is_charged_to_the_release_in_which_it_was_seen(place):
     own = gathered(Finding("clipping", 1, "too wide", reach=2), Sensitivity(((2, 2.0),)))
     runs = [MeasuredRun(history=(row,), sampler=Poisson(rate=0.05)) for row in rows]
     releases = as_chain([Release(measured=Measurement(run=run)) for run in runs])
-    report = decide(NOBODYS, replace(own, releases=tuple(releases), statements=own.of_release(place)))
+    report = decide(
+        NOBODYS, replace(own, releases=tuple(releases), statements=own.of_release(place))
+    )
     rows[place] = (rows[place][0] / 2, 0.05, 2)
     assert report.epsilon_as_run == pytest.approx(epsilon(*rows), rel=0.01)
     assert f"in the {('1st', '2nd')[place]} of 2 releases" in str(report)

@@ -100,7 +100,9 @@ def test_a_loose_promise_gives_way_to_the_limit_of_the_run(document):
 
     # With another ε, the accountant's curve is not this run's.
     changed = with_as_run(changed, epsilon=1.0)
-    assert one_person.describe_shares(changed, loose, loose.claim)["as_run"] == pytest.approx(0.1359, abs=1e-3)
+    assert one_person.describe_shares(changed, loose, loose.claim)["as_run"] == pytest.approx(
+        0.1359, abs=1e-3
+    )
 
 
 def test_the_users_own_scores_are_accused_only_if_membership_was_random():

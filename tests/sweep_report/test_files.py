@@ -71,7 +71,7 @@ def compiled():
 
 def test_the_tables_hold_the_means_and_their_intervals():
     grid()
-    assert "8     3        8.00  1.60 ± 1.99    60.0 ± 5.0" in fdp_report()
+    assert "8     3         8.00  1.60 ± 1.99    60.0 ± 5.0" in fdp_report()
     row = r"8 & 3 & 8.00 & 1.60 $\pm$ 1.99 & 60.0 $\pm$ 5.0 \\"
     assert row in Path("sweep/table.tex").read_text()
     assert r"at 95\% confidence and $\delta = 10^{-5}$." in Path("sweep/figure.tex").read_text()
@@ -133,6 +133,21 @@ def test_a_run_without_noise_promises_nothing():
     store("sweep/1", {"privacy.noise_multiplier": 1})
     fdp_report()
     assert r"0 & 1 & $\infty$ & 0.50" in Path("sweep/table.tex").read_text()
+
+
+@pytest.mark.parametrize(
+    ("sources", "word"),
+    [
+        (["target", "given"], "Promised"),
+        (["accounted", "accounted"], "Accounted"),
+        (["target", "accounted"], "Promised or accounted"),
+    ],
+)
+def test_only_an_epsilon_that_was_stated_is_called_promised(sources, word):
+    for number, source in enumerate(sources):
+        store(f"sweep/{number}", {EPSILON: number + 1}, claim_source=source)
+    assert f"{word} ε" in fdp_report()
+    assert f"against {word.lower()} ε" in Path("sweep/report.html").read_text()
 
 
 @pytest.fixture

@@ -83,6 +83,7 @@ def test_a_stopped_run_can_be_taken_to_its_end():
 def test_a_target_epsilon_is_met():
     train("privacy.target_epsilon=0.5")
     assert 0.48 < report("run")["details"]["accountant_epsilon"] <= 0.5
+    assert (report("run")["claim_source"], report("run")["claimed_epsilon"]) == ("target", 0.5)
 
 
 def test_no_noise_promises_nothing():

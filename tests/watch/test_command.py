@@ -350,3 +350,9 @@ def test_an_accepted_finding_does_not_fail_the_command(tmp_path):
     body = "train(*private(poisson_sampling=False))"
     status, report = watch(tmp_path, body, ONCE, "--accept", "not_poisson=See appendix B, q=0.1.")
     assert (status, report["accepted"][0]["reason"]) == (0, "See appendix B, q=0.1.")
+
+
+def test_a_required_check_that_was_not_tested_fails_the_run(tmp_path):
+    status, report = watch(tmp_path, PLAIN, ONCE, "--require", "clipping,sensitivity")
+    assert (status, [gap["code"] for gap in report["gaps"]]) == (2, ["required"])
+    assert "required check sensitivity" in report["summary"]

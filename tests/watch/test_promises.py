@@ -11,12 +11,12 @@ from opacus.accountants import RDPAccountant
 import fdp_torch as fdp
 from fdp_torch.accounting.ledger import Release
 from fdp_torch.accounting.measured import MeasuredRun, Measurement
+from fdp_torch.adapters.opacus.targets import Target
 from fdp_torch.claims.forms import read_claim
 from fdp_torch.instrument.patches import Patches
 from fdp_torch.results.decide import decide
 from fdp_torch.watch.promises import promise_for
 from fdp_torch.watch.stated import Answer, Listener, Said, Stated
-from fdp_torch.adapters.opacus.targets import Target
 from tests.results.test_decide import DELTA, epsilon, gathered
 
 ROUND = (1.5, 0.1, 20)
