@@ -18,7 +18,7 @@ from fdp_torch.errors import InputError
 from fdp_torch.results.arithmetic import hold_to_claim, hold_to_further_claim
 from fdp_torch.results.as_run import epsilon_as_run, open_premises
 from fdp_torch.results.causes import diagnose
-from fdp_torch.results.claims import claim_to_hold, promises_nothing
+from fdp_torch.results.claims import claim_to_hold, large_delta, promises_nothing
 from fdp_torch.results.coverage import Coverage, derive_coverage
 from fdp_torch.results.departures import forbidden_departures
 from fdp_torch.results.evidence import Evidence, FurtherClaim, Suspect, Withheld
@@ -125,6 +125,7 @@ def _with_conclusions(promise: Promise, claim: Claim | None, evidence: Evidence)
             evidence = evidence.adding(Untested("promise", gap))
     elif claim is not None and evidence.releases:
         evidence = evidence.adding(*hold_to_claim(claim, promise, evidence))
+        evidence = _with_warning_on_delta(claim, evidence)
 
     found = {finding.check for finding in evidence.all_of(Finding)}
     for suspect in evidence.all_of(Suspect):
@@ -137,6 +138,15 @@ def _with_conclusions(promise: Promise, claim: Claim | None, evidence: Evidence)
                 *hold_to_further_claim(further, promise.neighbours, evidence)
             )
     return evidence
+
+
+def _with_warning_on_delta(claim: Claim, evidence: Evidence) -> Evidence:
+    """A monitor warns of a large δ itself, but a script may name its δ only after training."""
+    delta = promised_delta(claim, evidence.delta)
+    warning = large_delta(delta, min(release.records for release in evidence.releases))
+    if warning is None or any(each.kind == warning.kind for each in evidence.all_of(Remark)):
+        return evidence
+    return evidence.adding(warning)
 
 
 def _withheld(evidence: Evidence, causes: Collection[Finding]) -> tuple[Finding, ...]:

@@ -43,7 +43,7 @@ def in_words(releases: Sequence[Release]) -> str:
 def release_in_words(release: Release) -> str:
     run = release.measured.run
     if release.basis == "stated":
-        return f"{steps_in_words(run.steps)} from before, as the accountant states them"
+        return f"{steps_in_words(run.steps)} from before, as stated"
     return str(run)
 
 

@@ -105,3 +105,9 @@ def test_only_what_was_stated_is_called_promised(source, word, tmp_path):
     stored = metrics_of(json.loads((tmp_path / "report.json").read_text()))
     expected = epsilon(*HISTORY) if source == "accounted" else 3.0
     assert (stored["claim_source"], stored["claimed_epsilon"]) == (source, expected)
+
+
+@pytest.mark.parametrize(("delta", "warnings"), [(0.01, []), (0.02, ["large_delta"])])
+def test_a_delta_that_is_named_after_training_is_held_against_the_records(delta, warnings):
+    report = decide(NOBODYS.with_claim((3.0, delta), "asked"), federated(2, 2))
+    assert [warning.kind for warning in report.warnings] == warnings
