@@ -37,7 +37,7 @@ lint: .venv/.installed
 	$(BIN)/mypy
 
 docs: .venv/.installed
-	$(BIN)/mkdocs build --strict
+	$(BIN)/zensical build --clean --strict
 
 reproduce: .venv/.installed
 	$(BIN)/python -m scripts.reproduce

@@ -1,3 +1,4 @@
+# Zensical builds the site from this file: make docs.
 site_name: fdp-torch
 site_description: Is your DP-SGD training as private as it claims?
 site_dir: outputs/site
@@ -16,6 +17,8 @@ validation:
 markdown_extensions:
   - tables
   - pymdownx.superfences
+  - pymdownx.snippets:
+      check_paths: true
   - toc:
       permalink: true
       toc_depth: 3
@@ -39,34 +42,26 @@ plugins:
             filters: ["!^_"]
 nav:
   - Start: index.md
-  - Tutorial:
+  - The path:
       - tutorial.md
-  - How to:
-      - watch.md
-      - pipelines.md
-      - monitor.md
-      - frameworks.md
-      - trainers.md
-      - models.md
-      - fine-tuning.md
-      - promises.md
-      - reports.md
-      - score-files.md
       - training.md
       - studies.md
-      - sweep-reports.md
-      - config-files.md
-      - clusters.md
-      - upgrading.md
-  - Explanation:
+      - models.md
+      - watch.md
       - concepts.md
+  - Other ways in:
+      - monitor.md
+      - trainers.md
+      - score-files.md
+      - paper.md
+  - Reference:
+      - clusters.md
+      - config-files.md
+      - promises.md
+      - findings.md
       - checks.md
       - statistics.md
-      - architecture.md
-      - glossary.md
-  - Reference:
-      - api.md
-      - findings.md
-      - formats.md
       - measurements.md
-      - results.md
+      - formats.md
+      - api.md
+      - upgrading.md

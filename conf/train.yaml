@@ -23,9 +23,10 @@ on_step:
 
 # A value of ??? is set by the experiment.
 training:
-  steps: ???  # logical steps
+  steps: ???  # logical steps, empty batches included; like every size, at most 10^9
   batch_size: ???  # records are sampled at the rate 1 / (records // batch_size)
-  physical_batch_size: null  # images in memory at once, copies included; null suits the device
+  # Inputs in memory at once, copies included. Lower it if memory runs out; null suits the device.
+  physical_batch_size: null
   learning_rate: ???  # of the optimizer
   schedule: constant  # of the learning rate: constant or cosine
   momentum: 0.0  # of the built-in SGD
@@ -39,14 +40,16 @@ training:
   tf32: false  # let a GPU round the factors of convolutions to TF32; clipping stays in float32
   autotune: false  # let cuDNN time its algorithms for each shape and take the fastest
 
+# Epsilon is that of Opacus's PRV accountant. Above 300, or for a delta that is too small for it,
+# the looser Renyi bound stands in.
 privacy:
-  noise_multiplier: ???  # sigma
-  target_epsilon: null  # if set, sigma is chosen to end at this epsilon instead
+  noise_multiplier: ???  # sigma; with 0, epsilon is infinite and the audit is inconclusive
+  target_epsilon: null  # if set, sigma is chosen to end at this epsilon; up to 10^7 steps
   max_grad_norm: 1.0  # C
   delta: 1.0e-5  # of every epsilon
 
 audit:
-  canaries: ???  # in all; a fair coin makes each a member or not
+  canaries: ???  # in all, and at most one a parameter; a fair coin makes each a member or not
   score: log_likelihood  # log_likelihood, residual or mean
   look_every: null  # steps between online looks; null looks at 10, 20, 40 and so on
   one_step: true  # audit each step against mu = 1 / sigma

@@ -1,1 +1,1 @@
-"""Benchmarks, and the scripts behind the measured figures in docs/."""
+"""Benchmarks, and the scripts behind the measured figures. README.md has their methods."""

@@ -87,7 +87,7 @@ def _fixed_sample_confidence(report: Report) -> float | None:
 def metrics_of(report: Report) -> Metrics:
     """The same keys for every report, with None for a figure that it lacks.
 
-    docs/reports.md explains each key.
+    docs/formats.md lists them.
     """
     audited = audited_in(report)
     claim = report["claim"] or {}

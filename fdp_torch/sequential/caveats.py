@@ -1,4 +1,4 @@
-"""Where APT rejects true claims more often than its level. docs/results.md has the rates."""
+"""Where APT rejects true claims more often than its level."""
 
 from fdp_torch.claims import Claim
 from fdp_torch.sequential.apt import Apt

@@ -1,4 +1,4 @@
-"""The files of a finished study. docs/studies.md describes them."""
+"""The files of a finished study. docs/formats.md describes them."""
 
 import csv
 import io

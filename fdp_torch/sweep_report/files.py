@@ -1,4 +1,4 @@
-"""The files of a sweep's report. docs/sweep-reports.md describes them."""
+"""The files of a sweep's report. docs/formats.md describes them."""
 
 import re
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The tables of docs/trainers.md: ``python -m scripts.outside.witness [TABLE]``."""
+"""The tables of `audit_trainer`: ``python -m scripts.outside.witness [TABLE]``."""
 
 import statistics
 import sys

@@ -1,1 +1,1 @@
-"""Makes the paper's figures and tables, and those of docs/results.md."""
+"""Makes the paper's figures and tables, and those of the README in this folder."""

@@ -29,7 +29,7 @@ PARTS = {
     "dp-sgd-level": default.dp_sgd_level,
     "lower-bounds": level.lower_bounds,
 }
-_DOCS = Path(__file__).parents[2] / "docs"
+_HERE = Path(__file__).parent
 _SCORE_FILES = "wrn_in_scores.csv", "wrn_out_scores.csv"
 _PAPERS_SETTINGS = (
     "The published rows take the paper's settings, which in fdp-study are method=apt and, for "
@@ -49,7 +49,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--device", default="auto")
     parser.add_argument("--output-dir", type=Path, default=Path("outputs/reproduce"))
-    parser.add_argument("--update-docs", action="store_true", help="copy the results into docs/")
+    parser.add_argument("--update-docs", action="store_true", help="rewrite the README here")
     parser.epilog = f"Parts: {', '.join(PARTS)}."
     return parser
 
@@ -64,10 +64,10 @@ def with_tables(page: str, tables: dict[str, str]) -> str:
 
 
 def _update_docs(bench: Workbench) -> None:
-    page = _DOCS / "results.md"
+    page = _HERE / "README.md"
     write_atomically(page, with_tables(page.read_text("utf-8"), bench.tables))
     if "betting-power" in bench.tables:
-        write_atomically(_DOCS / "power.png", (bench.directory / "power.png").read_bytes())
+        write_atomically(_HERE / "power.png", (bench.directory / "power.png").read_bytes())
 
 
 def _run(options: argparse.Namespace) -> None:

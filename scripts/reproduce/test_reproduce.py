@@ -13,7 +13,7 @@ from scripts.reproduce.classifiers import Memoriser
 from scripts.reproduce.power import agreement
 from scripts.reproduce.published import Row
 
-PAGE = Path(__file__).parents[2] / "docs" / "results.md"
+PAGE = Path(__file__).with_name("README.md")
 
 
 @pytest.mark.slow
