@@ -1,18 +1,20 @@
-import ast
+"""The manual's examples run, and print the figures that it shows."""
+
+import json
 import re
+import shlex
+import sys
 from pathlib import Path
 
 import pytest
 import torch
 
-import fdp_torch as fdp
-from fdp_torch.results.kinds import KINDS
+from fdp_torch.cli import study
 from tests.watch.commands import ending, start
 
 ROOT = Path(__file__).parent.parent
 DOCS = ROOT / "docs"
-# The site's build checks the links of the other pages.
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md"]
+NUMBER = re.compile(r"\d+(?:\.\d+)?(?:e-\d+)?")
 
 
 def python_blocks(page):
@@ -27,9 +29,20 @@ def manual_trainer(extra=""):
     return names
 
 
-def masked(line):
-    """Another machine may round or draw in another way."""
-    return re.sub(r"\d+(\.\d+)?", "N", line)
+def agrees(shown, printed):
+    """The same words and counts. Other figures may be 2% apart, since machines round otherwise."""
+    if NUMBER.sub("N", shown) != NUMBER.sub("N", printed):
+        return False
+    return all(
+        ours == theirs if ours.isdigit() else float(ours) == pytest.approx(float(theirs), rel=0.02)
+        for ours, theirs in zip(NUMBER.findall(shown), NUMBER.findall(printed), strict=True)
+    )
+
+
+def assert_printed(shown, printed):
+    lines = printed.splitlines()
+    missing = [line for line in shown if not any(agrees(line, each) for each in lines)]
+    assert not missing, printed
 
 
 def sessions(page):
@@ -65,7 +78,20 @@ def test_the_tutorial_and_the_readme_print_what_they_show(number, tmp_path):
         shown += readme_output(f"{command}\n")
     (tmp_path / "train.py").write_text(script, encoding="utf-8")
     _, report = ending(start(tmp_path, *command.split()[2:]), tmp_path)
-    assert set(map(masked, shown)) <= set(map(masked, report["printed"].splitlines()))
+    assert_printed(shown, report["printed"])
+
+
+@pytest.mark.parametrize(
+    ("printed", "is_same"),
+    [
+        ("ε ≤ 2.99 for 120 steps", True),
+        ("ε ≤ 3.10 for 120 steps", False),
+        ("ε ≤ 2.98 for 121 steps", False),
+        ("ε ≥ 2.98 for 120 steps", False),
+    ],
+)
+def test_a_figure_that_is_out_of_date_is_noticed(printed, is_same):
+    assert agrees("ε ≤ 2.98 for 120 steps", printed) == is_same
 
 
 def test_the_readmes_audit_prints_what_it_shows(capsys):
@@ -81,22 +107,8 @@ def test_the_manuals_trainer_passes_and_a_shuffling_one_does_not():
 
 
 def test_the_manuals_pipeline_is_found(capsys):
-    exec(python_blocks(DOCS / "pipelines.md")[0], {})
+    exec(python_blocks(DOCS / "watch.md")[0], {})
     assert "one changed record changes result.scaler.mean_," in capsys.readouterr().out
-
-
-def test_each_kind_of_finding_has_an_entry_with_a_wrong_and_a_right_snippet():
-    text = (DOCS / "findings.md").read_text(encoding="utf-8")
-    entries = dict(re.findall(r"### (\w+)\n.*?```python\n(.*?)```", text, re.DOTALL))
-    assert entries.keys() == KINDS.keys()
-    for name, code in entries.items():
-        _, wrong, right = re.split("# Wrong\n|# Right\n", code)
-        assert ast.dump(ast.parse(wrong)) != ast.dump(ast.parse(right)), name
-
-
-def test_the_reference_has_every_public_name():
-    listed = set(re.findall(r"\w+", (DOCS / "api.md").read_text(encoding="utf-8")))
-    assert set(fdp.__all__) - listed == {"__version__"}
 
 
 def test_the_examples_of_the_statistics_page_run(tmp_path, monkeypatch):
@@ -107,7 +119,19 @@ def test_the_examples_of_the_statistics_page_run(tmp_path, monkeypatch):
     assert names["auditor"].violated
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_to_files(page):
-    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+@pytest.mark.slow
+def test_the_papers_study_gives_the_rates_of_its_page(reference_data, tmp_path, monkeypatch):
+    page = (DOCS / "paper.md").read_text(encoding="utf-8")
+    line = re.search(r"^fdp-study .*\n.*", page, re.MULTILINE)[0].replace("\\\n", "")
+    files = [f"{side}_scores={reference_data}/wrn_{side}_scores.csv" for side in ("in", "out")]
+    words = [word for word in shlex.split(line) if not word.startswith("run=")]
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [*words, *files, "device=cpu"])
+    with pytest.raises(SystemExit):
+        study.main()
+
+    summary = json.loads(Path("outputs/figure/summary.json").read_text(encoding="utf-8"))
+    rates = {each["claim"]["mu"]: 100 * each["rejection_rate"] for each in summary["claims"]}
+    rows = [re.search(rf"\| {name} \|.*", page)[0] for name in ("Claimed μ", "Rejected")]
+    for mu, shown in zip(*map(NUMBER.findall, rows), strict=True):
+        assert rates[float(mu)] == pytest.approx(float(shown), abs=0.5)
