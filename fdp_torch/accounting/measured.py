@@ -249,6 +249,19 @@ class MeasuredRun:
         return ", ".join(parts)
 
 
+class Part(NamedTuple):
+    """One of several noised values that are made of the same batch, and so form one step.
+
+    Attributes:
+        noise_multiplier: its noise over its sensitivity. The step's σ⁻² is the sum of the parts'.
+        is_measured: whether enough of that noise was seen. Otherwise it is taken as stated.
+    """
+
+    name: str
+    noise_multiplier: float
+    is_measured: bool
+
+
 @dataclass(frozen=True, kw_only=True)
 class Measurement:
     """A run with the errors of its measurement.
@@ -258,6 +271,8 @@ class Measurement:
         rate_slack: the factor by which the sampling rate may be lower.
         is_partial: whether part of the run was not seen, so that it may reveal more.
         is_noise_presumed: whether σ is the stated one, and too little noise was seen to confirm it.
+        parts: the gradient and the count of adaptive clipping, whose joint σ the run has. Empty
+            if the gradient is all that is released.
     """
 
     run: MeasuredRun
@@ -265,6 +280,7 @@ class Measurement:
     rate_slack: float = 1.0
     is_partial: bool = False
     is_noise_presumed: bool = False
+    parts: tuple[Part, ...] = ()
 
     @property
     def is_fine(self) -> bool:

@@ -77,20 +77,26 @@ class TensorReader:
         """All rows [slots, entries], in the one read that stalls the device."""
         return self.fetch_with({})[0]
 
-    def fetch_with(self, numbers: Mapping[str, Tensor]) -> tuple[Array, dict[str, float]]:
-        """All rows, and some single ``numbers`` in the same read.
+    def fetch_with(self, others: Mapping[str, Tensor]) -> tuple[Array, dict[str, Array]]:
+        """All rows, and some small ``others`` in the same read. Those come back flat.
 
         Raises:
             CannotTestError: if the reader's first rows are not what the tensors held.
         """
-        parts = self._rows + [n.to(self.device, self._dtype).view(1) for n in numbers.values()]
+        parts = self._rows + [
+            each.to(self.device, self._dtype).view(-1) for each in others.values()
+        ]
         if self._control is not None:
             parts.append(self._control.close(torch.stack(self._rows)))
         flat = torch.cat(parts).cpu().numpy().astype(np.float64)
         end_of_rows = len(self._rows) * self._width
-        end_of_numbers = end_of_rows + len(numbers)
+        end = end_of_rows
+        fetched = {}
+        for name, tensor in others.items():
+            fetched[name] = flat[end : end + tensor.numel()]
+            end += tensor.numel()
         if self._control is not None:
-            require_agreement(flat[end_of_numbers:])
+            require_agreement(flat[end:])
             self._control = None
         rows = flat[:end_of_rows].reshape(len(self._rows), self._width)
-        return rows, dict(zip(numbers, flat[end_of_rows:end_of_numbers].tolist(), strict=True))
+        return rows, fetched

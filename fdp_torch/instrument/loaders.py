@@ -29,7 +29,9 @@ class Pass:
 
     Attributes:
         iterator: a weak reference, which is dead once the program has left the loop.
-        trains: whether gradients were on when it began, as they seldom are for an evaluation.
+        has_autograd: whether gradients were on when it began, as they seldom are for an evaluation.
+        steps_without_autograd: whether its loader has fed a step although gradients were off, as
+            in a loop that gets them from ``torch.func``.
         batches: how many it has given.
         last_batch_at: when it gave the last, counted in the batches of all passes.
         is_over: whether it has given all of its batches.
@@ -37,7 +39,8 @@ class Pass:
 
     loader: Loader
     iterator: Callable[[], object]
-    trains: bool
+    has_autograd: bool
+    steps_without_autograd: bool = False
     batches: int = 0
     last_batch_at: int = 0
     is_over: bool = False
@@ -45,6 +48,16 @@ class Pass:
     @property
     def is_running(self) -> bool:
         return not self.is_over and self.iterator() is not None
+
+    @property
+    def may_train_now(self) -> bool:
+        """False if a batch that is fetched now is evidently for an evaluation."""
+        return self.steps_without_autograd or torch.is_grad_enabled()
+
+    @property
+    def trains(self) -> bool:
+        """False if it was evidently begun for an evaluation."""
+        return self.steps_without_autograd or self.has_autograd
 
     def shares_sampler(self, loader: Loader) -> bool:
         return logical_sampler(self.loader) is logical_sampler(loader)
@@ -80,6 +93,9 @@ class Loaders:
         self.fetch: Callable[[Pass, Callable[[], Any]], object] = lambda _pass, fetch: fetch()
         self._by_iterator: weakref.WeakKeyDictionary[object, Pass] = weakref.WeakKeyDictionary()
         self._passes: list[Pass] = []
+        # Those that began with gradients off are kept apart, and cannot crowd the others out.
+        self._passes_without_autograd: list[Pass] = []
+        self._stepped_without_autograd: weakref.WeakSet[object] = weakref.WeakSet()
         self._clock = itertools.count(1)
         patches.wrap(DataLoader, "__iter__", self._begin)
         patches.wrap(torch_.loader_iterator_class(), "__next__", self._next)
@@ -91,9 +107,17 @@ class Loaders:
         if not in_sandbox():
             self.before_pass(loader)
         iterator = original(loader)
-        begun = Pass(loader, weakref.ref(iterator), trains=torch.is_grad_enabled())
+        begun = Pass(
+            loader,
+            weakref.ref(iterator),
+            has_autograd=torch.is_grad_enabled(),
+            steps_without_autograd=loader in self._stepped_without_autograd,
+        )
         self._by_iterator[iterator] = begun
-        if begun.trains:
+        if not begun.has_autograd:
+            running = [each for each in self._passes_without_autograd if each.is_running]
+            self._passes_without_autograd = [*running[-_MOST_PASSES_KEPT:], begun]
+        else:
             others = [each for each in self._passes if each.loader is not loader or each.is_running]
             self._passes = [*others[-_MOST_PASSES_KEPT:], begun]
         return iterator
@@ -117,12 +141,23 @@ class Loaders:
         Args:
             known: the one that fed the step before, or that ``make_private`` returned.
         """
-        passes = [each for each in self._passes if each.batches]
+        has_autograd = torch.is_grad_enabled()
+        passes = list(self._passes)
+        for each in self._passes_without_autograd:
+            # An evaluation is over before the next step, or else the step has gradients on again.
+            is_known = known is not None and each.shares_sampler(known)
+            if each.is_running and (is_known or not has_autograd):
+                passes.append(each)
+        passes = [each for each in passes if each.batches]
         if known is not None:
             passes = [each for each in _over_same_records(passes, known) if each.is_running]
         if not passes:
             return known
-        return max(passes, key=_likelihood).loader
+        feeding = max(passes, key=_likelihood)
+        if not feeding.has_autograd:
+            feeding.steps_without_autograd = True
+            self._stepped_without_autograd.add(feeding.loader)
+        return feeding.loader
 
 
 def _over_same_records(passes: list[Pass], known: Loader) -> list[Pass]:
@@ -139,7 +174,7 @@ def _size(loader: Loader) -> int:
     return len(cast(Sized, loader.dataset))
 
 
-def _likelihood(candidate: Pass) -> tuple[bool, bool, int]:
-    """A Poisson sampler counts most, then a pass that is still running, then the latest batch."""
+def _likelihood(candidate: Pass) -> tuple[bool, bool, bool, int]:
+    """A Poisson sampler counts most, then a running pass, one that trains, and the latest batch."""
     is_poisson = hasattr(logical_sampler(candidate.loader), "sample_rate")
-    return is_poisson, candidate.is_running, candidate.last_batch_at
+    return is_poisson, candidate.is_running, candidate.trains, candidate.last_batch_at

@@ -16,6 +16,7 @@ from fdp_torch.instrument.model_state import ModelState, plain_name
 from fdp_torch.instrument.probing.sandbox import in_sandbox
 from fdp_torch.instrument.recorded_pass import RecordedPass
 from fdp_torch.instrument.tensors import is_sharded
+from fdp_torch.runtime.internals.torch_ import in_function_transform, without_transforms
 
 # A hook on all modules slows every pass down, so it stays for a few updates at most.
 _UPDATES_LISTENED = 5
@@ -38,6 +39,7 @@ class ModelFinder:
         self.model: nn.Module | None = None
         self.recorded: RecordedPass | None = None
         self._wanted = set(map(id, parameters))
+        self._parameters = [weakref.ref(parameter) for parameter in parameters]
         self._modules: list[nn.Module] = []
         self._pass_of_this_step: RecordedPass | None = None
         # The model before its first pass, kept only if that pass changes it.
@@ -105,6 +107,12 @@ class ModelFinder:
         return hook
 
     def _before_pass(self, module: nn.Module, _inputs: object) -> None:
+        if in_function_transform():
+            # Such a pass has stand-ins for its parameters and inputs, so it cannot be recorded.
+            if self.model is None and self._runs_on_stand_ins(module):
+                self.model = module
+                self._modules = list(module.modules())
+            return
         if self.model is None and not self._wanted.isdisjoint(map(id, module.parameters())):
             self.model = module
             self._modules = list(module.modules())
@@ -115,6 +123,12 @@ class ModelFinder:
             self._hooks.close()
             hook = self._as_hook(ModelFinder._after_pass)
             self._hooks.callback(module.register_forward_hook(hook, with_kwargs=True).remove)
+
+    def _runs_on_stand_ins(self, module: nn.Module) -> bool:
+        """``functional_call`` puts in the parameters themselves, or views of their memory."""
+        alive = (reference() for reference in self._parameters)
+        wanted = {parameter.data_ptr() for parameter in alive if parameter is not None}
+        return any(without_transforms(each).data_ptr() in wanted for each in module.parameters())
 
     def _after_pass(
         self,

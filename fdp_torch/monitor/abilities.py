@@ -152,6 +152,7 @@ class Abilities:
 
     Attributes:
         state_after: gives the model's saved values that the user's probe changes on some records.
+        clip_pieces: as `RowClipper.clip_rows`, but each row is a physical batch of its own.
     """
 
     dataset: Records | None = None
@@ -160,3 +161,4 @@ class Abilities:
     accountant: Accountant | None = None
     model: Model | None = None
     state_after: Callable[[Sequence[Record]], State] | None = None
+    clip_pieces: Callable[[Sequence[Indices], Sequence[float]], Array] | None = None

@@ -11,10 +11,12 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from torch import Tensor
 
+from fdp_torch.accounting.ledger import promise_as_held
 from fdp_torch.canaries.mu_over_steps import central_mu_lower, is_measured_at
 from fdp_torch.canaries.placement import Canaries
 from fdp_torch.canaries.scoring import Scoreboard, StepScores
 from fdp_torch.claims.promise import Promise, promised_delta
+from fdp_torch.monitor.count_noise import beyond_the_theorem
 from fdp_torch.monitor.journal import Journal
 from fdp_torch.monitor.measuring import RunMeasurer
 from fdp_torch.monitor.one_step import OneStepAudit
@@ -116,16 +118,18 @@ class CanaryTests(Stateful):
         if is_due and not self._journal.has_found("whole_run"):
             self._promise.online_look(self._sides())
 
-    def report_look(self, units: int) -> tuple[Promise, Evidence]:
+    def report_look(self, units: int, *, tests_canaries: bool = True) -> tuple[Promise, Evidence]:
         """Take a report's look, and return the promise as it stands with the evidence on it.
 
         Args:
             units: how many records or users there are; 0 if that is not known.
+            tests_canaries: False to measure the run alone, which spends no significance.
         """
         options = self._options
         self._bet_on_steps()
         self._promise.weigh_departures()
-        look = self._promise.report_look(self._sides() if self._scoreboard.steps else None)
+        sides = self._sides() if self._scoreboard.steps else None
+        look = self._promise.report_look(sides, tests_canaries=tests_canaries)
         delta = promised_delta(look.claim, options.delta) if look.claim else options.delta
         if remark := large_delta(delta, units):
             self._journal.enter(remark)
@@ -139,7 +143,7 @@ class CanaryTests(Stateful):
         )
         return look.promise, Evidence(
             releases=look.releases,
-            statements=tuple(self._coverage(look)),
+            statements=(*self._coverage(look), *self._on_the_count(look)),
             views=(View.of_monitor(score, look.result),) if look.result else (),
             accounted=tuple(self._whole_run.history),
             steps=self._journal.step,
@@ -167,6 +171,13 @@ class CanaryTests(Stateful):
         if self._measurer.is_correlated:
             for kind in "noise_scale", "one_step", "repeated_noise":
                 yield Untested(kind, IN_THE_PROMISE)
+
+    def _on_the_count(self, look: Look) -> Iterator[Fact]:
+        options = self._options
+        claim = look.claim if options.asks_accountant else None
+        neighbours = promise_as_held(look.promise, look.releases).neighbours
+        for release in look.releases:
+            yield from beyond_the_theorem(release.measured, claim, neighbours, options.delta)
 
     def _is_bet_due(self, record: StepRecord, one_step: OneStepAudit) -> bool:
         """A bet costs as much as a tiny step, so pairs may wait while direct checks keep watch."""

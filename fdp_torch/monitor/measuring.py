@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from fdp_torch.accounting.measured import MeasuredRun, Measurement
+from fdp_torch.accounting.measured import MeasuredRun, Measurement, Part
 from fdp_torch.accounting.participation import Participation
 from fdp_torch.accounting.samplers import FullBatches, Irregular, Poisson, Sampler, TruncatedPoisson
 from fdp_torch.accounting.samplers.base import LEAST_SIGMA
@@ -22,6 +22,7 @@ from fdp_torch.claims.accountant import History
 from fdp_torch.claims.promise import Promise
 from fdp_torch.mechanism.tensor_noise import TensorNoise
 from fdp_torch.mechanism.virtual_canaries import VirtualCanaries
+from fdp_torch.monitor.count_noise import CountNoise
 from fdp_torch.monitor.journal import Journal
 from fdp_torch.monitor.record import StepRecord
 from fdp_torch.monitor.virtual_feed import VirtualFeed
@@ -65,7 +66,7 @@ _PRESUMED = _Estimate(factor=1.0, slack=1.0, is_presumed=True)
 class RunMeasurer(Stateful):
     """Gathers what a `Measurement` needs, and saves no more of it than a resumed run does."""
 
-    _saved = ("_noise", "_norms", "_drawn", "_expected", "_tolerance", "_steps")
+    _saved = ("_noise", "_norms", "_drawn", "_expected", "_tolerance", "_steps", "_count")
 
     def __init__(self, promise: Promise, seed: int, coordinates: int, spare: int) -> None:
         """Begin a run.
@@ -79,6 +80,7 @@ class RunMeasurer(Stateful):
         self._promise = promise
         self._steps = 0
         self._noise = TensorNoise()
+        self._count = CountNoise()
         # Each tensor's clipping norm, where they differ, and how far rounding may change the noise.
         self._norms = np.zeros(0)
         self._tolerance = 0.0
@@ -162,6 +164,7 @@ class RunMeasurer(Stateful):
         coordinates = record.coordinates
         squares = coordinates.total_by_tensor(noise * noise)
         self._noise.observe(squares / record.scale**2, 1.0 * coordinates.counts * record.present)
+        self._count.observe(record)
         self._tolerance = max(self._tolerance, record.noise_tolerance)
         self._norms = np.zeros(0) if record.tensor_norms is None else record.tensor_norms
         if self._noise.is_uneven and record.tensor_norms is not None:
@@ -198,6 +201,7 @@ class RunMeasurer(Stateful):
         sampler = self._sampler(journal)
         noise = self._noise_estimate(journal, level / 2)
         rate = self._rate_estimate(sampler, journal, level / 2)
+        parts = self._parts(history, level / 2)
         history = tuple(
             (sigma * noise.factor, min(1.0, q * rate.factor), steps) for sigma, q, steps in history
         )
@@ -207,6 +211,7 @@ class RunMeasurer(Stateful):
             noise_slack=noise.slack,
             rate_slack=rate.slack,
             is_noise_presumed=noise.is_presumed,
+            parts=parts,
         )
         if not isinstance(sampler, Poisson | FullBatches):
             # The stated rows describe those two. Any other sampler is known only by its draws.
@@ -243,13 +248,37 @@ class RunMeasurer(Stateful):
     def _noise_estimate(self, journal: Journal, level: float) -> _Estimate:
         if self._noise.is_empty:
             return _PRESUMED
-        norms = self._norms if len(self._norms) else None
-        factor = self._noise.scale(norms)
-        slack = self._noise.scale(norms, level) / factor if factor else 1.0
+        factor, most = self._gradient_noise(level)
+        is_refuted = journal.has_found("noise_scale")
+        if self._count.is_released and factor:
+            count, least_count = self._count.mu_squared(level / 2)
+            # The two differ only once the count's stated noise is refuted.
+            is_refuted |= least_count < count
+            factor = (factor**-2 + count) ** -0.5
+            most = (most**-2 + least_count) ** -0.5
+        slack = most / factor if factor else 1.0
         is_borne_out = abs(factor - 1) <= self._tolerance + _NOISE_INTERVALS * (slack - 1)
-        if is_borne_out and not journal.has_found("noise_scale"):
+        if is_borne_out and not is_refuted:
             return _AS_STATED if slack <= _CONFIRMING_SLACK else _PRESUMED
         return _Estimate(factor, slack)
+
+    def _gradient_noise(self, level: float) -> tuple[float, float]:
+        """Its scale over the accounted one, and the most that this can be."""
+        norms = self._norms if len(self._norms) else None
+        own_level = level / 2 if self._count.is_released else level
+        return self._noise.scale(norms), self._noise.scale(norms, own_level)
+
+    def _parts(self, history: History, level: float) -> tuple[Part, ...]:
+        """The gradient and the count, at the σ that was accounted last."""
+        if not self._count.is_released:
+            return ()
+        sigma, _, _ = history[-1]
+        gradient, _ = self._gradient_noise(level)
+        count, _ = self._count.mu_squared(level / 2)
+        return (
+            Part("gradient", sigma * gradient, is_measured=True),
+            Part("count of unclipped records", sigma / math.sqrt(count), self._count.is_measured),
+        )
 
     def _rate_estimate(self, sampler: Sampler, journal: Journal, level: float) -> _Estimate:
         if not (self._drawn and self._expected):

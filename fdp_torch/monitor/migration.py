@@ -49,6 +49,7 @@ _NEW_KEYS = {
         "is_noise_seeded",
         "gap",
         "quantiles",
+        "measurer.count",
         "adapter.wiring.overlap",
         "adapter.wiring.weight",
         "checks.sampling.unpaired",

@@ -123,11 +123,11 @@ class PromiseAudit:
             )
             journal.enter(*alarms(look.promise, evidence))
 
-    def report_look(self, coins: Sides | None) -> Look:
+    def report_look(self, coins: Sides | None, *, tests_canaries: bool) -> Look:
         """``coins`` is None if no step could be scored."""
-        return self._look(REPORT, coins)
+        return self._look(REPORT, coins, tests_canaries=tests_canaries)
 
-    def _look(self, kind: str, coins: Sides | None) -> Look:
+    def _look(self, kind: str, coins: Sides | None, *, tests_canaries: bool = True) -> Look:
         step = self._journal.step
         history = tuple(self._whole_run.history)
         try:
@@ -156,6 +156,8 @@ class PromiseAudit:
             return Look(promise=promise, claim=claim)
 
         releases = (Release(measured=measured),)
+        if not tests_canaries:
+            return Look(promise=promise, claim=claim, releases=releases)
         neighbours = promise_as_held(promise, releases).neighbours
         virtual = self._virtual_scores(claim, neighbours, measured)
         result = None

@@ -138,6 +138,31 @@ class ClippingInput:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class Pieces:
+    """Some entries of a batch that was clipped in several physical batches, or pieces.
+
+    Attributes:
+        total: the clipped sum [entries] that went to the noising.
+        sums: what each piece brought to it [pieces, entries].
+        plain: each piece's unclipped gradient [pieces, entries], or no rows if there is none.
+        norms: the clipping norm of each piece [pieces], in units of C.
+    """
+
+    total: Array
+    sums: Array
+    plain: Array
+    norms: Array
+
+
+@dataclass(frozen=True)
+class NoisyCount:
+    """Adaptive clipping's count of unclipped records: its stated noise, and what was added."""
+
+    std: float
+    noise: float | None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class StepRecord:
     """A field that is None was not seen. Arrays hold the entries that ``coordinates`` names.
 
@@ -165,6 +190,8 @@ class StepRecord:
         measured_sum: the norm of a whole clipped sum of real records, and the rows in it.
         kept_norm: the longest clipped gradient in units of C, and the reason if it is too long.
         clipping_inputs: those of the last two batches, the earlier first. Few steps have them.
+        pieces: those of a batch that came in several. Few steps have them.
+        count: a count that was released from the same batch.
         only_some_rows_finite: whether some rows are finite and others not, in a sum that is not.
         sizes: how many records each process had.
         draws: which records this process's sampler drew.
@@ -200,6 +227,8 @@ class StepRecord:
     measured_sum: tuple[float, int] | None = None
     kept_norm: tuple[float, str] | None = None
     clipping_inputs: tuple[ClippingInput, ClippingInput] | None = None
+    pieces: Pieces | None = None
+    count: NoisyCount | None = None
     only_some_rows_finite: bool = False
     sizes: Sizes | None = None
     draws: Draws | None = None

@@ -214,6 +214,8 @@ class RunAudit(Stateful):
         unmet: Mapping[str, Gap],
         blind_spots: Sequence[Note] = (),
         gaps: Sequence[Gap] = (),
+        *,
+        look: bool = True,
     ) -> tuple[Promise, Evidence]:
         """Take a report's look at the scores so far, and gather all that `decide` needs.
 
@@ -221,12 +223,13 @@ class RunAudit(Stateful):
             unmet: for each need of a check that this set-up does not meet, the way to meet it.
             blind_spots: sentences on what this set-up hides beyond that.
             gaps: why the adapter could not watch the whole run.
+            look: False to leave the canaries' scores untested.
         """
         journal = self.journal
         if not journal.step and not gaps:
             raise InputError("the monitor has seen no step yet; train first, then ask for a report")
         journal.enter(*self.checks.conclude(journal.step, self._in_use(abilities)))
-        promise, evidence = self._canary_tests.report_look(self._units)
+        promise, evidence = self._canary_tests.report_look(self._units, tests_canaries=look)
 
         coverage = list(self.checks.coverage(unmet, journal.untested))
         statements: list[Fact] = []

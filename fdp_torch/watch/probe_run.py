@@ -13,8 +13,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NoReturn
 
-import torch
-
 from fdp_torch.adapters.opacus.gradients import Gradients
 from fdp_torch.adapters.opacus.record_clipper import OpacusRecords
 from fdp_torch.adapters.opacus.workbench import Workbench
@@ -207,7 +205,7 @@ class _Session:
     def _fetch(self, current: Pass, fetch: Callable[[], object]) -> object:
         """Once the probe is due, the checks choose the training loader's batches."""
         target = self._target
-        if target is None or not target.is_due or not torch.is_grad_enabled():
+        if target is None or not target.is_due or not current.may_train_now:
             return fetch()
         if current.loader.dataset is not target.loader.dataset:
             return fetch()

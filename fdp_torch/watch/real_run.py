@@ -11,8 +11,6 @@ from dataclasses import dataclass, field
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-import torch
-
 from fdp_torch.adapters.opacus import seeded_noise
 from fdp_torch.adapters.opacus.batches import tap_on
 from fdp_torch.claims.promise import Promise
@@ -109,7 +107,7 @@ class _Session:
 
     def _tap(self, loader: Loader) -> None:
         """A monitor begins in the first step, by when the sampler has drawn."""
-        if torch.is_grad_enabled() and tap_of(logical_sampler(loader)) is None:
+        if tap_of(logical_sampler(loader)) is None:
             self._taps.add(tap_on(loader))
 
     def _observe_accountants(self, accountants: ModuleType) -> None:

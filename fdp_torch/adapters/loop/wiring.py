@@ -6,6 +6,7 @@ tests/adapters/loop/test_loop_wiring.py tests each rule here from both sides.
 """
 
 import numpy as np
+from scipy.special import ndtr, stdtrit
 
 from fdp_torch.errors import InputError
 from fdp_torch.monitor.record import CLIPPING_TOLERANCE, StepRecord
@@ -26,6 +27,8 @@ _SAME_SCALE = 1.5
 _SAME_SIZE = 0.1
 # Noise that is too small by a batch size below this may as well be a fault of the loop.
 _LEAST_BATCH = 4
+# On this many entries, correct noise seems less than a third of its size once in 10¹⁰ runs.
+_LEAST_ENTRIES = 32
 # The median of |N(0, 1)|.
 _NORMAL_MEDIAN = 0.6745
 # A noised sum's typical entry, in units of σC: 1 up to sampling error, and more with the signal.
@@ -79,7 +82,7 @@ class Wiring(Stateful):
             _require_sum(record, given, back, divided_by)
             if may_be_a_mean and divided_by != 1:
                 self._require_no_mean(real, record.noised, divided_by)
-        if record.step > 1:
+        if record.step > 1 or len(real) < _LEAST_ENTRIES:
             return
         if not record.noise.any() and _looks_noised(record, real):
             raise InputError(
@@ -149,12 +152,18 @@ def _centred(values: Array, record: StepRecord) -> Array:
 
 def _require_sum(record: StepRecord, given: Array, back: Array, divisor: float) -> None:
     """With no canary to follow, the sum itself must come back at its own size."""
-    if not given.any():
+    # Each tensor's mean and the slope are fitted.
+    freedom = len(given) - len(record.names) - 1
+    if freedom < 1 or not given.any():
         return
     slope = float(back @ given / (given @ given))
     noise = np.sqrt(np.mean((back - slope * given) ** 2))
     error = noise / np.linalg.norm(given)
     if _is_its_own_size(slope, error):
+        return
+    # Few entries give the error itself only roughly, so Student's t takes the normal's place.
+    widening = -stdtrit(freedom, ndtr(-_MISFIT)) / _MISFIT * np.sqrt(len(given) / freedom)
+    if _is_its_own_size(slope, widening * error):
         return
     # A wrong divisor scales the noise as it does the sum, or is the one that was stated.
     for factor in noise / record.scale, divisor:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from fdp_torch.adapters.opacus.gradients import Gradients, emptied_slots
 from fdp_torch.instrument.probing.sandbox import Sandbox
-from fdp_torch.runtime.internals.opacus_ import end_logical_step
+from fdp_torch.runtime.internals.opacus_ import after_skipped_step, end_logical_step
 
 
 def empty(
@@ -61,6 +61,13 @@ def drop_rows(gradients: Gradients) -> None:
     for parameter in gradients.optimizer.params:
         parameter.grad = None
         parameter.grad_sample = None
+
+
+def end_piece(gradients: Gradients, box: Sandbox) -> None:
+    """Clear what a loop does between two physical batches of one step."""
+    box.replace(gradients.optimizer, **after_skipped_step(gradients.optimizer))
+    drop_rows(gradients)
+    gradients.optimizer.zero_grad()
 
 
 def end_step(gradients: Gradients, box: Sandbox) -> None:

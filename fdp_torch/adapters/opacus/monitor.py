@@ -186,8 +186,12 @@ class Monitor(WatchedRun):
             evidence = after_stated_steps(evidence, self._accountant.earlier())
         return self._audit.report(promise, evidence)
 
-    def evidence(self) -> tuple[Promise, Evidence]:
-        """What `report` decides on, as plain data that holds no model. It takes a look too."""
+    def evidence(self, *, look: bool = True) -> tuple[Promise, Evidence]:
+        """What `report` decides on, as plain data that holds no model.
+
+        Args:
+            look: whether the canaries' scores are tested, which spends significance.
+        """
         self._schedule.settle()
         unseen = self._recorder.unseen
         # Why single checks lacked what they need.
@@ -199,7 +203,7 @@ class Monitor(WatchedRun):
             gaps.append(unseen.lost_steps)
         # What this set-up has that no check is made for.
         spots = blind_spots(self._gradients, self._finder.model)
-        return self._audit.evidence(self._probes.abilities(), unmet, spots, gaps)
+        return self._audit.evidence(self._probes.abilities(), unmet, spots, gaps, look=look)
 
     def state_dict(self) -> dict[str, Any]:
         """Canaries, scores, evidence and spent budget. It loads with ``weights_only=True``."""

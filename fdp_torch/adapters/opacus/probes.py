@@ -113,6 +113,7 @@ class Probes:
             accountant=self._accountant,
             model=self._finder.recorded,
             state_after=records.changed_state if records else None,
+            clip_pieces=rows.clip_pieces if rows else None,
         )
 
     def gaps(self) -> dict[str, Gap]:

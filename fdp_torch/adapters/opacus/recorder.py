@@ -134,6 +134,8 @@ class Recorder:
             kept_norm=readings.kept_norm,
             scaler_skipped=readings.scaler_skipped,
             clipping_inputs=readings.clipping_inputs,
+            pieces=readings.pieces,
+            count=readings.count,
             only_some_rows_finite=is_sum_non_finite and gradients.only_some_rows_finite(),
             tensor_norms=tensor_norms,
             rows=rows,

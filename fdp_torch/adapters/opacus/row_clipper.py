@@ -6,6 +6,7 @@ No record, model or loss takes part.
 """
 
 import contextlib
+import copy
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -61,6 +62,18 @@ class OpacusRows:
         """
         if self.one_by_one and len(amounts) > 1:
             return np.sum([self.clip_rows(positions, [each], after) for each in amounts], axis=0)
+        return self._clipped_at(positions, [amounts], after)
+
+    def clip_pieces(self, positions: Sequence[Indices], amounts: Sequence[float]) -> Array:
+        """The same for one batch, in which each record is a physical batch of its own."""
+        return self._clipped_at(positions, [[amount] for amount in amounts])
+
+    def _clipped_at(
+        self,
+        positions: Sequence[Indices],
+        pieces: Sequence[Sequence[float]],
+        after: Sequence[float] = (),
+    ) -> Array:
         joined = upload(torch.from_numpy(np.concatenate(positions)), self._gradients.device)
         parts = joined.split([len(each) for each in positions])
         pairs = zip(self._gradients.parameters, parts, strict=True)
@@ -75,7 +88,8 @@ class OpacusRows:
                     total.index_fill_(0, places[id(parameter)], 0)
             return as_vector(exact + sums, exact=False)
 
-        return self._clipped(dict(places), amounts, read, after)
+        *earlier_pieces, amounts = pieces
+        return self._clipped(dict(places), amounts, read, after, earlier_pieces)
 
     def clip_spread_row(self, size: float) -> float:
         """The length that is left of a gradient of this ``size``, with very many tiny entries."""
@@ -129,6 +143,7 @@ class OpacusRows:
         amounts: Sequence[float],
         read: Callable[[list[Tensor]], Array],
         after: Sequence[float] = (),
+        earlier_pieces: Sequence[Sequence[float]] = (),
     ) -> Array:
         """What ``read`` makes of the flat clipped sums. It may write to those that are sketched."""
         gradients = self._gradients
@@ -138,10 +153,17 @@ class OpacusRows:
             owned = [gradients.optimizer, gradients.arguments.values]
             with sandbox(owned, device=gradients.device) as box, torch.no_grad():
                 dry_run.empty(gradients, box)
+                optimizers_norm = copy.copy(gradients.optimizer.max_grad_norm)
                 if after:
                     self._plant(entries, np.multiply(after, norm), box)
                     dry_run.clip(gradients)
                     dry_run.end_step(gradients, box)
+                for piece in earlier_pieces:
+                    self._plant(entries, np.multiply(piece, norm), box)
+                    dry_run.clip(gradients)
+                    dry_run.end_piece(gradients, box)
+                    # A norm that the clipping has moved is judged on the real pieces.
+                    box.replace(gradients.optimizer, max_grad_norm=optimizers_norm)
                 self._plant(entries, np.multiply(amounts, norm), box)
                 sums = dry_run.clip(gradients)
                 dry_run.drop_rows(gradients)

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from fdp_torch.adapters.opacus.piece_samples import SampledPieces
 from fdp_torch.adapters.reader import TensorReader
 from fdp_torch.monitor.coordinates import Coordinates
 
@@ -59,8 +60,10 @@ class Step:
         unit: what the sums had been divided by when they were read.
         injected: whether the canaries were added to the real sum.
         sum_norm: the norm of this process's clipped sum, where the sample does not give it.
-        on_device: single numbers that wait there until the samples are read.
+        on_device: single numbers and small samples that wait there until the samples are read.
         kept_cause: why ghost clipping may keep too long a gradient, if that is measured.
+        pieces: the samples of its physical batches, if it has several and they were read.
+        count_std: the stated noise on the count of adaptive clipping, if it has one.
     """
 
     number: int
@@ -80,6 +83,8 @@ class Step:
     sum_norm: float | None = None
     on_device: dict[str, Tensor] = field(default_factory=dict)
     kept_cause: str | None = None
+    pieces: SampledPieces | None = None
+    count_std: float | None = None
 
     @property
     def coordinates(self) -> Coordinates:

@@ -19,7 +19,9 @@ import torch
 from torch import Tensor
 
 from fdp_torch.adapters.opacus.gradients import Gradients
+from fdp_torch.adapters.opacus.noisy_count import CountWatch
 from fdp_torch.adapters.opacus.own_step import route_without_add_noise
+from fdp_torch.adapters.opacus.piece_samples import PieceSamples
 from fdp_torch.adapters.opacus.row_samples import RowSamples
 from fdp_torch.adapters.opacus.seeded_noise import SeedWatch
 from fdp_torch.adapters.opacus.step import Phase, Route, Slot, Step
@@ -30,9 +32,10 @@ from fdp_torch.instrument.loss_scaler import LossScaler
 from fdp_torch.instrument.model_finder import ModelFinder
 from fdp_torch.instrument.tensors import joint_norm
 from fdp_torch.monitor.coordinates import Coordinates
-from fdp_torch.monitor.record import ClippingInput, is_thorough
+from fdp_torch.monitor.record import ClippingInput, NoisyCount, Pieces, is_thorough
 from fdp_torch.monitor.run_audit import RunAudit
 from fdp_torch.monitor.wealth import Array
+from fdp_torch.results.findings import Untested
 from fdp_torch.runtime.internals.opacus_ import hooks_on
 
 # Opacus's hooks are looked for in so many of a set-up's first steps. Some modes have none.
@@ -46,6 +49,8 @@ class Readings(NamedTuple):
     kept_norm: tuple[float, str] | None
     scaler_skipped: bool
     clipping_inputs: tuple[ClippingInput, ClippingInput] | None
+    pieces: Pieces | None
+    count: NoisyCount | None
 
 
 class StepTracker:
@@ -72,6 +77,8 @@ class StepTracker:
         self._scaler = LossScaler()
         self._seed_watch = SeedWatch()
         self._row_samples = RowSamples()
+        self._piece_samples = PieceSamples(gradients)
+        self._count_watch = CountWatch(gradients.optimizer)
         # One reader for spot checks, and one for full reads.
         self._readers: dict[bool, TensorReader] = {}
         self._step: Step | None = None
@@ -104,8 +111,13 @@ class StepTracker:
         gradients.arguments.note_clipping(call, rows)
         if not gradients.is_ghost:
             self._row_samples.note(gradients.parameters, steps_so_far + 1)
+        # The run's ε is charged only for the steps at which a fault was measured.
+        is_due = is_thorough(steps_so_far + 1, self._audit.setup)
+        is_due |= self._audit.journal.has_fired("sensitivity")
+        self._piece_samples.start_piece(is_first=not has_sums, is_due=is_due)
 
     def end_clipping(self) -> None:
+        self._piece_samples.end_piece()
         if not self._has_seen_add_noise:
             self._read_ahead(Slot.CLIPPED, self._gradients.sums())
             self._has_read_clipped_sum = True
@@ -121,6 +133,10 @@ class StepTracker:
         is_sample_partial = self._peers.count > 1 or not self._audit.coordinates.is_whole
         if is_sample_partial and is_thorough(step.number, self._audit.setup):
             step.sum_norm = joint_norm(sums) * step.unit
+        step.pieces = self._piece_samples.finish(step.max_grad_norm)
+        if step.pieces is not None:
+            step.on_device["pieces"] = step.pieces.rows
+        self._count_watch.before_noising()
         step.injected = self._audit.canaries.injected
         # The processes' sums will be added up, so one adds the canaries, or each adds its shard's.
         if step.injected and (self._peers.rank == 0 or gradients.is_sharded):
@@ -140,6 +156,9 @@ class StepTracker:
             # The stage may have set it.
             step.noise_multiplier = float(self._optimizer.noise_multiplier)
             step.reader.read(Slot.NOISED, self._gradients.held("grad"), step.number)
+            count_noise = self._count_watch.after_noising()
+            if count_noise is not None:
+                step.on_device["count_noise"] = count_noise
 
     def start_update(self) -> None:
         step = self._move(Phase.NOISED, Phase.UPDATING)
@@ -185,12 +204,18 @@ class StepTracker:
 
     def fetch(self, step: Step) -> Readings:
         """Bring a step's samples to the host."""
-        rows, numbers = step.reader.fetch_with(step.on_device)
+        rows, fetched = step.reader.fetch_with(step.on_device)
+        pieces = None if step.pieces is None else step.pieces.on_host(fetched.pop("pieces"))
+        numbers = {name: values.item() for name, values in fetched.items()}
+        count = self._count_watch.count(step.count_std, numbers.get("count_noise"))
+        if self._count_watch.gap is not None:
+            self._audit.journal.enter(Untested("promise", self._count_watch.gap))
         kept_norm = None
         if step.kept_cause is not None:
             kept_norm = numbers["kept_norm"] / step.max_grad_norm, step.kept_cause
         scaler_skipped = self._scaler.has_skipped(numbers)
-        return Readings(rows, kept_norm, scaler_skipped, self._row_samples.read(step.number))
+        clipping_inputs = self._row_samples.read(step.number)
+        return Readings(rows, kept_norm, scaler_skipped, clipping_inputs, pieces, count)
 
     def _move(self, source: Phase, target: Phase) -> Step | None:
         """Take the step from one phase to the next; None if no step is in the first."""
@@ -228,6 +253,7 @@ class StepTracker:
             divisor=self._stated_divisor(accumulated),
             unit=gradients.sum_unit,
             on_device=self._scaler.counters(),
+            count_std=self._count_watch.stated_std(parts),
         )
         if route is Route.STAGES and not coordinates.is_spot_check:
             kept = gradients.kept_norm()
@@ -250,6 +276,7 @@ class StepTracker:
             gradients.hooks = hooks_on(self._finder.model)
         new = gradients.take_in_new()
         if new:
+            self._piece_samples.forget_layout()
             self._audit.add_tensors([parameter.shape for parameter in new])
 
     def _reader_for(self, coordinates: Coordinates) -> TensorReader:

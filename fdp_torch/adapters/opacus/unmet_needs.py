@@ -95,8 +95,8 @@ def blind_spots(gradients: Gradients, model: nn.Module | None) -> list[Note]:
     spots: list[Note] = []
     if gradients.adapts_norm:
         text = (
-            "Adaptive clipping's choice of the norm, and the noise on the count behind it. "
-            "Each step is held to the norm that it used."
+            "Adaptive clipping's choice of the norm from its noisy count, and its use of the "
+            "batch's actual size. Each step is held to the norm that it used."
         )
         spots.append(Note(text))
     try:

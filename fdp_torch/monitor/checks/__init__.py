@@ -16,6 +16,7 @@ from fdp_torch.monitor.checks.neighbours import NeighbouringBatches
 from fdp_torch.monitor.checks.noise import NoiseMoments
 from fdp_torch.monitor.checks.noise_shape import NoiseShape
 from fdp_torch.monitor.checks.oversized_rows import OversizedRows
+from fdp_torch.monitor.checks.pieces import RowsInPieces, SumOfPieces
 from fdp_torch.monitor.checks.record_rates import RecordRates
 from fdp_torch.monitor.checks.repeated_records import RepeatedRecords, Replicas
 from fdp_torch.monitor.checks.replay import ReplayedBatches
@@ -35,6 +36,8 @@ CHECKS: tuple[type[Check], ...] = (
     OversizedRows,
     NeighbouringBatches,
     RoundedSum,
+    SumOfPieces,
+    RowsInPieces,
     CarriedRows,
     CarriedRecords,
     StaleRows,

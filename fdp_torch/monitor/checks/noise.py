@@ -210,6 +210,9 @@ class NoiseMoments(Check):
             is_even = is_short_overall and not stands_out(*tallies.T)
             yield self._name_shortfall(record, is_even=is_even)
 
+        if record.count is not None:
+            # The accounted σ is that of the count and the gradient together.
+            return
         squares, count = self._excess
         excess = np.sqrt(squares / count)
         if excess > _NOTABLE_EXCESS + _EXCESS_ERRORS / np.sqrt(2 * count):

@@ -86,6 +86,17 @@ def was_last_step_skipped(optimizer: "DPOptimizer") -> bool:
     return attribute(optimizer, "_is_last_step_skipped")
 
 
+def will_skip_step(optimizer: "DPOptimizer") -> bool:
+    """Whether the ``step()`` under way is known to clip only a part of a logical batch."""
+    return any(getattr(optimizer, "_step_skip_queue", [])[:1])
+
+
+def after_skipped_step(optimizer: "DPOptimizer") -> dict[str, object]:
+    """The attributes of an optimizer whose next ``zero_grad()`` keeps the clipped sums."""
+    attribute(optimizer, "_is_last_step_skipped")
+    return {"_is_last_step_skipped": True}
+
+
 def end_logical_step(optimizer: "DPOptimizer") -> None:
     """Have the next ``zero_grad()`` clear the clipped sums too."""
     if was_last_step_skipped(optimizer):

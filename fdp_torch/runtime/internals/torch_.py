@@ -211,6 +211,19 @@ def reroute_indices(
         iterator._sampler_iter = through(attribute(iterator, "_sampler_iter"))
 
 
+def in_function_transform() -> bool:
+    """Whether ``torch.func``'s ``vmap`` or ``grad`` is running. Its tensors must not outlive it."""
+    return bool(attribute(torch._C, "_are_functorch_transforms_active")())
+
+
+def without_transforms(tensor: Tensor) -> Tensor:
+    """The plain tensor that ``torch.func`` has wrapped, or else this one."""
+    functorch = attribute(torch._C, "_functorch")
+    while functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = functorch.get_unwrapped(tensor)
+    return tensor
+
+
 def has_backward_hooks(module: nn.Module) -> bool:
     return bool(attribute(module, "_backward_hooks"))
 

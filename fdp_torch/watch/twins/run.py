@@ -9,7 +9,6 @@ from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
-import torch
 from torch.optim import Optimizer
 from torch.utils.data import DataLoader, Dataset
 
@@ -155,7 +154,7 @@ class TwinSession:
             self._data.overwrite(dataset, address.rows, self._run.change)
 
     def _before_pass(self, loader: DataLoader[Any]) -> None:
-        if not self._loop.steps and torch.is_grad_enabled():
+        if not self._loop.steps:
             self._recorder.note_possible_start(loader)
 
     def _fetch(self, current: Pass, fetch: Callable[[], _Batch]) -> _Batch:
