@@ -1,9 +1,10 @@
 """The one-run bounds in a monitor's report, at ε = 8: ``python -m scripts.one_run [RUNS]``.
 
 Each run is DP-SGD on a logistic regression, written by hand, with 5,000 gradient canaries and a
-monitor that sees every step. The rate and the steps are those of the usual CIFAR-10 recipe, and the
-noise is set for ε = 8 at δ = 1e-5. There are far fewer records than weights, as in a large network.
-The script prints the quartiles of ``monitor.report().metrics()`` over the runs.
+monitor that sees every step. The noise is set for ε = 8 at δ = 1e-5. To be quick it takes few
+steps, at a rate that needs about the σ of the usual CIFAR-10 recipe, and so has about its curve.
+There are far fewer records than weights, as in a large network. The script prints the quartiles of
+``monitor.report().metrics()`` over the runs.
 """
 
 import statistics
@@ -19,8 +20,8 @@ DELTA = 1e-5
 CANARIES = 5_000
 RECORDS = 40
 WEIGHTS = 6_000
-RATE = 4_096 / 50_000
-STEPS = 2_500
+RATE = 0.5
+STEPS = 64
 FIGURES = "steinke_epsilon", "mahloujifar_epsilon", "clopper_pearson_epsilon", "audited_epsilon"
 
 

@@ -1,5 +1,6 @@
 """All fixed-sample lower bounds for one set of scores."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal
@@ -93,7 +94,7 @@ def most_epsilon_shown(canaries: int, *, delta: float) -> float:
     """Steinke's ε if every member of so many canaries scores above every other one.
 
     >>> round(most_epsilon_shown(1_000, delta=1e-5), 1)
-    5.4
+    5.1
     """
     scores = np.arange(2.0 * max(1, canaries // 2))
     others, members = np.split(scores, 2)
@@ -112,20 +113,29 @@ def _one_run_bounds(
     *,
     members_score_higher: bool,
 ) -> tuple[float, float]:
-    """(ε, μ), with the significance shared evenly between the attacks."""
-    views = [equal_sides(members, others, random)]
+    """(ε, μ), each the best of the attacks at their shares of the significance."""
+    sides = equal_sides(members, others, random)
     # Evening out the sides looks at the coins, which the theorems do not allow. So where the counts
     # may come from a fair coin, never report more than the theorems give for the untouched scores.
     could_be_fair = fair_coin_p_value(len(members), len(others)) > _COIN_SHARE * significance
-    if could_be_fair and len(members) != len(others):
-        views.append((members, others))
+    if not could_be_fair or len(members) == len(others):
+        views = [sides]
+    elif members_score_higher:
+        # These attacks guess "in" as often as "out", so they gain nothing from the larger side.
+        views = [(members, others)]
+    else:
+        views = [sides, (members, others)]
 
     epsilons = []
     mus = []
     for view in views:
         attacks = attacks_on(sum(map(len, view)), members_score_higher=members_score_higher)
-        tallies = tally_guesses(*view, attacks, random)
-        share = (1 - _COIN_SHARE) * significance / len(tallies)
-        epsilons.append(steinke_epsilon(tallies, significance=share, delta=delta))
-        mus.append(mahloujifar_mu(tallies, significance=share))
+        at_level = defaultdict(list)
+        for attack, tally in zip(attacks, tally_guesses(*view, attacks, random), strict=True):
+            at_level[(1 - _COIN_SHARE) * significance * attack.share].append(tally)
+        groups = at_level.items()
+        epsilons.append(
+            max(steinke_epsilon(own, significance=at, delta=delta) for at, own in groups)
+        )
+        mus.append(max(mahloujifar_mu(own, significance=at) for at, own in groups))
     return min(epsilons), min(mus)

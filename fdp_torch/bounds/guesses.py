@@ -1,8 +1,8 @@
 """From scores to the guesses that the one-run bounds count.
 
 An *attack* guesses on the highest and the lowest scores, and abstains on the rest. The attacks
-depend on nothing but the number of canaries, and share the significance evenly. So the level holds
-for any choice of them, and each further one weakens the others.
+depend on nothing but the number of canaries, and share the significance. So the level holds for
+any choice of them, and each further one weakens the others.
 """
 
 import math
@@ -14,10 +14,11 @@ from scipy import special
 from fdp_torch.bounds.one_run import Tally
 from fdp_torch.bounds.thresholds import Floats
 
-# Where members are known to score higher, the attacks guess on these shares of the canaries at each
-# end. The first three suit nearly normal scores, from many canaries to few. The last suits a model
-# that has learnt its members by heart. test_fixed_sample.py holds their power and their level.
-_SHARES_AT_EACH_END = (1 / 100, 1 / 25, 1 / 6, 1 / 2)
+# Where members are known to score higher: the share of the canaries that an attack guesses on at
+# each end, and its share of the significance. The first suits a clear leak among many canaries, the
+# second a faint one or few canaries, and the last a model that has learnt its members by heart.
+# test_fixed_sample.py holds their power and their level.
+_DIRECTED = ((1 / 40, 0.45), (1 / 8, 0.45), (1 / 2, 0.1))
 # Otherwise the guesses lie on a ladder. A finer one costs more in significance than it gains.
 _LADDER_RATIO = 4
 _FEWEST_GUESSES = 10
@@ -25,21 +26,27 @@ _FEWEST_GUESSES = 10
 
 @dataclass(frozen=True)
 class Attack:
-    """Guesses "in" on the ``highest`` scores and "out" on the ``lowest``, or the reverse."""
+    """Guesses "in" on the ``highest`` scores and "out" on the ``lowest``, or the reverse.
+
+    Attributes:
+        share: its part of the significance.
+    """
 
     highest: int
     lowest: int
+    share: float
     is_reversed: bool = False
 
 
 def attacks_on(canaries: int, *, members_score_higher: bool) -> list[Attack]:
     """A few attacks if the direction is known; else each end and both, in either direction."""
     if members_score_higher:
-        ends = sorted({max(1, math.floor(share * canaries)) for share in _SHARES_AT_EACH_END})
-        return [Attack(end, end) for end in ends]
+        ends = [(max(1, math.floor(part * canaries)), share) for part, share in _DIRECTED]
+        return [Attack(end, end, share) for end, share in ends]
+    ladder = _ladder(canaries // 2)
     return [
-        Attack(highest, lowest, is_reversed)
-        for end in _ladder(canaries // 2)
+        Attack(highest, lowest, 1 / (6 * len(ladder)), is_reversed)
+        for end in ladder
         for is_reversed in (False, True)
         for highest, lowest in ((end, 0), (0, end), (end, end))
     ]

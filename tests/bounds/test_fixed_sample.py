@@ -7,6 +7,7 @@ from scipy import optimize, special, stats
 
 from fdp_torch.bounds import fixed_sample_bounds, most_epsilon_shown
 from fdp_torch.bounds.clopper_pearson import upper_limit
+from fdp_torch.bounds.guesses import attacks_on
 from fdp_torch.errors import InputError
 
 
@@ -78,6 +79,14 @@ def test_they_hold_it_with_the_direction_known(case):
     )
 
 
+@pytest.mark.parametrize("members_score_higher", [False, True])
+def test_the_attacks_spend_the_whole_significance_and_no_more(members_score_higher):
+    for canaries in 2, 45, 5_000:
+        attacks = attacks_on(canaries, members_score_higher=members_score_higher)
+        assert sum(attack.share for attack in attacks) == pytest.approx(1)
+        assert all(attack.highest + attack.lowest <= canaries for attack in attacks)
+
+
 def one_loss_for_all(random, canaries=2_000):
     """Randomised response whose log-odds are drawn once for all canaries. It is exactly 1-GDP."""
     log_odds = abs(random.normal(0.5, 1))
@@ -110,8 +119,8 @@ def test_a_perfect_attack_shows_the_most_and_a_reversed_one_nothing():
     low, high = np.arange(1_000.0).reshape(2, 500)
     assert values(high, low, members_score_higher=True)[0] == most_epsilon_shown(1_000, delta=1e-5)
     assert not values(low, high, members_score_higher=True)[:2].any()
-    # All guesses are right with the chance accuracy^1000, at a quarter of the significance.
-    accuracy = (0.05 / 4) ** (1 / 1_000)
+    # All guesses are right with the chance accuracy^1000, at a tenth of the significance.
+    accuracy = (0.05 / 10) ** (1 / 1_000)
     assert most_epsilon_shown(1_000, delta=0) == pytest.approx(special.logit(accuracy), abs=1e-3)
 
 

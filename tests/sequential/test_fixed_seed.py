@@ -44,7 +44,7 @@ def test_tied_guesses_are_never_more_right_than_on_average():
     members = np.repeat([0.0, 1.0], [10, 30])
     others = np.repeat([0.0, 1.0], [20, 20])
     # The top 40 are 40 of the 50 ones, of which 3 in 5 are members.
-    attacks = [Attack(highest=40, lowest=0)]
+    attacks = [Attack(highest=40, lowest=0, share=1)]
     on_top = [
         tally_guesses(members, others, attacks, np.random.default_rng(seed))[0].correct
         for seed in range(50)
