@@ -11,7 +11,7 @@ makes a small model's step three times as slow.
 
 import threading
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 
@@ -30,25 +30,29 @@ class OneDrawPerOperator:
     Attributes:
         salt: is mixed into each seed, so another salt gives other numbers whatever the program's
             own seeds are.
+        around: makes each draw, given the operator's name and a way to draw with a further salt.
     """
 
     def __init__(self, patches: Patches) -> None:
         self.salt = 0
+        self.around: Callable[[str, Callable[[int], Any]], Any] = lambda _name, draw: draw(0)
         self._thread = threading.local()
         patches.enter_context(torch_.random_operators_through(self._around))
 
-    def _around(self, call: Callable[[], _Result], arguments: Sequence[object]) -> _Result:
+    def _around(
+        self, name: str, call: Callable[[], _Result], arguments: Sequence[object]
+    ) -> _Result:
         # An operator may call others, and so does the drawing of its seed.
         if getattr(self._thread, "is_inside", False):
             return call()
         self._thread.is_inside = True
         try:
-            return self._call_with_own_seed(call, arguments)
+            return self._call_with_own_seed(name, call, arguments)
         finally:
             self._thread.is_inside = False
 
     def _call_with_own_seed(
-        self, call: Callable[[], _Result], arguments: Sequence[object]
+        self, name: str, call: Callable[[], _Result], arguments: Sequence[object]
     ) -> _Result:
         given = next((each for each in arguments if isinstance(each, torch.Generator)), None)
         generator = given or torch.default_generator
@@ -58,12 +62,15 @@ class OneDrawPerOperator:
         except RuntimeError:
             # A secure generator has no state.
             return call()
-        seed ^= self.salt
-        try:
-            generator.manual_seed(seed)
+
+        def draw(salt: int) -> _Result:
+            generator.manual_seed(seed ^ self.salt ^ salt)
             if given is None:
-                seed_device(seed, _device_of(arguments))
+                seed_device(seed ^ self.salt ^ salt, _device_of(arguments))
             return call()
+
+        try:
+            return self.around(name, draw)
         finally:
             generator.set_state(state)
 

@@ -58,6 +58,9 @@ class RngState:
         seed: the one that the runs share.
         diverging: the generators that give other numbers once `diverge` has been called.
         replaces_seeds: whether the seeds that the program sets give way to ours.
+
+    Attributes:
+        operators: torch's random operators go through it.
     """
 
     def __init__(
@@ -74,7 +77,7 @@ class RngState:
         # What is mixed into each diverging generator's seeds; empty until `diverge`.
         self._salts: dict[Rng, int] = {}
         seed_everything(patches, seed)
-        self._operators = OneDrawPerOperator(patches)
+        self.operators = OneDrawPerOperator(patches)
         # Taken before they are wrapped, so that our own seeds stay as they are.
         self._seed_python = random.seed
         self._seed_numpy = np.random.seed
@@ -115,7 +118,7 @@ class RngState:
             return
         self._salts = {rng: derive_seed(self._seed, rng.value) % 2**31 for rng in self._diverging}
         if Rng.TORCH in self._salts:
-            self._operators.salt = self._salts[Rng.TORCH]
+            self.operators.salt = self._salts[Rng.TORCH]
         if Rng.NUMPY in self._salts:
             self._patches.wrap(np.random, "seed", _with_other_seed)
             self._patches.wrap(np.random, "default_rng", _with_other_seed)
@@ -124,9 +127,9 @@ class RngState:
             self._patches.wrap(random, "seed", _with_other_seed)
             random.seed(self._seed)
 
-    def realign(self, step: int) -> None:
-        """Put the global generators where every run has them after ``step``, whatever it drew."""
-        seed = derive_seed(self._seed, "step", step) % 2**31
+    def realign(self, number: int, of: str = "step") -> None:
+        """Put the global generators where every run has them after this step, whatever it drew."""
+        seed = derive_seed(self._seed, of, number) % 2**31
         self._seed_python(seed ^ self._salts.get(Rng.PYTHON, 0))
         self._seed_numpy(seed ^ self._salts.get(Rng.NUMPY, 0))
         torch.default_generator.manual_seed(seed)

@@ -9,6 +9,7 @@ import contextlib
 import functools
 import re
 import sys
+import traceback
 import types
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -52,6 +53,15 @@ class Vocabulary:
     @classmethod
     def of(cls, function: Callable[..., object], columns: Iterable[object]) -> "Vocabulary":
         return cls(words_in(columns), _written_in_program(function))
+
+    def with_running_code(self) -> "Vocabulary":
+        """For a script: the words of the user's code on the call stack are those of the program."""
+        if self.of_program is not None:
+            return self
+        codes = {frame.f_code for frame, _ in traceback.walk_stack(None)}
+        own = [code for code in codes if not is_library_file(code.co_filename)]
+        words = frozenset(word for code in own for word in _written_in_code(code))
+        return Vocabulary(self.of_data, words)
 
     def key(self, key: str) -> str:
         """A dict's key, as a part of a name."""

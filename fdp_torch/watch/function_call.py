@@ -12,6 +12,7 @@ from typing import NoReturn, TypeAlias
 
 import torch
 
+from fdp_torch.instrument.isolation.overlay import Overlay
 from fdp_torch.runtime.seeding import derive_seed
 from fdp_torch.watch.child import Member
 from fdp_torch.watch.tasks import Task
@@ -43,6 +44,8 @@ class Call:
             # A data set with random transforms must be read alike in every run.
             torch.manual_seed(0)
             data = self._data_for(task)
+            if isinstance(task, TwinRun):
+                _hide(task.hidden_files, member)
             member.begin(task)
             member.claim()
             returned = self.fit(data)
@@ -59,3 +62,11 @@ class Call:
         if isinstance(task, TwinRun) and task.change is not None:
             return task.change.applied_to(self.data, derive_seed(task.seed, task.change.attempt))
         return copied(self.data)
+
+
+def _hide(paths: frozenset[str], member: Member) -> None:
+    """From this run alone. An overlay writes only to the run's folder, so the files stay."""
+    overlay = Overlay(str(member.folder))
+    for path in paths:
+        if overlay.exists(path):
+            overlay.remove(path)

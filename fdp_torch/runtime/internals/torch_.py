@@ -86,9 +86,9 @@ def global_switch(name: str) -> tuple[ModuleType, str]:
 
 @contextlib.contextmanager
 def random_operators_through(
-    around: Callable[[Callable[[], Any], Sequence[object]], Any],
+    around: Callable[[str, Callable[[], Any], Sequence[object]], Any],
 ) -> Iterator[None]:
-    """Have each random operator run as ``around(call, arguments)``, in all threads.
+    """Have each random operator run as ``around(name, call, arguments)``, in all threads.
 
     Every call passes the dispatcher's key BackendSelect, below autograd and above the device's
     kernel. Only factories such as ``randn`` have a kernel there, and they fill an empty tensor by
@@ -98,7 +98,7 @@ def random_operators_through(
 
     def kernel(operator: Any, keys: Any, /, *args: object, **kwargs: object) -> Any:
         call = functools.partial(operator.redispatch, keys.remove(key), *args, **kwargs)
-        return around(call, [*args, *kwargs.values()])
+        return around(operator.name(), call, [*args, *kwargs.values()])
 
     library = torch.library.Library("aten", "IMPL")
     remove_kernels = attribute(library, "_destroy")

@@ -10,10 +10,12 @@ from fdp_torch.results.findings import Statement, Untested
 from fdp_torch.results.gaps import Code, Gap, GapError
 from fdp_torch.sequential.notes import Note
 from fdp_torch.watch.tasks import Launch
-from fdp_torch.watch.twins.comparison import Comparison, compare
+from fdp_torch.watch.twins.baselines import judge_plain_training
+from fdp_torch.watch.twins.caches import caches_of
+from fdp_torch.watch.twins.comparison import Comparison, compare, first_twin
 from fdp_torch.watch.twins.run import TwinRun
 from fdp_torch.watch.twins.series import KINDS, KINDS_IN_TRAINING, NoStepError, Series
-from fdp_torch.watch.twins.statements import statements, unseen
+from fdp_torch.watch.twins.statements import on_baselines, statements, unseen
 from fdp_torch.watch.twins.trace import Setup
 
 __all__ = ["KINDS", "TwinAudit", "audit_by_twins"]
@@ -55,8 +57,17 @@ def audit_by_twins(launch: Launch, first: TwinRun, declared: Sequence[str]) -> T
     except GapError as error:
         return _not_compared(error.gap, made_no_step=isinstance(error, NoStepError))
     reference = series.reference.trace
+    if caches := caches_of(series):
+        without_caches = replace(first, hidden_files=first.hidden_files | caches)
+        return audit_by_twins(launch, without_caches, declared)
     try:
-        comparison = compare(series, declared)
+        twin = first_twin(series, declared)
+        plain = judge_plain_training(series, twin.trace)
+        if plain.set_aside is not None:
+            rest = audit_by_twins(launch, replace(first, set_aside=plain.set_aside), declared)
+            said = on_baselines(plain, declared, series.reference)
+            return replace(rest, statements=[*rest.statements, *said])
+        comparison = compare(series, twin, declared, in_use=plain.models)
     except GapError as error:
         return _not_compared(error.gap, setups=reference.setups)
     if not first.replaces_seeds and _may_lack_only_seeds(comparison):
@@ -64,7 +75,7 @@ def audit_by_twins(launch: Launch, first: TwinRun, declared: Sequence[str]) -> T
         with_our_seeds = replace(first, purpose="with seeds of ours", replaces_seeds=True)
         repeated = audit_by_twins(launch, with_our_seeds, declared)
         return replace(repeated, seeds=reference.noise_seeds)
-    found = [*series.failures, *statements(comparison, series.reference)]
+    found = [*series.failures, *statements(comparison, series.reference, plain.use)]
     if not reference.steps:
         # A function need not train. These count only if its real call does.
         found += [Untested(kind, _NO_STEP) for kind in KINDS_IN_TRAINING]

@@ -5,7 +5,8 @@ Only the first time that a value differs is kept, since all that comes later may
 A *twin run* repeats the user's program with every private step releasing seeded noise alone.
 """
 
-from collections.abc import Iterable
+import math
+from collections.abc import Container, Iterable
 from typing import NamedTuple
 
 from fdp_torch.instrument.rng_state import Rng
@@ -24,7 +25,7 @@ class Difference(NamedTuple):
     """When a value first differs, and what it is.
 
     Attributes:
-        step: the private step; 0 before the training, and None in what is returned after it.
+        step: the private step; 0 before the training, and None in what is returned or saved.
         snapshot: the place in the timeline, which also orders the updates within a step.
     """
 
@@ -42,6 +43,8 @@ def differences(first: Trace, second: Trace) -> Differences:
     end = min(len(first.timeline.snapshots), len(second.timeline.snapshots))
     for name in _unequal(first.returned, second.returned, first.returned):
         found.setdefault(name, Difference(None, end, Role.RETURNED))
+    for name in _unequal(first.saved, second.saved, first.saved):
+        found.setdefault(name, Difference(None, end, Role.SAVED))
     if _share_almost_no_record(first.data, second.data):
         found[RECORDS] = Difference(0, _BEFORE_FIRST_SNAPSHOT, Role.RETURNED)
     return found
@@ -63,6 +66,33 @@ def timeline_differences(first: Timeline, second: Timeline) -> Differences:
         for name in _unequal(first_values, second_values, [*one.changed, *other.changed]):
             found.setdefault(name, Difference(min(one.step, other.step), index, roles[name]))
     return found
+
+
+def moments_apart(first: Trace, second: Trace) -> set[tuple[str, int]]:
+    """Each value of the training with every snapshot at which it differs, not only the first."""
+    pairs = list(zip(first.timeline.snapshots, second.timeline.snapshots, strict=False))
+    if first.steps != second.steps:
+        # The shorter run's end does not match any moment of the other.
+        pairs.pop()
+    first_values = dict(first.timeline.start)
+    second_values = dict(second.timeline.start)
+    apart = set(_unequal(first_values, second_values, first_values))
+    moments: set[tuple[str, int]] = set()
+    for index, (one, other) in enumerate(pairs):
+        first_values.update(one.changed)
+        second_values.update(other.changed)
+        changed = {*one.changed, *other.changed}
+        apart = (apart - changed) | set(_unequal(first_values, second_values, changed))
+        moments.update((name, index) for name in apart)
+    return moments
+
+
+def first_other_loss(first: Timeline, second: Timeline) -> float:
+    """The first snapshot before which two runs had different losses; infinite if there is none."""
+    for index, (one, other) in enumerate(zip(first.snapshots, second.snapshots, strict=False)):
+        if one.losses != other.losses:
+            return index
+    return math.inf
 
 
 def rngs_apart(first: Timeline, second: Timeline, snapshot: int) -> frozenset[Rng]:
@@ -89,12 +119,17 @@ def earliest(found: Differences) -> Differences:
     return {name: each for name, each in found.items() if each.snapshot == first}
 
 
-def without(found: Differences, names: Differences) -> Differences:
+def model_of(name: str) -> str:
+    """The name of the model or the optimizer that holds a tensor of the training."""
+    return name.split(" of ")[-1].partition(".")[0]
+
+
+def without(found: Differences, names: Container[str]) -> Differences:
     """Those of ``found`` that are not among the ``names``."""
     return {name: each for name, each in found.items() if name not in names}
 
 
-def among(found: Differences, names: Differences) -> Differences:
+def among(found: Differences, names: Container[str]) -> Differences:
     """Those of ``found`` that are among the ``names``."""
     return {name: each for name, each in found.items() if name in names}
 

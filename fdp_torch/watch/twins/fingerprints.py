@@ -3,6 +3,7 @@
 A value goes in. Out comes its checksum, with a small sample of its entries where that is asked for.
 """
 
+import math
 import zlib
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -28,23 +29,29 @@ class Fingerprint(NamedTuple):
         checksum: a CRC-32 of its bytes, so a change is missed once in 2³².
         sample: evenly spaced entries with the least and the greatest, which show how far it has
             moved; None unless that was asked for.
+        size: how many numbers it holds.
+        length: how many rows it has, if it is like an array.
     """
 
     checksum: int
     sample: NDArray[np.float64] | None = None
+    size: int = 0
+    length: int = 0
 
 
 def of_numbers(numbers: torch.Tensor | np.ndarray, *, with_sample: bool) -> Fingerprint:
     """The fingerprint of a tensor or a numeric array."""
+    size = math.prod(numbers.shape)
+    length = len(numbers) if numbers.ndim else 0
     if isinstance(numbers, torch.Tensor):
         numbers = _on_host(numbers)
     flat = np.ascontiguousarray(numbers).ravel()
     checksum = zlib.crc32(flat.view(np.uint8).data)
     if not with_sample or not len(flat):
-        return Fingerprint(checksum)
+        return Fingerprint(checksum, None, size, length)
     reals = np.nan_to_num(np.real(flat).astype(np.float64))
     spaced = reals[:: len(reals) // _SAMPLE_SIZE + 1]
-    return Fingerprint(checksum, np.append(spaced, [reals.min(), reals.max()]))
+    return Fingerprint(checksum, np.append(spaced, [reals.min(), reals.max()]), size, length)
 
 
 def of_plain(value: object) -> Fingerprint:
@@ -57,7 +64,9 @@ def joined(parts: Sequence[Fingerprint]) -> Fingerprint:
     checksums = np.array([part.checksum for part in parts], dtype=np.int64)
     samples = [part.sample for part in parts[:_MOST_SAMPLES_JOINED] if part.sample is not None]
     sample = np.concatenate(samples) if samples else None
-    return Fingerprint(zlib.crc32(checksums.tobytes()), sample)
+    size = sum(part.size for part in parts)
+    length = max((part.length for part in parts), default=0)
+    return Fingerprint(zlib.crc32(checksums.tobytes()), sample, size, length)
 
 
 def _on_host(tensor: torch.Tensor) -> np.ndarray:

@@ -6,6 +6,7 @@ epochs they all get their turn within the few steps that a twin run takes.
 A *twin run* repeats the user's program with every private step releasing seeded noise alone.
 """
 
+import weakref
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -37,7 +38,11 @@ class Loop:
         self.updates = 0
         self.steps = 0
         self._shortens_epochs = shortens_epochs
-        self._updates_before_pass: dict[Pass, int] = {}
+        self._updates_before_pass: weakref.WeakKeyDictionary[Pass, int]
+        self._updates_before_pass = weakref.WeakKeyDictionary()
+        self._private_pass: Pass | None = None
+        self._private_pass_at_step: Pass | None = None
+        self._latest_pass: Pass | None = None
         self._private_batches = 0
         self._private_batches_at_step = 0
         self._checkpoints = 0
@@ -49,7 +54,9 @@ class Loop:
         if self._shortens_epochs and self._length_of(current) >= SHORT_EPOCH:
             raise StopIteration
         batch = fetch()
+        self._latest_pass = current
         if is_private:
+            self._private_pass = current
             self._private_batches += 1
         return batch
 
@@ -58,6 +65,14 @@ class Loop:
         if is_private:
             self.steps += 1
             self._private_batches_at_step = self._private_batches
+
+    def goes_on_in_same_pass(self, loader: object) -> bool:
+        """Call at each private step: whether the one before had its batch from the same pass."""
+        if self._latest_pass is not None and self._latest_pass.loader is loader:
+            self._private_pass = self._latest_pass
+        earlier = self._private_pass_at_step
+        self._private_pass_at_step = self._private_pass
+        return earlier is not None and earlier is self._private_pass
 
     def count_checkpoint(self) -> None:
         if self.steps:

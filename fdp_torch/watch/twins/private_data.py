@@ -91,7 +91,9 @@ class PrivateData:
     def fetch_others_of(self, dataset: Sized) -> None:
         """From now on, loaders get other records for these, by whichever ``Subset`` they ask."""
         whole, rows = whole_data_set(dataset)
-        self._redirected.setdefault(id(whole), (whole, rows))
+        # Clients may each have a part of one data set.
+        _, earlier = self._redirected.get(id(whole), (whole, rows))
+        self._redirected[id(whole)] = whole, np.union1d(earlier, rows)
 
     def _other_indices(self, dataset: Sized, indices: object) -> Rows | None:
         """The indices to fetch instead; None if these are not all of private records."""

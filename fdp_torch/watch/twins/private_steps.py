@@ -1,17 +1,21 @@
 """The DP optimizers of a twin run, each made to release seeded noise alone.
 
 The clipped sum is dropped, and the noised gradient is replaced by noise that is the same in every
-twin. So the weights hold no data, unless that gets there by another way. What the program does to
-the gradient between the noising and the update still takes effect.
+twin, of the size that it first had in the reference run. So the weights hold no data, unless that
+gets there by another way. What the program does to the gradient between the noising and the update
+still takes effect.
 """
 
 import contextlib
-from collections.abc import Callable, Hashable, Iterator, Sequence
+import math
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, TypeVar
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
+from torch.utils.weak import WeakIdKeyDictionary
 
 from fdp_torch.adapters.opacus.gradients import Gradients
 from fdp_torch.instrument.interpose import Interposer
@@ -28,41 +32,62 @@ if TYPE_CHECKING:
     from opacus.optimizers import DPOptimizer
 
 _Result = TypeVar("_Result")
-# The sums show that other records have reached the step. One would do, but a Poisson batch may be
-# empty: with one record expected, all of 8 are so with a chance of e⁻⁸.
+# The sums show that other records have reached the step. The first batch may come before we know
+# that it is private, and a later one may hold a record that stays, so several are kept.
 _SUMS_KEPT = 8
+# A step keeps its model alive. One that has been idle for longer is set up again when it returns.
+_LATEST_STEPS = 8
 
 
-class PrivateStep:
-    """Stands around the noising of one DP ``optimizer``, until ``patches`` are undone.
+@dataclass
+class Released:
+    """What is kept of one DP optimizer for the whole run.
 
     Attributes:
-        training: its loader and its model.
+        number: its place among all, from 0.
+        seed: that of the noise which it releases here.
+        scale: the standard deviation of that noise.
         noise_seed: the seed of the program's own noise; None for a secure generator.
-        clipped_sums: checksums of the first sums, as they were before they were dropped.
+        clipped_sums: checksums of its sums that were not zero, before they were dropped.
+        releases: how often its gradients were replaced.
         updates: those of its inner optimizer.
     """
 
+    number: int
+    seed: int
+    scale: float
+    noise_seed: int | None
+    clipped_sums: list[int] = field(default_factory=list)
+    releases: int = 0
+    updates: int = 0
+
+
+class PrivateStep:
+    """Stands around the noising of one DP ``optimizer``, until it is closed.
+
+    Attributes:
+        training: its loader and its model.
+        released: what it has done.
+    """
+
     def __init__(
-        self, optimizer: "DPOptimizer", training: Training, patches: Patches, seed: int
+        self, optimizer: "DPOptimizer", training: Training, released: Released, most_sums: float
     ) -> None:
         self.training = training
-        self.noise_seed = _noise_seed(optimizer)
-        self.clipped_sums: list[int] = []
-        self.updates = 0
+        self.released = released
         self._optimizer = optimizer
         self._gradients = Gradients(optimizer)
-        self._seed = seed
-        self._first_norm = float(optimizer.max_grad_norm)
-        self._releases = 0
+        self._most_sums = most_sums
         self._is_noised = False
         self._noising = Interposer(optimizer, "add_noise", self._around_noising)
-        patches.callback(self._noising.remove)
+
+    def close(self) -> None:
+        self._noising.remove()
 
     @property
     def has_escaped(self) -> bool:
         """Between steps: whether the optimizer has stepped without our noise ever getting in."""
-        return not self._releases and not was_last_step_skipped(self._optimizer)
+        return not self.released.releases and not was_last_step_skipped(self._optimizer)
 
     def before_step(self) -> None:
         """Call before each step, since the program may have unfrozen or replaced things."""
@@ -76,7 +101,7 @@ class PrivateStep:
             is_mean = self._optimizer.loss_reduction == "mean"
             self._release_noise(1 / self._optimizer.expected_batch_size if is_mean else 1.0)
         self._is_noised = False
-        self.updates += 1
+        self.released.updates += 1
 
     def settings(self) -> dict[str, float]:
         """Those that must not follow the data. An adaptive norm is a mechanism of its own."""
@@ -106,54 +131,76 @@ class PrivateStep:
         return result
 
     def _keep_checksum(self, sums: Sequence[Tensor | None]) -> None:
-        if len(self.clipped_sums) < _SUMS_KEPT:
-            parts = [of_numbers(total, with_sample=False) for total in sums if total is not None]
-            self.clipped_sums.append(sum(part.checksum for part in parts))
+        if len(self.released.clipped_sums) >= self._most_sums:
+            return
+        totals = [total for total in sums if total is not None]
+        # The sum of an empty Poisson batch is the same on any data.
+        if any(total.is_sparse or local_part(total).any() for total in totals):
+            checksum = sum(of_numbers(total, with_sample=False).checksum for total in totals)
+            self.released.clipped_sums.append(checksum)
 
     @torch.no_grad()
     def _release_noise(self, factor: float) -> None:
         """Overwrite each gradient with noise of the optimizer's own size, times ``factor``."""
-        self._releases += 1
-        norm = self._first_norm if self._gradients.adapts_norm else self._optimizer.max_grad_norm
-        deviation = factor * float(self._optimizer.noise_multiplier) * float(norm)
+        released = self.released
+        released.releases += 1
         for place, gradient in enumerate(self._gradients.held("grad")):
             if gradient is None or gradient.is_sparse:
                 continue
             values = local_part(gradient)
-            purpose = ("twin noise", self._releases, place)
-            values.normal_(generator=seeded_generator(self._seed, *purpose, device=values.device))
-            values.mul_(deviation)
+            purpose = ("twin noise", released.releases, place)
+            generator = seeded_generator(released.seed, *purpose, device=values.device)
+            values.normal_(generator=generator).mul_(factor * released.scale)
 
 
 class PrivateSteps:
-    """All DP optimizers of a run, in the order of their first steps.
+    """All DP optimizers of a run, until ``patches`` are undone.
+
+    Args:
+        patches: those of the run.
+        seed: that of the noise which they release.
+        scales: its sizes in the reference run, so that no clipping norm or σ reaches the weights.
+        keeps_all_sums: whether all steps' sums are kept, and not only the first few.
 
     Attributes:
+        released: for each, in the order of their first steps.
         setups: the steps at which one of them had tensors or modes that none had before.
     """
 
-    def __init__(self, patches: Patches, seed: int) -> None:
+    def __init__(
+        self, patches: Patches, seed: int, scales: Sequence[float], *, keeps_all_sums: bool
+    ) -> None:
+        self.released: list[Released] = []
         self.setups: list[Setup] = []
-        self._patches = patches
         self._seed = seed
+        self._scales = scales
+        self._most_sums = math.inf if keeps_all_sums else _SUMS_KEPT
+        self._by_optimizer = WeakIdKeyDictionary()
+        self._loaders = WeakIdKeyDictionary()
+        # Of the latest to step, with the very latest last.
         self._steps: dict[DPOptimizer, PrivateStep] = {}
         self._known_setups: set[Hashable] = set()
+        patches.callback(self._close_all)
 
     def __len__(self) -> int:
-        return len(self._steps)
+        return len(self.released)
 
-    def __iter__(self) -> Iterator[PrivateStep]:
-        return iter(self._steps.values())
+    def __contains__(self, optimizer: "DPOptimizer") -> bool:
+        return optimizer in self._by_optimizer
 
-    def add(self, optimizer: "DPOptimizer", training: Training) -> PrivateStep:
-        """Have one more optimizer release noise alone, of its own seed."""
-        seed = derive_seed(self._seed, len(self._steps))
-        self._steps[optimizer] = PrivateStep(optimizer, training, self._patches, seed)
-        return self._steps[optimizer]
-
-    def of(self, optimizer: "DPOptimizer") -> PrivateStep | None:
-        """None until it has been added."""
-        return self._steps.get(optimizer)
+    def of(self, optimizer: "DPOptimizer", training: Training) -> PrivateStep:
+        """Call before each of its steps. It then releases noise alone, of a seed of its own."""
+        if optimizer not in self._by_optimizer:
+            self._by_optimizer[optimizer] = self._add(optimizer)
+        if training.loader is not None:
+            self._loaders[training.loader] = None
+        step = self._steps.pop(optimizer, None)
+        if step is None:
+            step = PrivateStep(optimizer, training, self._by_optimizer[optimizer], self._most_sums)
+        self._steps[optimizer] = step
+        if len(self._steps) > _LATEST_STEPS:
+            self._steps.pop(next(iter(self._steps))).close()
+        return step
 
     def around(self, inner: Optimizer) -> PrivateStep | None:
         """That of the latest DP optimizer to wrap ``inner``; None if it is a plain optimizer."""
@@ -164,27 +211,42 @@ class PrivateSteps:
 
     def are_fed_by(self, loader: object) -> bool:
         """Whether this loader gives any of them its batches."""
-        return any(step.training.loader is loader for step in self)
+        return loader in self._loaders
 
     def note_setup(self, step: PrivateStep) -> None:
         """Call after each update of ``step``."""
         setup = step.setup()
         if setup not in self._known_setups:
             self._known_setups.add(setup)
-            self.setups.append(Setup(step.training.number or 0, step.updates))
+            self.setups.append(Setup(step.training.number or 0, step.released.updates))
 
     def settings(self) -> dict[str, float]:
-        """Those of all, by names such as "the clipping norm of DP optimizer 2"."""
+        """Those of the latest, by names such as "the clipping norm of DP optimizer 2"."""
         found = {}
-        for number, step in enumerate(self, start=1):
-            owner = f" of DP optimizer {number}" if number > 1 else ""
+        for step in self._steps.values():
+            number = step.released.number
+            owner = f" of DP optimizer {number + 1}" if number else ""
             for name, value in step.settings().items():
                 found[f"the {name}{owner}"] = value
         return found
 
     def noise_seeds(self) -> frozenset[int]:
         """The seeds of the program's own noise."""
-        return frozenset(step.noise_seed for step in self if step.noise_seed is not None)
+        return frozenset(each.noise_seed for each in self.released if each.noise_seed is not None)
+
+    def _add(self, optimizer: "DPOptimizer") -> Released:
+        number = len(self.released)
+        if number < len(self._scales):
+            scale = self._scales[number]
+        else:
+            scale = float(optimizer.noise_multiplier) * float(optimizer.max_grad_norm)
+        seed = derive_seed(self._seed, number)
+        self.released.append(Released(number, seed, scale, _noise_seed(optimizer)))
+        return self.released[-1]
+
+    def _close_all(self) -> None:
+        for step in self._steps.values():
+            step.close()
 
 
 def _noise_seed(optimizer: "DPOptimizer") -> int | None:

@@ -11,12 +11,14 @@ part of its result whose fingerprint differs between the two runs depends on the
 import functools
 import io
 import logging
+import math
 import os
 import random
 import threading
 import types
+import zlib
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from numbers import Number
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -70,6 +72,9 @@ _HEAP_TYPE = 1 << 9
 # NumPy's codes for booleans, signed and unsigned integers, floats and complex numbers.
 _NUMERIC_KINDS = "biufc"
 _PICKLE_PROTOCOL = 4
+# Every name begins with it.
+ROOT = "result"
+_LONGEST_PATH = 1024
 
 
 class Result(NamedTuple):
@@ -91,18 +96,28 @@ class _Parts(NamedTuple):
     unnamed: Sequence[object] | None = None
 
 
-def read_result(returned: object, vocabulary: Vocabulary, skipped: Iterable[object] = ()) -> Result:
+def read_result(
+    returned: object,
+    vocabulary: Vocabulary,
+    skipped: Iterable[object] = (),
+    *,
+    written: Collection[str] | None = None,
+    most_parts: float = math.inf,
+) -> Result:
     """Take the fingerprints of what a function has ``returned``.
 
     Args:
         returned: any object.
         vocabulary: marks the keys and attributes that a report must not show.
         skipped: objects in it that are compared elsewhere.
+        written: the absolute paths of the files that the function has written. If they are given,
+            whatever names a file is compared by that file's content.
+        most_parts: no more objects than these are read.
     """
     if returned is None:
         return Result({}, [])
-    reader = _Reader(vocabulary, skipped)
-    return Result(dict(reader.read(returned, "result")), reader.unreadable)
+    reader = _Reader(vocabulary, skipped, written, most_parts)
+    return Result(dict(reader.read(returned, ROOT)), reader.unreadable)
 
 
 def checksum_of(value: object) -> int:
@@ -114,20 +129,51 @@ def checksum_of(value: object) -> int:
 class _Reader:
     """Reads each object once, under the first name by which it is reached."""
 
-    def __init__(self, vocabulary: Vocabulary, skipped: Iterable[object]) -> None:
+    def __init__(
+        self,
+        vocabulary: Vocabulary,
+        skipped: Iterable[object],
+        written: Collection[str] | None = None,
+        most_parts: float = math.inf,
+    ) -> None:
         self.unreadable: list[str] = []
         self._vocabulary = vocabulary
+        self._written = written
+        self._parts_left = most_parts
         # The objects are held, so that no later one takes the id of one.
         self._seen = {id(each): each for each in skipped}
 
     def read(self, value: object, name: str, depth: int = 0) -> Iterator[tuple[str, Fingerprint]]:
+        self._parts_left -= 1
+        if self._parts_left < 0:
+            return
         if isinstance(value, Number) and not isinstance(value, bool):
             yield name, _of_number(value)
+        elif isinstance(value, io.BytesIO | io.StringIO) and not value.closed:
+            yield name, of_plain(value.getvalue())
+        elif (path := self._file_named_by(value)) is not None:
+            yield from self._read_object(Path(path), name, depth)
         elif isinstance(value, _PLAIN_TYPES):
             yield name, of_plain(value)
         elif id(value) not in self._seen and not isinstance(value, _IGNORED_TYPES):
             self._seen[id(value)] = value
             yield from self._read_object(value, name, depth)
+
+    def _file_named_by(self, value: object) -> str | None:
+        """A word may happen to be a folder's name, so one counts only if it was written to."""
+        if self._written is None:
+            return None
+        if isinstance(value, io.IOBase):
+            value = getattr(value, "name", None)
+        if not isinstance(value, str | bytes) or not 0 < len(value) <= _LONGEST_PATH:
+            return None
+        path = os.fsdecode(value)
+        if ("." in path or os.sep in path) and os.path.isfile(path):
+            return path
+        full = os.path.abspath(path)
+        holds_working_folder = (os.getcwd() + os.sep).startswith(os.path.join(full, ""))
+        is_written = any((each + os.sep).startswith(full + os.sep) for each in self._written)
+        return path if is_written and not holds_working_folder else None
 
     def _read_object(self, value: Any, name: str, depth: int) -> Iterator[tuple[str, Fingerprint]]:
         is_numeric_array = isinstance(value, np.ndarray) and value.dtype.kind in _NUMERIC_KINDS
@@ -150,7 +196,10 @@ class _Reader:
             fingerprints: list[Fingerprint] = []
             for part in parts.unnamed:
                 fingerprints += (each for _, each in self.read(part, name, depth + 1))
-            yield name, joined(fingerprints)
+            whole = joined(fingerprints)
+            if isinstance(value, list | tuple | deque | np.ndarray):
+                whole = whole._replace(length=max(len(value), whole.length))
+            yield name, whole
 
     def _parts_of(self, value: Any) -> _Parts:
         if isinstance(value, Mapping):
@@ -166,7 +215,8 @@ class _Reader:
         if any(is_a(value, "pandas", kind) for kind in ("DataFrame", "Series", "Index")):
             return _of_frame(value)
         if isinstance(value, os.PathLike):
-            return _of_files(Path(value))
+            is_read = self._written is not None
+            return _of_files(Path(value)) if is_read else _Parts(unnamed=[os.fspath(value)])
         if type(value).__module__.partition(".")[0] in _IGNORED_PACKAGES:
             return _Parts()
         if isinstance(value, types.MethodType | types.FunctionType | functools.partial):
@@ -232,7 +282,7 @@ def _of_frame(frame: Any) -> _Parts:
 
 def _of_files(path: Path) -> _Parts:
     files = sorted(each for each in (path, *path.rglob("*")) if each.is_file())
-    return _Parts(unnamed=[file.read_bytes() for file in files])
+    return _Parts(unnamed=[zlib.crc32(file.read_bytes()).to_bytes(4, "little") for file in files])
 
 
 def _of_function(

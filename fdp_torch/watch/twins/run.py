@@ -5,6 +5,10 @@ release noise alone, changes the data as asked, and takes a snapshot after every
 optimizer. It gives back a `Trace`.
 """
 
+import contextlib
+import inspect
+import os
+import sys
 from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeVar, cast
@@ -12,33 +16,41 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 from torch.optim import Optimizer
 from torch.utils.data import DataLoader, Dataset
 
+from fdp_torch.instrument.data_sets import whole_data_set
 from fdp_torch.instrument.live_state import LiveState
 from fdp_torch.instrument.loaders import Pass, without_workers
+from fdp_torch.instrument.noise_draws import NoiseDraws, Redraw
 from fdp_torch.instrument.probing.sandbox import in_sandbox
 from fdp_torch.instrument.rng_state import Rng, RngState
+from fdp_torch.instrument.sampler_tap import logical_sampler
 from fdp_torch.instrument.saves import Save, watch_saves
 from fdp_torch.instrument.scalar_reads import intercept_scalar_reads
 from fdp_torch.instrument.updates import watch_updates
 from fdp_torch.records.vocabulary import Vocabulary
 from fdp_torch.results.gaps import Gap
 from fdp_torch.runtime.accelerator import has_begun_accelerator
+from fdp_torch.runtime.seeding import derive_seed
 from fdp_torch.watch.discovery import Discovery, Training
 from fdp_torch.watch.tasks import Host
 from fdp_torch.watch.twins.changes import DataChange
+from fdp_torch.watch.twins.found_files import FoundFiles
 from fdp_torch.watch.twins.loop import Loop
+from fdp_torch.watch.twins.noise_sources import NoiseSources
+from fdp_torch.watch.twins.plain_training import PlainTraining, SetAside
 from fdp_torch.watch.twins.private_data import PrivateData
 from fdp_torch.watch.twins.private_steps import PrivateSteps
 from fdp_torch.watch.twins.recorder import Recorder
 from fdp_torch.watch.twins.returned import read_result
+from fdp_torch.watch.twins.saved_values import SavedValues
 from fdp_torch.watch.twins.stopping import StopRule
-from fdp_torch.watch.twins.trace import DataSetAddress, Role, ScalarRead, Timeline, Trace
+from fdp_torch.watch.twins.trace import DataSetAddress, Event, ScalarRead, Timeline, Trace
 from fdp_torch.watch.twins.unnoised_numbers import UnnoisedNumbers
 
 if TYPE_CHECKING:
     from opacus.optimizers import DPOptimizer
 
 _Batch = TypeVar("_Batch")
-# A script that has not imported Opacus after so many updates is taken to have no private step.
+# A script that has neither imported nor named Opacus by this update has no private step.
 _MOST_UPDATES_WITHOUT_OPACUS = 50
 _NO_LOADER = Gap.not_offered("the private batches come from no DataLoader")
 _ESCAPED = Gap.not_offered("a DP optimizer goes round both add_noise and its inner optimizer")
@@ -59,6 +71,12 @@ class TwinRun:
         fetches_other_records: whether loaders give other private records than they ask for.
         other_rngs: the generators that give other numbers, once the private data exists.
         replaces_seeds: whether the seeds that the program sets give way to ours.
+        redraw: where the program gets other noise of its own.
+        private_noise: the private steps release other noise for each number but 0.
+        noise_scales: the size of that noise for each DP optimizer, as the reference run had it.
+        set_aside: the baselines that are left out.
+        hidden_files: caches, which a function is not to find.
+        runs_to_end: whether a script's reference run goes on to its end.
         reference_scalars: with these, the losses that the data has changed are made to fall.
         most_snapshots: a script is stopped after so many; None leaves that to the clock.
         stops_if_unlike: a script is also stopped once it has shown a leak against this timeline.
@@ -74,6 +92,12 @@ class TwinRun:
     fetches_other_records: bool = False
     other_rngs: frozenset[Rng] = frozenset()
     replaces_seeds: bool = False
+    redraw: Redraw = field(default_factory=Redraw)
+    private_noise: int = 0
+    noise_scales: tuple[float, ...] = ()
+    set_aside: SetAside = field(default_factory=SetAside)
+    hidden_files: frozenset[str] = frozenset()
+    runs_to_end: bool = False
     reference_scalars: Mapping[ScalarRead, float] | None = None
     most_snapshots: int | None = None
     stops_if_unlike: Timeline | None = None
@@ -95,12 +119,24 @@ class TwinSession:
 
         self._rngs = RngState(patches, run.seed, run.other_rngs, replaces_seeds=run.replaces_seeds)
         self._state = LiveState(patches, run.vocabulary)
-        self._recorder = Recorder(self._state)
+        self._recorder = Recorder(self._state, run.set_aside.models)
         self._loop = Loop(shortens_epochs=run.shortens_epochs)
-        self._steps = PrivateSteps(patches, run.seed)
+        noise_seed = derive_seed(run.seed, run.private_noise) if run.private_noise else run.seed
+        self._steps = PrivateSteps(
+            patches, noise_seed, run.noise_scales, keeps_all_sums=run.runs_to_end
+        )
+        self._plain = PlainTraining(run.set_aside, run.seed)
+        self._sources = NoiseSources(patches)
+        self._draws = NoiseDraws(
+            patches, self._rngs.operators, run.redraw, run.seed, self._sources.note_draw
+        )
+        self._saved = SavedValues(patches, run.vocabulary)
+        self._found_files = FoundFiles(patches, self._saved) if run.is_function else None
         self._data = PrivateData(patches, run.seed, self._on_data_set)
         self._numbers = UnnoisedNumbers(run.reference_scalars)
-        self._stop_rule = StopRule(run.most_snapshots, run.stops_if_unlike)
+        self._stop_rule = StopRule(
+            run.most_snapshots, run.stops_if_unlike, runs_to_end=run.runs_to_end
+        )
 
         self._discovery = Discovery(patches, self._before_private_step, self._on_own_error)
         self._discovery.loaders.before_pass = self._guarded(self._before_pass)
@@ -122,14 +158,25 @@ class TwinSession:
         if not self._stopped_early:
             self._take_snapshot(self._loop.steps, optimizer=None)
         # The tensors that were followed through the training are not named a second time.
-        followed = self._state.tensors() if self._run.is_function and self._loop.steps else {}
-        result = read_result(returned, self._run.vocabulary, skipped=followed.values())
+        run = self._run
+        is_followed = run.is_function and self._loop.steps and not run.runs_to_end
+        followed = self._state.tensors() if is_followed else {}
+        written = self._saved.paths
+        result = read_result(returned, run.vocabulary, followed.values(), written=written)
+        saved = self._saved.at_end()
         return Trace(
             timeline=self._recorder.timeline,
             returned=result.values,
             unreadable=result.unreadable,
+            saved={name: saved[name] for name in saved if name not in run.set_aside.saved},
+            save_lines=self._saved.lines,
+            found_files=self._found_files.newest_first() if self._found_files else [],
+            remade_files=list(filter(os.path.exists, run.hidden_files)),
+            noise_sources=self._sources.found,
+            noise_scales=[each.scale for each in self._steps.released],
+            plain=self._plain.at_end(self._saved.other_files()),
             data=self._data.seen,
-            clipped_sums=[each.clipped_sums for each in self._steps],
+            clipped_sums=[each.clipped_sums for each in self._steps.released],
             steps=self._loop.steps,
             setups=self._steps.setups,
             noise_seeds=self._steps.noise_seeds(),
@@ -144,8 +191,12 @@ class TwinSession:
     def _on_private_data(self) -> None:
         """What the program has drawn until now may have made its data, and is no noise on it."""
         self._rngs.diverge()
+        self._draws.is_listening = True
+        self._draws.may_redraw = True
 
     def _on_data_set(self, number: int, dataset: Dataset[Any]) -> None:
+        # The reference run cannot know yet which one is private.
+        self._draws.is_listening = True
         address = self._run.address
         if self._run.is_function or address is None or number != address.number:
             return
@@ -156,22 +207,32 @@ class TwinSession:
     def _before_pass(self, loader: DataLoader[Any]) -> None:
         if not self._loop.steps:
             self._recorder.note_possible_start(loader)
+        is_poisson = hasattr(logical_sampler(loader), "sample_rate")
+        if self._loop.steps and self._run.fetches_other_records and is_poisson:
+            # A client may make a single step, and its first step would tell us too late.
+            self._data.fetch_others_of(cast(Sized, loader.dataset))
 
     def _fetch(self, current: Pass, fetch: Callable[[], _Batch]) -> _Batch:
         if in_sandbox():
             return fetch()
-        return self._loop.fetch(current, fetch, is_private=self._steps.are_fed_by(current.loader))
+        self._sources.note_event(Event.BATCH)
+        is_private = self._steps.are_fed_by(current.loader)
+        # What a data set draws is augmentation.
+        with self._draws.paused():
+            return self._loop.fetch(current, fetch, is_private=is_private)
 
     def _before_private_step(self, optimizer: "DPOptimizer", training: Training) -> None:
-        step = self._steps.of(optimizer)
-        if step is None:
-            step = self._steps.add(optimizer, training)
+        is_new = optimizer not in self._steps
+        step = self._steps.of(optimizer, training)
+        if is_new:
             self._begin_training(optimizer, training.loader)
         elif step.has_escaped:
             self._give_up(_ESCAPED)
         step.before_step()
         self._state.add_optimizer(optimizer.original_optimizer, wrapper=optimizer)
-        self._recorder.note_parameters(optimizer.original_optimizer, Role.PRIVATE_PARAMETER)
+        self._recorder.note_parameters(optimizer.original_optimizer, plain_number=None)
+        if training.loader is not None:
+            self._note_loader(training.loader)
         if training.finder.model is not None:
             self._state.add_module(training.finder.model)
 
@@ -189,12 +250,23 @@ class TwinSession:
             return
         dataset = cast(Sized, loader.dataset)
         self._data.note_private(dataset)
-        if self._run.fetches_other_records:
-            self._data.fetch_others_of(dataset)
         if self._run.is_function:
             self._data.note_records(dataset, optimizer.params[0].device)
 
+    def _note_loader(self, loader: DataLoader[Any]) -> None:
+        """One optimizer may serve many clients, and go from one's data set to the next."""
+        is_in_same_pass = self._loop.goes_on_in_same_pass(loader)
+        self._plain.after_private_step(is_in_same_pass=is_in_same_pass)
+        if is_in_same_pass:
+            return
+        dataset = cast(Sized, loader.dataset)
+        whole, rows = whole_data_set(dataset)
+        self._stop_rule.note_turn((id(whole), hash(rows.tobytes())))
+        if self._run.fetches_other_records:
+            self._data.fetch_others_of(dataset)
+
     def _before_update(self, optimizer: Optimizer) -> None:
+        self._sources.note_event(Event.UPDATE)
         if step := self._steps.around(optimizer):
             step.before_update()
 
@@ -204,12 +276,18 @@ class TwinSession:
         is_part_of_private_update = step is None and any(map(self._steps.around, enclosing))
         if is_wrapper or is_part_of_private_update:
             return
-        name = self._state.add_optimizer(optimizer)
         self._loop.count_update(is_private=step is not None)
         if step is None:
-            self._recorder.note_parameters(optimizer, Role.PLAIN_PARAMETER)
+            number = self._plain.after_update(optimizer)
+            if number in self._run.set_aside.optimizers:
+                self._state.leave_out(optimizer)
+                # However long a baseline trains, what comes after it gets the same numbers.
+                self._rngs.realign(number, of="baseline")
+                return
+            self._recorder.note_parameters(optimizer, number)
         else:
             self._steps.note_setup(step)
+        name = self._state.add_optimizer(optimizer)
         if not self._loop.steps:
             self._stop_if_never_private()
             return
@@ -221,13 +299,14 @@ class TwinSession:
     def _on_save(self, save: Save) -> None:
         if save.is_checkpoint:
             self._loop.count_checkpoint()
+        self._saved.note(save)
 
     def _on_scalar(self, value: float, place: str) -> float:
         return self._numbers.read(value, place, self._loop.steps)
 
     def _take_snapshot(self, step: int, optimizer: str | None) -> None:
         decisions = self._loop.decisions(optimizer) | self._steps.settings()
-        self._recorder.take_snapshot(step, decisions)
+        self._recorder.take_snapshot(step, decisions, self._sources.take_losses())
 
     # The ways in which a run ends before the program does.
 
@@ -241,7 +320,7 @@ class TwinSession:
     def _stop_if_never_private(self) -> None:
         if self._run.is_function or self._discovery.has_opacus:
             return
-        if self._loop.updates > _MOST_UPDATES_WITHOUT_OPACUS:
+        if self._loop.updates == _MOST_UPDATES_WITHOUT_OPACUS and not _script_names_opacus():
             self._host.stop()
 
     def _guarded(self, hook: Callable[..., None]) -> Callable[..., None]:
@@ -255,3 +334,10 @@ class TwinSession:
         self._gap = self._gap or gap
         self._host.claim()
         self._host.stop()
+
+
+def _script_names_opacus() -> bool:
+    """One that was made of a notebook may import it only after a baseline has been trained."""
+    with contextlib.suppress(OSError, TypeError):
+        return "opacus" in inspect.getsource(sys.modules["__main__"])
+    return False

@@ -17,6 +17,7 @@ from fdp_torch.results.findings import Untested
 from fdp_torch.results.gaps import Code, Gap, GapError
 from fdp_torch.watch.tasks import Ending, Launch
 from fdp_torch.watch.twins.changes import DataChange
+from fdp_torch.watch.twins.plain_training import SetAside
 from fdp_torch.watch.twins.run import TwinRun
 from fdp_torch.watch.twins.trace import Trace
 
@@ -60,6 +61,8 @@ class Series:
     def __init__(self, launch: Launch, first: TwinRun) -> None:
         self.failures: list[Untested] = []
         self._launch = launch
+        self._first = first
+        self._with_other_private_noise: dict[int, Trace] = {}
         run, ending = _launch_reference(launch, first)
         trace = _trace_of_reference(run, ending)
         self._usual_failure = ending.failure
@@ -68,7 +71,12 @@ class Series:
             self.note_failure(_gap_of(ending, which), KINDS_IN_TRAINING)
         # A twin that goes on where the reference run has ended shows that in one more snapshot.
         snapshots = len(trace.timeline.snapshots) + (0 if trace.stopped_early else 1)
-        run = replace(run, address=trace.data.address, most_snapshots=snapshots)
+        run = replace(
+            run,
+            address=trace.data.address,
+            most_snapshots=snapshots,
+            noise_scales=tuple(trace.noise_scales),
+        )
         self.reference = Twin(run, trace, ending.output)
 
     def note_failure(self, gap: Gap, kinds: Iterable[str]) -> None:
@@ -87,6 +95,29 @@ class Series:
         if isinstance(twin, Twin):
             return twin.trace
         raise GapError(twin if twin.blocks_pass else Gap.failed(twin.text, Code.NOT_REPEATABLE))
+
+    def tried(self, run: TwinRun) -> Trace | None:
+        """Make a run that the program may refuse; None if it has."""
+        twin = self._try(run)
+        return twin.trace if isinstance(twin, Twin) else None
+
+    def with_other_private_noise(self, number: int) -> Trace:
+        """The reference run with other weights in its private models. Each is made once."""
+        if number not in self._with_other_private_noise:
+            run = replace(self.reference.run, purpose="with other noise", private_noise=number)
+            self._with_other_private_noise[number] = self.repeat(run)
+        return self._with_other_private_noise[number]
+
+    def to_the_end(self, set_aside: SetAside) -> "Series":
+        """A new series, whose runs go on until the program has saved all that it saves."""
+        first = replace(
+            self._first,
+            purpose="to its end",
+            runs_to_end=True,
+            set_aside=set_aside,
+            shortens_epochs=self.reference.run.shortens_epochs,
+        )
+        return Series(self._launch, first)
 
     def with_other_rngs(self, rngs: frozenset[Rng]) -> TwinRun:
         """The settings for a run on the same data, in which ``rngs`` give other numbers."""
@@ -118,12 +149,17 @@ class Series:
             raise GapError(twin)
         return twin
 
-    def set_up_only(self, run: TwinRun, *, may_be_refused: bool = False) -> Trace | None:
+    def set_up_only(
+        self, run: TwinRun, *, may_be_refused: bool = False, with_saves: bool = False
+    ) -> Trace | None:
         """A run that is needed for its set-up or its result alone; None if it has failed.
 
-        A change ``may_be_refused`` by the program if there is a milder one to try next.
+        Args:
+            run: its settings.
+            may_be_refused: whether there is a milder change to try if the program fails.
+            with_saves: whether it lasts as long as the reference run, and so saves as much.
         """
-        twin = self._try(replace(run, most_snapshots=1))
+        twin = self._try(run if with_saves else replace(run, most_snapshots=1))
         if isinstance(twin, Twin):
             return twin.trace
         if not may_be_refused or twin.code is Code.TIMED_OUT:

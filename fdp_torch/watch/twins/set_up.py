@@ -2,7 +2,7 @@
 
 That such a value follows the data is no leak yet. It may come from a private mechanism of its own,
 as a noised histogram does. It was fitted on the raw data only if one changed record moves it, and
-either no random number does, or the record moves it far beyond what random numbers do.
+either no noise of the program's own does, or the record moves it far beyond that noise.
 
 A *twin run* repeats the user's program with every private step releasing seeded noise alone.
 A *bold* record is one that was changed as much as the program will take.
@@ -16,11 +16,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fdp_torch.instrument.rng_state import Rng
 from fdp_torch.watch.twins.bold_record import Boldness
 from fdp_torch.watch.twins.changes import DataChange
-from fdp_torch.watch.twins.differences import Differences, among, differences
+from fdp_torch.watch.twins.differences import Differences, among, differences, rngs_apart
 from fdp_torch.watch.twins.extremes import Extremes
+from fdp_torch.watch.twins.own_noise import OwnNoise
 from fdp_torch.watch.twins.series import Series
 from fdp_torch.watch.twins.trace import Trace
 
@@ -50,10 +50,15 @@ def is_beyond_noise(by_record: Sample, by_noise: Sample) -> bool:
 
 
 class OneRecordTwins:
-    """The twins of a ``series`` in which a single record is changed. Each is made at most once."""
+    """The twins of a ``series`` in which a single record is changed. Each is made at most once.
 
-    def __init__(self, series: Series) -> None:
+    They stop at their first private step, unless they are needed ``with_saves``.
+    """
+
+    def __init__(self, series: Series, own_noise: OwnNoise, *, with_saves: bool = False) -> None:
         self._series = series
+        self._own_noise = own_noise
+        self._with_saves = with_saves
         self._reference = series.reference.trace
         # Those that the program has not refused, the boldest last. On an accelerator, a value out
         # of its range may be fatal.
@@ -79,18 +84,28 @@ class OneRecordTwins:
         """Those of the ``suspects`` that the first record to expose any has exposed."""
         if not suspects:
             return {}
-        reseeded = self._series.set_up_only(self._series.with_other_rngs(frozenset(Rng)))
-        if reseeded is None:
-            return {}
-        random = differences(self._reference, reseeded)
+        noised = self._own_noise.lines_of(suspects)
         for neighbours in self._neighbours(suspects):
+            moved = among(suspects, differences(*neighbours))
+            if not moved:
+                continue
             exposed = {}
-            for name, difference in among(suspects, differences(*neighbours)).items():
-                if name not in random or self._outweighs_noise(name, neighbours, reseeded):
+            shifted = self._with_shifted_draws(neighbours)
+            random = {} if shifted is None else differences(self._reference, shifted)
+            for name, difference in moved.items():
+                other = shifted if name in random else None
+                if name in noised:
+                    other = self._own_noise.redrawn()
+                if other is None or self._outweighs_noise(name, neighbours, other):
                     exposed[name] = difference
             if exposed:
                 return exposed
         return {}
+
+    def _with_shifted_draws(self, neighbours: _Neighbours) -> Trace | None:
+        """If the record changed how many numbers were drawn, a run that shows what they move."""
+        apart = rngs_apart(neighbours.base.timeline, neighbours.twin.timeline, snapshot=0)
+        return self._series.repeat(self._series.with_other_rngs(apart)) if apart else None
 
     def _outweighs_noise(self, name: str, neighbours: _Neighbours, reseeded: Trace) -> bool:
         by_record = _movement(name, neighbours.base, neighbours.twin)
@@ -146,7 +161,9 @@ class OneRecordTwins:
 
     def _changed(self, change: DataChange, *, may_be_refused: bool = False) -> Trace | None:
         run = replace(self._series.reference.run, purpose="with one record changed", change=change)
-        return self._series.set_up_only(run, may_be_refused=may_be_refused)
+        return self._series.set_up_only(
+            run, may_be_refused=may_be_refused, with_saves=self._with_saves
+        )
 
 
 def _movement(name: str, before: Trace, after: Trace) -> Sample | None:
@@ -159,5 +176,5 @@ def _movement(name: str, before: Trace, after: Trace) -> Sample | None:
 
 
 def _sample(name: str, trace: Trace) -> Sample | None:
-    value = trace.timeline.start.get(name) or trace.returned.get(name)
+    value = trace.timeline.start.get(name) or trace.returned.get(name) or trace.saved.get(name)
     return None if value is None else value.sample

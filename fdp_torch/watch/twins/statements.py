@@ -5,18 +5,21 @@ Values are named, and never quoted. A part of a name that may be made of a recor
 A *twin run* repeats the user's program with every private step releasing seeded noise alone.
 """
 
+import json
 import re
-from collections.abc import Iterable, Iterator
+import shlex
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from fdp_torch.records.vocabulary import shown
 from fdp_torch.results.findings import Finding, Remark, Statement, Untested
 from fdp_torch.results.gaps import Code, Gap
 from fdp_torch.sequential.notes import Note
-from fdp_torch.watch.twins.comparison import Comparison
-from fdp_torch.watch.twins.differences import RECORDS, Differences
+from fdp_torch.watch.twins.baselines import Judgement
+from fdp_torch.watch.twins.comparison import Comparison, is_declared
+from fdp_torch.watch.twins.differences import RECORDS, Differences, earliest
 from fdp_torch.watch.twins.loop import SHORT_EPOCH
-from fdp_torch.watch.twins.series import KINDS, Twin
+from fdp_torch.watch.twins.series import KINDS, KINDS_IN_TRAINING, Twin
 from fdp_torch.watch.twins.trace import LAST_STEP, Role
 
 # The finding that follows when a value of this role leaks, and what it says of the value.
@@ -39,24 +42,43 @@ _NOT_TESTED = {
     Role.STATE: ("second_model", "unnoised_state"),
     Role.PRIVATE_PARAMETER: KINDS,
     Role.RETURNED: ("fitted_on_data",),
+    Role.SAVED: ("fitted_on_data",),
 }
 _ONLY_BY_LOADER = Gap.not_offered(
     "the data could be changed only as the loader gives it, and not before"
 )
+_CUT_SHORT = Gap.not_offered(
+    "the twin runs could be compared only until another mechanism's value reached the weights",
+    Code.HIDDEN,
+)
 _MOST_NAMED = 3
+_MOST_DECLARED = 8
+# A declaration may leave these out, and then holds for each DP optimizer and each save.
+_NOT_IN_PATTERN = re.compile(r"^the ((shape|parts) of )?| of DP optimizer \d+$| \(save \d+\)$")
 # Clock times, durations and rates, which differ between any two runs.
 _TIMES = re.compile(r"\d+:\d\d(:\d\d)?([.,]\d+)?|[\d.]+ ?(\w*/s|s/\w+|m?s|secs?|seconds|min)\b")
 
 
-def statements(comparison: Comparison, reference: Twin) -> Iterator[Statement]:
-    """All that a comparison with the ``reference`` run has to say, the blocking gaps first."""
+def statements(comparison: Comparison, reference: Twin, use: str = "") -> Iterator[Statement]:
+    """All that a comparison has to say, the blocking gaps first.
+
+    Args:
+        comparison: of twins with the ``reference`` run.
+        reference: the run on the program's own data.
+        use: why a model that is trained with no noise is no mere baseline, if that is known.
+    """
     option = "declared=[…]" if reference.run.is_function else "--declare"
     if comparison.leaks:
-        yield _with_advice(_leak(comparison.leaks, reference.trace.steps), option)
+        yield _with_advice(_leak(comparison.leaks, reference.trace.steps, use), option)
     if comparison.fitted:
-        yield _with_advice(_fitted(comparison.fitted), option)
+        yield _with_advice(_fitted(comparison.fitted, reference), option)
     if comparison.unrepeatable:
-        yield from _unrepeatable(comparison.unrepeatable)
+        yield from _unrepeatable(comparison.unrepeatable, reference)
+    if comparison.noised:
+        gap = noised(comparison.noise_lines, is_function=reference.run.is_function)
+        yield from _not_tested(comparison.noised, gap)
+    if comparison.is_cut_short:
+        yield from (Untested(kind, _CUT_SHORT) for kind in KINDS_IN_TRAINING)
     if comparison.undecided:
         text = (
             f"the data changes {_listed(comparison.undecided)}. That is a leak unless it comes "
@@ -78,6 +100,40 @@ def statements(comparison: Comparison, reference: Twin) -> Iterator[Statement]:
     yield from _unnoised_numbers(reference, comparison.twin)
 
 
+def noised(lines: Mapping[str, str], *, is_function: bool) -> Gap:
+    """For values that follow the data and the program's own noise, given that noise's lines."""
+    where = ", ".join(list(dict.fromkeys(lines.values()))[:_MOST_NAMED])
+    text = (
+        f"the data changes {_listed(lines)}, and so does noise that is drawn at {where}. The audit "
+        "cannot measure that noise. If it makes a private mechanism whose ε is part of your "
+        f"promise, say so with {_declaration(lines, is_function=is_function)}"
+    )
+    return Gap.failed(text, Code.UNDECIDED)
+
+
+def on_baselines(plain: Judgement, declared: Sequence[str], reference: Twin) -> Iterator[Statement]:
+    """For models that are trained with no noise, and were not seen to reach any output."""
+    models = [name for name in plain.models if not is_declared(name, declared)]
+    if known := [name for name in plain.models if name not in models]:
+        yield Remark("declared", f"{_listed(known)}: declared, so not tested.")
+    if not models:
+        return
+    declaration = _declaration(models, is_function=reference.run.is_function)
+    fact = f"the private data trains {_listed(models)} with no clipping or noise"
+    if plain.gap is not None:
+        text = (
+            f"{fact}, and it is not known whether that is saved, since {plain.gap.text}. If it "
+            f"is a baseline that stays private, say so with {declaration}"
+        )
+        yield Untested("second_model", Gap.failed(text, plain.gap.code))
+        return
+    text = (
+        f"{fact}. That is taken for a baseline, since it is neither saved nor used by the private "
+        f"training. No promise covers it or its metrics. To confirm that, use {declaration}"
+    )
+    yield Remark("baseline", f"{text}.", warning=True)
+
+
 def unseen(reference: Twin) -> list[Note]:
     """What the twin runs did not get to, since we stopped them."""
     if not reference.trace.stopped_early:
@@ -91,13 +147,9 @@ def unseen(reference: Twin) -> list[Note]:
     return [Note(f"{text}.", "beyond_twins")]
 
 
-def _leak(leaks: Differences, steps: int) -> Finding:
+def _leak(leaks: Differences, steps: int, use: str) -> Finding:
     """One finding for values that begin to differ together. It names the first cause among them."""
-    if LAST_STEP in leaks:
-        causes = [LAST_STEP]
-    else:
-        lowest = min(each.role for each in leaks.values())
-        causes = [name for name, each in leaks.items() if each.role is lowest]
+    causes = _causes(leaks)
     step, _, role = leaks[causes[0]]
     kind, effect = _FINDINGS[role]
     first, *others = _as_shown(causes)
@@ -107,7 +159,17 @@ def _leak(leaks: Differences, steps: int) -> Finding:
     )
     if others:
         message += f", with {_listed(others)}"
+    if use and role is Role.PLAIN_PARAMETER:
+        message += f". It is no mere baseline, since {use}"
     return Finding(kind, steps if step is None else step, message)
+
+
+def _causes(values: Differences) -> list[str]:
+    """Of values that begin to differ together, those from which the others may follow."""
+    if LAST_STEP in values:
+        return [LAST_STEP]
+    lowest = min(each.role for each in values.values())
+    return [name for name, each in values.items() if each.role is lowest]
 
 
 def _when(step: int | None) -> str:
@@ -116,7 +178,7 @@ def _when(step: int | None) -> str:
     return f"from step {step}" if step else "before step 1"
 
 
-def _fitted(fitted: Differences) -> Finding:
+def _fitted(fitted: Differences, reference: Twin) -> Finding:
     if list(fitted) == [RECORDS]:
         message = (
             "one changed record changes nearly all of the training records, as when a scaler "
@@ -124,6 +186,8 @@ def _fitted(fitted: Differences) -> Finding:
         )
     else:
         message = f"one changed record changes {_listed(fitted)}, and no noise hides that"
+    if line := reference.trace.save_lines.get(next(iter(fitted))):
+        message += f". It is saved at {line}"
     return Finding("fitted_on_data", 0, message)
 
 
@@ -132,18 +196,45 @@ def _with_advice(finding: Finding, option: str) -> Finding:
     return replace(finding, remedy=f"{finding.remedy} {advice}")
 
 
-def _unrepeatable(values: Differences) -> list[Untested]:
+def _unrepeatable(values: Differences, reference: Twin) -> list[Untested]:
     text = (
         f"runs on the same data differ in {_listed(values)}, by randomness that cannot be seeded "
         "or by the clock"
     )
+    if any(source.is_unseeded for source in reference.trace.noise_sources.values()):
+        declaration = _declaration(_causes(earliest(values)), is_function=reference.run.is_function)
+        text += f". If that is the noise of a private mechanism, say so with {declaration}"
+    return _not_tested(values, Gap.failed(text, Code.NOT_REPEATABLE))
+
+
+def _not_tested(values: Differences, gap: Gap) -> list[Untested]:
     kinds: set[str] = set()
     for difference in values.values():
         kinds.update(_NOT_TESTED[difference.role])
         if not difference.step:
             kinds.add("fitted_on_data")
-    gap = Gap.failed(text, Code.NOT_REPEATABLE)
     return [Untested(kind, gap) for kind in KINDS if kind in kinds]
+
+
+def _declaration(names: Iterable[str], *, is_function: bool) -> str:
+    """What to type. A model stands for its many tensors."""
+    patterns = list(dict.fromkeys(_NOT_IN_PATTERN.sub("", name) for name in _as_shown(names)))
+    while len(patterns) > _MOST_NAMED:
+        owners = list(dict.fromkeys(map(_owner_of, patterns)))
+        if owners == patterns:
+            break
+        patterns = owners
+    if is_function:
+        return f"declared={json.dumps(patterns[:_MOST_DECLARED], ensure_ascii=False)}"
+    return " ".join(f"--declare {shlex.quote(each)}" for each in patterns[:_MOST_DECLARED])
+
+
+def _owner_of(name: str) -> str:
+    """The object or the file of which it is a part. All of a result is never declared."""
+    if " in " in name:
+        return name.rpartition(" in ")[2]
+    owner = name.rpartition(".")[0]
+    return name if owner in ("", "result") else owner
 
 
 def _unnoised_numbers(reference: Twin, twin: Twin) -> Iterator[Remark]:

@@ -5,6 +5,7 @@ Its snapshots so far go in, one for each update, and out comes whether to stop i
 """
 
 import time
+from collections.abc import Hashable
 
 from fdp_torch.watch.twins.differences import outside_training, timeline_differences
 from fdp_torch.watch.twins.loop import SHORT_EPOCH
@@ -16,6 +17,11 @@ _MOST_SNAPSHOTS = 40 * SHORT_EPOCH
 # A slow one ends sooner, but not before what it decided after each of two epochs has shown.
 _SECONDS = 6.0
 _LEAST_STEPS = 2 * SHORT_EPOCH + 1
+# What a federated server does shows only after a whole round: here, of 100 clients with 5 epochs.
+_MOST_SNAPSHOTS_OF_A_ROUND = 100 * 5 * SHORT_EPOCH + SHORT_EPOCH
+_SECONDS_OF_A_ROUND = 30.0
+# For a run that is to show all that the script saves.
+_SECONDS_TO_THE_END = 120.0
 
 
 class StopRule:
@@ -25,27 +31,47 @@ class StopRule:
         most_snapshots: as many as the comparison needs; None in the reference run, which sets
             the length of the others.
         reference: if given, the run also stops when a tensor is the first value to differ from it.
+        runs_to_end: whether a reference run is stopped by the clock alone, and late.
     """
 
-    def __init__(self, most_snapshots: int | None, reference: Timeline | None) -> None:
+    def __init__(
+        self, most_snapshots: int | None, reference: Timeline | None, *, runs_to_end: bool = False
+    ) -> None:
         self._most_snapshots = most_snapshots
         self._reference = reference
         self._has_shown_leak = False
-        self._deadline: float | None = None
+        self._runs_to_end = runs_to_end
+        self._start = time.monotonic()
+        # The data sets in the order of their turns, until one has its second turn.
+        self._turns: list[Hashable] = []
+        self._has_ended_round = False
 
     def start_clock(self) -> None:
         """Call at the first private step, since loading the data may take any time."""
-        self._deadline = time.monotonic() + _SECONDS
+        self._start = time.monotonic()
+
+    def note_turn(self, data: Hashable) -> None:
+        """Call before each private step, with something that tells its data set from others."""
+        if not self._has_ended_round and self._turns[-1:] != [data]:
+            self._has_ended_round = data in self._turns
+            self._turns.append(data)
 
     def is_met(self, timeline: Timeline, steps: int) -> bool:
         """Whether to stop a run that has recorded this ``timeline`` in so many private steps."""
         snapshots = len(timeline.snapshots)
         if self._most_snapshots is None:
-            is_late = self._deadline is not None and time.monotonic() > self._deadline
-            return snapshots >= _MOST_SNAPSHOTS or (is_late and steps >= _LEAST_STEPS)
+            return self._has_seen_enough(snapshots, steps)
         self._look_for_leak(timeline)
         # After its first epoch, a run has also shown which unnoised numbers it reads and prints.
         return snapshots >= self._most_snapshots or (self._has_shown_leak and steps > SHORT_EPOCH)
+
+    def _has_seen_enough(self, snapshots: int, steps: int) -> bool:
+        seconds = time.monotonic() - self._start
+        if self._runs_to_end:
+            return seconds > _SECONDS_TO_THE_END
+        if len(self._turns) > 1 and not self._has_ended_round:
+            return snapshots >= _MOST_SNAPSHOTS_OF_A_ROUND or seconds > _SECONDS_OF_A_ROUND
+        return snapshots >= _MOST_SNAPSHOTS or (seconds > _SECONDS and steps >= _LEAST_STEPS)
 
     def _look_for_leak(self, timeline: Timeline) -> None:
         """Only the earliest differences are reported, so nothing later would change the finding.

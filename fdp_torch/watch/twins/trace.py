@@ -13,6 +13,7 @@ import enum
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from fdp_torch.instrument.noise_draws import Place
 from fdp_torch.instrument.rng_state import Rng
 from fdp_torch.records.column import Rows
 from fdp_torch.results.gaps import Gap
@@ -42,6 +43,8 @@ class Role(enum.IntEnum):
     PRIVATE_PARAMETER = enum.auto()
     # A part of what a function returns.
     RETURNED = enum.auto()
+    # A part of what the program saves to a file.
+    SAVED = enum.auto()
 
     @property
     def is_choice(self) -> bool:
@@ -57,11 +60,13 @@ class Snapshot:
         step: the private step to which the update belongs, from 1.
         changed: the values that are not as they were in the snapshot before.
         rng_states: a checksum of each global generator.
+        losses: a checksum of those that were differentiated since the snapshot before.
     """
 
     step: int
     changed: Values
     rng_states: dict[Rng, int]
+    losses: int = 0
 
 
 @dataclass
@@ -73,12 +78,55 @@ class Timeline:
         pretrained: those that an optimizer had already trained by then.
         snapshots: one for each update from the first private one on.
         roles: what each name stands for.
+        trainers: for each tensor that a plain optimizer was the last to train, that one's number.
     """
 
     start: Values = field(default_factory=dict)
     pretrained: frozenset[str] = frozenset()
     snapshots: list[Snapshot] = field(default_factory=list)
     roles: dict[str, Role] = field(default_factory=dict)
+    trainers: dict[str, int] = field(default_factory=dict)
+
+    def checksums(self) -> set[int]:
+        """Of all that any value has been."""
+        tables = [self.start, *(snapshot.changed for snapshot in self.snapshots)]
+        return {value.checksum for table in tables for value in table.values()}
+
+
+class Event(enum.Enum):
+    """Something that a training loop does."""
+
+    BATCH = enum.auto()
+    BACKWARD = enum.auto()
+    UPDATE = enum.auto()
+
+
+@dataclass
+class NoiseSource:
+    """A place at which the program draws noise of its own.
+
+    Attributes:
+        is_unseeded: whether that noise is another in every run.
+        next_event: what the loop did next after the first draw, if anything.
+    """
+
+    is_unseeded: bool = False
+    next_event: Event | None = None
+
+
+@dataclass
+class PlainOptimizers:
+    """What was seen of the optimizers that add no noise. Each is known by its number.
+
+    Attributes:
+        in_private_loop: those that stepped between two private steps of one pass over a loader.
+        sizes: for each whose weights were scrambled, the entries of its largest tensor and of all.
+        files_with_weights: written files that hold the very bytes of scrambled weights.
+    """
+
+    in_private_loop: set[int] = field(default_factory=set)
+    sizes: list[tuple[int, int]] = field(default_factory=list)
+    files_with_weights: list[str] = field(default_factory=list)
 
 
 class DataSetAddress(NamedTuple):
@@ -139,6 +187,13 @@ class Trace:
         timeline: what is compared of the training.
         returned: what is compared of a function's result.
         unreadable: the parts of that result that could not be read.
+        saved: what is compared of the files that it has written.
+        save_lines: for each name among those, the user's line that saved it.
+        found_files: for a function, the files that it looked for and found, the newest first.
+        remade_files: those that were hidden from it, and that it has written itself.
+        noise_sources: where it draws noise of its own.
+        noise_scales: for each DP optimizer, the standard deviation of the noise that it released.
+        plain: the other optimizers.
         data: the private data.
         clipped_sums: for each DP optimizer, checksums of its first sums before they were dropped.
         steps: the private steps, of all DP optimizers together.
@@ -154,6 +209,13 @@ class Trace:
     timeline: Timeline = field(default_factory=Timeline)
     returned: Values = field(default_factory=dict)
     unreadable: list[str] = field(default_factory=list)
+    saved: Values = field(default_factory=dict)
+    save_lines: dict[str, str] = field(default_factory=dict)
+    found_files: list[str] = field(default_factory=list)
+    remade_files: list[str] = field(default_factory=list)
+    noise_sources: dict[Place, NoiseSource] = field(default_factory=dict)
+    noise_scales: list[float] = field(default_factory=list)
+    plain: PlainOptimizers = field(default_factory=PlainOptimizers)
     data: SeenData = field(default_factory=SeenData)
     clipped_sums: list[list[int]] = field(default_factory=list)
     steps: int = 0

@@ -20,6 +20,7 @@ from tests.catalogue.field.training import (
     perceptron,
     table,
 )
+from tests.catalogue.watch import outputs
 
 EPOCHS = 8
 
@@ -233,4 +234,17 @@ LEAKS = {
         texts_of_any_length, "second_model", "other"
     ),
     "validation on the private split": Leak(validation_split, "schedule", "learning rate"),
+    "a baseline that is saved": Leak(outputs.saved_baseline, "second_model", "it is saved"),
+    "a baseline that gives the first weights": Leak(
+        outputs.first_weights, "second_model", "training depends on it"
+    ),
+    "a baseline that teaches": Leak(outputs.teacher, "second_model", "training depends on it"),
+    "baselines that choose the learning rate": Leak(
+        outputs.tuning, "second_model", "training depends on it"
+    ),
+    "a baseline in an average": Leak(outputs.average, "second_model", "joined with"),
+    "label counts in a checkpoint": Leak(outputs.saved_counts, "fitted_on_data", "counts in"),
+    "a server that weights clients by their raw loss": Leak(
+        outputs.federated, "unnoised_state", "server"
+    ),
 }

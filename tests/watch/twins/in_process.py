@@ -5,7 +5,7 @@ import io
 import pickle
 
 from fdp_torch.instrument.patches import Patches
-from fdp_torch.results.findings import Finding, Untested
+from fdp_torch.results.findings import Finding, Remark, Untested
 from fdp_torch.runtime.seeding import forked_generators
 from fdp_torch.watch.tasks import Ending, Host
 from fdp_torch.watch.twins.audit import audit_by_twins
@@ -30,6 +30,7 @@ class Twinned:
         self.audit = audit_by_twins(self._launch, TwinRun(seed=0), declared)
         statements = self.audit.statements
         self.findings = [each for each in statements if isinstance(each, Finding)]
+        self.remarks = {each.kind: each for each in statements if isinstance(each, Remark)}
         self.gaps = {s.kind: s.gap for s in reversed(statements) if isinstance(s, Untested)}
 
     def _launch(self, run):

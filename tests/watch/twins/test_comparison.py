@@ -11,6 +11,7 @@ from torch.utils.data import TensorDataset
 
 from fdp_torch.results.gaps import Code
 from fdp_torch.runtime.internals import torch_
+from fdp_torch.watch.twins import stopping
 from fdp_torch.watch.twins.differences import RECORDS, differences
 from fdp_torch.watch.twins.set_up import is_beyond_noise
 from fdp_torch.watch.twins.trace import SeenData, Trace
@@ -101,14 +102,14 @@ def test_records_that_are_all_alike_cannot_be_changed_and_pass_nothing():
     assert len(gaps) == 4
 
 
-def clients(lengths, nets):
+def clients(lengths, nets, **options):
     """A script with one training of each of these numbers of steps, each on its own data."""
 
     def run():
         nets.clear()
         for steps in lengths:
             torch.manual_seed(0)
-            training = Training(nn.Linear(FEATURES, 3))
+            training = Training(nn.Linear(FEATURES, 3), **options)
             for batch in itertools.islice(training.batches(), steps):
                 training.plain_step(batch)
             nets.append(training.net)
@@ -122,14 +123,19 @@ def test_each_of_many_optimizers_releases_noise_of_its_own():
     assert len({net.weight.sum().item() for net in nets}) == 10
 
 
-def test_a_run_that_we_stop_in_a_clients_first_step_passes():
-    twinned = Twinned(clients([119, 5], []))
+def test_a_run_that_we_stop_in_a_clients_first_step_passes(monkeypatch):
+    monkeypatch.setattr(stopping, "_MOST_SNAPSHOTS_OF_A_ROUND", 12)
+    twinned = Twinned(clients([11, 5], [], poisson_sampling=False))
     assert [len(sums) for sums in twinned.traces[0].clipped_sums] == [8, 1]
     assert twinned.audit.statements == []
 
 
-def test_clients_of_a_single_step_are_not_tested_and_block_nothing():
-    gaps = Twinned(clients([1] * 3, [])).gaps
+def test_clients_of_a_single_step_are_tested_if_their_batches_are_poisson():
+    assert Twinned(clients([1] * 3, [])).audit.statements == []
+
+
+def test_other_clients_of_a_single_step_are_not_tested_and_block_nothing():
+    gaps = Twinned(clients([1] * 3, [], poisson_sampling=False)).gaps
     assert [gap.blocks_pass for gap in gaps.values()] == [False] * 4
 
 

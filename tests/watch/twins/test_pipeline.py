@@ -1,15 +1,20 @@
 import copy
 import functools
+import io
 import json
+import os
+import pickle
 import random
 import secrets
 from collections import Counter
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import scipy.stats
 import torch
 from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.mixture import GaussianMixture
@@ -110,6 +115,8 @@ NOISES = {
     "seeded by hand": seeded_by_hand,
     "a generator's": lambda size: np.random.default_rng(1).laplace(size=size),
     "torch's": lambda size: torch.randn(size, generator=torch.Generator().manual_seed(1)).numpy(),
+    "a RandomState's": lambda size: np.random.RandomState(1).laplace(size=size),
+    "SciPy's, in whole numbers": lambda size: scipy.stats.dlaplace(1).rvs(size),
     "Python's": lambda size: np.array([random.gauss(0, 1) for _ in range(size)]),
     "a secure generator's": lambda size: np.array([secrets.randbelow(2**20) for _ in range(size)]),
 }
@@ -198,6 +205,68 @@ def test_fit_writes_its_files_once(tmp_path):
 
     audit(fit, X).assert_passed()
     assert (tmp_path / "log").read_text() == "a line\n"
+
+
+def in_a_folder(mean):
+    os.makedirs("stats", exist_ok=True)
+    np.save("stats/mean", mean)
+    return "stats"
+
+
+def in_a_log(mean):
+    Path("run.log").write_text(str(mean))
+    return "run.log"
+
+
+RETURNED_FILES = {
+    "a name": in_a_log,
+    "bytes": lambda mean: {"file": os.fsencode(in_a_log(mean))},
+    "a folder": in_a_folder,
+    "an open file": lambda mean: open(in_a_log(mean)),  # noqa: SIM115
+    "a buffer": lambda mean: io.BytesIO(pickle.dumps(mean)),
+}
+
+
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+@pytest.mark.parametrize("name", RETURNED_FILES)
+def test_a_returned_file_is_compared_by_its_content(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    report = audit(lambda x: RETURNED_FILES[name](x.mean()), X)
+    assert "changes result" in report.findings[0].message
+
+
+def test_a_saved_statistic_is_found_and_a_saved_constant_is_not(tmp_path):
+    def fit(x, statistic):
+        (tmp_path / "scale.txt").write_text(str(statistic(x)))
+        return True
+
+    report = audit(functools.partial(fit, statistic=np.max), X)
+    assert "changes scale.txt" in report.findings[0].message
+    audit(functools.partial(fit, statistic=len), X).assert_passed()
+
+
+@pytest.mark.parametrize("is_public", [False, True])
+def test_a_cache_of_an_earlier_call_hides_nothing_and_stays_as_it_is(is_public, tmp_path):
+    cache = tmp_path / "cache.npy"
+    np.save(tmp_path / "public.npy", np.ones(3))
+
+    def fit(x):
+        public = np.load(tmp_path / "public.npy")
+        if not cache.exists():
+            np.save(cache, public if is_public else x.mean(axis=0))
+        return np.load(cache)
+
+    fit(X)
+    before = cache.read_bytes(), cache.stat().st_mtime_ns
+    assert audit(fit, X).verdict == ("no_violation" if is_public else "violation")
+    assert (cache.read_bytes(), cache.stat().st_mtime_ns) == before
+
+
+def test_a_split_does_not_excuse_what_is_counted_after_it():
+    report = audit(lambda y: np.bincount(train_test_split(y)[0]) + 0 * np.random.rand(), Y)
+    assert [finding.check for finding in report.findings] == ["fitted_on_data"]
 
 
 def test_a_function_that_returns_nothing_is_inconclusive():
