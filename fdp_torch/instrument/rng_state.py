@@ -127,9 +127,9 @@ class RngState:
             self._patches.wrap(random, "seed", _with_other_seed)
             random.seed(self._seed)
 
-    def realign(self, number: int, of: str = "step") -> None:
+    def realign(self, step: int, of: str = "step") -> None:
         """Put the global generators where every run has them after this step, whatever it drew."""
-        seed = derive_seed(self._seed, of, number) % 2**31
+        seed = derive_seed(self._seed, of, step) % 2**31
         self._seed_python(seed ^ self._salts.get(Rng.PYTHON, 0))
         self._seed_numpy(seed ^ self._salts.get(Rng.NUMPY, 0))
         torch.default_generator.manual_seed(seed)

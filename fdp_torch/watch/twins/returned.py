@@ -269,7 +269,10 @@ def _of_number(number: Number) -> Fingerprint:
 def _of_sequence(items: Sequence[object]) -> _Parts:
     """A few objects are named by position. A list with plain values in it is like an array."""
     has_plain = any(isinstance(item, (Number, *_PLAIN_TYPES)) for item in items)
-    if has_plain or len(items) > _MOST_NAMED_ITEMS:
+    is_matrix = any(
+        isinstance(item, list) and item and isinstance(item[0], Number) for item in items
+    )
+    if has_plain or is_matrix or len(items) > _MOST_NAMED_ITEMS:
         return _Parts(unnamed=items)
     return _Parts([(f"[{place}]", item) for place, item in enumerate(items)])
 
