@@ -249,7 +249,8 @@ class MeasuredRun:
         return ", ".join(parts)
 
 
-class Part(NamedTuple):
+@dataclass(frozen=True)
+class Part:
     """One of several noised values that are made of the same batch, and so form one step.
 
     Attributes:

@@ -65,7 +65,13 @@ _EFFECTS = frozenset({"whole_run", "one_step"})
 _MEASURED_INSTEAD = (Code.HELD_TO_PROMISE, Code.HIDDEN)
 # These gaps and warnings are about the promise or the audit's files, and not about the run.
 _GAPS_BESIDE_THE_RUN = (Code.EMPTY_CLAIM, Code.UNSETTLED, Code.NO_POWER)
-_WARNINGS_BESIDE_THE_RUN = ("large_delta", "central_limit", "stream", "accountant_behind")
+_WARNINGS_BESIDE_THE_RUN = (
+    "large_delta",
+    "central_limit",
+    "stream",
+    "accountant_behind",
+    "adaptive_count",
+)
 _IN_ANY_BATCH = "a record can move any batch as far as those that were tested"
 # Each distinct sensitivity costs the accountant a loss distribution, so those within this factor
 # of each other are all charged as the least of them.
@@ -95,6 +101,8 @@ def open_premises(evidence: Evidence, gaps: Iterable[Gap]) -> tuple[str, ...]:
     premises = [premise for kind, premise in _PREMISES.items() if kind not in borne_out]
     if any(release.basis == "stated" for release in evidence.releases):
         premises.append("the earlier steps were as the accountant states")
+    if any(release.measured.parts for release in evidence.releases):
+        premises.append("a record moves the noisy count by ½")
     found = {finding.check for finding in evidence.all_of(Finding)}
     if found and found <= _EFFECTS:
         premises.append("what the canaries show has no further cause")

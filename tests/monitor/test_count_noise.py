@@ -27,7 +27,8 @@ def test_opacus_own_use_passes_with_both_parts(setup):
     report = report_of(setup=setup)
     assert report.verdict == "no_violation"
     assert report.epsilon_as_run == pytest.approx(TRUE_EPSILON, rel=0.01)
-    assert report.as_run.basis == "measured"
+    assert "a record moves the noisy count by ½" in report.as_run.assumes
+    assert "count of unclipped records" in report.details()
     gradient, count = report.evidence.releases[0].measured.parts
     assert gradient.noise_multiplier == pytest.approx(counts.gradient_sigma(1.0, 3.2), rel=0.01)
     assert count.noise_multiplier == pytest.approx(2 * 3.2, rel=0.1)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fdp_torch.storage.stateful import Stateful
+from fdp_torch.storage.stateful import Stateful, pack
 
 Signs = NDArray[np.int8]
 
@@ -31,8 +31,6 @@ def sketch_of(signs: Signs) -> Signs:
 class SignHistory(Stateful):
     """The sketches of the first steps and of the latest ones."""
 
-    _saved = ("_sketches", "_steps")
-
     def __init__(self) -> None:
         # Stored sign by sign, so that one sign of all steps is compared in one vector operation.
         self._sketches = np.zeros((2 * _REMEMBERED, _SKETCH), dtype=np.int8, order="F")
@@ -40,11 +38,20 @@ class SignHistory(Stateful):
         self._steps = np.zeros(2 * _REMEMBERED, dtype=np.int64)
         self._steps_by_sketch: dict[bytes, int] = {}
 
+    def saved_state(self) -> dict[str, Any]:
+        """Only the slots that are in use, since a program may keep a state for each client."""
+        used = self.most_compared(int(self._steps.max()))
+        return {"sketches": pack(self._sketches[:used]), "steps": pack(self._steps[:used])}
+
     def restore(self, state: dict[str, Any]) -> None:
-        super().restore(state)
-        slots = zip(self._sketches, self._steps.tolist(), strict=True)
+        sketches = state["sketches"].cpu().numpy()
+        steps = state["steps"].cpu().numpy()
+        self._sketches[: len(sketches)] = sketches
+        self._steps[: len(steps)] = steps
+        self._steps[len(steps) :] = 0
+        self._sketches[len(sketches) :] = 0
+        slots = zip(sketches, steps.tolist(), strict=True)
         self._steps_by_sketch = {sketch.tobytes(): step for sketch, step in slots if step}
-        self._sketches = np.asfortranarray(self._sketches)
 
     def most_compared(self, step: int) -> int:
         """How many earlier steps ``step`` is compared with, at most."""

@@ -14,6 +14,11 @@ def test_the_closest_step_is_that_of_a_search_of_all_that_are_remembered(steps):
     for step, sketch in enumerate(sketches, start=1):
         history.remember(sketch, step)
 
+    saved = history.saved_state()
+    assert len(saved["steps"]) == min(steps, 2048)
+    history = SignHistory()
+    history.restore(saved)
+
     assert history.closest(sketches[0], steps + 1) == (1, 128)
     assert history.closest(-sketches[-1], steps + 1) == (steps, 128)
     fresh = random.choice(np.int8([-1, 1]), size=128)
