@@ -232,7 +232,7 @@ def render(drawing: Drawing, report: Report, kind: str) -> bytes:
     """The figure as a ``png`` or ``svg`` file."""
     figure = Figure(figsize=(4.4, 3.6), dpi=180)
     # Fixed margins, since a layout engine draws each figure once more and doubles its time.
-    axes = figure.add_axes((0.17, 0.14, 0.79, 0.83))
+    axes = figure.add_axes((0.17, 0.14, 0.775, 0.83))
     drawing(axes, report)
     axes.spines[["top", "right"]].set_visible(False)
     is_roc = drawing in (_draw_attack, draw_roc)

@@ -129,7 +129,7 @@ def as_html(report: Report) -> str:
         verdict_sentence=wording.short_verdict(report),
         further_doubts=wording.further_doubts(report),
         cautions=answers.cautions(report),
-        other_notes=[note for note, _ in answers.other_notes(report)],
+        other_notes=[note for note, kind in answers.other_notes(report) if kind != "attack"],
         untested_line=terminal.untested_line(report),
         who_may_see=answers.who_may_see(report),
         promise_word=answers.promise_word(report),

@@ -14,9 +14,8 @@ _MOST_CLASSES = 12
 
 def describe_records(records: RecordScores) -> dict[str, Any]:
     """The figures, the ROC curve, and the members and the classes that are most exposed."""
-    sides = records.score[records.member], records.score[~records.member]
+    sides = (records.score[side & records.is_counted] for side in (records.member, ~records.member))
     alpha, beta = empirical_curve(*sides, lower_is_member=False)
-    up_to_last = int(records.member.nonzero()[0][:_MOST_RECORDS][-1]) + 1
     classes = [row for row in records.by_class() if row["auc"] is not None]
     classes.sort(key=lambda row: (row["tpr_at_0.01"], row["auc"]), reverse=True)
     return {
@@ -25,7 +24,7 @@ def describe_records(records: RecordScores) -> dict[str, Any]:
         "summary": records.summary(),
         "overall": records.overall(),
         "roc": {"fpr": alpha.tolist(), "tpr": (1 - beta).tolist()},
-        "most_exposed": [row for row in records.rows(up_to_last) if row["side"] == "members"],
+        "most_exposed": records.index[records.member][:_MOST_RECORDS].tolist(),
         "classes": len(classes),
         "most_exposed_classes": classes[:_MOST_CLASSES],
     }

@@ -21,6 +21,8 @@ class RecordScores:
         member: whether the record is one of the ``members``, or else one of the ``others``.
         index: where it is in that data set.
         score: the higher, the more the model treats it as a member.
+        is_counted: whether it counts in the `overall` figures. All do, unless the sides had to be
+            cut down to the same mix of classes.
         attack: how the scores were made, in words.
         is_shifted: whether the sides were found to differ. The figures then overstate the leak.
     """
@@ -28,6 +30,7 @@ class RecordScores:
     member: NDArray[np.bool_]
     index: NDArray[np.intp]
     score: Floats
+    is_counted: NDArray[np.bool_]
     attack: str
     is_shifted: bool
     # A class may be sensitive, so only these sums over classes are kept.
@@ -36,21 +39,24 @@ class RecordScores:
     @classmethod
     def of(
         cls,
+        *,
         member: NDArray[np.bool_],
         index: NDArray[np.intp],
         score: Floats,
+        is_counted: NDArray[np.bool_],
         labels: NDArray[np.intp] | None,
         attack: str,
-        *,
         is_shifted: bool,
     ) -> "RecordScores":
+        """From arrays in any order, with each record's class in ``labels``."""
         by_class: list[Row] = []
         if labels is not None:
             for label in np.unique(labels).tolist():
                 own = labels == label
                 by_class.append({"class": label, **_figures(score[own], member[own])})
         order = np.argsort(-score, kind="stable")
-        return cls(member[order], index[order], score[order], attack, is_shifted, tuple(by_class))
+        arrays = member[order], index[order], score[order], is_counted[order]
+        return cls(*arrays, attack, is_shifted, tuple(by_class))
 
     def __len__(self) -> int:
         return len(self.score)
@@ -58,23 +64,23 @@ class RecordScores:
     def __repr__(self) -> str:
         return f"<RecordScores of {len(self):,} records: {self.summary()}>"
 
-    def rows(self, count: int | None = None) -> list[Row]:
-        """One dict for each record, or for the first ``count``, as ``pandas.DataFrame`` takes.
+    def rows(self) -> list[Row]:
+        """One dict for each record, as ``pandas.DataFrame`` takes.
 
         The keys are ``side``, ``index``, ``score`` and ``false_positive_rate``: the share of the
         others that an attacker must accuse to find this record.
         """
         others = np.sort(self.score[~self.member])
-        rates = 1 - np.searchsorted(others, self.score[:count]) / len(others)
-        sides = np.where(self.member[:count], "members", "others")
-        columns = sides, self.index[:count], self.score[:count], rates.round(9)
+        rates = 1 - np.searchsorted(others, self.score) / len(others)
+        sides = np.where(self.member, "members", "others")
+        columns = sides, self.index, self.score, rates.round(9)
         keys = "side", "index", "score", "false_positive_rate"
         rows = zip(*(column.tolist() for column in columns), strict=True)
         return [dict(zip(keys, row, strict=True)) for row in rows]
 
     def overall(self) -> Row:
         """The numbers of ``members`` and ``others``, the ``auc``, and each ``tpr_at_RATE``."""
-        return _figures(self.score, self.member)
+        return _figures(self.score[self.is_counted], self.member[self.is_counted])
 
     def by_class(self) -> list[Row]:
         """`overall` within each ``class``. A class that one side lacks has None for its figures."""

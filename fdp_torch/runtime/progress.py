@@ -9,5 +9,7 @@ Item = TypeVar("Item")
 _QUIET_SECONDS = 3
 
 
-def progress(items: Collection[Item], doing: str) -> Iterable[Item]:
-    return tqdm(items, doing, leave=False, delay=_QUIET_SECONDS, mininterval=1)
+def progress(items: Collection[Item], doing: str, *, is_slow: bool = False) -> Iterable[Item]:
+    """The bar appears after a few seconds, or at once if a single item ``is_slow``."""
+    delay = 0 if is_slow and items else _QUIET_SECONDS
+    return tqdm(items, doing, leave=False, delay=delay, mininterval=1)

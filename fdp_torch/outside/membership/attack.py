@@ -27,7 +27,9 @@ from fdp_torch.outside.membership.shift import Bystander
 from fdp_torch.runtime.seeding import derive_seed
 
 _BY_CONTROL = "a model that was trained on half of the members tells the other half from the others"
-_BY_REFERENCES = "the reference models tell them apart, unless those saw more of one side"
+_BY_REFERENCES = (
+    "the reference models tell them apart, as they also do if they were trained on more of one side"
+)
 _BY_PROBE = "a linear probe finds the labels of one side easier to predict"
 
 
@@ -39,6 +41,7 @@ class Attack:
         scores: [records] of the pool. Members should score higher.
         references: how many reference models calibrated them.
         is_classifier: whether they are our own scores of a classifier, and not the user's.
+        is_constant: whether the audited model gave every record the same number.
         failures: for how many records the audited model gave no number.
         bystanders: the models that should not tell the sides apart.
     """
@@ -46,6 +49,7 @@ class Attack:
     scores: Floats
     references: int
     is_classifier: bool
+    is_constant: bool
     failures: int
     bystanders: list[Bystander]
 
@@ -78,11 +82,13 @@ def run_attack(
 
     own = found[0]
     references = found[1 : 1 + len(given) + to_train]
-    bystanders = [_of_references(references)] if len(references) else []
+    bystanders = []
     if trainer is not None:
         control = found[-1]
         calibrated = rmia_scores(control, references, len(half_of_members) / len(pool))
         bystanders.append(Bystander(_BY_CONTROL, [calibrated, control], half_of_members))
+    if len(references):
+        bystanders.append(_of_references(references))
     stand_in = None
     if pool.labels is not None:
         stand_in, probes = _probes(pool, half_of_members)
@@ -94,8 +100,14 @@ def run_attack(
         scores = rmia_scores(own, stand_in[None], pool.member_share)
     else:
         scores = np.nan_to_num(own, nan=float(np.nanmin(own)))
-    failures = int(np.isnan(own).sum())
-    return Attack(scores, len(references), scorer.is_for_classifiers, failures, bystanders)
+    return Attack(
+        scores=scores,
+        references=len(references),
+        is_classifier=scorer.is_for_classifiers,
+        is_constant=bool(np.nanmin(own) == np.nanmax(own)),
+        failures=int(np.isnan(own).sum()),
+        bystanders=bystanders,
+    )
 
 
 def _of_references(references: Floats) -> Bystander:

@@ -62,7 +62,7 @@ def describe(contents: Sequence[Content]) -> Described:
         if not -_LARGEST <= numbers.min() <= numbers.max() <= _LARGEST:
             numbers[:] = np.nan_to_num(numbers).clip(-_LARGEST, _LARGEST)
         summaries[rows] = _summaries(numbers)
-        padded *= np.random.default_rng(0).choice(np.float32([-1, 1]), padded.shape[1])
+        padded *= np.random.default_rng(0).choice(np.array([-1, 1], np.float32), padded.shape[1])
         sketch[rows, :_WIDTH] = padded.reshape(len(rows), -1, _WIDTH).sum(axis=1)
     return Described(sketch, summaries)
 

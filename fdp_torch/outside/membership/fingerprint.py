@@ -2,23 +2,28 @@
 
 For a function that is its code, its defaults, its closure, and the globals that it names, and so on
 through the user's other functions, classes and modules. An installed library counts by its name and
-version. What a function reads from a file or the environment when it runs is not seen.
+the time of its installation. What a function reads from a file or the environment is not seen.
 """
 
 import contextlib
+import copyreg
 import dis
 import functools
 import hashlib
-import importlib
+import importlib.util
 import io
 import sys
+import sysconfig
 import threading
 from collections.abc import Iterator
+from pathlib import Path
 from types import CodeType, FunctionType, MappingProxyType, ModuleType
 
 import numpy as np
 import torch
 
+_PACKAGE_FOLDERS = frozenset({"site-packages", "dist-packages"})
+_STANDARD_LIBRARY = sysconfig.get_path("stdlib")
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, type(Ellipsis))
 # These cannot be pickled, and hold no setting.
 _STATELESS = (io.IOBase, type(threading.Lock()), type(threading.RLock()), threading.Thread)
@@ -46,24 +51,33 @@ class NoFingerprintError(Exception):
 def fingerprint(*values: object) -> str:
     """The same in every process for the same values and code."""
     walk = _Walk()
-    try:
-        walk.add(values)
-    except RecursionError:
-        raise NoFingerprintError("too deeply nested object") from None
+    walk.add(values)
     return walk.digest.hexdigest()
 
 
-def _is_library(module_name: str | None) -> bool:
-    package = (module_name or "").partition(".")[0]
-    file = getattr(sys.modules.get(package), "__file__", None) or ""
-    if package == "fdp_torch" or package in sys.stdlib_module_names:
-        return True
-    return "site-packages" in file or "dist-packages" in file
+@functools.cache
+def _installed(package: str) -> str | None:
+    """When a library was installed. None for the user's own code."""
+    if package in ("fdp_torch", *sys.builtin_module_names):
+        return ""
+    try:
+        spec = None if package == "__main__" else importlib.util.find_spec(package)
+    except (ImportError, ValueError):
+        return None
+    if spec is None:
+        return None
+    if spec.origin == "frozen":
+        return ""
+    for path in map(Path, [spec.origin] if spec.origin else spec.submodule_search_locations or ()):
+        if _PACKAGE_FOLDERS.intersection(path.parts) or path.is_relative_to(_STANDARD_LIBRARY):
+            return f"{path.stat().st_mtime:.0f}"
+    return None
 
 
-def _version(module_name: str) -> str:
-    package = sys.modules.get(module_name.partition(".")[0])
-    return str(vars(package).get("__version__")) if package else ""
+def _library(module: str | None) -> tuple[str, str] | None:
+    """What stands for a module of an installed library. None for the user's own."""
+    stamp = _installed(module.partition(".")[0]) if module else None
+    return None if module is None or stamp is None else (module, stamp)
 
 
 def _with_nested(code: CodeType) -> Iterator[CodeType]:
@@ -73,16 +87,19 @@ def _with_nested(code: CodeType) -> Iterator[CodeType]:
             yield from _with_nested(constant)
 
 
-def _imported_by(codes: list[CodeType], package: str | None) -> Iterator[ModuleType]:
-    """The modules that a function imports in its body."""
+def _imported_by(codes: list[CodeType], scope: dict[str, object]) -> Iterator[object]:
+    """The modules that a function imports in its body. No library is imported for this."""
     for code in codes:
         steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
         for position, step in enumerate(steps):
-            if step.opname == "IMPORT_NAME":
-                # The number of leading dots was loaded two steps earlier.
-                name = "." * steps[position - 2].argval + step.argval
-                with contextlib.suppress(ImportError):
-                    yield importlib.import_module(name, package)
+            if step.opname != "IMPORT_NAME":
+                continue
+            dots, names = (earlier.argval for earlier in steps[position - 2 : position])
+            if not dots and (library := _library(step.argval)):
+                yield library
+                continue
+            with contextlib.suppress(ImportError):
+                yield __import__(step.argval, scope, None, names, dots)
 
 
 class _Walk:
@@ -106,7 +123,12 @@ class _Walk:
         else:
             self._seen[id(value)] = (len(self._seen), value)
             self._write(type(value).__qualname__)
-            self.add(self._parts(value))
+            try:
+                self.add(self._parts(value))
+            except NoFingerprintError:
+                raise
+            except Exception:  # Reading an object's state runs its own code.
+                raise NoFingerprintError(type(value).__name__) from None
 
     def _parts(self, value: object) -> object:
         """What decides how ``value`` behaves."""
@@ -115,7 +137,7 @@ class _Walk:
             self.digest.update(flat.view(torch.uint8).numpy().data)
             return str(value.dtype), tuple(value.shape), value.requires_grad
         if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
-            self.digest.update(value.tobytes())
+            self.digest.update(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
             return str(value.dtype), value.shape
         if type(value) is list:
             return tuple(value)
@@ -129,14 +151,14 @@ class _Walk:
 
     def _parts_of_code(self, value: object) -> tuple[object, ...] | None:
         if isinstance(value, ModuleType):
-            return value.__name__, _version(value.__name__)
+            return _library(value.__name__) or (value.__name__,)
         if isinstance(value, CodeType):
             return value.co_code, value.co_consts, value.co_names, value.co_varnames
         if isinstance(value, FunctionType):
             return self._parts_of_function(value)
         if isinstance(value, type):
-            if _is_library(value.__module__):
-                return value.__module__, value.__qualname__, _version(value.__module__)
+            if library := _library(value.__module__):
+                return library, value.__qualname__
             own = {name: part for name, part in vars(value).items() if name not in _BOOKKEEPING}
             return value.__qualname__, value.__bases__, own
         if isinstance(value, property):
@@ -144,7 +166,7 @@ class _Walk:
         if isinstance(value, functools.cached_property):
             return (value.func,)
         if isinstance(value, staticmethod | classmethod) or hasattr(type(value), "cache_info"):
-            return (value.__wrapped__,)  # type: ignore[union-attr]
+            return (value.__wrapped__,)  # type: ignore[attr-defined]
         return None
 
     def _parts_of_function(self, function: FunctionType) -> tuple[object, ...]:
@@ -155,9 +177,8 @@ class _Walk:
                 closure.append(cell.cell_contents)
         # A decorator's wrapper takes on the __module__ of what it wraps, but not its globals.
         scope = function.__globals__
-        module = scope.get("__name__", "")
-        if _is_library(module):
-            return module, function.__qualname__, _version(module), closure
+        if library := _library(scope.get("__name__")):
+            return library, function.__qualname__, closure
 
         codes = list(_with_nested(function.__code__))
         names = sorted({name for code in codes for name in code.co_names})
@@ -168,21 +189,19 @@ class _Walk:
             if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")
         }
         used = [scope[name] for name in names if name in loaded and name in scope]
-        used += _imported_by(codes, scope.get("__package__"))
+        used += _imported_by(codes, scope)
         used += closure
         # Of the user's own modules, the attributes that the code may name. The list grows.
         for module in used:
-            if isinstance(module, ModuleType) and not _is_library(module.__name__):
+            if isinstance(module, ModuleType) and not _library(module.__name__):
                 found = (vars(module)[name] for name in names if name in vars(module))
                 used += [each for each in found if not any(each is known for known in used)]
         return function.__code__, function.__defaults__, function.__kwdefaults__, used
 
     def _pickled_parts(self, value: object) -> object:
         """The state that pickle would store. Nothing is pickled, or ever read back."""
-        try:
-            reduced = value.__reduce_ex__(4)
-        except Exception:
-            raise NoFingerprintError(type(value).__name__) from None
+        registered = copyreg.dispatch_table.get(type(value))
+        reduced = registered(value) if registered else value.__reduce_ex__(4)
         if isinstance(reduced, str):
             return reduced
         return tuple(list(part) if isinstance(part, Iterator) else part for part in reduced)

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 from fdp_torch.canaries.records.calling import is_module
@@ -80,6 +81,9 @@ class Form:
         fields = fields_of(record)
         if not isinstance(record, Mapping):
             keys = list(fields)
+            if len(keys) > 2 and isinstance(fields[0], Real):
+                # A row of a table.
+                return cls(tuple(keys), (), None)
             label = next((key for key in keys[1:] if class_in(fields[key]) is not None), None)
             # A third field is most often an index or a weight.
             return cls(tuple(keys[: label or 2]), (), label)

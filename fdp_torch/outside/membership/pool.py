@@ -124,9 +124,11 @@ class Pool:
 
 
 def _rows_of(first: Sequence[Any], second: Sequence[Any], rows: list[int]) -> tuple[Any, ...]:
-    join = {True: torch.cat, False: np.concatenate}
-    pairs = zip(first, second, strict=True)
-    return tuple(join[isinstance(pair[0], torch.Tensor)](pair)[rows] for pair in pairs)
+    joined = (
+        torch.cat(pair) if isinstance(pair[0], torch.Tensor) else np.concatenate(pair)
+        for pair in zip(first, second, strict=True)
+    )
+    return tuple(array[rows] for array in joined)
 
 
 @dataclass(frozen=True)

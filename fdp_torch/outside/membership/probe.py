@@ -5,6 +5,7 @@ models where there are none, and shows whether the two sides are labelled alike.
 """
 
 import numpy as np
+from scipy import sparse
 from scipy.special import log_softmax
 
 from fdp_torch.bounds.thresholds import Floats
@@ -34,9 +35,9 @@ class Probe:
         design = self._design[trained_on]
         width = design.shape[1]
         inverse = np.linalg.inv(design.T @ design + _RIDGE * width * np.eye(width))
-        sums = np.zeros((self._labels.max() + 1, width))
-        np.add.at(sums, self._labels[trained_on], design.astype(np.float64))
-        weights = inverse @ sums.T
+        classes = sparse.identity(self._labels.max() + 1, np.float32, "csr")
+        one_hot = classes[self._labels[trained_on]]
+        weights = inverse @ (one_hot.T @ design).T
         is_seen = np.isin(np.arange(len(self._labels)), trained_on)
 
         found = []

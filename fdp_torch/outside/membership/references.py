@@ -112,7 +112,7 @@ class ReferenceTrainer:
         self.reused = len(found)
         missing = [position for position, name in enumerate(names) if name not in found]
         try:
-            for position in progress(missing, "Training reference models"):
+            for position in progress(missing, "Training reference models", is_slow=True):
                 name = names[position]
                 found[name] = self._train_and_score(trainings[position], score)
                 self._write(name, found[name])

@@ -39,13 +39,15 @@ def _left_as_it_is(model: Any) -> Iterator[None]:
         (part, name, buffer, buffer.clone())
         for part in parts
         for name, buffer in part.named_buffers(recurse=False)
+        if buffer.layout == torch.strided and not buffer.is_meta
     ]
     try:
         with evaluating(model):
             yield
     finally:
         for part, name, buffer, before in saved:
-            setattr(part, name, buffer)
+            if getattr(part, name) is not buffer:
+                setattr(part, name, buffer)
             if not torch.equal(buffer, before):
                 buffer.resize_as_(before).copy_(before)
 
@@ -116,7 +118,7 @@ class Scorer:
         """A batch for each run of records of one shape. Padding could change a model's output."""
         keys = (*self._form.inputs, *self._form.named)
         rows = [[_as_tensor(record[key]) for key in keys] for record in map(fields_of, records)]
-        for _, run in itertools.groupby(rows, lambda row: [field.shape for field in row]):
+        for _, run in itertools.groupby(rows, lambda row: [(x.shape, x.device) for x in row]):
             yield [torch.stack(column) for column in zip(*run, strict=True)]
 
     def _outputs(self, name: str, model: Any, batch: Sequence[Tensor]) -> Tensor:

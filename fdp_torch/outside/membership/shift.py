@@ -20,7 +20,7 @@ from scipy import special, stats
 
 from fdp_torch.bounds.thresholds import Floats
 from fdp_torch.claims import Claim, FunctionClaim
-from fdp_torch.outside.membership.features import standardised
+from fdp_torch.outside.membership.features import Features, standardised
 from fdp_torch.outside.membership.pool import Mask, Pool
 from fdp_torch.outside.membership.references import Indices
 
@@ -108,7 +108,7 @@ def with_room_for_a_shift(claim: Claim, pairs: int) -> Claim:
 
     def curve(alpha: Floats) -> Floats:
         shifted = special.ndtr(special.ndtri(alpha) + mu) + outliers
-        return (claim(shifted.clip(max=1)) - outliers).clip(min=0)
+        return claim(shifted.clip(max=1))
 
     return FunctionClaim(curve)
 
@@ -118,7 +118,7 @@ def _least(p_values: list[float]) -> float:
     return min(p_values) * len(p_values)
 
 
-def _compare_means(columns: Floats, member: Mask) -> float:
+def _compare_means(columns: np.ndarray, member: Mask) -> float:
     """The p-value for equal means in all ``columns`` [records, columns], if sides were shuffled."""
     columns = standardised(columns)
     if not columns.size or member.all() or not member.any():
@@ -147,7 +147,7 @@ def _compare_inputs(pool: Pool, compared: Indices) -> float:
     return _least([_least(of_summaries), of_each_feature, *_compare_jointly(features, member)])
 
 
-def _compare_jointly(features: Floats, member: Mask) -> Iterator[float]:
+def _compare_jointly(features: Features, member: Mask) -> Iterator[float]:
     """Hotelling's test on the main directions of standardised features, and on all of them."""
     if not features.size:
         return

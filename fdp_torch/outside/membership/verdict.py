@@ -42,7 +42,13 @@ def judge(
     tested = with_equal_classes(pool, random)
     shift = _shift(pool, attack, tested, random)
     records = RecordScores.of(
-        pool.member, pool.index, attack.scores, pool.labels, _name(attack), is_shifted=bool(shift)
+        member=pool.member,
+        index=pool.index,
+        score=attack.scores,
+        is_counted=tested | bool(shift),
+        labels=pool.labels,
+        attack=_name(attack),
+        is_shifted=bool(shift),
     )
 
     statements: list[Fact] = [Remark("attack", records.summary()), *_on_the_data(pool, attack)]
@@ -81,7 +87,10 @@ def _shift(pool: Pool, attack: Attack, tested: Mask, random: np.random.Generator
         reason = find_shift(pool, tested, attack.bystanders, random)
     if reason is None:
         return None
-    text = f"members and others differ even for a model that saw neither ({reason}); {advice}"
+    text = (
+        f"members and others differ even without the audited model ({reason}), and such a shift "
+        f"looks like a leak; {advice}"
+    )
     return Gap.failed(text, Code.SHIFT)
 
 
@@ -133,12 +142,14 @@ def _on_the_test(result: AuditResult, attack: Attack, tested: Mask) -> Iterator[
     if not tested.all():
         yield Remark(
             "classes_matched",
-            "The sides have different shares of the classes. The test and its bounds correct for "
-            f"that by taking as many of each class from both, {tested.sum() // 2:,} a side.",
+            "The sides have different shares of the classes. The audit corrects for that "
+            f"by taking as many of each class from both, {tested.sum() // 2:,} a side.",
         )
     if weakness := cannot_refute(result, "records"):
         yield Gap.failed(weakness, Code.NO_POWER)
-    if not left_a_trace(result):
+    if attack.is_constant and not attack.is_classifier:
+        yield Gap.failed("score gives every record the same number", Code.NO_EFFECT)
+    elif not left_a_trace(result):
         if not result.violated:
             yield Remark(
                 "no_trace",
