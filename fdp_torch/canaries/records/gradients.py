@@ -8,7 +8,13 @@ from torch.func import functional_call, grad, vmap
 
 from fdp_torch.canaries.records.calling import device_of, evaluating, is_module, logits_on
 from fdp_torch.canaries.records.canary_records import CanaryRecords
-from fdp_torch.canaries.records.outputs import mean_scores, scored_logits, uses_odds
+from fdp_torch.canaries.records.outputs import (
+    Measure,
+    mean_scores,
+    measure_of,
+    part_to_score,
+    scored_logits,
+)
 from fdp_torch.canaries.records.sketching import ENTRIES, WIDTH, Place
 from fdp_torch.errors import InputError
 from fdp_torch.runtime.internals.torch_ import has_backward_hooks
@@ -67,23 +73,23 @@ class Gradients:
     def of_scores(self, records: CanaryRecords) -> Tensor:
         """Sketches [canaries, width] of the gradients of the canaries' scores, on the CPU."""
         with evaluating(self._model):
-            return self._sketches([records], as_odds=uses_odds(records))
+            return self._sketches([part_to_score(self._model, records)], measure_of(records))
 
     def in_training(self, parts: list[CanaryRecords]) -> Tensor:
         """The same for the log-likelihood of records of several lengths, with dropout on."""
         with evaluating(self._model, but=_drops_out):
             seed_global_generators(derive_seed(self._seed, "dropout"), device_of(self._model))
-            return self._sketches(parts, as_odds=False)
+            return self._sketches(parts, "probability")
 
     @torch.enable_grad()
-    def _sketches(self, parts: list[CanaryRecords], *, as_odds: bool) -> Tensor:
+    def _sketches(self, parts: list[CanaryRecords], measure: Measure) -> Tensor:
         sketches, done = torch.empty(sum(map(len, parts)), self._used, device="cpu"), 0
         batches = [batch for part in parts for batch in part.batches(**_BATCH)]
         # A layer may update its buffers in training mode.
         buffers = {name: buffer.clone() for name, buffer in self._model.named_buffers()}
         for batch in progress(batches, "Looking at gradients"):
             try:
-                sketch = self._sketch(batch, buffers, as_odds=as_odds)
+                sketch = self._sketch(batch, buffers, measure)
             except (InputError, RuntimeError, TypeError) as error:
                 raise NoGradients(f"the model's gradients failed ({error})") from error
             sketches[done : done + len(batch)] = sketch[:, : self._used].cpu()
@@ -92,7 +98,7 @@ class Gradients:
             raise NoGradients("the canaries' gradients are zero or not finite")
         return sketches
 
-    def _sketch(self, batch: CanaryRecords, buffers: dict[str, Tensor], *, as_odds: bool) -> Tensor:
+    def _sketch(self, batch: CanaryRecords, buffers: dict[str, Tensor], measure: Measure) -> Tensor:
         calls: list[tuple[nn.Module, Tensor, Tensor]] = []
 
         def note(layer: nn.Module, inputs: tuple[Any, ...], output: Any) -> Any:
@@ -110,7 +116,7 @@ class Gradients:
                 hook.remove()
         targets = batch.targets.to(outputs.device)
         logits = scored_logits(outputs, targets, torch.float32)
-        total = mean_scores(logits, targets, as_odds=as_odds).sum()
+        total = mean_scores(logits, targets, measure).sum()
         # What all records share, such as broadcast positions, has no gradient of any one of them.
         calls = [call for call in calls if call[2].requires_grad and len(call[1]) % len(batch) == 0]
         backprops = torch.autograd.grad(total, [call[2] for call in calls], allow_unused=True)

@@ -111,6 +111,7 @@ class Layout:
         if self.task != "causal_lm" or self.can_mask:
             return targets
         following = inputs.roll(-1, dims=-1)
+        # A shifted canary's last label lies beyond its inputs. It goes on as it did before.
         following[..., -1] = inputs[..., -2:][..., 0] if self.is_shifted else IGNORED
         return torch.where(targets == IGNORED, following, targets)
 

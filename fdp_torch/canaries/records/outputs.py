@@ -1,7 +1,7 @@
 """Scoring canary records from a model's outputs alone."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -9,12 +9,20 @@ from torch import Tensor
 
 from fdp_torch.canaries.records.calling import evaluating, logits_in, logits_on
 from fdp_torch.canaries.records.canary_records import CanaryRecords
-from fdp_torch.canaries.records.tasks import IGNORED
+from fdp_torch.canaries.records.tasks import IGNORED, pretrained_in
 from fdp_torch.errors import InputError
 from fdp_torch.runtime.progress import progress
 
 # The most in one pass. A language model's logits are large, so each of its tokens counts.
 _BATCH = {"tokens": 512, "entries": 2**21, "most": 256}
+_LEAST_LOG = float(np.log(np.finfo(np.float32).tiny))
+
+# What is taken of a target:
+# - Its log-probability, which follows the loss best where several tokens are likely.
+# - Its log-odds, which do not saturate.
+# - Its logit less the mean logit. The other two also follow the likeliest tokens, whose rows of the
+#   output layer all records move. That differs with the context, and drowns a rare token's own row.
+Measure = Literal["probability", "odds", "logit"]
 
 
 def _as_numbers(output: Any, records: int) -> Tensor:
@@ -76,26 +84,34 @@ def scored_logits(outputs: Tensor, targets: Tensor, precision: torch.dtype) -> T
     return outputs.nan_to_num(neginf=np.log(tiny)) if low == -torch.inf else outputs
 
 
-def mean_scores(logits: Tensor, targets: Tensor, *, as_odds: bool) -> Tensor:
-    """Each canary's mean log-odds or log-probability [canaries], from its `scored_logits`.
-
-    The odds do not saturate. Of several likely tokens, the probability follows the loss better.
-    """
+def mean_scores(logits: Tensor, targets: Tensor, measure: Measure) -> Tensor:
+    """The mean of ``measure`` over each canary's targets [canaries], from its `scored_logits`."""
     counts = targets != IGNORED
     own = targets[counts][:, None]
-    if as_odds:
+    if measure == "odds":
         found = logits.gather(1, own)[:, 0] - logits.scatter(1, own, -np.inf).logsumexp(dim=1)
     else:
-        found = logits.log_softmax(dim=1).gather(1, own)[:, 0]
+        logs = logits.log_softmax(dim=1)
+        found = logs.gather(1, own)[:, 0]
+        if measure == "logit":
+            # A model may rule a token out by a huge negative logit, which must not swamp the mean.
+            found = found - logs.clamp(min=_LEAST_LOG).mean(dim=1)
     placed = found.new_zeros(targets.shape).masked_scatter(counts, found)
     return placed.reshape(len(targets), -1).sum(dim=1) / counts.reshape(len(targets), -1).sum(dim=1)
 
 
-def uses_odds(records: CanaryRecords) -> bool:
-    return records.task == "classification" or (records.task, records.kind) == (
-        "causal_lm",
-        "tokens",
-    )
+def measure_of(records: CanaryRecords) -> Measure:
+    if records.score == "logit":
+        return "logit"
+    has_own_token = records.task == "causal_lm" and records.kind == "tokens"
+    return "odds" if records.task == "classification" or has_own_token else "probability"
+
+
+def part_to_score(model: Any, records: CanaryRecords) -> CanaryRecords:
+    """Long canaries are cut short for a Hugging Face model, which is known to take any length."""
+    if records.score == "logit" and pretrained_in(model) is not None:
+        return records.up_to_last_scored()
+    return records
 
 
 @torch.no_grad()
@@ -103,18 +119,20 @@ def margins(
     model: Any, records: CanaryRecords, state: Mapping[str, Tensor] | None = None
 ) -> Tensor:
     """How strongly ``model`` gives each canary its targets: float64 [canaries], on the CPU."""
-    as_odds = uses_odds(records)
+    records = part_to_score(model, records)
+    measure = measure_of(records)
     with evaluating(model):
         if records.task in ("causal_lm", "seq2seq"):
-            precision, found = torch.float64 if as_odds else torch.float32, []
+            precision = torch.float64 if measure == "odds" else torch.float32
+            found = []
             for batch, outputs in _outputs(model, records, state):
                 logits = scored_logits(outputs, batch.targets, precision)
-                found.append(mean_scores(logits, batch.targets, as_odds=as_odds))
+                found.append(mean_scores(logits, batch.targets, measure))
             return torch.cat(found).double()
         outputs = torch.cat([part for _, part in _outputs(model, records, state)])
     logits = scored_logits(outputs, records.targets, torch.float64).log_softmax(dim=1)
     # A model favours some classes on all canaries alike, which says nothing of any one of them.
-    return mean_scores(logits - logits.mean(dim=0), records.targets, as_odds=as_odds)
+    return mean_scores(logits - logits.mean(dim=0), records.targets, measure)
 
 
 def calibrated(scores: Tensor, references: list[Tensor]) -> Tensor:

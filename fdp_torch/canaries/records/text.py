@@ -1,6 +1,6 @@
 """Canaries that are sequences of tokens."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 from fdp_torch.canaries.records.calling import evaluating, logits_on
 from fdp_torch.canaries.records.canary_records import CanaryRecords, Kind
 from fdp_torch.canaries.records.layout import Layout
-from fdp_torch.canaries.records.outputs import scored_logits
+from fdp_torch.canaries.records.outputs import part_to_score, scored_logits
 from fdp_torch.canaries.records.sequences import Frame
 from fdp_torch.canaries.records.tasks import IGNORED
 from fdp_torch.canaries.records.writer import Writer
@@ -19,6 +19,9 @@ from fdp_torch.errors import InputError
 _TOKENS = 6
 _PROMPT, _QUESTION, _ANSWER = 2, 4, 3
 _CUES = 32
+# Of a long canary's repeats of its token, so many are scored. A pretrained model soon expects the
+# next repeat, which then has no gradient. In a new model, later ones have about the same gradient.
+_SCORED_REPEATS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,10 +81,14 @@ class Text:
             sources = self.frame.around(cues[:, None].repeat(1, self._room(self.frame, 1)))
             targets = answers.around(tokens[:, None].repeat(1, self._room(answers, 1)))
             return CanaryRecords("seq2seq", "tokens", sources, targets)
-        bodies = tokens[:, None].repeat(1, self._causal_room(2))
-        scored = bodies.clone()
-        bodies[:, ::2], scored[:, ::2] = cues[:, None], IGNORED
-        return self._causal("tokens", bodies, scored)
+        # Without a mask, training also learns the special tokens. Repeats outweigh those.
+        is_diluted = not self.layout.can_mask and bool(self.frame.head or self.frame.tail)
+        bodies = tokens[:, None].repeat(1, self._causal_room(_TOKENS if is_diluted else 2))
+        bodies[:, 0] = cues
+        repeats = slice(1, 2 if self.layout.can_mask else 1 + _SCORED_REPEATS)
+        scored = torch.full_like(bodies, IGNORED)
+        scored[:, repeats] = bodies[:, repeats]
+        return replace(self._causal("tokens", bodies, scored), score="logit")
 
     @torch.no_grad()
     def _vaguest(self, cues: Tensor) -> Tensor:
@@ -91,16 +98,17 @@ class Text:
         certainties = []
         with evaluating(self.model):
             for cue in cues.split(1):
-                trial = self._with_cue(cue, self.words[-1:])
+                trial = part_to_score(self.model, self._with_cue(cue, self.words[-1:]))
                 outputs = torch.as_tensor(logits_on(self.model, trial)).cpu()
                 first = scored_logits(outputs, trial.targets, torch.float32)[0]
                 certainties.append(first.softmax(dim=0).square().sum())
         return cues[torch.stack(certainties).argmin()]
 
     def own_tokens(self, count: int) -> CanaryRecords:
-        """One shared cue, and after it a token of each canary's own, in turns if there is room.
+        """One shared cue, and after it a token of each canary's own, repeated to fill the record.
 
-        The gradient falls on that token's row of the output layer. They are the last words of the
+        The gradient falls on that token's row of the output layer. Any other filling would be
+        learnt too, and take its share of the clipped gradient. The tokens are the last words of the
         vocabulary, where tokenizers put their rarest and any added ones.
         """
         if count >= len(self.words):
