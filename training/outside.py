@@ -11,6 +11,7 @@ from torch.utils.data import TensorDataset
 
 import fdp_torch as fdp
 from fdp_torch.canaries.records import planting_file
+from fdp_torch.outside.planted import save_for_stored_outputs
 from fdp_torch.outside.stored_run import audits_beside
 from fdp_torch.sequential.notes import Note
 from fdp_torch.storage.run_settings import has_target
@@ -37,6 +38,14 @@ def _new_records(config: dict[str, Any], data: Data, device: torch.device) -> fd
         scale=None if has_target(config, "data") else 2.0,
         seed=public_seed(config),
     )
+
+
+def _stored_records(file: Path, data: Data) -> fdp.Planted:
+    planted = fdp.Planted.load(file)
+    if planted.indices is None:
+        return planted
+    # Mislabelled canaries are read from the data again.
+    return fdp.Planted.load(file, TensorDataset(data.train_images, data.train_labels))
 
 
 def _with_members(
@@ -76,7 +85,7 @@ class Outside:
             return
         # Without an intact file they are planted again. The data's hash shows if they differ.
         with contextlib.suppress(fdp.InputError):
-            self._planted = fdp.Planted.load(self._file)
+            self._planted = _stored_records(self._file, data)
             self._is_saved = True
         with world.failing_together():
             if self._planted is None:
@@ -91,7 +100,7 @@ class Outside:
             return
         if self._file.exists():
             set_aside(self._file)
-        self._planted.save(self._file)
+        save_for_stored_outputs(self._planted, self._file)
 
     @torch.no_grad()
     def save_weights(self, trainer: Trainer, monitor: fdp.Monitor) -> None:

@@ -56,6 +56,7 @@ class Forecast:
 
     @classmethod
     def of(cls, visible: float | None, canaries: int, claim: Claim | None) -> "Forecast":
+        """For so many ``canaries``, of whose effect on the weights the share ``visible`` shows."""
         return cls(
             USUAL_MU if claim is None else claim.central_mu,
             None if visible is None else max(shown_share(visible, canaries, claim), 0.0),
@@ -66,7 +67,13 @@ class Forecast:
         other = f"For about {self.gradient_canaries:.0%} of μ = {self.mu:.2g}, {BETTER_ROUTE}."
         if self.records is None:
             return f"There is no forecast for these canary records without their gradients. {other}"
-        own = f"These canary records can show about {self.records:.0%} of μ = {self.mu:.2g}"
+        own = (
+            f"By the initial model's gradients, these canary records can show about "
+            f"{self.records:.0%} of μ = {self.mu:.2g}"
+        )
         if self.records < NEXT_TO_NOTHING:
-            own += ", so they can catch only training that is far from private"
+            own += (
+                ". So in fine-tuning they catch only training that is far from private, while a "
+                "model that is trained from scratch may show much more"
+            )
         return f"{own}. {other}" if self.records < self.gradient_canaries / 2 else f"{own}."

@@ -5,71 +5,136 @@ coin. The trained model then goes in, and a report comes out on how well it tell
 """
 
 import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from fdp_torch.canaries.records.calling import is_module
-from fdp_torch.canaries.records.dataset import with_members
+from fdp_torch.bounds import most_epsilon_shown
+from fdp_torch.canaries.records.calling import Model, ModelOrOutputs, are_outputs
+from fdp_torch.canaries.records.canary_records import Kind
+from fdp_torch.canaries.records.dataset import CanaryData
+from fdp_torch.canaries.records.existing import read_again
 from fdp_torch.canaries.records.layout import Layout
 from fdp_torch.canaries.records.moves import directional_derivatives, trainable_weights
-from fdp_torch.canaries.records.outputs import calibrated, margins
 from fdp_torch.canaries.records.planting import Planting
 from fdp_torch.canaries.records.planting_file import read_planted, write_planted
-from fdp_torch.canaries.records.sample import RECORDS_READ, Sample
+from fdp_torch.canaries.records.sample import RECORDS_READ, Indexed, Sample, is_indexed
+from fdp_torch.canaries.records.tasks import Task
 from fdp_torch.canaries.records.visibility import USUAL_CLIPPING_NORM, clipped_share
 from fdp_torch.claims.promise import as_claim
-from fdp_torch.errors import InputError, require_number, require_path
+from fdp_torch.errors import InputError, require_count, require_number, require_path
+from fdp_torch.outside.canary_references import trained_readings
+from fdp_torch.outside.canary_scores import AskedScore, Scorer, scorer_for, separated
 from fdp_torch.outside.forecast import Forecast
+from fdp_torch.outside.membership.references import Keep, ReferenceTrainer, reference_models
 from fdp_torch.outside.trained import judge_model
 from fdp_torch.results.run_report import RunReport
 from fdp_torch.results.views import Sees
+from fdp_torch.runtime.rounding import round_nearest
 from fdp_torch.runtime.seeding import forked_generators, seeded_generator
 from fdp_torch.sequential.method import Method
+from fdp_torch.sequential.notes import Note
 from fdp_torch.sequential.stored import checked_settings
 from fdp_torch.storage.atomic import make_directory
 
+# One model that does not know the coins, several, or how many to train.
+Reference = ModelOrOutputs | Sequence[ModelOrOutputs] | int | None
+
 # The δ at which a forecast asks an accountant that states only an ε.
 _DELTA = 1e-5
-# Scores that all lie this close to 0 once calibrated differ by rounding alone.
-_LEAST_SCORE = 1e-9
+# Readings that all lie this close to their mean differ by rounding alone.
+_LEAST_SPREAD = 1e-9
 # Two models' outputs count as the same within this share of their deviation over the canaries.
 _SAME_OUTPUTS = 1e-4
+_NEEDS_THE_DATA = "these canaries were loaded alone; use Planted.load(path, dataset)"
+_KINDS_IN_WORDS = {"own": "canaries of your own", "held_out": "held-out records"}
+
+
+@dataclass(frozen=True, eq=False)
+class _Scored:
+    """The ``scores`` [canaries] of a model's outputs, and how they came about.
+
+    Attributes:
+        given: the reference models that the user gave.
+        trained: how many more came from ``train``, of which ``reused`` were kept from before.
+    """
+
+    scores: Tensor
+    scorer: Scorer
+    given: Sequence[ModelOrOutputs]
+    trained: int
+    reused: int
 
 
 class Planted:
-    """Canary records, from `plant` or `load`.
+    """Canary records, from `plant` or `load`. Its attributes cannot be assigned."""
 
-    Attributes:
-        task: what the model is trained to do.
-        kind: how they were made.
-        inputs: [canaries, ...], members and others alike, without padding.
-        labels: each one's class, or its own token [canaries]; or else the token or tag on which
-            each of the model's outputs is scored [canaries, positions], and -100 for none.
-        member: [canaries], whether each is in `dataset`.
-    """
-
-    def __init__(self, planting: Planting, dataset: Any = None) -> None:
+    def __init__(
+        self, planting: Planting, data: CanaryData | None = None, dataset: Any = None
+    ) -> None:
         self._planting = planting
+        self._data = data
         self._dataset = dataset
-        self.member = planting.member
-        records = planting.records
-        self.task = records.task
-        self.kind = records.kind
-        self.inputs = records.inputs
-        has_own_token = (self.task, self.kind) == ("causal_lm", "tokens")
-        self.labels = records.targets.amax(dim=1) if has_own_token else records.targets
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if not name.startswith("_"):
+            raise AttributeError(
+                f"planted.{name} cannot be assigned, since neither the data set nor the audit "
+                "would follow; for your own canaries, call fdp.plant(dataset, canaries=my_records)"
+            )
+        super().__setattr__(name, value)
+
+    @property
+    def task(self) -> Task:
+        """What the model is trained to do."""
+        return self._planting.records.task
+
+    @property
+    def kind(self) -> Kind:
+        """How the canaries were made; "own" if the user gave them."""
+        return self._planting.records.kind
+
+    @property
+    def member(self) -> Tensor:
+        """[canaries], whether each is in `dataset`."""
+        return self._planting.member
+
+    @property
+    def inputs(self) -> Tensor:
+        """[canaries, ...], members and others alike. Texts of several lengths end in zeros."""
+        self._require_inputs()
+        return self._planting.records.inputs
+
+    @property
+    def labels(self) -> Tensor:
+        """Each canary's class, or its own token [canaries].
+
+        Or else the token or tag on which each of the model's outputs is scored
+        [canaries, positions], and -100 for none.
+        """
+        targets = self._planting.records.targets
+        has_own_token = self.task == "causal_lm" and self.kind == "tokens"
+        return targets.amax(dim=1) if has_own_token else targets
+
+    @property
+    def indices(self) -> Tensor | None:
+        """Where held-out or mislabelled canaries are in the original data set [canaries]."""
+        origin = self._planting.origin
+        return None if origin is None or self.kind == "own" else origin.indices
 
     @property
     def dataset(self) -> Any:
-        """The data to train on: the user's records, and then the members."""
+        """The data to train on: the user's records, with the canaries that are members."""
         if self._dataset is None:
-            raise InputError("these canaries were loaded alone; use Planted.load(path, dataset)")
+            raise InputError(_NEEDS_THE_DATA)
         return self._dataset
 
     def forecast(
-        self, claim: Any = None, *, max_grad_norm: float = USUAL_CLIPPING_NORM
+        self, claim: object = None, *, max_grad_norm: float = USUAL_CLIPPING_NORM
     ) -> Forecast:
         """What share of μ the audit can show, for a run that keeps ``claim`` or has μ = 1.5.
 
@@ -83,71 +148,66 @@ class Planted:
         return Forecast.of(visible, len(self.member), as_claim(claim, _DELTA))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the canaries and their coins, without the data set, to an .npz file."""
+        """Write the coins and any made-up canaries to an .npz file.
+
+        No other record goes into it. Real ones are stored by their indices, and your own canaries
+        are not stored, so keep those yourself.
+        """
         file = require_path("path", path)
         make_directory(file.parent)
         write_planted(file, self._planting)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], dataset: Any = None) -> "Planted":
-        """Read what `save` wrote. Give the original data set only to train again."""
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        dataset: Indexed | None = None,
+        *,
+        canaries: Indexed | None = None,
+    ) -> "Planted":
+        """Read what `save` wrote.
+
+        Args:
+            dataset: the one that `plant` was given. Made-up canaries need it only to train again.
+            canaries: your own canaries, if `plant` was given such.
+        """
         planting = read_planted(require_path("path, the first argument,", path))
+        _require_sources(planting, dataset, canaries)
         if dataset is None:
             return cls(planting)
         with forked_generators():
             sample = Sample(dataset, RECORDS_READ, seeded_generator(planting.seed, "records"))
-        layout = Layout.of(sample, planting.records.task)
-        return cls(planting, with_members(dataset, layout, planting.records, planting.member))
+            layout = Layout.of(sample, planting.records.task)
+            planting = _read_again(planting, dataset if canaries is None else canaries, layout)
+            data = CanaryData(dataset, layout, planting.records, planting.held_out, canaries)
+            return cls(planting, data, data.holding(planting.member))
 
-    def _separated(self, scores: Tensor, references: list[Tensor]) -> Tensor:
-        """The scores less what the references predict, and less the canaries' mutual effect."""
-        overlap = self._planting.overlap
-        if overlap is None:
-            return calibrated(scores, references)
-        return overlap.separated(scores, references)
+    def scores(
+        self,
+        model: ModelOrOutputs,
+        *,
+        score: AskedScore = None,
+        reference: Reference = None,
+        train: Callable[[Any], Model] | None = None,
+        keep: Keep = True,
+        seed: int = 0,
+    ) -> Tensor:
+        """The scores [canaries] of the model's outputs, which `audit` tests.
 
-    def scores(self, model: Any, *, reference: Any = None) -> Tensor:
-        """The scores [canaries] of the model's outputs. Members should score higher."""
-        records = self._planting.records
-        initial = self._planting.initial_margins
-        found = margins(model, records)
-        if not calibrated(found, []).abs().max() > _LEAST_SCORE:
-            raise InputError(
-                "the model gives every canary the same output, so it shows nothing of them; is it "
-                "the trained model, and does it give logits and not rounded probabilities?"
-            )
-        others = {} if initial is None else {"initial": initial}
-        if reference is not None:
-            others["reference"] = margins(reference, records)
-        for name, known in others.items():
-            if torch.allclose(found, known, rtol=0, atol=_SAME_OUTPUTS * float(found.std())):
-                raise InputError(
-                    f"the model's outputs are those of the {name} model, so its weights never "
-                    "moved from there; give the model that was trained on planted.dataset"
-                )
-        return self._separated(found, list(others.values()))
-
-    def _weight_scores(self, model: Any, reference: Any) -> Tensor | str:
-        """The scores [canaries] of a module's weights, or why there are none."""
-        initial = self._planting.initial_weights
-        known = self._planting.initial_margins
-        if initial is None and is_module(reference):
-            initial = trainable_weights(reference)
-        if not initial:
-            return "the trainable ones were too many to keep; give the initial model as reference="
-        found = directional_derivatives(model, self._planting.records, initial)
-        if found is None:
-            return "it lacks some that were trainable at first, as after merging an adapter"
-        if not found.any():
-            return "those that were trainable at first have not moved"
-        return self._separated(found, [] if known is None else [known])
+        Members should score higher, so a loss is negated. The arguments are those of `audit`.
+        """
+        seed = require_count("seed", seed, 0)
+        return self._scored(model, score, reference, train, keep, seed).scores
 
     def audit(
         self,
-        model: Any,
+        model: ModelOrOutputs,
         *,
-        claim: Any = None,
-        reference: Any = None,
+        claim: object = None,
+        score: AskedScore = None,
+        reference: Reference = None,
+        train: Callable[[Any], Model] | None = None,
+        keep: Keep = True,
         method: Method | None = None,
         significance: float = 0.05,
         delta: float = 1e-5,
@@ -156,25 +216,157 @@ class Planted:
         """Test a claim on a model that was trained on `dataset`.
 
         The report's first view is of the model's outputs. If both this and ``plant`` are given a
-        module, a second is of its weights, and each has half of the significance.
+        module, and there is no ``score``, a second is of its weights. Each then has half of the
+        significance.
 
         Args:
             model: a module, a function from a batch of inputs to logits or probabilities, or those
                 outputs for all of `inputs`.
             claim: an (ε, δ) pair, an accountant, or anything else that a Promise takes.
                 Without one, the report holds the bounds alone, and is inconclusive.
-            reference: a model that never saw the canaries, in any of the same forms. What it
-                predicts of the scores is taken out of them.
+            score: by default the strongest for these canaries. Or "loss", or a function
+                ``score(outputs, labels)`` that gives a number for each canary of a batch. For text,
+                ``labels`` has the target of each position of ``outputs``, and -100 for none.
+            reference: a model that owes nothing to the coins, in any of the same forms, or a list
+                of such. What they predict of the scores is taken out. With ``train``, the number of
+                models to train, 8 by default.
+            train: takes a data set, and returns a new model that is trained on it as ``model`` was.
+            keep: the folder for the scores of the models from ``train``, as in `audit_model`.
 
         The other arguments are those of `audit`.
         """
         settings = checked_settings(claim, method, significance, delta, seed)
-        scores: dict[Sees, Tensor] = {"outputs": self.scores(model, reference=reference)}
-        notes = []
-        if is_module(model) and self._planting.overlap is not None:
-            found = self._weight_scores(model, reference)
+        scored = self._scored(model, score, reference, train, keep, settings["seed"])
+        scores: dict[Sees, Tensor] = {"outputs": scored.scores}
+        notes = self._description(scored, settings["delta"])
+        has_weights = self._planting.overlap is not None or self._planting.initial_weights
+        if score is None and isinstance(model, nn.Module) and has_weights:
+            found = self._weight_scores(model, scored.given)
             if isinstance(found, str):
-                notes.append(f"The records were not scored from the model's weights: {found}.")
+                notes.append(
+                    Note(f"The records were not scored from the model's weights: {found}.")
+                )
             else:
                 scores["record_weights"] = found
-        return judge_model(scores, self.member, claim, settings, notes)
+        is_directed = scored.scorer.members_score_higher
+        return judge_model(
+            scores, self.member, claim, settings, notes, members_score_higher=is_directed
+        )
+
+    def _require_inputs(self) -> None:
+        if self._planting.origin is not None and self._data is None:
+            raise InputError(f"the file holds no real record, and {_NEEDS_THE_DATA}")
+
+    def _scored(
+        self,
+        model: ModelOrOutputs,
+        score: AskedScore,
+        reference: Reference,
+        train: Callable[[Any], Model] | None,
+        keep: Keep,
+        seed: int,
+    ) -> _Scored:
+        # A list with an entry for each canary is one model's outputs, and no list of models.
+        if isinstance(reference, list) and len(reference) == len(self.member):
+            reference = reference if callable(reference[0]) else [reference]
+        given, to_train = reference_models(model, reference, can_train=train is not None)
+        if not all(map(are_outputs, [model, *given])):
+            self._require_inputs()
+        scorer = scorer_for(self._planting, score, has_references=bool(given or to_train))
+
+        own = scorer.read(model)
+        if not (own - own.mean(dim=0)).abs().max() > _LEAST_SPREAD:
+            raise InputError(
+                "the model gives every canary the same output or score, so it shows nothing of "
+                "them; is it the trained model, and does it give logits and not rounded "
+                "probabilities?"
+            )
+        references = [scorer.read(each) for each in given]
+        for known in references:
+            _require_moved(own, known, "reference")
+        if scorer.initial is not None:
+            _require_moved(own, scorer.initial, "initial")
+            references.insert(0, scorer.initial)
+
+        reused = 0
+        if train is not None and to_train:
+            if self._data is None:
+                raise InputError(f"train needs the data set, and {_NEEDS_THE_DATA}")
+            scored_by = (scorer.name, score)
+            trainer = ReferenceTrainer(
+                train, scored_by=scored_by, keep=keep, seed=seed, audited=model
+            )
+            trained = trained_readings(trainer, self._data, scorer.read, count=to_train, seed=seed)
+            references += scorer.pooled(trained)
+            reused = trainer.reused
+        return _Scored(scorer.combine(own, references), scorer, given, to_train, reused)
+
+    def _description(self, scored: _Scored, delta: float) -> list[Note]:
+        count = len(self.member)
+        canaries = _KINDS_IN_WORDS.get(self.kind, f"canary records of the kind {self.kind!r}")
+        text = f"{count:,} {canaries} were scored by {scored.scorer.name}"
+        if references := len(scored.given) + scored.trained:
+            text += f", with {references} reference {'model' if references == 1 else 'models'}"
+        most = round_nearest(most_epsilon_shown(count, delta=delta))
+        text += f". So many could show at most ε = {most} under Steinke's bound."
+        notes = [Note(text, "canary_records")]
+        if scored.reused:
+            text = f"The scores of {scored.reused} of the models from train were kept from before."
+            notes.append(Note(text, "references_reused"))
+        return notes
+
+    def _weight_scores(self, model: nn.Module, given: Sequence[ModelOrOutputs]) -> Tensor | str:
+        """The scores [canaries] of a module's weights, or why there are none."""
+        initial = self._planting.initial_weights
+        if initial is None and given and isinstance(given[0], nn.Module):
+            initial = trainable_weights(given[0])
+        if not initial:
+            return "the trainable ones were too many to keep; give the initial model as reference="
+        found = directional_derivatives(model, self._planting.records, initial)
+        if found is None:
+            return "it lacks some that were trainable at first, as after merging an adapter"
+        if not found.any():
+            return "those that were trainable at first have not moved"
+        known = self._planting.initial_margins
+        return separated(self._planting, found, [] if known is None else [known])
+
+
+def save_for_stored_outputs(planted: Planted, path: Path) -> None:
+    """As `Planted.save`, but so that stored outputs can be audited without the data set."""
+    write_planted(path, planted._planting, with_labels=True)
+
+
+def _require_moved(own: Tensor, known: Tensor, name: str) -> None:
+    if torch.allclose(own, known, rtol=0, atol=_SAME_OUTPUTS * float(own.std())):
+        raise InputError(
+            f"the model's outputs are those of the {name} model, so its weights never moved from "
+            "there; give the model that was trained on planted.dataset"
+        )
+
+
+def _require_sources(planting: Planting, dataset: Indexed | None, canaries: object) -> None:
+    """What the file does not hold must be given."""
+    kind = planting.records.kind
+    if kind == "own" and (dataset is None or not is_indexed(canaries)):
+        raise InputError(
+            "the file does not hold your own canaries, which may be private; use "
+            "Planted.load(path, dataset, canaries=my_records) with what plant was given"
+        )
+    if dataset is None and not planting.records.targets.numel():
+        raise InputError(
+            "the file holds only the indices of real records; use "
+            "Planted.load(path, dataset) with the data set that plant was given"
+        )
+    if kind != "own" and canaries is not None:
+        raise InputError(f"the file's canaries are of the kind {kind!r}, so leave canaries= out")
+
+
+def _read_again(planting: Planting, source: Indexed, layout: Layout) -> Planting:
+    """The planting with the canaries that its file does not hold."""
+    if planting.origin is None:
+        return planting
+    stored = planting.records
+    records = read_again(source, planting.origin, layout, stored.kind, planting.seed)
+    if planting.relabelling is not None:
+        records = planting.relabelling.applied_to(records)
+    return replace(planting, records=records)

@@ -13,6 +13,7 @@ import fdp_torch as fdp
 from fdp_torch.canaries.records.planting_file import FORMAT_VERSION
 
 CASES = ("features", "tokens")
+EXISTING = ("held_out", "mislabelled", "own")
 _WORDS = 210
 
 
@@ -29,9 +30,9 @@ def _model(name, moved):
     return model
 
 
-def case(name):
+def case(name, count=20):
     """Records, and a model before and after training, which depend on no random generator."""
-    rows = (torch.arange(20 * 12) ** 3 % 101).view(20, 12)
+    rows = (torch.arange(count * 12) ** 3 % 101).view(count, 12)
     if name == "features":
         records = [(row / 50 - 1, row[0] % 3) for row in rows]
     else:
@@ -39,14 +40,25 @@ def case(name):
     return records, _model(name, 0), _model(name, 0.1)
 
 
-if __name__ == "__main__":
+def own_canaries():
+    return [(-inputs, label) for inputs, label in case("features", count=200)[0]]
+
+
+def _store(name, planted, trained):
     into = folder(FORMAT_VERSION)
-    into.mkdir()
+    planted.save(into / f"{name}.npz")
+    last = dict(zip(("last_input", "last_label"), planted.dataset[-1], strict=True))
+    then = {"scores": planted.scores(trained), "labels": planted.labels, **last}
+    np.savez(into / f"{name}_then.npz", **{key: each.numpy() for key, each in then.items()})
+
+
+if __name__ == "__main__":
+    folder(FORMAT_VERSION).mkdir()
     for name in CASES:
         records, initial, trained = case(name)
         options = {"kind": "tokens", "classes": _WORDS} if name == "tokens" else {}
-        planted = fdp.plant(records, canaries=200, model=initial, **options)
-        planted.save(into / f"{name}.npz")
-        last = dict(zip(("last_input", "last_label"), planted.dataset[-1], strict=True))
-        then = {"scores": planted.scores(trained), "labels": planted.labels, **last}
-        np.savez(into / f"{name}_then.npz", **{key: each.numpy() for key, each in then.items()})
+        _store(name, fdp.plant(records, canaries=200, model=initial, **options), trained)
+    for kind in EXISTING:
+        records, initial, trained = case("features", count=250)
+        canaries = own_canaries() if kind == "own" else 200
+        _store(kind, fdp.plant(records, canaries=canaries, kind=kind, model=initial), trained)

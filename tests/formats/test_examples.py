@@ -71,7 +71,7 @@ def test_the_stored_steps_are_laid_out_as_documented():
 
 
 @pytest.mark.parametrize("name", planted_examples.CASES)
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_stored_canaries_give_the_scores_that_they_gave(version, name):
     folder, (records, _, trained) = planted_examples.folder(version), planted_examples.case(name)
     planted = fdp.Planted.load(folder / f"{name}.npz", records)
@@ -80,8 +80,20 @@ def test_stored_canaries_give_the_scores_that_they_gave(version, name):
         assert planted.labels.tolist() == then["labels"].tolist()
         assert planted.dataset[-1][0].tolist() == then["last_input"].tolist()
         assert planted.dataset[-1][1].tolist() == then["last_label"].tolist()
-    assert len(planted.audit(trained).views) == version
+    assert len(planted.audit(trained).views) == min(version, 2)
     assert (planted.forecast().records is None) == (version == 1)
+
+
+@pytest.mark.parametrize("kind", planted_examples.EXISTING)
+def test_stored_indices_give_the_canaries_and_the_scores_that_they_gave(kind):
+    folder = planted_examples.folder(3)
+    records, _, trained = planted_examples.case("features", count=250)
+    own = planted_examples.own_canaries() if kind == "own" else None
+    planted = fdp.Planted.load(folder / f"{kind}.npz", records, canaries=own)
+    with np.load(folder / f"{kind}_then.npz") as then:
+        assert planted.scores(trained).numpy() == pytest.approx(then["scores"], abs=1e-3)
+        assert planted.labels.tolist() == then["labels"].tolist()
+        assert planted.dataset[-1][0].tolist() == then["last_input"].tolist()
 
 
 def test_a_seed_still_gives_a_classifier_the_canaries_that_it_gave():

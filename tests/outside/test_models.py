@@ -122,7 +122,7 @@ def test_saved_canaries_give_the_same_audit_and_know_the_untrained_model(trained
 def test_a_file_that_is_not_whole_is_refused(trained, tmp_path):
     trained[0].save(path := tmp_path / "planted.npz")
     whole, arrays = path.read_bytes(), dict(np.load(path))
-    newer = {"about": json.dumps({"format_version": 3})}
+    newer = {"about": json.dumps({"format_version": 4})}
     for change, words in (newer, "upgrade"), ({"member": arrays["member"][1:]}, "damaged"):
         np.savez(path, **arrays | change)
         with pytest.raises(fdp.InputError, match=words):

@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call
@@ -11,6 +12,15 @@ from torch.func import functional_call
 from fdp_torch.canaries.records.canary_records import CanaryRecords
 from fdp_torch.errors import InputError
 from fdp_torch.runtime.seeding import forked_generators
+
+# A module, or a function from a batch of inputs to logits or probabilities.
+Model = Callable[..., Any]
+# Or else what the model gave for all the canaries.
+ModelOrOutputs = Model | Tensor | np.ndarray | list[Any]
+
+
+def are_outputs(model: object) -> bool:
+    return isinstance(model, Tensor | np.ndarray | list)
 
 
 def is_module(model: Any) -> bool:

@@ -25,10 +25,10 @@ def typical_scale(sample: Sample) -> float:
     return 2.0 ** math.ceil(math.log2(sample.mean_square) / 2) if sample.mean_square else 1.0
 
 
-def mislabelled(
+def wrong_labels(
     sample: Sample, classes: Tensor, count: int, generator: torch.Generator
-) -> tuple[Tensor, Tensor]:
-    """Copies of real inputs, each with one of the other labels."""
+) -> tuple[list[int], Tensor]:
+    """The indices of so many real records of one shape, and one of the other labels for each."""
     alike = list(range(len(sample.indices)))
     if sample.is_tokens:
         length = sample.masks[0].sum()
@@ -39,15 +39,10 @@ def mislabelled(
             f"has {len(alike):,}; ask for fewer, or for another kind"
         )
     alike = alike[:count]
-    if sample.is_tokens:
-        inputs = torch.stack([sample.inputs[place][sample.masks[place]] for place in alike])
-    else:
-        inputs = sample.example.new_empty(count, *sample.example.shape)
-        for place in progress(alike, "Copying records"):
-            inputs[place] = sample.input_of(sample.dataset[sample.indices[place]])
     offset = torch.randint(1, len(classes), (count,), generator=generator, device="cpu")
-    own = torch.searchsorted(classes, torch.tensor([int(sample.labels[at]) for at in alike]))
-    return inputs, classes[(own + offset) % len(classes)]
+    labels = torch.tensor([int(sample.labels[place]) for place in alike], device="cpu")
+    wrong = classes[(torch.searchsorted(classes, labels) + offset) % len(classes)]
+    return [sample.indices[place] for place in alike], wrong
 
 
 def random_signs(shape: torch.Size, count: int, generator: torch.Generator) -> Tensor:

@@ -1,13 +1,14 @@
 """The form of the user's records, which canaries must share to pass through the same loader."""
 
 import dataclasses
+import functools
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from fdp_torch.canaries.records.fields import Filler, fields_of, like, record_like
+from fdp_torch.canaries.records.fields import Filler, as_tensor, fields_of, like, record_like
 from fdp_torch.canaries.records.sample import Sample
 from fdp_torch.canaries.records.sequences import Frame
 from fdp_torch.canaries.records.tasks import IGNORED, Task
@@ -105,6 +106,11 @@ class Layout:
         )
         keys = sample.input_key, sample.label_key
         return cls(sample.first, task, *keys, sample.fillers, frame, answers, is_shifted, can_mask)
+
+    @functools.cached_property
+    def example(self) -> Tensor:
+        """The input of the ``template``."""
+        return as_tensor(fields_of(self.template)[self.input_key], "input")
 
     def trained_targets(self, inputs: Tensor, targets: Tensor) -> Tensor:
         """What training makes of canaries' ``targets``: without a mask, every next token."""

@@ -1,13 +1,16 @@
-"""Making the canary records that suit a data set."""
+"""Making up canary records that suit a data set.
+
+A sample of the user's records goes in, with their layout and the initial model if there is one. Out
+come canaries of the kind and the number that are asked for.
+"""
 
 import functools
-from typing import Any, get_args
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from fdp_torch.canaries.records import kinds
-from fdp_torch.canaries.records.calling import is_module
+from fdp_torch.canaries.records.calling import Model, is_module
 from fdp_torch.canaries.records.canary_records import CanaryRecords, Kind
 from fdp_torch.canaries.records.codes import Codes, may_index
 from fdp_torch.canaries.records.layout import Layout
@@ -16,6 +19,7 @@ from fdp_torch.canaries.records.outputs import margins
 from fdp_torch.canaries.records.sample import Sample
 from fdp_torch.canaries.records.tasks import IGNORED, special_tokens_of, vocabulary_of
 from fdp_torch.canaries.records.text import Text
+from fdp_torch.canaries.records.whitening import can_whiten
 from fdp_torch.errors import InputError, require_count, require_number
 from fdp_torch.runtime.memory import require_memory
 
@@ -27,13 +31,20 @@ class Maker:
     """Makes canaries of any kind for one data set.
 
     Attributes:
-        kinds: those that suit it, the usual one first.
+        kinds: those that suit it and may be chosen unasked, the usual one first.
     """
 
     def __init__(
-        self, sample: Sample, layout: Layout, model: Any, classes: int | None, scale: float | None
+        self,
+        sample: Sample,
+        layout: Layout,
+        model: Model | None,
+        classes: int | None,
+        scale: float | None,
     ) -> None:
-        self._sample, self._layout, self._model = sample, layout, model
+        self._sample = sample
+        self._layout = layout
+        self._model = model
         self._stated = None if classes is None else require_count("classes", classes, 2)
         require_memory(f"{self._stated or 0:,} classes", _BYTES * (self._stated or 0))
         self._scale = kinds.typical_scale(sample)
@@ -50,16 +61,20 @@ class Maker:
             # Random tokens share a gradient, which moves the model and so turns their own.
             self.kinds = ["tokens", "sampled"]
         elif sample.example.is_floating_point():
-            self.kinds = ["orthogonal", "random", "optimised", "mislabelled"]
+            self.kinds = ["orthogonal", "random"]
         else:
-            self.kinds = ["random", "mislabelled"]
+            self.kinds = ["random"]
 
-    def require_suitable(self, kind: Any) -> None:
-        if kind not in get_args(Kind):
-            raise InputError(f"kind must be one of {', '.join(get_args(Kind))}, not {kind!r}")
-        if kind not in self.kinds:
+    def require_suitable(self, kind: Kind) -> None:
+        suitable = list(self.kinds)
+        if "orthogonal" in suitable:
+            suitable.append("optimised")
+        if self._layout.task == "classification":
+            suitable.append("mislabelled")
+        suitable.append("held_out")
+        if kind not in suitable:
             raise InputError(
-                f"kind={kind!r} does not suit these records; use {' or '.join(self.kinds)}"
+                f"kind={kind!r} does not suit these records; use {' or '.join(suitable)}"
             )
         if kind in ("optimised", "sampled") and not is_module(self._model):
             raise InputError(f"kind={kind!r} needs model=, the module before training")
@@ -84,30 +99,36 @@ class Maker:
             raise InputError(f"classes is {self._stated}, but a record has a label beyond those")
         if self._stated is not None:
             return torch.arange(self._stated, device="cpu")
-        if len(classes := labels.long().unique()) < 2:
+        classes = labels.long().unique()
+        if len(classes) < 2:
             raise InputError("the records that were read all have one label; give classes=")
         return classes
 
+    def _token_range(self) -> range:
+        """The tokens that the model reads, or else those that the records show."""
+        size = vocabulary_of(self._model)
+        if self._layout.task not in ("causal_lm", "seq2seq"):
+            return range(size) if size else range(int(self._sample.low), int(self._sample.high) + 1)
+        if size and self._stated and self._stated > size:
+            raise InputError(f"classes is {self._stated:,}, but the model has only {size:,} tokens")
+        return range(self._stated or size or int(self._sample.high) + 1)
+
     def _words(self) -> Tensor:
         """The tokens that have no special meaning."""
-        layout, size = self._layout, vocabulary_of(self._model)
-        frames = [frame for frame in (layout.frame, layout.label_frame) if frame]
-        first = 0 if size else int(self._sample.low)
-        if layout.task in ("causal_lm", "seq2seq"):
-            first, size = 0, self._stated or size
-            if (own := vocabulary_of(self._model)) and size and size > own:
-                raise InputError(f"classes is {size:,}, but the model has only {own:,} tokens")
-        size = size or int(self._sample.high) + 1
-        require_memory(f"{size - first:,} tokens", _BYTES * (size - first))
+        known = self._token_range()
+        count = known.stop - known.start
+        require_memory(f"{count:,} tokens", _BYTES * count)
+        frames = [frame for frame in (self._layout.frame, self._layout.label_frame) if frame]
         special = special_tokens_of(self._model).union(*(frame.special for frame in frames))
-        tokens = torch.arange(first, size, device="cpu")
+        tokens = torch.arange(known.start, known.stop, device="cpu")
         words = tokens[~torch.isin(tokens, torch.tensor([*special], device="cpu"))]
         return words if len(words) > 1 else tokens
 
     @functools.cached_property
     def _codes(self) -> Codes | None:
         """None where a canary's whole numbers are no indices, or tokens that may stand anywhere."""
-        sample, frame = self._sample, self._layout.frame
+        sample = self._sample
+        frame = self._layout.frame
         if sample.ranges is None or sample.example.is_complex() or vocabulary_of(self._model):
             return None
         if sample.input_key == "input_ids":
@@ -122,9 +143,16 @@ class Maker:
             return None
         # Canaries that leave the range show more, so they do if the model has no index to fear.
         trial = codes.confined(sample.example.new_zeros(2, *sample.example.shape))
-        return None if is_module(self._model) and not may_index(self._model, trial) else codes
+        if isinstance(self._model, nn.Module) and not may_index(self._model, trial):
+            return None
+        return codes
+
+    def wrong_labels(self, count: int, generator: torch.Generator) -> tuple[list[int], Tensor]:
+        """For mislabelled canaries: the indices of the records to copy, and their new labels."""
+        return kinds.wrong_labels(self._sample, self._classes(), count, generator)
 
     def make(self, kind: Kind, count: int, generator: torch.Generator) -> CanaryRecords:
+        """So many canaries of a ``kind`` that is made up."""
         layout = self._layout
         text = layout.frame and Text(layout, layout.frame, self._words(), self._model, generator)
         if text and layout.task == "token_classification":
@@ -132,21 +160,25 @@ class Maker:
         if text and layout.task != "classification":
             makers = {"tokens": text.own_tokens, "random": text.random_answers}
             return makers.get(kind, text.sampled)(count)
-        example, codes = self._sample.example, self._codes
-        if kind == "mislabelled":
-            inputs, labels = kinds.mislabelled(self._sample, self._classes(), count, generator)
-        else:
-            labels = kinds.random_labels(self._classes(), count, generator)
-            if text:
-                inputs = text.random(count)
-            elif example.is_floating_point():
-                make = kinds.orthogonal if kind == "orthogonal" else kinds.random_signs
-                inputs = make(example.shape, count, generator).mul_(self._scale)
-            else:
-                inputs = kinds.random_integers(self._sample, count, generator)
-            inputs = codes.confined(inputs) if codes else inputs
+
+        labels = kinds.random_labels(self._classes(), count, generator)
+        inputs = text.random(count) if text else self._inputs(kind, count, generator)
+        if self._codes:
+            inputs = self._codes.confined(inputs)
         if kind == "optimised":
+            assert isinstance(self._model, nn.Module)
             # A model that does not fit the records should say so, before torch.func obscures it.
             margins(self._model, CanaryRecords(layout.task, kind, inputs, labels))
-            inputs = optimised(self._model, inputs, labels, generator, codes)
-        return CanaryRecords(layout.task, kind, inputs.to(example.dtype), labels)
+            inputs = optimised(self._model, inputs, labels, generator, self._codes)
+        inputs = inputs.to(self._sample.example.dtype)
+        if can_whiten(labels):
+            return CanaryRecords(layout.task, kind, inputs, labels, score="whitened")
+        return CanaryRecords(layout.task, kind, inputs, labels)
+
+    def _inputs(self, kind: Kind, count: int, generator: torch.Generator) -> Tensor:
+        """For a classifier of anything but text."""
+        example = self._sample.example
+        if not example.is_floating_point():
+            return kinds.random_integers(self._sample, count, generator)
+        make = kinds.orthogonal if kind == "orthogonal" else kinds.random_signs
+        return make(example.shape, count, generator).mul_(self._scale)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from fdp_torch.canaries.records.canary_records import CanaryRecords
-from fdp_torch.canaries.records.outputs import margins
+from fdp_torch.canaries.records.scoring import margins_of
 
 # The most trainable weights of which a copy is kept.
 MOST_KEPT = 2**24
@@ -50,6 +50,6 @@ def directional_derivatives(
         for key, start in initial.items():
             name, final = named[key]
             state[name] = torch.lerp(start.detach().to(final), final, share)
-        return margins(model, records, state)
+        return margins_of(model, records, state)
 
     return (at(_STEP) - at(-_STEP)) / (2 * _STEP)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fdp_torch.canaries.records.calling import evaluating, logits_in, logits_on
+from fdp_torch.canaries.records.calling import are_outputs, evaluating, logits_in, logits_on
 from fdp_torch.canaries.records.canary_records import CanaryRecords
 from fdp_torch.canaries.records.tasks import IGNORED, pretrained_in
 from fdp_torch.errors import InputError
@@ -25,7 +25,7 @@ _LEAST_LOG = float(np.log(np.finfo(np.float32).tiny))
 Measure = Literal["probability", "odds", "logit"]
 
 
-def _as_numbers(output: Any, records: int) -> Tensor:
+def as_numbers(output: Any, records: int) -> Tensor:
     try:
         if not isinstance(output, Tensor):
             output = torch.from_numpy(np.array(output))
@@ -42,16 +42,16 @@ def _as_numbers(output: Any, records: int) -> Tensor:
     return output
 
 
-def _outputs(
+def outputs_in_batches(
     model: Any, records: CanaryRecords, state: Mapping[str, Tensor] | None
 ) -> Iterator[tuple[CanaryRecords, Tensor]]:
     batches = records.batches(**_BATCH)
-    if isinstance(model, Tensor | np.ndarray | list):
-        given = _as_numbers(logits_in(model), len(records)).cpu()
+    if are_outputs(model):
+        given = as_numbers(logits_in(model), len(records)).cpu()
         yield from zip(batches, given.split(len(batches[0])), strict=True)
         return
     for batch in progress(batches, "Scoring canaries"):
-        yield batch, _as_numbers(logits_on(model, batch, state), len(batch)).cpu()
+        yield batch, as_numbers(logits_on(model, batch, state), len(batch)).cpu()
 
 
 def scored_logits(outputs: Tensor, targets: Tensor, precision: torch.dtype) -> Tensor:
@@ -125,11 +125,11 @@ def margins(
         if records.task in ("causal_lm", "seq2seq"):
             precision = torch.float64 if measure == "odds" else torch.float32
             found = []
-            for batch, outputs in _outputs(model, records, state):
+            for batch, outputs in outputs_in_batches(model, records, state):
                 logits = scored_logits(outputs, batch.targets, precision)
                 found.append(mean_scores(logits, batch.targets, measure))
             return torch.cat(found).double()
-        outputs = torch.cat([part for _, part in _outputs(model, records, state)])
+        outputs = torch.cat([part for _, part in outputs_in_batches(model, records, state)])
     logits = scored_logits(outputs, records.targets, torch.float64).log_softmax(dim=1)
     # A model favours some classes on all canaries alike, which says nothing of any one of them.
     return mean_scores(logits - logits.mean(dim=0), records.targets, measure)

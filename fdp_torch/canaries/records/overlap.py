@@ -67,6 +67,17 @@ class Overlap:
             spectra.append(values.clamp(min=0))
         return cls(norms, torch.cat(spectra), basis)
 
+    def pull_of_all(self) -> Tensor:
+        """How far a step on all canaries of a group would move each one's score [canaries].
+
+        The members are about half of them, so half of this is in the scores whatever the coins are.
+        """
+        pulls = []
+        for group in groups(len(self.norms)):
+            basis = self.basis[group, : len(self.norms[group])].double()
+            pulls.append(basis @ (self.spectrum[group] * basis.sum(dim=0)))
+        return torch.cat(pulls) * self.norms
+
     def separated(self, scores: Tensor, references: list[Tensor]) -> Tensor:
         """``scores`` [canaries], with what each owes to the others and to ``references`` taken out.
 

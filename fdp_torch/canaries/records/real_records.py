@@ -9,29 +9,25 @@ from torch import Tensor
 from torch.nn import functional
 
 from fdp_torch.canaries.records.canary_records import CanaryRecords
+from fdp_torch.canaries.records.existing import can_be_scored, inputs_and_targets
 from fdp_torch.canaries.records.gradients import Gradients, NoGradients
 from fdp_torch.canaries.records.layout import Layout
 from fdp_torch.canaries.records.sample import Sample
-from fdp_torch.canaries.records.tasks import IGNORED
 from fdp_torch.canaries.records.visibility import USUAL_MU, unmixing
 
-_REAL, _CANARIES = 24, 96
+# The gradients of so many real records are compared with those of so many canaries.
+_REAL = 24
+_CANARIES = 96
 
 
-def _as_batch(sample: Sample, layout: Layout, place: int, like: CanaryRecords) -> CanaryRecords:
-    """The sample's record at ``place``, in the form that canaries have."""
-    mask = sample.masks[place] if sample.is_tokens else ...
-    inputs = sample.input_of(sample.dataset[sample.indices[place]])[mask]
-    labels = (sample.labels or sample.inputs)[place].long()
-    if layout.task == "classification":
-        targets = labels.reshape(())
-    elif layout.task == "seq2seq":
-        targets = labels[labels != IGNORED]
-    elif layout.task == "causal_lm" and not layout.is_shifted:
-        targets = functional.pad(labels[mask][1:], (0, 1), value=IGNORED)
-    else:
-        targets = labels[mask]
-    return CanaryRecords(layout.task, like.kind, inputs[None], targets[None])
+def _as_batches(sample: Sample, layout: Layout) -> list[CanaryRecords]:
+    """Some of the sample's records that the loss counts, each as a batch of its own."""
+    records = [sample.dataset[index] for index in sample.indices[:_REAL]]
+    rows = [inputs_and_targets(each, layout) for each in records if can_be_scored(each, layout)]
+    return [
+        CanaryRecords(layout.task, "held_out", inputs[None], targets[None])
+        for inputs, targets in rows
+    ]
 
 
 def _real_gradients(real: list[CanaryRecords], gradients: Gradients) -> Tensor:
@@ -49,11 +45,11 @@ def crowding_by(
 
     Each is taken to move them as far as a canary, in a direction of its own.
     """
-    places = range(min(_REAL, len(sample.indices)))
-    batches = [_as_batch(sample, layout, place, canaries) for place in places]
-    if not (real := [batch for batch in batches if (batch.targets != IGNORED).any()]):
+    real = _as_batches(sample, layout)
+    if not real:
         return 0.0
-    cosines, mixing = [], None
+    cosines = []
+    mixing = None
     # Sketches overlap by chance. The product of two independent ones has no such bias.
     for sketcher in [gradients] if gradients.is_exact else [gradients, gradients.redrawn()]:
         units = functional.normalize(sketcher.of_scores(canaries[:_CANARIES]))

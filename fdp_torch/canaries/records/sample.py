@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Protocol, TypeGuard
 
 import torch
 from torch import Tensor
@@ -30,7 +30,21 @@ DERIVED = (
 RECORDS_READ = 1_000
 
 
-def _keys(record: Any) -> tuple[Any, Any]:
+class Indexed(Protocol):
+    """A data set that gives its records by index, as a torch Dataset or a list does."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, index: int, /) -> Any: ...
+
+
+def is_indexed(data: object) -> TypeGuard[Indexed]:
+    if isinstance(data, IterableDataset | str | Mapping):
+        return False
+    return hasattr(data, "__getitem__") and hasattr(data, "__len__")
+
+
+def keys_of(record: Any) -> tuple[Any, Any]:
     """Where a record keeps its input, and its label if it has one."""
     fields = fields_of(record)
     if not isinstance(record, Mapping):
@@ -47,9 +61,8 @@ def _keys(record: Any) -> tuple[Any, Any]:
     return input_key, label_key
 
 
-def _require_indexed(dataset: Any) -> None:
-    indexed = hasattr(dataset, "__getitem__") and hasattr(dataset, "__len__")
-    if not indexed or isinstance(dataset, IterableDataset | str | Mapping):
+def _require_indexed(dataset: object) -> None:
+    if not is_indexed(dataset):
         raise InputError(
             "the data set must give its length and its records by index, as a torch Dataset or a "
             f"list does, and {type(dataset).__name__} does not"
@@ -79,12 +92,12 @@ class Sample:
         ranges: of each entry, unless the inputs are images; then None.
     """
 
-    def __init__(self, dataset: Any, count: int, generator: torch.Generator) -> None:
+    def __init__(self, dataset: Indexed, count: int, generator: torch.Generator) -> None:
         _require_indexed(dataset)
         chosen = torch.randperm(len(dataset), generator=generator, device="cpu")[:count].tolist()
         self.dataset, self.indices = dataset, [0, *filter(None, chosen)]
         self.first = dataset[0]
-        self.input_key, self.label_key = _keys(self.first)
+        self.input_key, self.label_key = keys_of(self.first)
         self.example = self.input_of(self.first)
         self.is_tokens = self.example.dim() == 1 and not self.example.is_floating_point()
         self.inputs: list[Tensor] = []

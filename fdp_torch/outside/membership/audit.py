@@ -4,19 +4,17 @@ The model and both sets of records go in, with a way to get reference models if 
 comes a `RunReport`, whose ``records`` has a score for each record.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
-
-import numpy as np
-import torch
 
 from fdp_torch.canaries.records.calling import device_of
 from fdp_torch.errors import InputError, require_count
 from fdp_torch.outside.membership.attack import run_attack
 from fdp_torch.outside.membership.form import USE_A_SCORE, Form
 from fdp_torch.outside.membership.pool import Pool, as_side, read_pool
-from fdp_torch.outside.membership.references import Keep, ReferenceTrainer
+from fdp_torch.outside.membership.references import Keep, ReferenceTrainer, reference_models
+from fdp_torch.outside.membership.rmia import TEMPERATURE
 from fdp_torch.outside.membership.scoring import Score, Scorer
 from fdp_torch.outside.membership.verdict import judge
 from fdp_torch.results.findings import Remark
@@ -24,11 +22,6 @@ from fdp_torch.results.run_report import RunReport
 from fdp_torch.runtime.seeding import derive_seed, forked_generators, seed_global_generators
 from fdp_torch.sequential.method import Method
 from fdp_torch.sequential.stored import checked_settings
-
-_USUAL_REFERENCES = 8
-# Of the softmax, where there are reference models. On CIFAR-10, 2 finds up to a quarter more
-# members than 1, at which all that are well fitted look alike. Beside the linear probe, 1 is best.
-_TEMPERATURE = 2.0
 
 
 def audit_model(
@@ -81,8 +74,8 @@ def audit_model(
         raise InputError(
             f"score must be a function of a model and a list of records, not {score!r}"
         )
-    given, to_train = _reference_models(model, reference, can_train=train is not None)
-    temperature = _TEMPERATURE if given or to_train else 1.0
+    given, to_train = reference_models(model, reference, can_train=train is not None)
+    temperature = TEMPERATURE if given or to_train else 1.0
 
     device = device_of(model)
     # The data sets' transforms, and a model that is random even in eval mode, draw numbers.
@@ -108,21 +101,6 @@ def audit_model(
         text = f"The scores of {trainer.reused} of the models from train were kept from before."
         notes.append(Remark("references_reused", text))
     return judge(pool, attack, claim, settings, notes)
-
-
-def _reference_models(model: Any, reference: Any, *, can_train: bool) -> tuple[Sequence[Any], int]:
-    """Those that are given, and how many to train."""
-    if reference is None:
-        return [], _USUAL_REFERENCES if can_train else 0
-    if isinstance(reference, int | np.integer):
-        if not can_train:
-            raise InputError("reference is a number of models to train, but train is not given")
-        return [], require_count("reference", reference)
-    is_several = isinstance(reference, list | tuple | torch.nn.ModuleList)
-    given = list(reference) if is_several else [reference]
-    if any(each is model for each in given):
-        raise InputError("the audited model is among the reference models; leave it out")
-    return given, _USUAL_REFERENCES if can_train and not given else 0
 
 
 def _with_checked_classes(pool: Pool, *, is_needed: bool) -> Pool:

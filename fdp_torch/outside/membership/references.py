@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from fdp_torch.bounds.thresholds import Floats
 from fdp_torch.canaries.records.calling import device_of
-from fdp_torch.errors import InputError
+from fdp_torch.errors import InputError, require_count
 from fdp_torch.outside.membership.fingerprint import NoFingerprintError, fingerprint
 from fdp_torch.runtime.progress import progress
 from fdp_torch.runtime.seeding import derive_seed, forked_generators, seed_global_generators
@@ -30,6 +30,7 @@ Indices = NDArray[np.intp]
 Keep = bool | str | os.PathLike[str]
 
 FORMAT_VERSION = 1
+_USUAL_REFERENCES = 8
 _log = logging.getLogger("fdp_torch")
 # A function that counts its calls, or logs to a list, has another fingerprint once it has run. This
 # leads from that one back to the first.
@@ -47,6 +48,21 @@ class Training:
 
     key: str
     dataset: Callable[[], Any]
+
+
+def reference_models(model: Any, reference: Any, *, can_train: bool) -> tuple[Sequence[Any], int]:
+    """Those that are given, and how many to train."""
+    if reference is None:
+        return [], _USUAL_REFERENCES if can_train else 0
+    if isinstance(reference, int | np.integer):
+        if not can_train:
+            raise InputError("reference is a number of models to train, but train is not given")
+        return [], require_count("reference", reference)
+    is_several = isinstance(reference, list | tuple | torch.nn.ModuleList)
+    given = list(reference) if is_several else [reference]
+    if any(each is model for each in given):
+        raise InputError("the audited model is among the reference models; leave it out")
+    return given, _USUAL_REFERENCES if can_train and not given else 0
 
 
 def random_parts(records: int, members: int, count: int, seed: int) -> list[Indices]:

@@ -14,6 +14,9 @@ from scipy.stats import rankdata
 
 from fdp_torch.bounds.thresholds import Floats
 
+# Of the softmax, where there are reference models. On CIFAR-10, 2 finds up to a quarter more
+# members than 1, at which all that are well fitted look alike. Beside the linear probe, 1 is best.
+TEMPERATURE = 2.0
 # The score of a missing or impossible output.
 _LOWEST = -1e4
 # The references keep at least a tenth of their weight.

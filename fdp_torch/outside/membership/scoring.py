@@ -91,7 +91,7 @@ class Scorer:
         assert self._score is not None
         found = [
             [
-                _one_each(self._score(model, list(records)), len(records))
+                one_number_each(self._score(model, list(records)), len(records))
                 for model in models.values()
             ]
             for records in self._batches(block)
@@ -180,7 +180,7 @@ def _log_probabilities(name: str, outputs: Tensor, labels: Tensor, temperature: 
     return found
 
 
-def _one_each(given: Any, records: int) -> Floats:
+def one_number_each(given: Any, records: int) -> Floats:
     try:
         if isinstance(given, list | tuple):
             given = [float(each) for each in given]

@@ -123,7 +123,6 @@ def test_both_attackers_keep_a_true_claim_and_refute_a_false_one(crowded):
     assert [finding.check for finding in refuted.findings] == ["whole_run"]
 
 
-@pytest.mark.xfail(strict=True, reason="the attackers show a quarter of μ, and 42% is forecast")
 def test_crowded_canaries_meet_the_forecast(crowded):
     _, planted, trained = crowded
     for view in planted.audit(trained, claim=fdp.GaussianDP(1.5)).views:
@@ -144,8 +143,13 @@ def test_taking_the_overlap_out_tells_members_apart_better(group, gain, monkeypa
     model, planted = crowded_probe(canaries=800, kind="random")
     # With little noise, it is the other canaries that hide a member.
     trained = one_private_step(model, planted.dataset, 6.0)
-    plain = fdp.Planted(dataclasses.replace(planted._planting, overlap=None))
-    assert separation(planted.scores(trained)) > gain * separation(plain.scores(trained))
+    whitened = dataclasses.replace(planted._planting, overlap=None)
+    odds = dataclasses.replace(
+        whitened, records=dataclasses.replace(whitened.records, score="likelihood")
+    )
+    found = separation(planted.scores(trained))
+    assert found > gain * separation(fdp.Planted(odds).scores(trained))
+    assert found > 1.1 * separation(fdp.Planted(whitened).scores(trained))
 
 
 def test_the_scores_do_not_depend_on_the_coins(crowded):
@@ -162,16 +166,12 @@ def test_a_small_head_gets_fewer_canaries_and_a_warning(caplog):
     assert "audit_weights" in caplog.text
 
 
-@pytest.mark.parametrize(
-    ("dropout", "count"), [pytest.param(0.9, 4000, marks=pytest.mark.slow), (0.96, 500)]
-)
-def test_many_canaries_are_planted_only_for_a_share_worth_having(dropout, count):
+def test_a_low_forecast_does_not_cost_a_classifier_its_canaries():
     torch.manual_seed(0)
-    model = nn.Sequential(nn.Dropout(dropout), nn.Linear(2000, 10))
-    data = TensorDataset(torch.randn(20, 2000), torch.arange(20) % 10)
-    planted = fdp.plant(data, model=model, kind="random")
-    assert len(planted.member) == count
-    assert (planted.forecast().records >= 0.15) == (count > 500)
+    model = nn.Sequential(nn.Dropout(0.99), nn.Linear(500, 4))
+    planted = fdp.plant(TensorDataset(torch.randn(20, 500), torch.arange(20) % 4), model=model)
+    assert planted.forecast().records < 0.15
+    assert (planted.kind, len(planted.member)) == ("orthogonal", 1000)
 
 
 def test_the_forecast_falls_with_real_records_sampling_dropout_and_no_clipping(crowded, caplog):
@@ -202,7 +202,7 @@ def test_weights_that_cannot_be_scored_cost_only_their_own_view(crowded, monkeyp
     initial, planted, trained = crowded
     renamed = planted.audit(nn.Sequential(trained), claim=fdp.GaussianDP(1.5))
     assert (len(renamed.views), renamed.whole_run.significance) == (1, 0.05)
-    assert "merging an adapter" in renamed.notes[0]
+    assert "merging an adapter" in renamed.notes[-1]
     unkept = fdp.Planted(dataclasses.replace(planted._planting, initial_weights=None))
     assert "initial model as reference=" in unkept.audit(trained).notes[-1]
     kept, given = planted.audit(trained), unkept.audit(trained, reference=initial)

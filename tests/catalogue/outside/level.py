@@ -5,10 +5,11 @@ import itertools
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from torch.nn import functional
-from torch.utils.data import TensorDataset
+from torch.utils.data import DataLoader, TensorDataset
 
 import fdp_torch as fdp
 from fdp_torch.canaries.placement import Canaries
@@ -47,6 +48,51 @@ def records(recipe: Recipe, seed: int) -> Reports:
     planted, unseen = plant(seed=2 * seed), plant(seed=2 * seed + 1)
     accountant = models.train_classifier(model, planted.dataset, recipe)
     return planted.audit(model, claim=accountant, seed=seed), unseen.audit(model, seed=seed)
+
+
+_MU = 1.5
+KINDS = ("orthogonal", "random", "held_out", "own")
+
+
+def confidence(outputs: torch.Tensor, labels: torch.Tensor) -> torch.Tensor:
+    """A user's score, which is lower for members."""
+    return -outputs.softmax(dim=1).gather(1, labels[:, None])[:, 0]
+
+
+def one_step(
+    kind: str, score: Any, run: int, *, claimed: float = _MU, references: int | None = None
+) -> fdp.RunReport:
+    """An audit of the Gaussian mechanism with μ = 1.5 on a linear model's unit gradients.
+
+    There are two classes, and all inputs but "random" ones are orthogonal, so the true claim is
+    tight. ``run`` fixes the data and the noise. All other seeds are the defaults.
+    """
+    generator = torch.Generator().manual_seed(run)
+    features = 200 if kind == "random" else 1000
+    inputs = torch.eye(features)[torch.randperm(features, generator=generator)]
+    labels = torch.randint(2, (features,), generator=generator)
+    data = (
+        TensorDataset(inputs, labels)
+        if kind == "held_out"
+        else TensorDataset(inputs[:20], labels[:20])
+    )
+    canaries = TensorDataset(inputs[-CANARIES:], labels[-CANARIES:]) if kind == "own" else CANARIES
+    planted = fdp.plant(data, kind=kind, canaries=canaries)  # type: ignore[arg-type]
+
+    def train(dataset: Any) -> Callable[[torch.Tensor], torch.Tensor]:
+        rows, classes = next(iter(DataLoader(dataset, len(dataset))))
+        total = (2.0 * classes - 1) @ functional.normalize(rows)
+        weights = total + torch.randn(features, generator=generator) / _MU
+        return lambda batch: functional.pad(functional.normalize(batch) @ weights[:, None], (1, 0))
+
+    return planted.audit(
+        train(planted.dataset),
+        claim=fdp.GaussianDP(claimed),
+        score=score,
+        train=train if references else None,
+        reference=references,
+        keep=False,
+    )
 
 
 def weights(recipe: Recipe, seed: int) -> Reports:
