@@ -160,8 +160,8 @@ def _read(name: str, side: Any, index: int, form: Form) -> _Read:
         inputs = [rest.pop(key) for key in (*form.inputs, *form.named)]
         content = [_as_content(field) for part in inputs for _, field in fields(part)]
         if label is not None:
-            rest[form.label] = label
-        of_the_rest = fingerprint(*rest.items())
+            del rest[form.label]
+        of_the_rest = f"{label} {fingerprint(*rest.items()) if rest else ''}"
     except KeyError as error:
         raise InputError(
             f"record {index} of {name} lacks the field {error}, which the first member has"

@@ -44,15 +44,21 @@ def negative_loss(model, batch):
     return -nn.functional.cross_entropy(model(inputs), labels, reduction="none")
 
 
-def test_a_model_without_privacy_breaks_a_claim_and_references_find_more_than_its_loss(
-    case, report
-):
+def test_a_model_without_privacy_breaks_a_claim(report):
     assert [finding.check for finding in report.findings] == ["whole_run"]
     assert "canar" not in report.details()
-    by_loss = case.audit("none", score=negative_loss)
-    assert report.metrics()["auc"] > by_loss.metrics()["auc"] > 0.5
-    assert "Without reference models the attack is weak" in str(by_loss)
     assert report.metrics().keys() == fdp.audit(*torch.randn(2, 50)).metrics().keys()
+
+
+def test_references_and_even_the_probe_find_more_than_the_loss():
+    torch.manual_seed(0)
+    members = records(500)
+    case = Case(fit(members), members, records(500), fit, None)
+    by_loss = case.audit("none", score=negative_loss)
+    assert "Without reference models the attack is weak" in by_loss.notes[1]
+    for references in "train", "given", "none":
+        found = case.audit(references).records.overall()
+        assert found["auc"] > by_loss.records.overall()["auc"] + 0.05
 
 
 def test_without_a_claim_the_figures_are_printed(case):
