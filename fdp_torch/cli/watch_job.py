@@ -25,10 +25,11 @@ from fdp_torch.watch.command import Command
 from fdp_torch.watch.command_runs import CommandRuns, can_be_confined
 from fdp_torch.watch.further_runs import Further, make_further_runs
 from fdp_torch.watch.launcher import CANNOT_CONFINE, ELSEWHERE, InterruptedRunError, Launcher
-from fdp_torch.watch.real_run import RealRun, Watched
+from fdp_torch.watch.ledger.watched import Watched
+from fdp_torch.watch.real_run import RealRun
 from fdp_torch.watch.tasks import Ending
 from fdp_torch.watch.twins.run import TwinRun
-from fdp_torch.watch.verdict import combined
+from fdp_torch.watch.verdict import combined, trainings_in_words
 
 # Launchers say in these how many processes they have started.
 _PROCESS_COUNTS = ("WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
@@ -143,7 +144,7 @@ def run(options: argparse.Namespace, typed: Sequence[str]) -> int:
         # Until the report is saved, so that a signal cannot cost it.
         with command.catching_signals():
             ending, further = _all_runs(command, launcher, task, options)
-            watched = [name for each in ending.results for name, _ in each.trainings]
+            watched = trainings_in_words(ending.results)
             # Inside a launcher, only the first process has a report to give.
             if not watched and int(os.environ.get("RANK", 0)):
                 return BAD_INPUT if ending.failure else NO_VIOLATION
@@ -156,7 +157,7 @@ def run(options: argparse.Namespace, typed: Sequence[str]) -> int:
                 requiring(report.accepting(**reasons), required),
                 options.output_dir,
                 command=shlex.join(typed),
-                details={"attached_to": "; ".join(watched) or "nothing"},
+                details={"attached_to": watched or "nothing"},
                 stream=sys.stderr,
             )
     return delivery.status

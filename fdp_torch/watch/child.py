@@ -156,7 +156,13 @@ class Member:
             _count_batches(self._patches, self.folder / run_files.PROGRESS)
             reuse_calibrations(self._patches, self.folder / run_files.CALIBRATIONS)
         host = Host(
-            patches=self._patches, stop=self._stop, claim=self.claim, save=self._save, say=say
+            patches=self._patches,
+            stop=self._stop,
+            claim=self.claim,
+            save=self._save,
+            next_number=self._next_number,
+            numbers_given=self._numbers_given,
+            say=say,
         )
         self._session = task.start(host)
 
@@ -175,8 +181,18 @@ class Member:
         log.propagate = False
         log.addHandler(_Saying())
 
-    def _save(self, result: object) -> None:
-        path = self.folder / run_files.RESULTS.replace("*", str(os.getpid()))
+    def _next_number(self) -> int:
+        # Appending is atomic, so no two processes get the same.
+        with (self.folder / run_files.NUMBERS).open("ab", buffering=0) as numbers:
+            numbers.write(b".")
+            return numbers.tell() - 1
+
+    def _numbers_given(self) -> int:
+        path = self.folder / run_files.NUMBERS
+        return path.stat().st_size if path.exists() else 0
+
+    def _save(self, result: object, part: str = "") -> None:
+        path = self.folder / run_files.RESULTS.replace("*", f"{os.getpid()}-{part}")
         partial = path.with_suffix(".partial")
         try:
             partial.write_bytes(pickle.dumps(result))

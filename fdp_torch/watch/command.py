@@ -7,6 +7,7 @@ its environment differs, so that each of its Python processes finds the task.
 import contextlib
 import os
 import pickle
+import secrets
 import signal
 import time
 from collections.abc import Iterator, Sequence
@@ -103,10 +104,11 @@ class Command:
             return Ending(launcher.results_in(self._folder), failure)
 
     def _start(self, *, has_own_group: bool) -> Process:
+        environment = launcher.environment_for(self._folder, verbose=self._verbose)
         try:
             return Popen(
                 self._line,
-                env=launcher.environment_for(self._folder, verbose=self._verbose),
+                env=environment | {run_files.KEY: secrets.token_hex(16)},
                 preexec_fn=processes.die_with_parent,
                 start_new_session=has_own_group,
                 close_fds=False,

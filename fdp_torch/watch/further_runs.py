@@ -16,9 +16,9 @@ from fdp_torch.results.findings import Statement, Untested
 from fdp_torch.results.gaps import Gap
 from fdp_torch.sequential.notes import Note
 from fdp_torch.watch import probe_checks
+from fdp_torch.watch.audits import FIRST_SHARE
 from fdp_torch.watch.probe_checks import Probing
 from fdp_torch.watch.probe_run import probe_loop
-from fdp_torch.watch.real_run import FIRST_SHARE
 from fdp_torch.watch.tasks import Launch
 from fdp_torch.watch.twins.audit import KINDS as TWIN_KINDS
 from fdp_torch.watch.twins.audit import TwinAudit, audit_by_twins

@@ -24,7 +24,8 @@ from fdp_torch.watch.function import FunctionRuns
 from fdp_torch.watch.function_call import Call, Fit
 from fdp_torch.watch.further_runs import Further, make_further_runs
 from fdp_torch.watch.launcher import Launcher
-from fdp_torch.watch.real_run import RealRun, Watched
+from fdp_torch.watch.ledger.watched import Watched
+from fdp_torch.watch.real_run import RealRun
 from fdp_torch.watch.tasks import Host
 from fdp_torch.watch.twins.changes import can_be_changed, copied
 from fdp_torch.watch.twins.columns import Data, columns_of

@@ -16,6 +16,8 @@ FURTHER = "FDP_WATCH_FURTHER_RUN"
 # Set where the kernel confines other programs than Python.
 CONFINED = "FDP_WATCH_CONFINED"
 VERBOSE = "FDP_WATCH_VERBOSE"
+# The key of the hashes by which the real run's processes compare their records.
+KEY = "FDP_WATCH_KEY"
 # The descriptor of the warm process's socket to the auditor.
 WARM_LINK = "FDP_WATCH_WARM_LINK"
 # This folder goes on PYTHONPATH, so that every Python of the command joins the run.
@@ -26,8 +28,10 @@ NOT_DIVERTED = "fdp-watch: this further run's files cannot be diverted here, so 
 
 # What to do in this run, pickled.
 TASK = "task.pickle"
-# What the task has found, pickled, with a process's pid for the star.
+# What the task has found, pickled, with a process's pid and a part's name for the star.
 RESULTS = "result-*.pickle"
+# One byte for each training that the real run has begun.
+NUMBERS = "numbers"
 # All that a further run prints.
 OUTPUT = "output"
 # How many backward passes a further run has made.

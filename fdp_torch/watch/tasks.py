@@ -4,8 +4,9 @@ The auditor pickles a `Task`. Inside the program's process, the task is given a 
 `Session`, whose result is pickled in turn. The auditor gets the results of a run as an `Ending`.
 """
 
+import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Generic, NoReturn, Protocol, TypeVar
 
 from fdp_torch.instrument.patches import Patches
@@ -21,14 +22,18 @@ class Host:
         patches: they last until the program has ended.
         stop: ends the program here and now.
         claim: says that this process has something to tell, so that its result is asked for.
-        save: keeps a provisional result, should the process be killed.
+        save: keeps a named part of the result, should the process be killed.
+        next_number: counts the trainings of all of the run's processes, from 0.
+        numbers_given: how many those have taken so far; 0 where there is only this process.
         say: shows the user a sentence.
     """
 
     patches: Patches
     stop: Callable[[], NoReturn]
     claim: Callable[[], None] = lambda: None
-    save: Callable[[object], None] = lambda _result: None
+    save: Callable[[object, str], None] = lambda _result, _part: None
+    next_number: Callable[[], int] = field(default_factory=lambda: itertools.count().__next__)
+    numbers_given: Callable[[], int] = lambda: 0
     say: Callable[[str], None] = lambda _sentence: None
 
 

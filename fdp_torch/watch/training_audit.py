@@ -1,34 +1,37 @@
 """The audit of one training in a watched program.
 
-Before each step it is given the DP optimizer that is about to step, and keeps a passive monitor on
-it. A training may go through several optimizers and loaders, and the monitor's state is carried
-from one to the next. At the end a report comes out.
+It keeps a passive monitor on the DP optimizer that it is given. A training may go through several
+optimizers and loaders, as a client does over its rounds, and the monitor's state is carried from
+one to the next. In between, it holds no model. At the end its evidence comes out.
 """
 
-import zlib
+import time
+import weakref
 from collections.abc import Sized
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 from torch.utils.data import DataLoader
 
-from fdp_torch.adapters.digest import digest_of
 from fdp_torch.adapters.opacus.monitor import Monitor, attached_monitor
+from fdp_torch.adapters.opacus.seeded_noise import noise_rng_state
 from fdp_torch.adapters.opacus.setups import auditable_optimizer
+from fdp_torch.claims.accountant import History
 from fdp_torch.claims.forms import is_opacus_accountant
 from fdp_torch.claims.promise import Promise, as_claim
 from fdp_torch.errors import InputError
-from fdp_torch.instrument.probing.probe import SandboxedRecords
+from fdp_torch.instrument.loaders import Loader
 from fdp_torch.instrument.sampler_tap import logical_sampler, tap_of
-from fdp_torch.instrument.tensors import as_array, local_part
 from fdp_torch.monitor.options import Options
-from fdp_torch.results.decide import decide
+from fdp_torch.results.decide import alarms
 from fdp_torch.results.evidence import Evidence, Fact, FurtherClaim
-from fdp_torch.results.findings import Remark
+from fdp_torch.results.findings import Finding, Remark
 from fdp_torch.results.gaps import Code, Gap
-from fdp_torch.results.run_report import RunReport
 from fdp_torch.runtime.internals.opacus_ import bare_model, enclosed_in
 from fdp_torch.watch.discovery import Training
+from fdp_torch.watch.ledger.lineage import Stretch
+from fdp_torch.watch.ledger.rows import Rows
+from fdp_torch.watch.ledger.watched import Audited, Leg
 
 if TYPE_CHECKING:
     from opacus.accountants import IAccountant
@@ -38,209 +41,282 @@ _NO_LOADER = (
     "a DP optimizer takes its batches from no DataLoader over a data set of known length, so its "
     "sampling rate is unknown; attach a monitor in the script, or use fdp_torch.audit_trainer"
 )
-_KILLED = Gap.failed("the process was killed before its canaries were tested", Code.NOT_SCORED)
+_KILLED = Gap.failed("a process was killed in the middle of its training", Code.NOT_SCORED)
 _ACCOUNTANT_BEHIND = Remark(
     "accountant_behind",
     "The script's accountant has recorded fewer steps than were made.",
     warning=True,
 )
-# Noise changes every weight at every step, so a few of each tensor tell two models apart.
-_WEIGHTS_COMPARED = 64
 
 
 class Settings(NamedTuple):
-    """What the user has asked for.
+    """How one training is audited.
 
     Attributes:
         claim: overrides the program's own promise.
         significance: this training's share of it.
+        has_canaries: False for one that gets only the arithmetic and the direct checks.
+        number: its place among the trainings of all processes, from 0.
     """
 
-    claim: Promise | tuple[float, float] | None
+    claim: Promise | None
     delta: float
     significance: float
     seed: int
-
-
-@dataclass(frozen=True, kw_only=True)
-class _Start:
-    """How a training began, by which a later optimizer is recognised as a part of it.
-
-    Attributes:
-        weights: a checksum of the first weights.
-        data: a checksum of the data set.
-        claim: what was promised, in the form in which the user or the program gave it.
-    """
-
-    weights: int
-    data: int
-    claim: object
+    has_canaries: bool
+    number: int = 0
 
 
 class TrainingAudit:
     """Keeps one monitor at a time. Where the program attaches its own, that one is read.
 
-    All attributes but the first two are set by the first call of `follow`.
-
     Attributes:
-        optimizer: the one that made the latest step.
-        accountant: the one that is hooked to it, if there is one.
-        monitor: the monitor on it.
+        number: its place among the trainings of all processes, from 0.
+        rows: the records that it trains on.
+        has_come_back: whether one optimizer has gone on with it after it was put aside.
         speaks: whether this process reports on the training. Of several that share it, one does.
         description: the training in words.
+        accountant: the one that is hooked to its latest optimizer, if there is one.
+        stretch: the stretch of its latest step.
     """
 
-    monitor: Monitor
-    speaks: bool
-    description: str
-    _start: _Start
-    _loader: DataLoader[Any]
+    stretch: Stretch
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(
+        self, settings: Settings, optimizer: "DPOptimizer", training: Training, rows: Rows
+    ) -> None:
         self._settings = settings
-        self._has_attached = False
-        self.optimizer: DPOptimizer | None = None
-        self.accountant: IAccountant | None = None
+        self.number = settings.number
+        self.rows = rows
+        self.is_distributed = is_shared_by_processes(optimizer)
+        self.has_come_back = False
+        self.speaks = not getattr(optimizer, "rank", 0)
+        self.accountant: IAccountant | None = training.accountant
+        self._is_programs_own = attached_monitor(optimizer) is not None
+        self._target = training.promise
+        self._name = _name_of(optimizer, training)
+        self._records = len(cast(Sized, loader_of(optimizer, training).dataset))
+        self.description = self._in_words(optimizer, training)
+        self._optimizer = weakref.ref(optimizer)
+        self._legs: list[Leg] = []
+        self._monitor: Monitor | None = None
+        self._loader: Loader | None = None
+        # What a monitor that is gone has left: its state, and its evidence.
+        self._state: dict[str, Any] | None = None
+        self._concluded: tuple[Promise, Evidence] | None = None
 
-    def goes_on_with(self, optimizer: "DPOptimizer", training: Training) -> bool:
-        """Whether a new optimizer belongs to this training, as in a later phase or round."""
-        earlier = self.optimizer
-        if earlier is None or not self._has_attached:
+    @property
+    def has_begun(self) -> bool:
+        return bool(self._legs)
+
+    @property
+    def findings(self) -> int:
+        """How many there are so far."""
+        if self._monitor is not None:
+            return len(self._monitor.findings)
+        return len(self._concluded[1].all_of(Finding)) if self._concluded else 0
+
+    @property
+    def steps(self) -> int:
+        if self._monitor is not None:
+            return self._monitor.steps
+        return self._concluded[1].steps if self._concluded else 0
+
+    def was_on(self, optimizer: "DPOptimizer") -> bool:
+        """Whether this optimizer has made its latest step."""
+        return self._optimizer() is optimizer
+
+    def is_on(self, optimizer: "DPOptimizer", loader: Loader) -> bool:
+        """Whether its monitor will see this optimizer's step, on a batch of this loader."""
+        if self._loader is None or not self.was_on(optimizer):
             return False
-        if _shapes(optimizer) != _shapes(earlier):
-            return False
-        if self._claim_of(training) is not self._start.claim:
+        programs_own = attached_monitor(optimizer)
+        if self._is_programs_own:
+            return programs_own is self._monitor
+        return programs_own is None and logical_sampler(loader) is logical_sampler(self._loader)
+
+    def can_go_on_with(self, optimizer: "DPOptimizer", training: Training) -> bool:
+        """Whether a monitor on this optimizer could take over from the last one."""
+        programs_own = attached_monitor(optimizer)
+        if self._is_programs_own or programs_own is not None:
+            has_our_steps = programs_own is not None and programs_own.steps == self.steps
+            return self._is_programs_own and has_our_steps
+        if self._loader is None and self._state is None:
             return False
         if (training.accountant is None) != (self.accountant is None):
             return False
-        if _checksum_of_data(optimizer, _loader_of(optimizer, training)) != self._start.data:
-            return False
-        if optimizer.params[0] is earlier.params[0]:
-            return True
-        weights = _checksum_of_weights(optimizer)
-        if weights == _checksum_of_weights(earlier):
-            return True
-        # A promise is for one model. Without one, all that starts from new weights adds up.
-        return not self._start.claim and weights != self._start.weights
+        return self._settings.claim is not None or training.promise == self._target
 
-    def follow(self, optimizer: "DPOptimizer", training: Training) -> None:
-        """Call before each step. A new optimizer or sampler takes the audit over."""
-        loader = _loader_of(optimizer, training)
-        programs_own = attached_monitor(optimizer)
-        if programs_own is None:
-            is_watched = optimizer is self.optimizer and self._has_attached
-            if not is_watched or logical_sampler(loader) is not logical_sampler(self._loader):
-                self._move_monitor(optimizer, training)
-        elif self.optimizer is None or programs_own is not self.monitor:
-            self.detach()
+    def take_up(
+        self, optimizer: "DPOptimizer", training: Training, *, is_accountant_shared: bool
+    ) -> None:
+        """Put a monitor on the optimizer, which goes on from the last one if there was one."""
+        self.put_aside()
+        if self._is_programs_own:
             training.finder.stop()
-            self._take(optimizer, training, programs_own, has_attached=False)
+            self._monitor = attached_monitor(optimizer)
+        else:
+            self.has_come_back = self.has_begun and self.was_on(optimizer)
+            if self.has_come_back:
+                # Detaching has stopped the finder that the new monitor will use.
+                training.finder.listen()
+            monitor = self._attach(auditable_optimizer(optimizer), training)
+            if self._state is not None:
+                # An accountant is false while it has no steps.
+                is_fresh = training.accountant is not self.accountant and not training.accountant
+                monitor.load_state_dict(
+                    self._state, new_accountant=is_fresh or is_accountant_shared
+                )
+            self._monitor = monitor
+            self._state = None
+        self._optimizer = weakref.ref(optimizer)
+        self._loader = loader_of(optimizer, training)
+        self.accountant = training.accountant
+
+    def begin_leg(
+        self, stretch: Stretch, optimizer: "DPOptimizer", training: Training, earlier: History
+    ) -> None:
+        """Its next steps lie in this ``stretch``. Its accountant came with the ``earlier`` ones."""
+        self.stretch = stretch
+        leg = Leg(
+            stretch=stretch.id,
+            steps_before=self.steps,
+            stated=training.stated,
+            earlier=earlier,
+            has_optimizer_state=not self._legs and _has_state(optimizer),
+            rng_state=noise_rng_state(optimizer),
+        )
+        self._legs.append(leg)
+
+    def put_aside(self) -> None:
+        """Take our monitor off while other trainings run. The program's own is left alone."""
+        monitor = self._monitor
+        if self._loader is None or monitor is None:
+            return
+        self._loader = None
+        if self._is_programs_own:
+            return
+        self._state = monitor.state_dict()
+        monitor.detach()
+        # A test of the canaries costs significance, so their one monitor waits for the end.
+        if not self._settings.has_canaries:
+            self._concluded = monitor.evidence() if monitor.steps else None
+            self._monitor = None
 
     def detach(self) -> None:
-        """Take our monitor off. The program's own is left alone."""
-        if self._has_attached:
-            self.monitor.detach()
+        """For good, and with no conclusion."""
+        if self._monitor is not None and not self._is_programs_own:
+            self._monitor.detach()
 
-    def so_far(self) -> RunReport:
-        """What to report if the process is killed now. It takes no look at the scores."""
-        evidence = Evidence(
-            statements=(*self.monitor.findings, _KILLED),
-            steps=self.monitor.steps,
-            significance=self._settings.significance,
-        )
-        return decide(Promise(None), evidence)
+    def forget_state(self) -> None:
+        """To bound the memory. A later round then begins an audit of its own."""
+        self._state = None
 
-    def report(self, by_hand: "IAccountant | None") -> RunReport:
+    def so_far(self, *, is_at_rest: bool) -> Audited:
+        """What to report if the process is killed now. It takes no look at any canaries.
+
+        Args:
+            is_at_rest: whether this will be saved again before any further step.
+        """
+        monitor = self._monitor
+        has_canaries = self._settings.has_canaries or self._is_programs_own
+        if monitor is None or (is_at_rest and not has_canaries):
+            return self.concluded()
+        evidence = Evidence(statements=(*monitor.findings, _KILLED), steps=monitor.steps)
+        return self._audited(Promise(None), evidence)
+
+    def concluded(self, by_hand: "IAccountant | None" = None) -> Audited:
         """``by_hand`` is an accountant that the program steps itself, if it has one."""
-        report = self.monitor.report()
+        if self._monitor is not None and (self._monitor.steps or self._loader is not None):
+            self._concluded = self._monitor.evidence()
+        promise, evidence = self._concluded or (Promise(None), Evidence())
         statements: list[Fact] = []
-        delta = self._settings.delta
-        # The program's own monitor knows nothing of what was promised to us.
-        if not self._has_attached and (claim := as_claim(self._start.claim, delta)):
-            statements.append(FurtherClaim(claim, "promise", "it was promised"))
-        if by_hand is not None and is_opacus_accountant(by_hand) and report.history:
+        if self._has_own_promise and promise.claim is not None:
+            statements += [each for each in alarms(promise, evidence) if each.check == "promise"]
+        if by_hand is not None and is_opacus_accountant(by_hand) and evidence.accounted:
             # One that is stepped once an epoch is behind in a run that was stopped early.
-            if sum(steps for *_, steps in by_hand.history) < report.steps:
+            if sum(steps for *_, steps in by_hand.history) < evidence.steps:
                 statements.append(_ACCOUNTANT_BEHIND)
-            elif claim := as_claim(by_hand, delta):
+            elif claim := as_claim(by_hand, self._settings.delta):
                 statements.append(FurtherClaim(claim, "accounting", "its accountant has"))
-        if not statements:
-            return report
-        return decide(report.promise, report.evidence.adding(*statements))
+        return self._audited(promise, evidence.adding(*statements))
 
-    def _claim_of(self, training: Training) -> object:
-        return training.promise if self._settings.claim is None else self._settings.claim
+    def account_by_hand(self, token: tuple[int, int], earlier: History) -> None:
+        """Say that its steps went to an accountant which came with the ``earlier`` ones."""
+        self._legs = [
+            replace(leg, stated=replace(leg.stated, accountant=token), earlier=earlier)
+            for leg in self._legs
+        ]
 
-    def _move_monitor(self, optimizer: "DPOptimizer", training: Training) -> None:
-        """Attach a new monitor, which goes on from our last one if there was one."""
-        state = self.monitor.state_dict() if self._has_attached else None
-        self.detach()
-        if self._has_attached and optimizer is self.optimizer:
-            # Detaching has stopped the finder that the new monitor will use.
-            training.finder.listen()
-        monitor = self._attach(auditable_optimizer(optimizer), training)
-        if state is not None:
-            # An accountant is false while it has no steps.
-            starts_afresh = training.accountant is not self.accountant and not training.accountant
-            monitor.load_state_dict(state, new_accountant=starts_afresh)
-        self._take(optimizer, training, monitor, has_attached=True)
+    @property
+    def _has_own_promise(self) -> bool:
+        is_foreign = self.accountant is not None and not is_opacus_accountant(self.accountant)
+        is_promised = self._settings.claim is not None or self._target is not None
+        return self._is_programs_own or (is_foreign and not is_promised)
+
+    def _audited(self, promise: Promise, evidence: Evidence) -> Audited:
+        return Audited(
+            time=time.time_ns(),
+            name=self._name,
+            description=self.description,
+            rows=self.rows,
+            records=self._records,
+            legs=tuple(self._legs),
+            evidence=evidence,
+            promise=promise,
+            has_own_promise=self._has_own_promise,
+        )
 
     def _attach(self, optimizer: "DPOptimizer", training: Training) -> Monitor:
-        accountant = training.accountant
-        promise = Promise(self._claim_of(training))
-        if promise.claim is None and not (accountant is None or is_opacus_accountant(accountant)):
+        settings = self._settings
+        promise = settings.claim or Promise(None)
+        delta = settings.delta
+        if settings.claim is None and self._target is not None:
+            promise = promise.with_claim(tuple(self._target), "target")
+            delta = self._target.delta
+        elif self._has_own_promise:
             # Its steps cannot be read, so it is held to the ε that it states.
-            promise = Promise(accountant)
-        delta = self._settings.delta
-        if training.promise and self._settings.claim is None:
-            _, delta = training.promise
+            promise = promise.with_claim(training.accountant)
         options = Options(
             claim=promise,
-            significance=self._settings.significance,
+            significance=settings.significance,
             delta=delta,
-            seed=self._settings.seed,
+            seed=settings.seed,
             passive=True,
+            canaries=None if settings.has_canaries else 0,
+            asks_accountant=settings.has_canaries,
         )
-        loader = _loader_of(optimizer, training)
+        loader = loader_of(optimizer, training)
         tap = tap_of(logical_sampler(loader))
         return Monitor(
-            optimizer, loader, accountant, None, options, finder=training.finder, tap=tap
+            optimizer, loader, training.accountant, None, options, finder=training.finder, tap=tap
         )
 
-    def _take(
-        self, optimizer: "DPOptimizer", training: Training, monitor: Monitor, *, has_attached: bool
-    ) -> None:
-        self._loader = _loader_of(optimizer, training)
-        if self.optimizer is None:
-            self._start = _Start(
-                weights=_checksum_of_weights(optimizer),
-                data=_checksum_of_data(optimizer, self._loader),
-                claim=self._claim_of(training),
+    def _in_words(self, optimizer: "DPOptimizer", training: Training) -> str:
+        trained = f"{self._name} under {type(optimizer).__name__}"
+        if self.is_distributed:
+            trained += f" in {optimizer.world_size} processes"
+        loader = loader_of(optimizer, training)
+        source = "no loader" if isinstance(loader.dataset, range) else f"a {type(loader).__name__}"
+        parts = [
+            trained,
+            f"with {self._records:,} records from {source}",
+            "no accountant" if self.accountant is None else type(self.accountant).__name__,
+        ]
+        if self._target is not None and self._settings.claim is None:
+            parts.append(
+                f"and the promise ε = {self._target.epsilon:g} at δ = {self._target.delta:g}"
             )
-            self.speaks = not getattr(optimizer, "rank", 0)
-            self.description = _in_words(optimizer, training, self._start.claim)
-            if not has_attached:
-                self.description += ", through the script's own monitor"
-        self.optimizer = optimizer
-        self.accountant = training.accountant
-        self.monitor = monitor
-        self._has_attached = has_attached
+        if self._is_programs_own:
+            parts.append("through the script's own monitor")
+        return ", ".join(parts)
 
 
-def _shapes(optimizer: "DPOptimizer") -> list[tuple[int, ...]]:
-    return [tuple(parameter.shape) for parameter in optimizer.params]
+def is_shared_by_processes(optimizer: "DPOptimizer") -> bool:
+    return getattr(optimizer, "world_size", 1) > 1
 
 
-def _checksum_of_weights(optimizer: "DPOptimizer") -> int:
-    firsts = [local_part(parameter).flatten()[:_WEIGHTS_COMPARED] for parameter in optimizer.params]
-    return zlib.crc32(b"".join(as_array(values).tobytes() for values in firsts))
-
-
-def _checksum_of_data(optimizer: "DPOptimizer", loader: DataLoader[Any]) -> int:
-    return digest_of(SandboxedRecords(loader.dataset, optimizer.params[0].device))
-
-
-def _loader_of(optimizer: "DPOptimizer", training: Training) -> DataLoader[Any]:
+def loader_of(optimizer: "DPOptimizer", training: Training) -> Loader:
     """A loop that draws by index gets a stand-in, at the rate that its accountant's hook knows."""
     if training.loader is None:
         # Imported here, since fdp-watch must not be the first to import Opacus.
@@ -255,23 +331,14 @@ def _loader_of(optimizer: "DPOptimizer", training: Training) -> DataLoader[Any]:
     return training.loader
 
 
-def _in_words(optimizer: "DPOptimizer", training: Training, claim: object) -> str:
+def _name_of(optimizer: "DPOptimizer", training: Training) -> str:
     model = training.finder.model
     name = "a model" if model is None else type(bare_model(model)).__name__
     values = sum(parameter.numel() for parameter in optimizer.params)
-    trained = f"{name} ({values:,} trained values) under {type(optimizer).__name__}"
-    processes = getattr(optimizer, "world_size", 1)
-    if processes > 1:
-        trained += f" in {processes} processes"
+    return f"{name} ({values:,} trained values)"
 
-    loader = _loader_of(optimizer, training)
-    dataset = cast(Sized, loader.dataset)
-    source = "no loader" if isinstance(dataset, range) else f"a {type(loader).__name__}"
-    parts = [
-        trained,
-        f"with {len(dataset):,} records from {source}",
-        "no accountant" if training.accountant is None else type(training.accountant).__name__,
-    ]
-    if isinstance(claim, tuple) and len(claim) == 2:
-        parts.append(f"and the promise ε = {claim[0]:g} at δ = {claim[1]:g}")
-    return ", ".join(parts)
+
+def _has_state(optimizer: "DPOptimizer") -> bool:
+    """Whether it has counted a step or gathered momentum. Adagrad has a state from the start."""
+    state = optimizer.state.get(optimizer.params[0], {})
+    return state.get("momentum_buffer") is not None or bool(state.get("step", 0) > 0)

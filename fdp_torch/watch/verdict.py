@@ -1,26 +1,27 @@
 """The evidence of a watched program: its real run and its further runs go in, a report comes out.
 
-Each training has been held to its own promise. The one that fared worst is shown, and is decided
-anew together with what the further runs have found.
+The ledger of all trainings is held to the promise, together with what their monitors and the
+further runs have found.
 
 *Further runs* repeat the program. *Twin runs* test whether a value follows the data without noise,
 and *probe runs* test the clipping on batches of our choosing.
 """
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from fdp_torch.claims.promise import Promise
 from fdp_torch.results.decide import decide
-from fdp_torch.results.evidence import Evidence, Fact, Withheld
+from fdp_torch.results.evidence import Evidence, Fact
 from fdp_torch.results.findings import Finding, Remark, Statement, Tested, Untested
 from fdp_torch.results.gaps import Code, Gap
-from fdp_torch.results.kinds import AROUND_THE_STEP, BUFFERS, NEVER_SEEN, PREPROCESSING
+from fdp_torch.results.kinds import AROUND_THE_STEP, BUFFERS, PREPROCESSING
 from fdp_torch.results.run_report import RunReport
 from fdp_torch.sequential.notes import Note
 from fdp_torch.watch.further_runs import Further
+from fdp_torch.watch.ledger.evidence import evidence_of
+from fdp_torch.watch.ledger.watched import Watched, merged
 from fdp_torch.watch.probe_checks import KINDS as PROBE_KINDS
-from fdp_torch.watch.real_run import Watched
 from fdp_torch.watch.twins.audit import KINDS as TWIN_KINDS
 
 NOTHING_ATTACHED = (
@@ -31,11 +32,8 @@ _HIDDEN = Gap.not_offered("another finding may hide it; mend that and run again"
 _GHOST_CLIPPING = Gap.not_offered(
     "ghost clipping happens in backward(), and only a probe in the script tests this"
 )
-_WORST_FIRST = {
-    "violation": "a violation",
-    "inconclusive": "inconclusive",
-    "no_violation": "no violation",
-}
+# So many kinds of training are described in a report's head.
+_MOST_NAMED = 3
 # These show that something is wrong, and not what.
 _EFFECTS = ("whole_run", "promise", "one_step")
 _FITTED = "fitted_on_data"
@@ -60,37 +58,40 @@ def combined(
         failure: how the real run failed, if it did.
         needs_training: False for a function, which need not train to be audited.
     """
-    trainings = [training for process in processes for training in process.trainings]
-    reports = [report for _, report in trainings]
-    worst_first = list(_WORST_FIRST)
-    shown = min(reports, key=lambda each: worst_first.index(each.verdict), default=None)
-    own = shown.evidence if shown else Evidence(unseen=NEVER_SEEN)
+    watched = merged(processes)
+    promise, own = evidence_of(watched)
 
-    statements = _with_further_runs(own, further) if shown else _of_twins_alone(further)
+    has_trained = bool(watched.trainings)
+    statements = _with_further_runs(own, further) if has_trained else _of_twins_alone(further)
     if not needs_training:
         statements = [_blocking_if_fitted(statement) for statement in statements]
-    for process in processes:
-        statements += [Gap.failed(text, Code.STEPS_NOT_SEEN) for text in process.failures]
+    statements += [Gap.failed(text, Code.STEPS_NOT_SEEN) for text in watched.failures]
     if failure is not None:
         statements.append(Gap.failed(failure, Code.RUN_FAILED))
-    if needs_training and not trainings:
+    if needs_training and not has_trained:
         statements.append(Gap.failed(NOTHING_ATTACHED, Code.NO_STEP))
-    if len(trainings) > 1:
-        statements.append(_on_trainings(trainings, shown))
-    if shown is not None:
-        statements += _of_other_trainings(reports, shown)
     if own.log.settings.get("seed") != seed:
         text = f"To repeat the audit's own choices, give it the seed {seed}."
         statements.append(Remark("seed", text))
 
-    unseen = [
-        *_not_watched(processes, own.steps),
-        *_still_unseen(own, further, needs_training=needs_training),
-    ]
+    unseen = _still_unseen(own, further, needs_training=needs_training)
+    if watched.stopped_early:
+        text = f"The steps after the first {own.steps:,}, which spend more of the promise."
+        unseen.insert(0, Note(text, "later_steps"))
     evidence = replace(
         own, statements=tuple(statements), unseen=tuple(unseen), significance=significance
     )
-    return decide(shown.promise if shown else Promise(None), evidence)
+    return decide(promise, evidence)
+
+
+def trainings_in_words(processes: Sequence[Watched]) -> str:
+    """What was watched; empty if nothing was."""
+    counts = Counter(training.description for training in merged(processes).trainings)
+    named = counts.most_common(_MOST_NAMED)
+    parts = [text if count == 1 else f"{count:,} trainings of {text}" for text, count in named]
+    if others := counts.total() - sum(count for _, count in named):
+        parts.append(f"and {others:,} more")
+    return "; ".join(parts)
 
 
 def _with_further_runs(own: Evidence, further: Further) -> list[Fact]:
@@ -162,41 +163,6 @@ def _blocking_if_fitted(statement: Fact) -> Fact:
     if isinstance(statement, Untested) and statement.kind == _FITTED:
         return Untested(_FITTED, replace(statement.gap, blocks_pass=True))
     return statement
-
-
-def _on_trainings(trainings: Sequence[tuple[str, RunReport]], shown: RunReport | None) -> Remark:
-    verdicts = []
-    for description, report in trainings:
-        mark = " (shown here)" if report is shown else ""
-        verdicts.append(f"{description}: {_WORST_FIRST[report.verdict]}{mark}")
-    text = (
-        f"There were {len(trainings)} trainings, and each was held to its own promise. Models "
-        f"that were trained on the same data reveal more together. {'; '.join(verdicts)}."
-    )
-    return Remark("several_trainings", text)
-
-
-def _of_other_trainings(reports: Sequence[RunReport], shown: RunReport) -> Iterator[Fact]:
-    """Their findings and gaps, which still stand if the user accepts those that are shown."""
-    if not shown.violated:
-        return
-    for report in reports:
-        if report is shown:
-            continue
-        for finding in (*report.findings, *report.withheld):
-            yield Withheld(replace(finding, message=f"in another training, {finding.message}"))
-        for gap in report.gaps:
-            yield replace(gap, text=f"in another training, {gap.text}")
-
-
-def _not_watched(processes: Sequence[Watched], steps: int) -> Iterator[Note]:
-    if unwatched := sum(process.unwatched for process in processes):
-        watched = sum(len(process.trainings) for process in processes)
-        text = f"{unwatched:,} further trainings, beyond the {watched} that were watched."
-        yield Note(text, "further_trainings")
-    if any(process.stopped_early for process in processes):
-        text = f"The steps after the first {steps:,}, which spend more of the promise."
-        yield Note(text, "later_steps")
 
 
 def _still_unseen(own: Evidence, further: Further, *, needs_training: bool) -> list[Note]:

@@ -3,6 +3,7 @@
 Whoever knows that seed can draw the noise again and take it away, so the report says so.
 """
 
+import hashlib
 from typing import TYPE_CHECKING
 
 import torch
@@ -27,6 +28,16 @@ def _generator_of(optimizer: "DPOptimizer") -> torch.Generator | None:
         return torch.default_generator
     generators = getattr(torch.get_device_module(device), "default_generators", None)
     return generators[device.index] if generators else None
+
+
+def noise_rng_state(optimizer: "DPOptimizer") -> int | None:
+    """A checksum of the state of the generator that Opacus would draw from, if that shows one."""
+    generator = _generator_of(optimizer)
+    try:
+        state = None if generator is None else generator.get_state().numpy().tobytes()
+    except RuntimeError:
+        return None
+    return int.from_bytes(hashlib.blake2b(state, digest_size=8).digest(), "big") if state else None
 
 
 class SeedWatch:
