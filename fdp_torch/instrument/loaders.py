@@ -150,7 +150,8 @@ class Loaders:
                 passes.append(each)
         passes = [each for each in passes if each.batches]
         if known is not None:
-            passes = [each for each in _over_same_records(passes, known) if each.is_running]
+            own = [each for each in _over_same_records(passes, known) if each.is_running]
+            passes = own or _in_its_place(passes)
         if not passes:
             return known
         feeding = max(passes, key=_likelihood)
@@ -170,11 +171,20 @@ def _over_same_records(passes: list[Pass], known: Loader) -> list[Pass]:
     return same_data or [each for each in passes if _size(each.loader) == _size(known)]
 
 
+def _in_its_place(passes: list[Pass]) -> list[Pass]:
+    """One optimizer may serve several clients, each with a Poisson loader of its own."""
+    latest = max(passes, key=lambda each: each.last_batch_at, default=None)
+    return [latest] if latest and latest.is_running and _is_poisson(latest) else []
+
+
+def _is_poisson(candidate: Pass) -> bool:
+    return hasattr(logical_sampler(candidate.loader), "sample_rate")
+
+
 def _size(loader: Loader) -> int:
     return len(cast(Sized, loader.dataset))
 
 
 def _likelihood(candidate: Pass) -> tuple[bool, bool, bool, int]:
     """A Poisson sampler counts most, then a running pass, one that trains, and the latest batch."""
-    is_poisson = hasattr(logical_sampler(candidate.loader), "sample_rate")
-    return is_poisson, candidate.is_running, candidate.trains, candidate.last_batch_at
+    return _is_poisson(candidate), candidate.is_running, candidate.trains, candidate.last_batch_at

@@ -68,6 +68,7 @@ class Audits:
         self.active: dict[TrainingAudit, Pass | None] = {}
         self.reader = RowReader()
         self._accountants = WeakIdKeyDictionary()
+        self._accountant_kinds: set[type] = {type(None)}
         self._by_optimizer = WeakIdKeyDictionary()
         # The latest audit of each model's shapes on each data, least recently used first.
         self._latest: dict[tuple[object, ...], TrainingAudit] = {}
@@ -152,11 +153,14 @@ class Audits:
         # The processes of one training must agree on its share.
         is_distributed = is_shared_by_processes(optimizer)
         number = len(self.all) if is_distributed else self._host.next_number()
+        kind = type(training.accountant)
         settings = self._settings._replace(
             significance=share_of(number) * self._settings.significance,
-            has_canaries=not number and (is_distributed or self._settings.has_canaries),
+            has_canaries=not number,
+            asks_accountant=not number or kind not in self._accountant_kinds,
             number=number,
         )
+        self._accountant_kinds.add(kind)
         return TrainingAudit(settings, optimizer, training, rows)
 
     def _keep(self, audit: TrainingAudit) -> None:

@@ -99,9 +99,7 @@ class _Session:
         is_pooled = multiprocessing.parent_process() is not None or _RAY_WORKER in os.environ
         self._is_worker = is_pooled and not self._is_main
         task = self._task
-        settings = Settings(
-            self._given, task.delta, task.significance, task.seed, has_canaries=not self._is_worker
-        )
+        settings = Settings(self._given, task.delta, task.significance, task.seed)
         self._audits = Audits(settings, self._host, self._log)
         self._stepped_accountants: list[IAccountant] = []
         self._steps = 0
@@ -143,8 +141,7 @@ class _Session:
         except StopIteration:
             self._discovery.guarded(self._come_to_rest)
             raise
-        if current.trains:
-            self._thread.latest = current
+        self._thread.latest = current
         return batch
 
     def _observe_accountants(self, accountants: ModuleType) -> None:

@@ -56,6 +56,7 @@ class Settings(NamedTuple):
         claim: overrides the program's own promise.
         significance: this training's share of it.
         has_canaries: False for one that gets only the arithmetic and the direct checks.
+        asks_accountant: whether the ε that its accountant states is tested, which is slow.
         number: its place among the trainings of all processes, from 0.
     """
 
@@ -63,7 +64,8 @@ class Settings(NamedTuple):
     delta: float
     significance: float
     seed: int
-    has_canaries: bool
+    has_canaries: bool = True
+    asks_accountant: bool = True
     number: int = 0
 
 
@@ -219,16 +221,20 @@ class TrainingAudit:
             is_at_rest: whether this will be saved again before any further step.
         """
         monitor = self._monitor
-        has_canaries = self._settings.has_canaries or self._is_programs_own
-        if monitor is None or (is_at_rest and not has_canaries):
-            return self.concluded()
+        if monitor is None or is_at_rest:
+            return self.concluded(look=False)
         evidence = Evidence(statements=(*monitor.findings, _KILLED), steps=monitor.steps)
         return self._audited(Promise(None), evidence)
 
-    def concluded(self, by_hand: "IAccountant | None" = None) -> Audited:
-        """``by_hand`` is an accountant that the program steps itself, if it has one."""
+    def concluded(self, by_hand: "IAccountant | None" = None, *, look: bool = True) -> Audited:
+        """Its evidence.
+
+        Args:
+            by_hand: an accountant that the program steps itself, if it has one.
+            look: whether the canaries are tested.
+        """
         if self._monitor is not None and (self._monitor.steps or self._loader is not None):
-            self._concluded = self._monitor.evidence()
+            self._concluded = self._monitor.evidence(look=look)
         promise, evidence = self._concluded or (Promise(None), Evidence())
         statements: list[Fact] = []
         if self._has_own_promise and promise.claim is not None:
@@ -284,7 +290,7 @@ class TrainingAudit:
             seed=settings.seed,
             passive=True,
             canaries=None if settings.has_canaries else 0,
-            asks_accountant=settings.has_canaries,
+            asks_accountant=settings.asks_accountant,
         )
         loader = loader_of(optimizer, training)
         tap = tap_of(logical_sampler(loader))

@@ -102,7 +102,7 @@ def test_a_loop_that_can_serve_as_no_probe_passes(tmp_path):
 def test_only_verbose_shows_further_output_and_our_tracebacks(options, tmp_path):
     body = """
         from fdp_torch.watch.training_audit import TrainingAudit
-        TrainingAudit.follow = lambda *_: {}["our own fault"]
+        TrainingAudit.take_up = lambda *_, **__: {}["our own fault"]
         print("the script has begun")
         train(*private())
     """
@@ -284,7 +284,8 @@ def test_independent_trainings_are_each_held_to_their_own_promise(tmp_path):
     """
     status, report = watch(tmp_path, body, ONCE)
     assert status == 0
-    assert "There were 2 trainings" in " ".join(report["notes"])
+    assert (report["ledger"]["releases"], report["ledger"]["most_for_one_record"]) == (2, 1)
+    assert report["epsilon_as_run"] <= 3 < report["ledger"]["epsilon_of_all_outputs"]
 
 
 @pytest.mark.parametrize(("told", "status"), [(1.0, 0), (2.0, 3)])

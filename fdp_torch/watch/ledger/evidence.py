@@ -19,8 +19,8 @@ from fdp_torch.watch.ledger.releases import Ledger, ledger_of
 from fdp_torch.watch.ledger.watched import Audited, Watched
 from fdp_torch.watch.promises import promise_for
 
-# The canaries' tests. Only the first training has canaries.
-_OF_CANARIES = ("whole_run", "one_step")
+# Only the first training has canaries, and each kind of accountant is asked for its ε once.
+_TESTED_ONCE = ("whole_run", "one_step", "stated_epsilon")
 
 
 def evidence_of(watched: Watched) -> tuple[Promise, Evidence]:
@@ -42,7 +42,7 @@ def evidence_of(watched: Watched) -> tuple[Promise, Evidence]:
             own = [*_in_releases(_without_its_arithmetic(own, training), starts)]
         statements += own
     if len(trainings) > 1:
-        statements = [*_once(statements), *map(Tested, _tested_throughout(trainings))]
+        statements = _together(statements, trainings)
     unseen = [note for each in trainings for note in each.evidence.unseen]
     return promise, replace(
         shown.evidence,
@@ -74,16 +74,23 @@ def _of_one_among_several(training: Audited) -> Sequence[Fact]:
     evidence = training.evidence
     others = [each for each in evidence.statements if not isinstance(each, Tested | Untested)]
     for kind, gaps in standing_gaps(evidence).items():
-        if kind not in _OF_CANARIES or evidence.views:
-            others += [Untested(kind, gap) for gap in gaps]
+        others += [Untested(kind, gap) for gap in gaps]
     causes = diagnose(evidence.all_of(Finding)).causes
     return [*others, *(Withheld(cause) for cause in causes if cause.check != "promise")]
 
 
-def _tested_throughout(trainings: Sequence[Audited]) -> list[str]:
+def _together(statements: Iterable[Fact], trainings: Sequence[Audited]) -> list[Fact]:
+    """The statements of several trainings, with the kinds that were tested for all of them."""
     tested = [{each.kind for each in training.evidence.all_of(Tested)} for training in trainings]
-    by_canaries = set().union(*tested).intersection(_OF_CANARIES)
-    return sorted(set.intersection(*tested) | by_canaries)
+    tested_once = set().union(*tested).intersection(_TESTED_ONCE)
+
+    def is_made_up_for(each: Fact) -> bool:
+        if isinstance(each, Untested):
+            return each.kind in tested_once and not each.gap.blocks_pass
+        return isinstance(each, Remark) and each.kind == "no_canaries" and "one_step" in tested_once
+
+    standing = [each for each in _once(statements) if not is_made_up_for(each)]
+    return [*standing, *map(Tested, sorted(set.intersection(*tested) | tested_once))]
 
 
 def _without_its_arithmetic(statements: Iterable[Fact], training: Audited) -> Iterator[Fact]:

@@ -34,6 +34,9 @@ _NEAR = 0.5
 _ROUNDED_COPY = 0.01
 # An inexact mix is believed only if it explains this share of the move. A sign explains 2/π.
 _LEAST_EXPLAINED = 0.3
+# A model lies between some others if its squared distance from their mean is below this share of
+# that from the nearest one. A checkpoint from the middle of one of them has a share of about 1.
+_BETWEEN = 0.75
 # So many entries do not equal those of a noised float32 tensor by chance, if each has moved by
 # this share. Pruning, clamping and a median leave entries as they are.
 _EQUAL_ENTRIES = 8
@@ -292,11 +295,12 @@ class Lineage:
         if len(ends.states) < 2 or room < 0:
             return None
         starts = _latest(_candidates(self._starts[-_RECENT_STARTS:], slots), room)
+        beside = starts.rows.reshape(len(starts.states), len(target))
         sizes = np.array([end.stretch.records or 1.0 for end in ends.states if end.stretch])
-        count, mean = mixing.nearest_mean(target, ends.rows, sizes, starts.rows)
+        count, mean = mixing.nearest_mean(target, ends.rows, sizes, beside)
         members = ends.states[-count:]
         as_one = _State(0, members[0].weights, joined(each.origin for each in members))
-        both = _Candidates([*starts.states, as_one], np.vstack([starts.rows, mean]))
+        both = _Candidates([*starts.states, as_one], np.vstack([beside, mean]))
         return _exact_mix(target, both)
 
     def _nearby(self, target: Array, slots: tuple[Slot, ...]) -> _Found:
@@ -329,8 +333,8 @@ class Lineage:
         origin = candidates.origin(is_sure, is_possible | (scores > _SURE_SCORE))
 
         near_ends = rows[is_near & is_end]
-        is_between = len(near_ends) > 1
-        is_between = is_between and np.sum((near_ends.mean(0) - target) ** 2) < distances.min()
+        from_mean = np.sum((near_ends.mean(0) - target) ** 2) if len(near_ends) > 1 else np.inf
+        is_between = from_mean < _BETWEEN * distances.min()
         return _Found(origin, is_joint=bool(is_between or is_copied.sum() > 1))
 
 

@@ -23,8 +23,8 @@ _SURE_LEVEL = 1e-9
 _DOUBTFUL_LEVEL = 0.01
 # Counts of equal pairs vary more than Poisson counts do where some rows are very common.
 _MARGIN = 2.0
-# Two lists with the same so many rows, in any order, are the same records.
-_LEAST_ALIKE = 32
+# Two lists with the same rows, in any order, are the same records if so many of those differ.
+_LEAST_DISTINCT = 16
 
 
 class Share(NamedTuple):
@@ -63,7 +63,7 @@ def _by_contents(all_rows: Sequence[Rows]) -> Overlap:
     for rows in all_rows:
         assert rows.contents is not None
         in_order = np.sort(rows.contents.inputs)
-        key = in_order.tobytes() if len(in_order) >= _LEAST_ALIKE else rows.key
+        key = in_order.tobytes() if len(np.unique(in_order)) >= _LEAST_DISTINCT else rows.key
         alike[key].append(rows)
         hashes[key] = in_order
     counts = _counts(list(hashes.values()))
@@ -71,6 +71,9 @@ def _by_contents(all_rows: Sequence[Rows]) -> Overlap:
 
     # Other inputs with the same labels in the same order may be features of the same records.
     labels = [{rows.contents.labels for rows in each if rows.contents} for each in alike.values()]
+    # So may those with the same few distinct rows.
+    for of_one, in_order in zip(labels, hashes.values(), strict=True):
+        of_one.add(in_order.tobytes())
     holders = Counter(label for of_one in labels for label in of_one - {None})
     by_key = {}
     for same, share, its_labels in zip(alike.values(), shares, labels, strict=True):

@@ -1,0 +1,238 @@
+"""Whole programs under the real run's task, in this process and with no further runs."""
+
+import copy
+import gc
+import sys
+import weakref
+
+import pytest
+import torch
+from dp_accounting import GaussianDpEvent, PoissonSampledDpEvent
+from dp_accounting.pld import PLDAccountant
+from opacus import PrivacyEngine
+from torch import nn
+
+from fdp_torch.accounting.ledger import ledger_epsilon
+from fdp_torch.instrument.patches import Patches
+from fdp_torch.results.gaps import Code, Gap
+from fdp_torch.watch.audits import share_of
+from fdp_torch.watch.further_runs import Further
+from fdp_torch.watch.real_run import RealRun
+from fdp_torch.watch.tasks import Host
+from fdp_torch.watch.verdict import combined
+from tests.catalogue.watch import composing
+from tests.catalogue.watch.composing import (
+    DELTA,
+    SCRIPTS,
+    average,
+    federate,
+    local_round,
+    network,
+    private,
+    table,
+    train,
+)
+from tests.watch.commands import ending, start
+
+QUICK = (
+    "overlapping_clients",
+    "folds_from_the_same_weights",
+    "optimizers_that_last_over_the_rounds",
+)
+IN_A_POOL = "overlapping_clients_in_a_pool"
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def audit(program, epsilon=None):
+    torch.manual_seed(0)
+    task = RealRun(claim=epsilon and (epsilon, DELTA))
+    with Patches() as patches:
+        session = task.start(Host(patches=patches, stop=sys.exit))
+        kept = program()
+    watched = session.result(kept)
+    return combined([watched], Further.not_made(Gap.not_offered("off")), 0.05, 0)
+
+
+def checks(report):
+    return [finding.check for finding in report.findings]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=() if name in QUICK else pytest.mark.slow)
+        for name in SCRIPTS
+        if name != IN_A_POOL
+    ],
+)
+def test_the_epsilon_is_the_one_worked_out_from_the_script_on_both_sides(name):
+    script = SCRIPTS[name]
+    report = audit(script.run)
+    assert report.verdict == "no_violation"
+    assert report.epsilon_as_run == pytest.approx(script.epsilon, rel=0.02)
+    least = ledger_epsilon(report.evidence.releases, DELTA, "add_remove").lower
+    assert least == pytest.approx(script.epsilon, rel=0.02)
+
+
+@pytest.mark.slow
+def test_the_catalogue_has_the_outside_accountants_epsilons():
+    for rows, epsilon in {(tuple(each.rows), each.epsilon) for each in SCRIPTS.values()}:
+        accountant = PLDAccountant(value_discretization_interval=1e-2)
+        for sigma, rate, steps in rows:
+            accountant.compose(PoissonSampledDpEvent(rate, GaussianDpEvent(sigma)), steps)
+        assert accountant.get_epsilon(DELTA) == pytest.approx(epsilon, rel=0.002)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("share", "status"), [(1.0, 0), (0.95, 3)])
+def test_clients_in_a_pool_that_is_killed_are_held_to_the_promise(share, status, tmp_path):
+    promise = "--epsilon", str(share * SCRIPTS[IN_A_POOL].epsilon), "--delta", str(DELTA)
+    process = start(tmp_path, "--no-further-runs", *promise, composing.__file__, IN_A_POOL)
+    found, report = ending(process, tmp_path)
+    assert (found, report["ledger"]["releases"]) == (status, 6)
+
+
+def test_a_plain_training_with_checkpoints_is_one_release():
+    def program():
+        parts = private(network(), table(200))
+        for _ in range(3):
+            train(*parts)
+            torch.save(parts[0].state_dict(), "model.pt")
+
+    (release,) = audit(program).evidence.releases
+    assert release.measured.run.steps == 12
+
+
+def test_an_average_that_is_only_left_in_a_model_adds_up():
+    def program():
+        data = table(200)
+        server = network()
+        mean = average([local_round(server, data) for _ in range(3)])
+        for name, parameter in server.named_parameters():
+            parameter.data = mean[name]
+        return server
+
+    assert checks(audit(program, SCRIPTS["folds_from_the_same_weights"].epsilon)) == ["promise"]
+
+
+def test_unsettled_lineage_neither_accuses_nor_passes():
+    def program():
+        data = table(200)
+        model = network()
+        wrapped, optimizer, loader = private(model, data)
+        train(wrapped, optimizer, loader)
+        midway = [parameter.detach().clone() for parameter in model.parameters()]
+        train(wrapped, optimizer, loader)
+        second = network()
+        nn.utils.vector_to_parameters(nn.utils.parameters_to_vector(midway), second.parameters())
+        local_round(second, data)
+
+    report = audit(program, 3.0)
+    assert [gap.code for gap in report.gaps] == [Code.UNSETTLED]
+    assert not report.violated
+
+
+def test_a_late_client_with_one_step_is_checked_and_no_model_is_kept():
+    models = []
+
+    def program():
+        server = network()
+        for client in range(12):
+            model, optimizer, loader = private(copy.deepcopy(server), table(80))
+            if client == 11:
+                optimizer.add_noise = lambda own=optimizer: [
+                    setattr(each, "grad", each.summed_grad.clone()) for each in own.params
+                ]
+            train(model, optimizer, [next(iter(loader))])
+            models.append(weakref.ref(optimizer.params[0]))
+        gc.collect()
+        assert sum(model() is not None for model in models) <= 2
+
+    (finding,) = audit(program).findings
+    assert (finding.check, finding.release, finding.step) == ("no_noise", 11, 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_shared", [False, True])
+def test_one_seed_repeats_the_noise_only_where_the_records_are_the_same(is_shared):
+    def program():
+        shards = [table(200)] * 2 if is_shared else [table(200), table(200)]
+        server = network()
+        states = []
+        for shard in shards:
+            torch.manual_seed(1)
+            states.append(local_round(server, shard, sigma=1.5 + len(states)))
+        server.load_state_dict(average(states))
+
+    assert checks(audit(program)) == ["repeated_noise"] * is_shared
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_optimizer_state", [False, True])
+def test_a_resume_without_an_accountant_is_unknown_but_a_pretrained_model_is_not(
+    has_optimizer_state,
+):
+    earlier = network()
+    adam = torch.optim.Adam(earlier.parameters())
+    train(earlier, adam, [table(20).tensors])
+
+    def program():
+        model = network()
+        model.load_state_dict(earlier.state_dict())
+        optimizer = torch.optim.Adam(model.parameters())
+        if has_optimizer_state:
+            optimizer.load_state_dict(adam.state_dict())
+        loader = torch.utils.data.DataLoader(table(200), batch_size=50)
+        parts = PrivacyEngine(accountant="rdp").make_private(
+            module=model,
+            optimizer=optimizer,
+            data_loader=loader,
+            noise_multiplier=1.5,
+            max_grad_norm=1.0,
+        )
+        train(*parts)
+
+    report = audit(program)
+    assert [gap.code for gap in report.gaps] == [Code.STEPS_NOT_SEEN] * has_optimizer_state
+    assert has_optimizer_state or report.unseen[0].kind == "earlier_steps"
+
+
+@pytest.mark.slow
+def test_one_optimizer_that_serves_each_client_in_turn():
+    def program():
+        model, optimizer, _ = private(network(), table(200))
+        loaders = [private(network(), table(200))[2] for _ in range(3)]
+        for _ in range(3):
+            start = copy.deepcopy(model.state_dict())
+            states = []
+            for loader in loaders:
+                model.load_state_dict(start)
+                train(model, optimizer, loader)
+                states.append(copy.deepcopy(model.state_dict()))
+            model.load_state_dict(average(states))
+
+    expected = SCRIPTS["disjoint_clients"].epsilon
+    report = audit(program, expected)
+    assert report.verdict == "no_violation"
+    assert report.epsilon_as_run == pytest.approx(expected, rel=0.02)
+
+
+def test_the_weights_are_as_they_are_alone():
+    def program():
+        data = table(200)
+        shards = [composing.Augmented(data, range(at, at + 100)) for at in (0, 100)]
+        results.append(nn.utils.parameters_to_vector(federate(shards, rounds=2).parameters()))
+
+    results = []
+    torch.manual_seed(0)
+    program()
+    audit(program)
+    assert torch.equal(*results)
+
+
+def test_the_shares_of_any_number_of_trainings_keep_the_level():
+    assert 0.9999 < sum(map(share_of, range(10_000))) < 1
