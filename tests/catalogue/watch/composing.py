@@ -315,7 +315,7 @@ def a_count_beside_the_gradient():
         "clipbound_learning_rate": 0.2,
         "max_clipbound": 10.0,
         "min_clipbound": 0.1,
-        "unclipped_num_std": 2.0,
+        "unclipped_num_std": 15.0,
     }
     federate([table(200), table(200)], rounds=3, **options)
 

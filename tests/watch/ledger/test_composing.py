@@ -149,6 +149,8 @@ def test_a_late_client_with_one_step_is_checked_and_no_model_is_kept():
                 ]
             train(model, optimizer, [next(iter(loader))])
             models.append(weakref.ref(optimizer.params[0]))
+        # The first pass frees the optimizers, and with them what keeps their models.
+        gc.collect()
         gc.collect()
         assert sum(model() is not None for model in models) <= 2
 
