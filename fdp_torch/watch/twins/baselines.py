@@ -29,12 +29,14 @@ class Judgement:
 
     Attributes:
         models: their names.
+        line: the user's line at which the first of them is updated, if that is known.
         set_aside: how to leave them out of further runs; None unless all are baselines.
         use: what makes one of them no baseline, as a clause, if that was seen.
         gap: why it is not known whether the baselines are saved at the program's end.
     """
 
     models: list[str] = field(default_factory=list)
+    line: str = ""
     set_aside: SetAside | None = None
     use: str = ""
     gap: Gap | None = None
@@ -52,10 +54,11 @@ def judge_plain_training(series: Series, twin: Trace) -> Judgement:
     earlier = series.reference.run.set_aside
     aside = replace(earlier, optimizers=earlier.optimizers | suspects)
     try:
-        return replace(_judged(series.to_the_end(aside), suspects), models=models)
+        judgement = _judged(series.to_the_end(aside), suspects)
     except GapError:
         # Nothing speaks for them, so they are compared as any other model is.
         return Judgement()
+    return replace(judgement, models=models, line=reference.plain.lines[min(suspects)])
 
 
 def _judged(series: Series, suspects: frozenset[int]) -> Judgement:

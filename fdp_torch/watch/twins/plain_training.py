@@ -15,6 +15,7 @@ from torch.optim import Optimizer
 
 from fdp_torch.instrument.live_state import parameters_of
 from fdp_torch.runtime.seeding import seeded_generator
+from fdp_torch.runtime.user_line import line_of_call
 from fdp_torch.watch.twins.trace import PlainOptimizers
 
 # Scrambled weights are so many times as large as they were, so that the model is worse than any
@@ -50,15 +51,14 @@ class PlainTraining:
         self._seed = seed
         self._seen = PlainOptimizers()
         self._numbers: weakref.WeakKeyDictionary[Optimizer, int] = weakref.WeakKeyDictionary()
-        self._count = 0
         self._since_private_step: set[int] = set()
         self._scrambled_weights: dict[int, list[Tensor]] = {}
 
     def after_update(self, optimizer: Optimizer) -> int:
         """Call after each of its updates. Gives the optimizer's number."""
         if optimizer not in self._numbers:
-            self._numbers[optimizer] = self._count
-            self._count += 1
+            self._numbers[optimizer] = len(self._seen.lines)
+            self._seen.lines.append(str(line_of_call() or ""))
         number = self._numbers[optimizer]
         self._since_private_step.add(number)
         if number in self._aside.scrambled:

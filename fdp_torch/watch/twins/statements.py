@@ -119,7 +119,8 @@ def on_baselines(plain: Judgement, declared: Sequence[str], reference: Twin) -> 
     if not models:
         return
     declaration = _declaration(models, is_function=reference.run.is_function)
-    fact = f"the private data trains {_listed(models)} with no clipping or noise"
+    where = f" at {plain.line}," if plain.line else ""
+    fact = f"the private data trains {_listed(models)}{where} with no clipping or noise"
     if plain.gap is not None:
         text = (
             f"{fact}, and it is not known whether that is saved, since {plain.gap.text}. If it "

@@ -119,11 +119,13 @@ class PlainOptimizers:
     """What was seen of the optimizers that add no noise. Each is known by its number.
 
     Attributes:
+        lines: for each, the user's line of its first update.
         in_private_loop: those that stepped between two private steps of one pass over a loader.
         sizes: for each whose weights were scrambled, the entries of its largest tensor and of all.
         files_with_weights: written files that hold the very bytes of scrambled weights.
     """
 
+    lines: list[str] = field(default_factory=list)
     in_private_loop: set[int] = field(default_factory=set)
     sizes: list[tuple[int, int]] = field(default_factory=list)
     files_with_weights: list[str] = field(default_factory=list)

@@ -232,6 +232,8 @@ def test_the_models_of_past_clients_are_freed():
         for number in range(38):
             nets.add(privately_trained(Training(linear(), data), 1))
             if number in (27, 37):
+                # An optimizer is freed first, and its model only by the next collection.
+                gc.collect()
                 gc.collect()
                 alive.append(len(nets))
 
