@@ -97,9 +97,7 @@ def _is_noise_on(
         return True
     when = moved[name].snapshot
     loss_moved = first_other_loss(base.timeline, other.timeline)
-    # A skipped batch changes the next loss too, but as an effect.
-    may_be_input = source.next_event is Event.BACKWARD and by_data.role is not Role.BATCH_COUNT
-    if may_be_input and loss_moved <= when:
+    if loss_moved <= when and _loss_comes_first(source, by_data.role):
         return False
     if by_data.step is None:
         return True
@@ -109,3 +107,11 @@ def _is_noise_on(
         return False
     # Until the noise has got to it, the value was raw. But a choice may withstand noise for long.
     return by_data.role.is_choice or when <= by_data.snapshot
+
+
+def _loss_comes_first(source: NoiseSource, role: Role) -> bool:
+    """Of a loss and a value that move in the same step: whether the loss is the cause."""
+    if role is Role.BATCH_COUNT:
+        # A skipped batch changes the next loss, as an effect.
+        return False
+    return role is Role.PLAIN_PARAMETER or source.next_event is Event.BACKWARD
