@@ -77,7 +77,7 @@ def _facts(release: Release) -> Group:
         "sampler": str(run.sampler),
         "sensitivity": run.sensitivity,
         "is_noise_correlated": run.correlated_noise is not None,
-        "parts": [asdict(part) for part in getattr(measured, "parts", ())],
+        "parts": [asdict(part) for part in measured.parts],
         "steps_known": "stated" if is_stated else "measured",
         "noise_known": "stated" if is_stated or measured.is_noise_presumed else "measured",
         "batches_known": "stated" if is_stated or run.sampler.is_presumed else "measured",

@@ -51,9 +51,9 @@ _NOT_DP_SGD = (
     "or account for what the run does. Otherwise add noise, or take fewer steps."
 )
 _ROUNDS_ADD_UP = (
-    "Trainings on the same records add up if they lead to one model. Keep one accountant for each "
-    "client over all rounds, and calibrate the noise for all of its steps. If this ε was meant for "
-    "one round, give the audit the total as its promise."
+    "Rounds, resumes and averaged models add up on the same records. Calibrate the noise for all "
+    "of their steps, and keep one accountant for each client over all rounds. If this ε was meant "
+    "for one round, give the audit the total as its promise."
 )
 _EARLIER_STEPS_ADD_UP = (
     "The steps that the accountant held before this run count too. Calibrate the noise for all "

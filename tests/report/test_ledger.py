@@ -7,7 +7,7 @@ import pytest
 
 import fdp_torch as fdp
 from fdp_torch.accounting.ledger import Release, as_chain
-from fdp_torch.accounting.measured import MeasuredRun, Measurement
+from fdp_torch.accounting.measured import MeasuredRun, Measurement, Part
 from fdp_torch.accounting.samplers import Poisson
 from fdp_torch.report.document import describe
 from fdp_torch.report.metrics import metrics_of
@@ -111,3 +111,10 @@ def test_only_what_was_stated_is_called_promised(source, word, tmp_path):
 def test_a_delta_that_is_named_after_training_is_held_against_the_records(delta, warnings):
     report = decide(NOBODYS.with_claim((3.0, delta), "asked"), federated(2, 2))
     assert [warning.kind for warning in report.warnings] == warnings
+
+
+def test_a_count_beside_the_gradient_has_a_row_of_its_own():
+    parts = (Part("the gradient", 1.6, True), Part("a noisy count", 4.3, False))
+    report = decide(NOBODYS, gathered(releases=(release(parts=parts),)))
+    rows = [line.split() for line in report.details().splitlines()]
+    assert ["with", "a", "noisy", "count", "4.3", "stated"] in rows
