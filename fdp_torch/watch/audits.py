@@ -5,6 +5,7 @@ training which it continues on the same records, or a new one. There may be thou
 those that are in the middle of a pass keep a monitor and its model.
 """
 
+import gc
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -34,6 +35,9 @@ if TYPE_CHECKING:
 FIRST_SHARE = 0.8
 # So many trainings keep their monitor's state for a later round, which bounds the memory.
 _MOST_STATES = 512
+# Opacus's models are freed only by the garbage collector, and a watched one has lived so long that
+# only a full collection finds it. That takes 0.1 s, so it waits for this many bytes of gradients.
+_MOST_GARBAGE = 2**27
 # So many trainings are announced, each with a line.
 _MOST_ANNOUNCED = 3
 
@@ -69,6 +73,7 @@ class Audits:
         self.reader = RowReader()
         self._accountants = WeakIdKeyDictionary()
         self._accountant_kinds: set[type] = {type(None)}
+        self._garbage = 0
         self._by_optimizer = WeakIdKeyDictionary()
         # The latest audit of each model's shapes on each data, least recently used first.
         self._latest: dict[tuple[object, ...], TrainingAudit] = {}
@@ -107,6 +112,10 @@ class Audits:
             if audit.was_on(optimizer) or not takes_turns:
                 del self.active[audit]
                 audit.put_aside()
+                self._garbage += 0 if audit.has_come_back else audit.gradient_bytes
+        if self._garbage >= _MOST_GARBAGE and gc.isenabled():
+            self._garbage = 0
+            gc.collect()
 
     def _take_up(
         self, optimizer: "DPOptimizer", training: Training, loader: Loader

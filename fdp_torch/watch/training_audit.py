@@ -76,6 +76,7 @@ class TrainingAudit:
         number: its place among the trainings of all processes, from 0.
         rows: the records that it trains on.
         has_come_back: whether one optimizer has gone on with it after it was put aside.
+        gradient_bytes: about how much memory the per-record gradients of a batch take.
         speaks: whether this process reports on the training. Of several that share it, one does.
         description: the training in words.
         accountant: the one that is hooked to its latest optimizer, if there is one.
@@ -92,6 +93,8 @@ class TrainingAudit:
         self.rows = rows
         self.is_distributed = is_shared_by_processes(optimizer)
         self.has_come_back = False
+        weights = sum(each.numel() * each.element_size() for each in optimizer.params)
+        self.gradient_bytes = weights * int(optimizer.expected_batch_size or 1)
         self.speaks = not getattr(optimizer, "rank", 0)
         self.accountant: IAccountant | None = training.accountant
         self._is_programs_own = attached_monitor(optimizer) is not None
