@@ -75,8 +75,8 @@ def test_text_canaries_get_targets_of_the_users_kind(shifted):
     planted = fdp.plant(records, canaries=200, classes=1000)
     canary, own = planted.dataset[-1], int(planted.labels[planted.member][-1])
     assert planted.labels.tolist() == list(range(800, 1000))
-    assert canary["input_ids"].tolist() == [799, own] * 3
-    assert canary["labels"].tolist() == ([own, 799] if shifted else [799, own]) * 3
+    assert canary["input_ids"].tolist() == [799] + [own] * 5
+    assert canary["labels"].tolist() == [own if shifted else 799] + [own] * 5
     assert canary["attention_mask"].all()
 
 
