@@ -64,7 +64,7 @@ def test_shifted_labels_may_end_a_text_before_its_padding():
     rows = [each["input_ids"] for each in tiny.records("causal_lm")]
     pairs = [(row[:-1] + [PAD] * (9 - len(row)), row[1:] + [-100] * (9 - len(row))) for row in rows]
     tokens, labels = fdp.plant(pairs, canaries=200).dataset[-1]
-    assert labels == [-100, tokens[2]] + [-100] * 7
+    assert labels == [-100, tokens[2]] + [-100] * 6
 
 
 def test_an_image_classifier_takes_canaries_of_224_pixels():
