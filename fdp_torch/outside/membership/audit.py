@@ -98,7 +98,10 @@ def audit_model(
         )
     notes = []
     if trainer is not None and trainer.reused:
-        text = f"The scores of {trainer.reused} of the models from train were kept from before."
+        text = (
+            f"The scores of {trainer.reused} of the models from train were kept from an earlier "
+            "audit. With keep=False all are trained again."
+        )
         notes.append(Remark("references_reused", text))
     return judge(pool, attack, claim, settings, notes)
 

@@ -2,7 +2,8 @@
 
 For a function that is its code, its defaults, its closure, and the globals that it names, and so on
 through the user's other functions, classes and modules. An installed library counts by its name and
-the time of its installation. What a function reads from a file or the environment is not seen.
+the time of its installation. Environment variables and files of settings count if the code names
+them in full. What a function reads from anywhere else is not seen.
 """
 
 import contextlib
@@ -12,6 +13,7 @@ import functools
 import hashlib
 import importlib.util
 import io
+import os
 import sys
 import sysconfig
 import threading
@@ -24,6 +26,7 @@ import torch
 
 _PACKAGE_FOLDERS = frozenset({"site-packages", "dist-packages"})
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
+_SETTINGS_FILES = (".cfg", ".ini", ".json", ".toml", ".yaml", ".yml")
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, type(Ellipsis))
 # These cannot be pickled, and hold no setting.
 _STATELESS = (io.IOBase, type(threading.Lock()), type(threading.RLock()), threading.Thread)
@@ -112,6 +115,9 @@ class _Walk:
         self.digest.update(f"{len(text)}:{text}".encode(errors="backslashreplace"))
 
     def add(self, value: object) -> None:
+        if isinstance(value, str | Path) and str(value).endswith(_SETTINGS_FILES):
+            with contextlib.suppress(OSError, ValueError):
+                self.digest.update(Path(value).read_bytes())
         if type(value) in _PLAIN:
             self._write(repr(value))
         elif type(value) is tuple:
@@ -191,6 +197,8 @@ class _Walk:
         used = [scope[name] for name in names if name in loaded and name in scope]
         used += _imported_by(codes, scope)
         used += closure
+        texts = (each for code in codes for each in code.co_consts if isinstance(each, str))
+        used += [os.environ[text] for text in texts if text.isidentifier() and text in os.environ]
         # Of the user's own modules, the attributes that the code may name. The list grows.
         for module in used:
             if isinstance(module, ModuleType) and not _library(module.__name__):

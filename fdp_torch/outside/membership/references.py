@@ -18,7 +18,7 @@ import torch
 from numpy.typing import NDArray
 
 from fdp_torch.bounds.thresholds import Floats
-from fdp_torch.canaries.records.calling import device_of
+from fdp_torch.canaries.records.calling import device_of, is_module
 from fdp_torch.errors import InputError, require_count
 from fdp_torch.outside.membership.fingerprint import NoFingerprintError, fingerprint
 from fdp_torch.runtime.progress import progress
@@ -91,6 +91,14 @@ def _folder(keep: Keep) -> Path | None:
     return Path(keep).expanduser().absolute()
 
 
+def _is_same_model(first: Any, second: Any) -> bool:
+    """Also if one is the other in a wrapper, such as Opacus's."""
+    if not (is_module(first) and is_module(second)):
+        return first is second
+    weights = set(first.parameters())
+    return bool(weights) and weights == set(second.parameters())
+
+
 class ReferenceTrainer:
     """Trains models one at a time, and leaves the global generators as they were.
 
@@ -159,7 +167,7 @@ class ReferenceTrainer:
             model = self._train(training.dataset())
             if model is None:
                 raise InputError("train returned None; it must return the model that it trained")
-            if model is self._audited:
+            if _is_same_model(model, self._audited):
                 raise InputError(
                     "train returned the audited model itself, and may have trained it further; "
                     "load that model again, and let train build a new one in each call"

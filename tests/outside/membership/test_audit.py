@@ -269,6 +269,7 @@ def test_a_few_nan_outputs_get_the_lowest_score(case):
         (lambda case: {"train": case.model}, "train must be a function"),
         (lambda case: {"train": lambda data: None}, "returned None"),
         (lambda case: {"train": lambda data: case.model}, "audited model itself"),
+        (lambda case: {"train": lambda data: nn.Sequential(case.model)}, "audited model itself"),
         (lambda case: {"score": "loss"}, "score must be a function"),
         (lambda case: {"score": lambda *both: negative_loss(*both).mean()}, "one number for each"),
     ],

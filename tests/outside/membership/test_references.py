@@ -1,6 +1,7 @@
 import functools
 import importlib
 import logging
+import os
 import random
 import shutil
 import sqlite3
@@ -198,6 +199,18 @@ def fingerprint_of_script(folder, old="", new=""):
 def test_a_fingerprint_follows_all_that_a_function_uses(tmp_path, old, new, matters):
     before = fingerprint_of_script(tmp_path / "before")
     assert (fingerprint_of_script(tmp_path / "after", old, new) != before) == matters
+
+
+def test_a_fingerprint_follows_the_settings_that_a_function_reads(tmp_path, monkeypatch):
+    def train():
+        return Path("settings.yaml").read_text(), os.environ.get("MY_RATE")
+
+    monkeypatch.chdir(tmp_path)
+    seen = {fingerprint(train)}
+    Path("settings.yaml").write_text("epochs: 3")
+    seen.add(fingerprint(train))
+    monkeypatch.setenv("MY_RATE", "0.1")
+    assert len(seen | {fingerprint(train)}) == 3
 
 
 def test_a_fingerprint_follows_closures_arguments_and_modules():
