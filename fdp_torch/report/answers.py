@@ -12,7 +12,7 @@ _UNSEEN = {
     BUFFERS: "saved buffers",
     PREPROCESSING: "preprocessing",
     "later_steps": "later steps",
-    "further_trainings": "further trainings",
+    "earlier_steps": "earlier steps",
     "beyond_twins": "late leaks around the step",
 }
 # The kinds of note that qualify the verdict, so that they stand beside it as warnings do.

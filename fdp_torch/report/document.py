@@ -228,7 +228,7 @@ def describe(
         warnings, notes = bounds_text.beyond_the_claim(body)
         body["warnings"] += warnings
         body["notes"] += notes
-    claim = scores and scores.claim
+    claim = scores.claim if scores else None
     if isinstance(result, RunReport):
         body |= _describe_promise(result)
         claim = result.claim or claim

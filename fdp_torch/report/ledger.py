@@ -184,7 +184,7 @@ def _rows(groups: Sequence[Group]) -> list[tuple[str, ...]]:
     for parts in zip(*(group["parts"] for group in groups), strict=True):
         sigmas = _span([part["noise_multiplier"] for part in parts], ".3g")
         known = "measured" if all(part["is_measured"] for part in parts) else "stated"
-        rows.append(("", f"with {parts[0]['name']}", "", "", "", "", sigmas, known))
+        rows.append(("", f"part: {parts[0]['name']}", "", "", "", "", sigmas, known))
     return rows
 
 

@@ -59,6 +59,10 @@ _EARLIER_STEPS_ADD_UP = (
     "The steps that the accountant held before this run count too. Calibrate the noise for all "
     "steps, and stop when they are spent. Give a new model a new accountant."
 )
+_COUNT_ADDS_UP = (
+    "Adaptive clipping releases a noisy count beside the gradient. Account for both, with the σ of "
+    "this message, or give the count more noise."
+)
 _STATED_AS: dict[Source, str] = {
     "given": "is promised",
     "target": "is the target of its noise",
@@ -210,9 +214,9 @@ def _broken(claim: Claim, message: str, evidence: Evidence) -> list[Statement]:
 
 
 def _remedy_of_composition(releases: Sequence[Release]) -> str:
-    """Empty if no releases add up."""
+    """Empty if nothing adds up."""
     if most_added_up(releases) == 1:
-        return ""
+        return _COUNT_ADDS_UP if any(release.measured.parts for release in releases) else ""
     if any(release.basis == "stated" for release in releases):
         return _EARLIER_STEPS_ADD_UP
     return _ROUNDS_ADD_UP

@@ -117,4 +117,6 @@ def test_a_count_beside_the_gradient_has_a_row_of_its_own():
     parts = (Part("the gradient", 1.6, True), Part("a noisy count", 4.3, False))
     report = decide(NOBODYS, gathered(releases=(release(parts=parts),)))
     rows = [line.split() for line in report.details().splitlines()]
-    assert ["with", "a", "noisy", "count", "4.3", "stated"] in rows
+    assert ["part:", "a", "noisy", "count", "4.3", "stated"] in rows
+    (finding,) = decide(promised(0.5), report.evidence).findings
+    assert "noisy count" in finding.remedy
