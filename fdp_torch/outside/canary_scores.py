@@ -16,7 +16,7 @@ from fdp_torch.canaries.records.calling import ModelOrOutputs
 from fdp_torch.canaries.records.outputs import calibrated, measure_of
 from fdp_torch.canaries.records.planting import Planting
 from fdp_torch.canaries.records.scoring import label_logits, log_likelihood, margins_of, scores_by
-from fdp_torch.canaries.records.whitening import whitened_scores
+from fdp_torch.canaries.records.whitening import log_odds, whitened_scores
 from fdp_torch.errors import InputError
 from fdp_torch.outside.membership.rmia import TEMPERATURE, rmia_scores
 from fdp_torch.outside.membership.scoring import one_number_each
@@ -94,7 +94,18 @@ def separated(planting: Planting, scores: Tensor, references: Sequence[Tensor]) 
 
 
 def _whitened(planting: Planting, logits: Tensor, references: list[Tensor]) -> Tensor:
-    return separated(planting, whitened_scores(logits, references, planting.records), [])
+    records = planting.records
+    whitened = separated(planting, whitened_scores(logits, references, records), [])
+    if planting.overlap is None:
+        return whitened
+    # Behind frozen layers the initial gradients stay true, and tell the canaries apart far better
+    # than whitening can. That shows in how much they change the log-odds, which are then preferred.
+    odds = log_odds(logits, records)
+    known = [log_odds(each, records) for each in references]
+    by_gradients = separated(planting, odds, known)
+    correlation = torch.corrcoef(torch.stack([by_gradients, calibrated(odds, known)]))[0, 1]
+    unchanged = correlation.square().nan_to_num(1)
+    return unchanged * whitened + (1 - unchanged) * by_gradients
 
 
 def _less_references(scores: Tensor, references: list[Tensor]) -> Tensor:

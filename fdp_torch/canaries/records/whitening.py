@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from fdp_torch.canaries.records.canary_records import CanaryRecords
+from fdp_torch.canaries.records.outputs import mean_scores
 
 # With fewer canaries for each class, the covariance of the logits would be mostly chance.
 _CANARIES_A_CLASS = 20
@@ -82,6 +83,12 @@ def _cleaned(logits: Tensor, known: Sequence[Tensor], labels: Tensor, inputs: Te
     other_deviation = other.norm() / math.sqrt(len(logits) - rank)
     weight = (linear_deviation / other_deviation.clamp(min=1e-300)).clamp(1, _MOST_WEIGHT)
     return _whitened(linear) + weight * _whitened(other)
+
+
+def log_odds(logits: Tensor, records: CanaryRecords) -> Tensor:
+    """Of each canary's label [canaries], from the same ``logits`` as `whitened_scores` takes."""
+    _, columns = records.targets.unique(return_inverse=True)
+    return mean_scores(_centred(logits), columns, "odds")
 
 
 def whitened_scores(logits: Tensor, references: Sequence[Tensor], records: CanaryRecords) -> Tensor:

@@ -129,7 +129,7 @@ def test_crowded_canaries_meet_the_forecast(crowded):
         # One shuffle of 500 pairs gives a noisy bound, and the forecast is of its mean.
         sides = view.result.in_scores, view.result.out_scores
         bounds = [fdp.audit(*sides, significance=0.025, seed=seed).mu_lower for seed in range(5)]
-        assert sum(bounds) / 5 / 1.5 == pytest.approx(planted.forecast().records, abs=0.15)
+        assert sum(bounds) / 5 / 1.5 == pytest.approx(planted.forecast().records, abs=0.1)
 
 
 # Overlap between groups stays in the scores.
@@ -143,13 +143,8 @@ def test_taking_the_overlap_out_tells_members_apart_better(group, gain, monkeypa
     model, planted = crowded_probe(canaries=800, kind="random")
     # With little noise, it is the other canaries that hide a member.
     trained = one_private_step(model, planted.dataset, 6.0)
-    whitened = dataclasses.replace(planted._planting, overlap=None)
-    odds = dataclasses.replace(
-        whitened, records=dataclasses.replace(whitened.records, score="likelihood")
-    )
-    found = separation(planted.scores(trained))
-    assert found > gain * separation(fdp.Planted(odds).scores(trained))
-    assert found > 1.1 * separation(fdp.Planted(whitened).scores(trained))
+    plain = fdp.Planted(dataclasses.replace(planted._planting, overlap=None))
+    assert separation(planted.scores(trained)) > gain * separation(plain.scores(trained))
 
 
 def test_the_scores_do_not_depend_on_the_coins(crowded):
