@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import partial
 
 import torch
+from scipy.stats import mannwhitneyu
 from torch import Tensor
 
 from fdp_torch.canaries.records.calling import ModelOrOutputs
@@ -18,6 +19,9 @@ from fdp_torch.outside.membership.fingerprint import NoFingerprintError, fingerp
 from fdp_torch.outside.membership.references import ReferenceTrainer, Training, random_parts
 from fdp_torch.runtime.progress import progress
 from fdp_torch.runtime.seeding import derive_seed, forked_generators, seed_global_generators
+
+# The chance that a reference model which knows nothing of the coins is refused.
+_BY_CHANCE = 1e-6
 
 
 def trained_readings(
@@ -37,6 +41,19 @@ def trained_readings(
         member[torch.from_numpy(part)] = True
         trainings.append(Training(fingerprint(key, part), partial(data.holding, member)))
     return torch.from_numpy(trainer.scores(trainings, lambda model: read(model).numpy()))
+
+
+def require_blind(scores: Tensor, member: Tensor) -> None:
+    """Refuse a reference model whose ``scores`` [canaries] tell the coins ``member`` apart.
+
+    What it leaks would be laid to the audited model, and could refute a true claim.
+    """
+    if mannwhitneyu(scores[member].numpy(), scores[~member].numpy()).pvalue < _BY_CHANCE:
+        raise InputError(
+            "a reference model tells the members from the other canaries, so it has seen "
+            "planted.dataset; train it without the canaries, and let train use only the data set "
+            "that it is given"
+        )
 
 
 def _fingerprint_of(data: CanaryData, seed: int) -> str:

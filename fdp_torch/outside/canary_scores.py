@@ -41,6 +41,7 @@ class Scorer:
         combine: gives the scores [canaries] from those readings and the reference models'.
         initial: the initial model's readings, if they are known.
         members_score_higher: whether that is known beforehand.
+        summary: gives one number for each canary from a model's readings.
         averages: whether ``combine`` takes its own average of the reference models.
     """
 
@@ -49,6 +50,7 @@ class Scorer:
     combine: Callable[[Tensor, list[Tensor]], Tensor]
     initial: Tensor | None = None
     members_score_higher: bool = True
+    summary: Callable[[Tensor], Tensor] = torch.clone
     averages: bool = False
 
     def pooled(self, readings: Tensor) -> list[Tensor]:
@@ -73,7 +75,8 @@ def scorer_for(planting: Planting, score: AskedScore, *, has_references: bool) -
     if records.score == "whitened":
         read = partial(label_logits, records=records)
         combine = partial(_whitened, planting)
-        return Scorer("their whitened logits", read, combine, planting.initial_logits)
+        odds = partial(log_odds, records=records)
+        return Scorer("their whitened logits", read, combine, planting.initial_logits, summary=odds)
     if records.kind == "held_out" and records.task == "classification" and has_references:
         tempered = partial(log_likelihood, temperature=TEMPERATURE)
         read = partial(scores_by, tempered, records=records)

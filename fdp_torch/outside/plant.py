@@ -6,6 +6,7 @@ holds the data to train on and audits the trained model.
 
 import logging
 import sys
+from collections.abc import Iterable, Sized
 from dataclasses import replace
 from typing import get_args
 
@@ -73,8 +74,7 @@ def plant(
     """
     own, count = _own_or_count(canaries, dataset)
     _require_kind(kind, is_own=own is not None)
-    is_made_up = own is None and kind not in ("held_out", "mislabelled")
-    if scale is not None and not is_made_up:
+    if scale is not None and (own is not None or kind == "held_out"):
         raise InputError("scale is the size of made-up inputs, and these canaries have their own")
     task = task_of(model, task)
     generator = seeded_generator(seed, "records")
@@ -126,7 +126,7 @@ def _own_or_count(canaries: object, dataset: Indexed) -> tuple[Indexed | None, i
     """The user's own canaries if ``canaries`` are such, and their number if it is known."""
     if canaries is None:
         return None, None
-    if not hasattr(canaries, "__iter__") and not hasattr(canaries, "__len__"):
+    if not isinstance(canaries, Iterable | Sized) or getattr(canaries, "ndim", None) == 0:
         return None, require_count("canaries", canaries, LEAST_CANARIES)
     if not is_indexed(canaries):
         raise InputError(
@@ -203,14 +203,15 @@ def _with_initial_gradients(
     """Note the trainable weights, and as much as can be had and kept of the canaries' gradients."""
     records = planting.records
     looked_at = records if records.is_made_up else _some_of_one_length(records)
+    weights = trainable_weights(model)
+    if len(looked_at) < LEAST_CANARIES:
+        return replace(planting, initial_weights=kept_copy(weights))
     try:
         gradients = Gradients(model, planting.seed)
-        planting = replace(planting, initial_weights=kept_copy(trainable_weights(model)))
-        if len(looked_at) < LEAST_CANARIES:
-            raise NoGradients("too few of them have one length")
         visibility, overlap = look_at(looked_at, layout, gradients)
         # The Gram matrix of real records' gradients would give their content away.
-        planting = replace(planting, overlap=overlap if records.is_made_up else None)
+        kept_overlap = overlap if records.is_made_up else None
+        planting = replace(planting, overlap=kept_overlap, initial_weights=kept_copy(weights))
         real = crowding_by(sample, layout, looked_at, gradients)
     except NoGradients as reason:
         _log.warning("These canary records have no forecast: %s.", reason)

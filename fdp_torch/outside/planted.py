@@ -27,7 +27,7 @@ from fdp_torch.canaries.records.tasks import Task
 from fdp_torch.canaries.records.visibility import USUAL_CLIPPING_NORM, clipped_share
 from fdp_torch.claims.promise import as_claim
 from fdp_torch.errors import InputError, require_count, require_number, require_path
-from fdp_torch.outside.canary_references import trained_readings
+from fdp_torch.outside.canary_references import require_blind, trained_readings
 from fdp_torch.outside.canary_scores import AskedScore, Scorer, scorer_for, separated
 from fdp_torch.outside.forecast import Forecast
 from fdp_torch.outside.membership.references import Keep, ReferenceTrainer, reference_models
@@ -270,6 +270,8 @@ class Planted:
         if isinstance(reference, list) and len(reference) == len(self.member):
             reference = reference if callable(reference[0]) else [reference]
         given, to_train = reference_models(model, reference, can_train=train is not None)
+        if given and train is not None:
+            raise InputError("give reference models or train, and not both")
         if not all(map(are_outputs, [model, *given])):
             self._require_inputs()
         scorer = scorer_for(self._planting, score, has_references=bool(given or to_train))
@@ -286,10 +288,9 @@ class Planted:
             _require_moved(own, known, "reference")
         if scorer.initial is not None:
             _require_moved(own, scorer.initial, "initial")
-            references.insert(0, scorer.initial)
 
         reused = 0
-        if train is not None and to_train:
+        if train is not None:
             if self._data is None:
                 raise InputError(f"train needs the data set, and {_NEEDS_THE_DATA}")
             scored_by = (scorer.name, score)
@@ -299,6 +300,10 @@ class Planted:
             trained = trained_readings(trainer, self._data, scorer.read, count=to_train, seed=seed)
             references += scorer.pooled(trained)
             reused = trainer.reused
+        for known in references:
+            require_blind(scorer.summary(known), self.member)
+        if scorer.initial is not None:
+            references.insert(0, scorer.initial)
         return _Scored(scorer.combine(own, references), scorer, given, to_train, reused)
 
     def _description(self, scored: _Scored, delta: float) -> list[Note]:

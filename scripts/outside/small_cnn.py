@@ -95,8 +95,8 @@ def main(seeds: Iterable[int]) -> None:
                 is_right = model(test.tensors[0]).argmax(dim=1) == test.tensors[1]
             row = [float(is_right.float().mean())]
             for planted in plantings:
-                report = planted.audit(outputs, claim=accountant)
-                row += [report.metrics()["steinke_epsilon"], report.metrics()["mu_lower"]]
+                metrics: dict[str, Any] = planted.audit(outputs, claim=accountant).metrics()
+                row += [metrics["steinke_epsilon"], metrics["mu_lower"]]
             rows[name].append(row)
             _print_row(name, seed, row)
     for name, found in rows.items():

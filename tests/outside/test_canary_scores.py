@@ -99,6 +99,15 @@ def test_reference_models_know_nothing_of_the_coins_and_are_kept(kind, tmp_path)
     assert "kept" not in planted.audit(model, score="loss", keep=tmp_path, **options).notes[-1]
 
 
+@pytest.mark.parametrize("kind", ["held_out", "random"])
+def test_a_reference_model_that_saw_the_members_is_refused(kind):
+    planted = fdp.plant(noisy_data(features=600), kind=kind, canaries=400)
+    leaky, blind = fit(planted.dataset), nn.Linear(600, 4)
+    for options in {"reference": leaky}, {"train": lambda _: leaky, "reference": 2}:
+        with pytest.raises(fdp.InputError, match=r"has seen planted\.dataset"):
+            planted.audit(blind, keep=False, **options)
+
+
 def test_a_list_is_several_models_or_one_models_outputs(held_out):
     planted, model = held_out
     other = fit(noisy_data(records=900))
@@ -115,6 +124,7 @@ def test_a_list_is_several_models_or_one_models_outputs(held_out):
         ({"score": lambda outputs, _: outputs[:, 0] / 0}, "finite numbers"),
         ({"score": lambda outputs, _: 0 * outputs[:, 0]}, "same output or score"),
         ({"reference": 4}, "train is not given"),
+        ({"reference": nn.Linear(200, 4), "train": fit}, "and not both"),
     ],
 )
 def test_a_score_that_does_not_fit_gets_one_message(held_out, options, words):

@@ -53,6 +53,16 @@ def test_the_stored_weights_build_the_model_that_gave_the_stored_outputs(planted
         assert torch.allclose(planted.scores(model), expected, atol=1e-3)
 
 
+def test_a_run_stores_mislabelled_records_by_index_and_resumes_with_them(tmp_path, monkeypatch):
+    line = f"{RUN} records.kind=mislabelled"
+    interrupted(line, into=tmp_path)
+    monkeypatch.setattr(fdp, "plant", None)
+    train(line, into=tmp_path)
+    assert report(tmp_path)["views"][-1]["sees"] == "outputs"
+    with np.load(tmp_path / "planted.npz") as stored:
+        assert "inputs" not in stored
+
+
 def test_a_resumed_run_keeps_its_records_and_ends_alike(planted_run, tmp_path, monkeypatch):
     interrupted(RUN, into=tmp_path)
     monkeypatch.setattr(fdp, "plant", None)

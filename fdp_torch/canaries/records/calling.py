@@ -1,8 +1,11 @@
-"""Running the user's model on canaries, and leaving it as it was."""
+"""Running the user's model on a batch of canaries, and leaving the model as it was.
+
+The model is a module on any device, or a function. Its logits come out.
+"""
 
 import contextlib
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import torch
@@ -23,17 +26,17 @@ def are_outputs(model: object) -> bool:
     return isinstance(model, Tensor | np.ndarray | list)
 
 
-def is_module(model: Any) -> bool:
+def is_module(model: object) -> TypeGuard[nn.Module]:
     return isinstance(model, nn.Module)
 
 
-def device_of(model: Any) -> torch.device:
+def device_of(model: object) -> torch.device:
     weights = next(model.parameters(), None) if is_module(model) else None
     return torch.device("cpu") if weights is None else weights.device
 
 
 @contextlib.contextmanager
-def evaluating(model: Any, but: Callable[[nn.Module], bool] | None = None) -> Iterator[None]:
+def evaluating(model: object, but: Callable[[nn.Module], bool] | None = None) -> Iterator[None]:
     """Eval mode for all of a module's parts ``but`` some. Modes and generators are put back."""
     modes = {part: part.training for part in model.modules()} if is_module(model) else {}
     try:
@@ -46,7 +49,7 @@ def evaluating(model: Any, but: Callable[[nn.Module], bool] | None = None) -> It
             part.training = training
 
 
-def placed_for(model: Any, inputs: Tensor) -> Tensor:
+def placed_for(model: object, inputs: Tensor) -> Tensor:
     """A copy of ``inputs``, on a module's device and in its precision."""
     weights = next(model.parameters(), inputs) if is_module(model) else inputs
     convert = inputs.is_floating_point() and weights.is_floating_point()
@@ -63,7 +66,9 @@ def logits_in(output: Any) -> Any:
     return output[1] if len(output) > 1 and getattr(output[0], "ndim", 1) == 0 else output[0]
 
 
-def logits_on(model: Any, batch: CanaryRecords, state: Mapping[str, Tensor] | None = None) -> Any:
+def logits_on(
+    model: object, batch: CanaryRecords, state: Mapping[str, Tensor] | None = None
+) -> Any:
     """What a model gives on a batch; a module with ``state`` in place of those of its tensors."""
     if not callable(model):
         raise InputError(
@@ -73,13 +78,13 @@ def logits_on(model: Any, batch: CanaryRecords, state: Mapping[str, Tensor] | No
     inputs = placed_for(model, batch.inputs)
     named = {"labels": placed_for(model, batch.targets)} if batch.task == "seq2seq" else {}
     try:
-        if state:
+        if state and is_module(model):
             return logits_in(functional_call(model, dict(state), (inputs,), named))
         return logits_in(model(inputs, **named))
     except Exception as error:
+        arguments = "such a batch and its labels=" if named else "such a batch"
         raise InputError(
             f"the model failed on canaries of shape {list(inputs.shape)} and type "
             f"{batch.inputs.dtype} ({type(error).__name__}: {error}); give the model that is "
-            "trained on them, or a function from such a batch"
-            f"{' and its labels=' * bool(named)} to its logits"
+            f"trained on them, or a function from {arguments} to its logits"
         ) from error

@@ -46,10 +46,13 @@ class Origin:
     of_inputs: tuple[float, ...] | None
     of_labels: tuple[float, ...]
 
-    def has_content_of(self, other: "Origin") -> bool:
-        if self.of_inputs and other.of_inputs and not _agree(self.of_inputs, other.of_inputs):
+    def is_matched_by(self, found: "Origin") -> bool:
+        """Whether a later reading ``found`` the same records, as far as that can be told."""
+        if not _agree(self.of_labels, found.of_labels):
             return False
-        return _agree(self.of_labels, other.of_labels)
+        if self.of_inputs is None:
+            return True
+        return found.of_inputs is not None and _agree(self.of_inputs, found.of_inputs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,6 +205,6 @@ def read_again(
     if len(source) != origin.size:
         raise InputError(f"there were {origin.size:,} records, and now {len(source):,}; {advice}")
     records, found = read_canaries(source, origin.indices.tolist(), layout, kind, seed)
-    if not origin.has_content_of(found):
+    if not origin.is_matched_by(found):
         raise InputError(f"these are not the records that were planted; {advice}")
     return records

@@ -1,4 +1,7 @@
-"""Canaries for a classifier that need no model."""
+"""The inputs and labels of a classifier's canaries, for the kinds that need no model.
+
+A shape or a sample of the records goes in, with a generator, and tensors on the CPU come out.
+"""
 
 import math
 
@@ -83,7 +86,8 @@ def orthogonal(shape: torch.Size, count: int, generator: torch.Generator) -> Ten
     highest = np.argsort(-frequency.ravel(), kind="stable")[:directions]
     mixing = torch.randn(directions, directions, generator=generator, device="cpu")
     weights = torch.linalg.qr(mixing).Q.numpy() * math.sqrt(shape.numel())
-    inputs, size = torch.empty(count, *shape, device="cpu"), max(1, _ENTRIES // shape.numel())
+    inputs = torch.empty(count, *shape, device="cpu")
+    size = max(1, _ENTRIES // shape.numel())
     axes = [axis + 1 for axis in spatial]
     for first in progress(range(0, directions, size), "Making canaries"):
         spectra = np.zeros((len(weights[first : first + size]), shape.numel()), dtype=np.float32)

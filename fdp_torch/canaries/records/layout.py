@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from fdp_torch.canaries.records.sample import Sample
 from fdp_torch.canaries.records.sequences import Frame
 from fdp_torch.canaries.records.tasks import IGNORED, Task
 from fdp_torch.errors import InputError
+from fdp_torch.records.fields import Record
 
 _FORMS = {
     "classification": "an input with one class number",
@@ -79,11 +80,11 @@ class Layout:
         can_mask: whether the user's labels leave positions out, so that a canary's may.
     """
 
-    template: Any
+    template: Record
     task: Task
-    input_key: Any
-    label_key: Any
-    fillers: dict[Any, Filler]
+    input_key: Hashable
+    label_key: Hashable
+    fillers: dict[Hashable, Filler]
     frame: Frame | None
     label_frame: Frame | None
     is_shifted: bool
@@ -91,7 +92,8 @@ class Layout:
 
     @classmethod
     def of(cls, sample: Sample, task: Task | None) -> "Layout":
-        task, labels = _checked_task(sample, task), sample.labels
+        task = _checked_task(sample, task)
+        labels = sample.labels
         can_mask = any(bool((label == IGNORED).any()) for label in labels)
         frame = Frame.of(sample.inputs, sample.masks) if sample.is_tokens else None
         has_tokens = task == "causal_lm" and bool(labels)
@@ -121,7 +123,7 @@ class Layout:
         following[..., -1] = inputs[..., -2:][..., 0] if self.is_shifted else IGNORED
         return torch.where(targets == IGNORED, following, targets)
 
-    def _labels(self, template: Any, inputs: Tensor, targets: Tensor) -> Tensor:
+    def _labels(self, template: Record, inputs: Tensor, targets: Tensor) -> Tensor:
         if self.frame is None or self.task == "classification":
             return targets.expand(torch.as_tensor(template).shape)
         targets = self.trained_targets(inputs, targets)
@@ -130,8 +132,9 @@ class Layout:
             targets = torch.cat([first, targets[:-1]])
         return (self.label_frame or self.frame).padded(targets, IGNORED)
 
-    def _derived(self, frame: Frame, inputs: Tensor, targets: Tensor) -> dict[str, Tensor]:
-        ones, body = torch.ones_like(inputs), len(inputs) - len(frame.head) - len(frame.tail)
+    def _derived(self, frame: Frame, inputs: Tensor, targets: Tensor) -> dict[Hashable, Tensor]:
+        ones = torch.ones_like(inputs)
+        body = len(inputs) - len(frame.head) - len(frame.tail)
         mask = frame.padded(ones, 0)
         return {
             "attention_mask": mask,
@@ -145,7 +148,7 @@ class Layout:
             "token_type_ids": 0 * mask,
         }
 
-    def write(self, inputs: Tensor, targets: Tensor, index: int) -> Any:
+    def write(self, inputs: Tensor, targets: Tensor, index: int) -> Record:
         """A canary as the record at ``index`` of the data set."""
         fields = fields_of(self.template)
         values = {self.input_key: inputs}

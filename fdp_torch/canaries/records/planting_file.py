@@ -47,7 +47,7 @@ def _columns_of(planting: Planting) -> dict[str, Tensor | None]:
 
 
 def write_planted(path: Path, planting: Planting, *, with_labels: bool = False) -> None:
-    """With ``with_labels``, stored outputs on any canaries can be audited without the data set."""
+    """``with_labels`` adds those of real records, to audit stored outputs without the data set."""
     columns = _columns_of(planting)
     if with_labels:
         columns["labels"] = planting.records.targets

@@ -30,7 +30,7 @@ def _as_batches(sample: Sample, layout: Layout) -> list[CanaryRecords]:
     ]
 
 
-def _real_gradients(real: list[CanaryRecords], gradients: Gradients) -> Tensor:
+def _unit_gradients(real: list[CanaryRecords], gradients: Gradients) -> Tensor:
     try:
         return functional.normalize(gradients.in_training(real))
     except NoGradients:
@@ -56,7 +56,7 @@ def crowding_by(
         if mixing is None:
             mixing = unmixing(units @ units.T * len(canaries) / _CANARIES)
         best = functional.normalize(mixing @ units)
-        cosines.append(best @ _real_gradients(real, sketcher).T)
+        cosines.append(best @ _unit_gradients(real, sketcher).T)
     squares = cosines[0] * cosines[-1]
     # In a large data set, the estimate's own error would count for much.
     shown = float(squares.mean() - squares.std() / math.sqrt(squares.numel()))

@@ -1,8 +1,11 @@
-"""A look at some of the user's records, which keeps no more of them than it must."""
+"""A look at some of the user's records, to learn their form, their classes and their scale.
+
+The data set goes in. Out comes a `Sample`, which keeps no more of the records than it must.
+"""
 
 from collections import defaultdict
-from collections.abc import Mapping
-from typing import Any, Protocol, TypeGuard
+from collections.abc import Hashable, Mapping
+from typing import Protocol, TypeGuard
 
 import torch
 from torch import Tensor
@@ -10,7 +13,7 @@ from torch.utils.data import IterableDataset
 
 from fdp_torch.canaries.records.fields import Filler, as_tensor, fields_of
 from fdp_torch.errors import InputError
-from fdp_torch.records.fields import numbers_of
+from fdp_torch.records.fields import Record, numbers_of
 from fdp_torch.records.ranges import Ranges
 from fdp_torch.runtime.progress import progress
 
@@ -35,16 +38,17 @@ class Indexed(Protocol):
 
     def __len__(self) -> int: ...
 
-    def __getitem__(self, index: int, /) -> Any: ...
+    def __getitem__(self, index: int, /) -> Record: ...
 
 
 def is_indexed(data: object) -> TypeGuard[Indexed]:
-    if isinstance(data, IterableDataset | str | Mapping):
+    # A data frame's index selects columns.
+    if isinstance(data, IterableDataset | str | Mapping) or hasattr(data, "iloc"):
         return False
     return hasattr(data, "__getitem__") and hasattr(data, "__len__")
 
 
-def keys_of(record: Any) -> tuple[Any, Any]:
+def keys_of(record: Record) -> tuple[Hashable, Hashable]:
     """Where a record keeps its input, and its label if it has one."""
     fields = fields_of(record)
     if not isinstance(record, Mapping):
@@ -95,7 +99,8 @@ class Sample:
     def __init__(self, dataset: Indexed, count: int, generator: torch.Generator) -> None:
         _require_indexed(dataset)
         chosen = torch.randperm(len(dataset), generator=generator, device="cpu")[:count].tolist()
-        self.dataset, self.indices = dataset, [0, *filter(None, chosen)]
+        self.dataset = dataset
+        self.indices = [0, *(index for index in chosen if index != 0)]
         self.first = dataset[0]
         self.input_key, self.label_key = keys_of(self.first)
         self.example = self.input_of(self.first)
@@ -103,20 +108,23 @@ class Sample:
         self.inputs: list[Tensor] = []
         self.masks: list[Tensor] = []
         self.labels: list[Tensor] = []
-        self.low, self.high, self.mean_square = torch.inf, -torch.inf, 0.0
+        self.low = torch.inf
+        self.high = -torch.inf
+        self.mean_square = 0.0
         self.ranges = None if _is_image(self.example) else Ranges()
         fillers = defaultdict(list)
-        made = self.input_key, self.label_key, *(DERIVED if self.is_tokens else ["attention_mask"])
+        derived = DERIVED if self.is_tokens else ["attention_mask"]
+        needs_no_filler = {self.input_key, self.label_key, *derived}
         for index in progress(self.indices, "Reading records"):
             fields = self._read(dataset[index] if index else self.first, index)
-            for key in fields.keys() - made:
+            for key in fields.keys() - needs_no_filler:
                 fillers[key].append(Filler.of(key, fields[key], index))
         self.fillers = {key: Filler.common(key, found) for key, found in fillers.items()}
 
-    def input_of(self, record: Any) -> Tensor:
+    def input_of(self, record: Record) -> Tensor:
         return as_tensor(fields_of(record)[self.input_key], "input")
 
-    def _read(self, record: Any, index: int) -> dict[Any, Any]:
+    def _read(self, record: Record, index: int) -> dict[Hashable, object]:
         fields = fields_of(record)
         if odd := fields.keys() ^ fields_of(self.first).keys():
             raise InputError(

@@ -1,4 +1,8 @@
-"""How much of a canary's effect on the weights an attacker can tell from that of the others."""
+"""How much of a canary's effect on the weights an attacker can tell from that of the others.
+
+The canaries and their gradients in the initial model go in. Out come a `Visibility` for the
+forecast, and an `Overlap` for the scores. The model is taken to be linear in its weights.
+"""
 
 import dataclasses
 import math
@@ -43,7 +47,7 @@ class Visibility:
     """What ``count`` canaries of one kind showed.
 
     Attributes:
-        crowding: see `crowding`.
+        crowding: the variance that the others add to a canary's score, in units of the noise's.
         growth: the power of the number of canaries with which that grows.
         steadiness: the share of a canary's clipped gradient that keeps its direction in training,
             where there is dropout, and the loss may count more tokens than the score does.
@@ -66,7 +70,8 @@ class Visibility:
             return max(crowding(gram[:count, :count]) - chance, 1e-6)
 
         norms = tuple(_normalise(trained).tolist())
-        whole, half = among(len(gram)), among(len(gram) // 2)
+        whole = among(len(gram))
+        half = among(len(gram) // 2)
         best = unmixing(gram)[: len(trained)] @ units
         kept = (best * trained).sum() / (best * units[: len(trained)]).sum()
         growth = min(max(math.log2(whole / half), 0.0), 1.0)
@@ -89,7 +94,9 @@ def look_at(
     records: CanaryRecords, layout: Layout, gradients: Gradients
 ) -> tuple[Visibility, Overlap]:
     """Take every canary's gradient in the model as it is before training."""
-    grams, norms, visibility = [], [], None
+    grams = []
+    norms = []
+    visibility = None
     for group in groups(len(records)):
         units = gradients.of_scores(records[group])
         norms.append(_normalise(units))

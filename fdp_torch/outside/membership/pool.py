@@ -7,16 +7,17 @@ the user's data sets, and are read from there when they are needed.
 
 import hashlib
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch.utils.data import ConcatDataset, IterableDataset, Subset, TensorDataset
+from torch.utils.data import ConcatDataset, Subset, TensorDataset
 
 from fdp_torch.canaries.records.fields import fields_of
+from fdp_torch.canaries.records.sample import is_indexed
 from fdp_torch.errors import InputError
 from fdp_torch.outside.membership.features import Content, Described, describe
 from fdp_torch.outside.membership.fingerprint import NoFingerprintError, fingerprint
@@ -54,8 +55,7 @@ def as_side(name: str, data: Any) -> Any:
         if len({array.shape[:1] for array in data}) > 1 or not data[0].ndim:
             raise InputError(f"the arrays of {name} must have one row for each record")
         data = _Columns(data)
-    is_indexed = hasattr(data, "__getitem__") and hasattr(data, "__len__")
-    if not is_indexed or isinstance(data, IterableDataset | str | Mapping) or hasattr(data, "iloc"):
+    if not is_indexed(data):
         raise InputError(
             f"{name} must be a data set that gives its records by index, a list of records, or a "
             f"tuple of arrays such as (X, y), not {type(data).__name__}"

@@ -69,7 +69,8 @@ def one_step(
     """
     generator = torch.Generator().manual_seed(run)
     features = 200 if kind == "random" else 1000
-    inputs = torch.eye(features)[torch.randperm(features, generator=generator)]
+    # Whole numbers would be taken for indices, whose range canaries must keep.
+    inputs = 0.5 * torch.eye(features)[torch.randperm(features, generator=generator)]
     labels = torch.randint(2, (features,), generator=generator)
     data = (
         TensorDataset(inputs, labels)
