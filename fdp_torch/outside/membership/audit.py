@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 from fdp_torch.canaries.records.calling import device_of
+from fdp_torch.claims.promise import Promise
 from fdp_torch.errors import InputError, require_count
 from fdp_torch.outside.membership.attack import run_attack
 from fdp_torch.outside.membership.form import USE_A_SCORE, Form
@@ -17,6 +18,7 @@ from fdp_torch.outside.membership.references import Keep, ReferenceTrainer, refe
 from fdp_torch.outside.membership.rmia import TEMPERATURE
 from fdp_torch.outside.membership.scoring import Score, Scorer
 from fdp_torch.outside.membership.verdict import judge
+from fdp_torch.results.claims import as_it_stands
 from fdp_torch.results.findings import Remark
 from fdp_torch.results.run_report import RunReport
 from fdp_torch.runtime.seeding import derive_seed, forked_generators, seed_global_generators
@@ -67,6 +69,8 @@ def audit_model(
     The other arguments are those of `audit`.
     """
     settings = checked_settings(claim, method, significance, delta, seed)
+    # Now, since train may go on counting in the same accountant.
+    promise = as_it_stands(Promise(claim), settings["delta"])
     batch_size = require_count("batch_size", batch_size)
     members = as_side("members", members)
     others = as_side("others", others)
@@ -103,7 +107,7 @@ def audit_model(
             "audit. With keep=False all are trained again."
         )
         notes.append(Remark("references_reused", text))
-    return judge(pool, attack, claim, settings, notes)
+    return judge(pool, attack, promise, settings, notes)
 
 
 def _with_checked_classes(pool: Pool, *, is_needed: bool) -> Pool:

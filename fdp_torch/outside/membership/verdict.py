@@ -13,7 +13,6 @@ from fdp_torch.outside.membership.pool import LEAST_RECORDS, Mask, Pool
 from fdp_torch.outside.membership.shift import find_shift, with_equal_classes, with_room_for_a_shift
 from fdp_torch.outside.power import cannot_refute, left_a_trace
 from fdp_torch.outside.trained import NO_CLAIM, audit_members, unseen_by
-from fdp_torch.results.claims import as_it_stands
 from fdp_torch.results.decide import decide
 from fdp_torch.results.evidence import Evidence, Fact
 from fdp_torch.results.findings import Remark
@@ -33,10 +32,9 @@ _TOO_CLOSE = Gap.failed(
 
 
 def judge(
-    pool: Pool, attack: Attack, claim: Any, settings: dict[str, Any], notes: Sequence[Remark]
+    pool: Pool, attack: Attack, promise: Promise, settings: dict[str, Any], notes: Sequence[Remark]
 ) -> RunReport:
     """The report. After a shift it has the records' scores, but no bound, since none would hold."""
-    promise = as_it_stands(Promise(claim), settings["delta"])
     settings = settings | {"claim": promise.claim}
     random = np.random.default_rng(derive_seed(settings["seed"], "shift"))
     tested = with_equal_classes(pool, random)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from opacus import GradSampleModule
+from opacus.accountants import RDPAccountant
 from torch import nn
 from torch.utils.data import DataLoader, Subset, TensorDataset
 
@@ -223,6 +224,19 @@ def test_train_gets_the_type_of_data_that_was_given(case, convert):
     members = convert(case.members)
     fdp.audit_model(case.model, members, convert(case.others), train=train, reference=1, keep=False)
     assert [type(each) for each in given] == [type(members)] * 2
+
+
+def test_steps_that_train_adds_to_the_accountant_do_not_weaken_the_claim(case):
+    accountant = RDPAccountant()
+    accountant.step(noise_multiplier=5.0, sample_rate=1.0)
+
+    def train(dataset):
+        accountant.step(noise_multiplier=5.0, sample_rate=1.0)
+        return fit(dataset)
+
+    options = {"claim": accountant, "train": train, "reference": 1, "keep": False}
+    found = fdp.audit_model(case.model, case.members, case.others, **options)
+    assert found.promise.claim.central_mu == pytest.approx(0.2, rel=0.01)
 
 
 def test_records_that_occur_twice_are_left_out(case):

@@ -133,6 +133,22 @@ def test_the_room_for_a_shift_shrinks_with_more_records(claim):
     assert (many > claim(1.2 * alpha)).all()
 
 
+@pytest.mark.parametrize(
+    "claim",
+    [
+        fdp.AccountantClaim([(0.6, 0.004, 5000)]),
+        fdp.AccountantClaim([(8.0, 0.5, 3)]),
+        fdp.LaplaceDP(2),
+        fdp.ApproxDP(0, 0),
+        fdp.ApproxDP(30, 0.1),
+        fdp.TableClaim([0, 0.2, 1], [1, 0.2, 0]),
+    ],
+    ids=str,
+)
+def test_any_kind_of_claim_can_be_given_room(claim):
+    assert with_room_for_a_shift(claim, 2000)(0.01) < claim(0.01) + 1e-12
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "references", "most_inconclusive"),
