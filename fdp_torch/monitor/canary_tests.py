@@ -16,7 +16,7 @@ from fdp_torch.canaries.mu_over_steps import central_mu_lower, is_measured_at
 from fdp_torch.canaries.placement import Canaries
 from fdp_torch.canaries.scoring import Scoreboard, StepScores
 from fdp_torch.claims.promise import Promise, promised_delta
-from fdp_torch.monitor.count_noise import beyond_the_theorem
+from fdp_torch.monitor.count_noise import beyond_the_theorem, uncharged_count
 from fdp_torch.monitor.journal import Journal
 from fdp_torch.monitor.measuring import RunMeasurer
 from fdp_torch.monitor.one_step import OneStepAudit
@@ -177,6 +177,8 @@ class CanaryTests(Stateful):
         claim = look.claim if options.asks_accountant else None
         neighbours = promise_as_held(look.promise, look.releases).neighbours
         for release in look.releases:
+            sigma, _, _ = self._whole_run.history[-1]
+            yield from uncharged_count(release.measured, sigma, self._journal.step)
             yield from beyond_the_theorem(release.measured, claim, neighbours, options.delta)
 
     def _is_bet_due(self, record: StepRecord, one_step: OneStepAudit) -> bool:

@@ -23,7 +23,8 @@ from fdp_torch.claims import Claim
 from fdp_torch.claims.promise import Neighbours
 from fdp_torch.monitor.record import StepRecord
 from fdp_torch.results.arithmetic import Standing, standing_of
-from fdp_torch.results.findings import Remark, Untested
+from fdp_torch.results.evidence import Suspect
+from fdp_torch.results.findings import Finding, Remark, Untested
 from fdp_torch.results.gaps import Code, Gap
 from fdp_torch.storage.stateful import Stateful
 
@@ -38,6 +39,10 @@ _ENOUGH_VALUES = 50
 # test_a_count_that_is_too_exact_for_the_worst_case_is_no_pass.
 _NEGLIGIBLE_RISE = 1.005
 _TOLERABLE_RISE = 1.1
+_REMEDY = (
+    "Give the count noise of unclipped_num_std, and account for the σ whose σ⁻² is the gradient's "
+    "plus (2·unclipped_num_std)⁻², as Opacus 1.6 does."
+)
 
 
 class CountNoise(Stateful):
@@ -86,6 +91,21 @@ class CountNoise(Stateful):
         if least_variance <= 1 <= most_variance:
             return stated, stated
         return stated * values / squares, float(stated / most_variance)
+
+
+def uncharged_count(measured: Measurement, accounted: float, step: int) -> Iterator[Suspect]:
+    """The cause to name for a broken promise, if the count lowers σ below the ``accounted`` one."""
+    if not measured.parts:
+        return
+    gradient, count = measured.parts
+    joint, _, _ = measured.run.history[-1]
+    if joint < accounted <= gradient.noise_multiplier * measured.noise_slack:
+        message = (
+            f"the run is accounted at σ = {accounted:.3g}, but adaptive clipping also releases a "
+            f"noisy count of the same batch (σ = {count.noise_multiplier:.3g}), and with the "
+            f"gradient that makes σ = {joint:.3g}"
+        )
+        yield Suspect(Finding("accounting", step, message, remedy=_REMEDY))
 
 
 def beyond_the_theorem(

@@ -36,7 +36,7 @@ def test_opacus_own_use_passes_with_both_parts(setup):
 
 def test_a_count_that_the_accountant_leaves_out_is_charged():
     report = report_of(counts.charge_the_gradient_alone)
-    assert [finding.check for finding in report.findings] == ["promise"]
+    assert [finding.check for finding in report.findings] == ["accounting"]
     assert report.epsilon_as_run == pytest.approx(TRUE_EPSILON, rel=0.02)
 
 
@@ -51,6 +51,11 @@ def test_the_count_of_ghost_clipping_is_charged_too():
 @pytest.mark.parametrize("share", [0.0, 0.1])
 def test_a_count_that_is_short_of_noise_is_measured(share):
     report = report_of(lambda loop: counts.scale_count_noise(loop, share), steps=20)
+    assert [finding.check for finding in report.findings] == ["accounting"]
+
+
+def test_a_count_that_is_charged_is_not_blamed_for_too_many_steps():
+    report = report_of(claim=(TRUE_EPSILON / 2, 1e-5))
     assert [finding.check for finding in report.findings] == ["promise"]
 
 

@@ -100,6 +100,9 @@ class WanderingNorm(Check):
         self._norms: deque[float] = deque(maxlen=_NORMS_KEPT)
 
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
+        if record.count is not None:
+            # The norm follows a noisy count, which is charged.
+            return
         self._norms.append(record.max_grad_norm)
         if len(set(self._norms)) == 1:
             return
