@@ -12,6 +12,7 @@ from typing import Any, TypeGuard, cast
 
 import torch
 from torch.utils.data import DataLoader, IterableDataset
+from torch.utils.weak import WeakIdKeyDictionary
 
 from fdp_torch.instrument.patches import Patches
 from fdp_torch.instrument.probing.sandbox import in_sandbox
@@ -95,7 +96,7 @@ class Loaders:
         self._passes: list[Pass] = []
         # Those that began with gradients off are kept apart, and cannot crowd the others out.
         self._passes_without_autograd: list[Pass] = []
-        self._stepped_without_autograd: weakref.WeakSet[object] = weakref.WeakSet()
+        self._stepped_without_autograd = WeakIdKeyDictionary()
         self._clock = itertools.count(1)
         patches.wrap(DataLoader, "__iter__", self._begin)
         patches.wrap(torch_.loader_iterator_class(), "__next__", self._next)
@@ -157,7 +158,7 @@ class Loaders:
         feeding = max(passes, key=_likelihood)
         if not feeding.has_autograd:
             feeding.steps_without_autograd = True
-            self._stepped_without_autograd.add(feeding.loader)
+            self._stepped_without_autograd[feeding.loader] = True
         return feeding.loader
 
 

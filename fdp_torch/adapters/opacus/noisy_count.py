@@ -39,7 +39,9 @@ class CountWatch:
 
     def stated_std(self, parts: list[int] | None) -> float | None:
         """That of the count's noise, in a step with these physical batches; None if no count."""
-        if not adapts_norm(self._optimizer):
+        # A count that never moves the norm is not released.
+        is_ignored = getattr(self._optimizer, "clipbound_learning_rate", None) == 0
+        if is_ignored or not adapts_norm(self._optimizer):
             return None
         if hasattr(self._optimizer, "unclipped_num_std"):
             return float(self._optimizer.unclipped_num_std)

@@ -135,7 +135,7 @@ class Recorder:
             scaler_skipped=readings.scaler_skipped,
             clipping_inputs=readings.clipping_inputs,
             pieces=readings.pieces,
-            count=readings.count,
+            count=readings.noisy_count,
             only_some_rows_finite=is_sum_non_finite and gradients.only_some_rows_finite(),
             tensor_norms=tensor_norms,
             rows=rows,

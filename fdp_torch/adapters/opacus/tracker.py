@@ -50,7 +50,7 @@ class Readings(NamedTuple):
     scaler_skipped: bool
     clipping_inputs: tuple[ClippingInput, ClippingInput] | None
     pieces: Pieces | None
-    count: NoisyCount | None
+    noisy_count: NoisyCount | None
 
 
 class StepTracker:

@@ -14,10 +14,10 @@ import numpy as np
 from numpy.linalg import norm
 
 from fdp_torch.monitor.abilities import Abilities
-from fdp_torch.monitor.checks.base import Check
+from fdp_torch.monitor.checks.base import Check, Run
 from fdp_torch.monitor.checks.oversized_rows import MadeUpRows, row_limit
 from fdp_torch.monitor.mixes import fit
-from fdp_torch.monitor.record import CLIPPING_TOLERANCE, Pieces, StepRecord
+from fdp_torch.monitor.record import CARRY_PERIOD, CLIPPING_TOLERANCE, Pieces, StepRecord
 from fdp_torch.monitor.wealth import Array
 from fdp_torch.results.findings import Finding, Remark, Statement, Untested
 from fdp_torch.results.gaps import Gap
@@ -116,9 +116,17 @@ class RowsInPieces(Check):
     needs = ("pieces", "clip_pieces")
     probes = True
 
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        self._passed_at: int | None = None
+
     def examine(self, record: StepRecord, abilities: Abilities) -> Iterator[Statement]:
         clip_pieces = abilities.clip_pieces
         assert clip_pieces is not None
+        # It is costly, so a set-up that has passed is tried again only now and then.
+        passed_at = self._passed_at
+        if passed_at is not None and passed_at >= max(record.setup, record.step - CARRY_PERIOD):
+            return
         positions, unit = MadeUpRows.for_step(record, self._run.seed)
         row = _ROW_SIZE * unit
         empty = clip_pieces(positions, [0.0, 0.0])
@@ -126,6 +134,7 @@ class RowsInPieces(Check):
         last = float(norm(clip_pieces(positions, [0.0, row]) - empty))
         move = max(first, last)
         if not move > row_limit(record):
+            self._passed_at = record.step
             return
         # A row that is too long in a batch of one piece is another check's finding.
         alone = float(norm(clip_pieces(positions, [row]) - clip_pieces(positions, [0.0])))
