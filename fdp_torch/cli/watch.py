@@ -47,6 +47,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--delta", type=float, help="the promised δ (default without --epsilon: 1e-5)")
     add("--steps", type=int, metavar="N", help="stop the script after N private steps")
     add(
+        "--data",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="the private data file, or its folder; may be repeated (default: it is found)",
+    )
+    add(
         "--declare",
         action="append",
         default=[],
@@ -129,6 +136,12 @@ def _checked(arguments: Sequence[str]) -> argparse.Namespace:
     if options.seed is None:
         options.seed = secrets.randbits(32)
     require_count("--seed", options.seed, 0)
+    for file in options.data:
+        if not os.path.exists(file):
+            raise InputError(f"--data names {file}, and there is no such file or folder")
+    if options.data and options.no_further_runs:
+        raise InputError("--data is tested in further runs, so leave out --no-further-runs")
+    options.data = [os.path.realpath(file) for file in options.data]
     options.line = _command_line(options)
     return options
 

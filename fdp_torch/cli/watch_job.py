@@ -86,7 +86,9 @@ def _further_runs(launcher: Launcher, options: argparse.Namespace) -> Further:
     say("making short further runs, apart from your files.")
     with contextlib.suppress(InterruptedRunError), CommandRuns(options.line, launcher) as runs:
         first = TwinRun(seed=options.seed)
-        found = make_further_runs(runs.run, first, options.significance, options.declare)
+        found = make_further_runs(
+            runs.run, first, options.significance, options.declare, options.data
+        )
         return dataclasses.replace(
             found,
             of_probes=list(map(_with_advice, found.of_probes)),

@@ -101,7 +101,11 @@ class Summary:
     @functools.cached_property
     def _is_varied(self) -> dict[Path, NDArray[np.bool_]]:
         """Entry by entry for a small field of one shape, and else for all its entries together."""
-        rows = np.random.default_rng(0).permutation(len(self._column))[:_RECORDS_READ]
+        # Not by default_rng, whose seeds a twin run may count and replace.
+        random = np.random.Generator(np.random.PCG64(0))
+        rows = random.permutation(len(self._column))[:_RECORDS_READ]
+        if self._table is not None and self._table.ndim == 1:
+            return {(): _has_many_values(self._table[rows])}
         samples: dict[Path, list[np.ndarray]] = defaultdict(list)
         shapes: dict[Path, set[tuple[int, ...]]] = defaultdict(set)
         for row in rows.tolist():

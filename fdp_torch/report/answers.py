@@ -22,6 +22,7 @@ HARMLESS = frozenset(
     {
         ROUTINE,
         "accumulated_batches",
+        "data_file",
         "excess_noise",
         "gaussian_figures",
         "grad_scaler",

@@ -150,6 +150,11 @@ KINDS = {
         "Take ranges, vocabularies and frequencies from public knowledge, or from a private "
         "mechanism whose ε is added to the promise.",
     ),
+    "preprocessing": Kind(
+        "Preprocessing of the data file",
+        "Make at most one row of each record. To balance classes, weight the loss by public "
+        "shares in place of copying records.",
+    ),
     "ruined_step": Kind(
         "Steps that a record can ruin",
         "Set each record's non-finite gradient to zero before clipping, or clean each record on "
@@ -223,6 +228,7 @@ BESIDE_THE_ARITHMETIC = frozenset(
         "second_model",
         "schedule",
         "fitted_on_data",
+        "preprocessing",
         "ruined_step",
     }
 )
@@ -241,7 +247,7 @@ NEVER_SEEN = (
     ),
     Note(
         "Scalers, vocabularies and frequencies that were fitted before the data set was made. "
-        "fdp_torch.audit_pipeline tests that.",
+        "fdp-watch and fdp_torch.audit_pipeline test that.",
         PREPROCESSING,
     ),
     Note(

@@ -1,8 +1,8 @@
 """The audit's part inside each Python process of a run.
 
 `startup/sitecustomize.py` calls `joined` before the program begins. In a further run that diverts
-the process's files. Once the program has imported torch, the task in the run's folder is started,
-and at the end its result is written there; see `run_files`.
+the process's files. Once the program has imported torch or reads a data file, the task in the run's
+folder is started, and at the end its result is written there; see `run_files`.
 
 A *further run* is a repeat of the user's program that the audit makes beside the *real* one. Its
 files are *diverted*: what it writes goes to the run's folder, and not to the user's.
@@ -11,12 +11,14 @@ files are *diverted*: what it writes goes to the run's folder, and not to the us
 import atexit
 import contextlib
 import functools
+import importlib
 import itertools
 import logging
 import os
 import pickle
 import signal
 import sys
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import NoReturn
@@ -25,8 +27,10 @@ from fdp_torch.errors import CAUGHT_ERRORS, log_caught
 from fdp_torch.instrument.determinism import ask_for_deterministic_kernels
 from fdp_torch.instrument.import_hooks import unfinished_import
 from fdp_torch.instrument.patches import Patches, Survey
+from fdp_torch.instrument.readers import Readers
 from fdp_torch.runtime.console import flush_streams, show
 from fdp_torch.runtime.imports import without_collections
+from fdp_torch.runtime.user_line import is_library_file
 from fdp_torch.watch import run_files
 from fdp_torch.watch.calibrations import reuse_calibrations
 from fdp_torch.watch.tasks import Host, Session, Task
@@ -113,8 +117,10 @@ class Member:
         self._has_begun = False
         # The pid, since a forked child must not give its parent's result.
         self._claimed_by: int | None = None
+        self.readers: Readers | None = None
         if is_further:
             _isolate(folder, survey)
+            self.readers = Readers(self._patches)
         if run_files.VERBOSE in os.environ:
             show_tracebacks()
         (folder / run_files.JOINED).touch()
@@ -123,6 +129,22 @@ class Member:
         """Begin the folder's task once the program has imported torch. Most helpers never do."""
         for name in "torch", "opacus":
             self._patches.after_import(name, lambda _: self._begin_when_free())
+        self.begin_by_first_read(lambda: None)
+
+    def begin_by_first_read(self, after_torch: Callable[[], None]) -> None:
+        """A task must see the data being read, so import torch then if the program has not yet."""
+
+        def before_read(path: str) -> None:
+            is_main = threading.current_thread() is threading.main_thread()
+            if self._has_begun or not is_main or is_library_file(path) or unfinished_import():
+                return
+            # A launcher with an environment of its own may lack it.
+            with contextlib.suppress(ImportError):
+                importlib.import_module("torch")
+                after_torch()
+
+        if self.readers is not None:
+            self.readers.before_read = before_read
 
     def begin_after_imports(self) -> None:
         """Begin the folder's task in a fork of the warm process."""
@@ -151,6 +173,7 @@ class Member:
 
     def begin(self, task: Task[object]) -> None:
         """Start ``task`` in this process, which has imported torch."""
+        self._has_begun = True
         if self._is_further:
             ask_for_deterministic_kernels(self._patches)
             _count_batches(self._patches, self.folder / run_files.PROGRESS)
@@ -163,6 +186,7 @@ class Member:
             next_number=self._next_number,
             numbers_given=self._numbers_given,
             say=say,
+            readers=self.readers,
         )
         self._session = task.start(host)
 

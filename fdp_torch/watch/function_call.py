@@ -13,6 +13,7 @@ from typing import NoReturn, TypeAlias
 import torch
 
 from fdp_torch.instrument.isolation.overlay import Overlay
+from fdp_torch.instrument.readers import Read
 from fdp_torch.runtime.seeding import derive_seed
 from fdp_torch.watch.child import Member
 from fdp_torch.watch.tasks import Task
@@ -48,6 +49,8 @@ class Call:
                 _hide(task.hidden_files, member)
             member.begin(task)
             member.claim()
+            if member.readers is not None:
+                data = member.readers.listener(Read(path=""), data)
             returned = self.fit(data)
         except (Exception, SystemExit) as error:
             member.note_error(error)

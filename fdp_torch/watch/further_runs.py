@@ -1,4 +1,4 @@
-"""All the further runs of one program: twin runs first, and then probe runs.
+"""All the further runs of one program: twin runs, those on a changed file, and probe runs.
 
 A way to launch one run comes in. What the runs have found, and what they could not test, goes out
 as `Further`, which `verdict.combined` adds to the real run's evidence.
@@ -14,9 +14,11 @@ from dataclasses import dataclass, field
 from fdp_torch.monitor.budget import split_budget
 from fdp_torch.results.findings import Statement, Untested
 from fdp_torch.results.gaps import Gap
+from fdp_torch.results.kinds import PREPROCESSING
 from fdp_torch.sequential.notes import Note
 from fdp_torch.watch import probe_checks
 from fdp_torch.watch.audits import FIRST_SHARE
+from fdp_torch.watch.preprocessing.audit import audit_preprocessing
 from fdp_torch.watch.probe_checks import Probing
 from fdp_torch.watch.probe_run import probe_loop
 from fdp_torch.watch.tasks import Launch
@@ -36,6 +38,7 @@ class Further:
     Attributes:
         of_probes: on the kinds in `probe_checks.KINDS`.
         of_twins: on the kinds that twin runs test.
+        of_preprocessing: on that kind. It says itself whether it has passed.
         unseen: what the twin runs did not get to; None if none were compared.
         made_no_step: whether the first run failed or ended before any private step.
         seeds: those of the noise in the first run. One that the real run has too is fixed.
@@ -43,6 +46,7 @@ class Further:
 
     of_probes: list[Statement] = field(default_factory=list)
     of_twins: list[Statement] = field(default_factory=list)
+    of_preprocessing: list[Statement] = field(default_factory=list)
     unseen: list[Note] | None = None
     made_no_step: bool = False
     seeds: frozenset[int] = frozenset()
@@ -50,11 +54,19 @@ class Further:
     @classmethod
     def not_made(cls, gap: Gap) -> "Further":
         """Nothing was tested, for this reason."""
-        return cls(probe_checks.untested(gap), [Untested(kind, gap) for kind in TWIN_KINDS])
+        return cls(
+            of_probes=probe_checks.untested(gap),
+            of_twins=[Untested(kind, gap) for kind in TWIN_KINDS],
+            of_preprocessing=[Untested(PREPROCESSING, gap)],
+        )
 
 
 def make_further_runs(
-    launch: Launch, first: TwinRun, significance: float, declared: Sequence[str]
+    launch: Launch,
+    first: TwinRun,
+    significance: float,
+    declared: Sequence[str],
+    files: Sequence[str] = (),
 ) -> Further:
     """Make as many runs as the answers need.
 
@@ -63,9 +75,11 @@ def make_further_runs(
         first: the twin run on the program's own data.
         significance: the chance of a false alarm in the whole audit.
         declared: the names of values that come from private mechanisms of their own.
+        files: the real paths of the private files, if the user has named them.
     """
     twins = audit_by_twins(launch, first, declared)
     return Further(
+        of_preprocessing=audit_preprocessing(twins, files, declared),
         of_probes=_probe_setups(launch, twins, significance, first.seed),
         of_twins=twins.statements,
         unseen=twins.unseen,

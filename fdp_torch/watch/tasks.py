@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any, Generic, NoReturn, Protocol, TypeVar
 
 from fdp_torch.instrument.patches import Patches
+from fdp_torch.instrument.readers import Readers
 
 Result = TypeVar("Result", covariant=True)
 
@@ -26,6 +27,7 @@ class Host:
         next_number: counts the trainings of all of the run's processes, from 0.
         numbers_given: how many those have taken so far; 0 where there is only this process.
         say: shows the user a sentence.
+        readers: the program's readers of data files; None in the real run.
     """
 
     patches: Patches
@@ -35,6 +37,7 @@ class Host:
     next_number: Callable[[], int] = field(default_factory=lambda: itertools.count().__next__)
     numbers_given: Callable[[], int] = lambda: 0
     say: Callable[[str], None] = lambda _sentence: None
+    readers: Readers | None = None
 
 
 class Session(Protocol[Result]):

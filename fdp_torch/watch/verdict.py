@@ -63,6 +63,8 @@ def combined(
 
     has_trained = bool(watched.trainings)
     statements = _with_further_runs(own, further) if has_trained else _of_twins_alone(further)
+    if has_trained or not needs_training:
+        statements += further.of_preprocessing
     if not needs_training:
         statements = [_blocking_if_fitted(statement) for statement in statements]
     statements += [Gap.failed(text, Code.STEPS_NOT_SEEN) for text in watched.failures]
@@ -74,7 +76,7 @@ def combined(
         text = f"To repeat the audit's own choices, give it the seed {seed}."
         statements.append(Remark("seed", text))
 
-    unseen = _still_unseen(own, further, needs_training=needs_training)
+    unseen = _still_unseen(own, further)
     if watched.stopped_early:
         text = f"The steps after the first {own.steps:,}, which spend more of the promise."
         unseen.insert(0, Note(text, "later_steps"))
@@ -165,11 +167,9 @@ def _blocking_if_fitted(statement: Fact) -> Fact:
     return statement
 
 
-def _still_unseen(own: Evidence, further: Further, *, needs_training: bool) -> list[Note]:
+def _still_unseen(own: Evidence, further: Further) -> list[Note]:
     """The monitor's blind spots, without those that further runs look into."""
-    looked_into = {AROUND_THE_STEP}
+    looked_into = {AROUND_THE_STEP, PREPROCESSING}
     if further.unseen is not None:
         looked_into.add(BUFFERS)
-    if not needs_training:
-        looked_into.add(PREPROCESSING)
     return [*(further.unseen or ()), *(each for each in own.unseen if each.kind not in looked_into)]

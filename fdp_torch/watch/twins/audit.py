@@ -13,6 +13,7 @@ from fdp_torch.watch.tasks import Launch
 from fdp_torch.watch.twins.baselines import judge_plain_training
 from fdp_torch.watch.twins.caches import caches_of
 from fdp_torch.watch.twins.comparison import Comparison, compare, first_twin
+from fdp_torch.watch.twins.differences import differences
 from fdp_torch.watch.twins.run import TwinRun
 from fdp_torch.watch.twins.series import KINDS, KINDS_IN_TRAINING, NoStepError, Series
 from fdp_torch.watch.twins.statements import on_baselines, statements, unseen
@@ -34,6 +35,8 @@ class TwinAudit:
         why_no_setup: the reason, if there are none.
         seeds: those of the noise in the reference run.
         made_no_step: whether that run failed or ended before any private step.
+        series: the runs, if they were compared. The test of preprocessing goes on with them.
+        judged: the names of the values that differed in them.
     """
 
     statements: list[Statement]
@@ -42,6 +45,8 @@ class TwinAudit:
     why_no_setup: Gap = _NO_STEP
     seeds: frozenset[int] = frozenset()
     made_no_step: bool = False
+    series: Series | None = None
+    judged: frozenset[str] = frozenset()
 
 
 def audit_by_twins(launch: Launch, first: TwinRun, declared: Sequence[str]) -> TwinAudit:
@@ -84,6 +89,8 @@ def audit_by_twins(launch: Launch, first: TwinRun, declared: Sequence[str]) -> T
         unseen=unseen(series.reference),
         setups=reference.setups,
         seeds=reference.noise_seeds,
+        series=series,
+        judged=frozenset(differences(reference, comparison.twin.trace)),
     )
 
 

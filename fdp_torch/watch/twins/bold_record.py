@@ -82,11 +82,12 @@ def with_bold_record(
     swapped = taken(column, rows)
     if boldness is Boldness.SWAPPED:
         return swapped
-    bold = _out_of_range(entry(swapped, row), summary, boldness)
+    bold = out_of_range(entry(swapped, row), summary, boldness)
     return with_entries_if_possible(swapped, [(row, bold)])
 
 
-def _out_of_range(record: Record, summary: Summary, boldness: Boldness) -> Record:
+def out_of_range(record: Record, summary: Summary, boldness: Boldness) -> Record:
+    """An entry of the column with this ``summary``, as far out as the ``boldness`` goes."""
     (numbers,) = numbers_in([record])
     new: dict[Path, object] = {}
     for path, field in fields(record):

@@ -46,7 +46,7 @@ def map_columns(data: Data, change: Change, name: str = "data") -> Data:
         change: returns a column of the same type and length.
         name: what an `InputError` calls the data.
     """
-    if _is_tuple_of_parts(data):
+    if is_tuple_of_parts(data):
         parts = [map_columns(part, change, f"{name}[{place}]") for place, part in enumerate(data)]
         # A named tuple has a constructor of its own for that.
         return getattr(data, "_make", type(data))(parts)
@@ -54,6 +54,8 @@ def map_columns(data: Data, change: Change, name: str = "data") -> Data:
         return _changed(data, change, name)
     if is_a(data, "pandas", "DataFrame"):
         return _map_frame(data, change, name)
+    if is_a(data, "pyarrow", "Table"):
+        return _map_arrow(data, change, name)
     if is_a(data, "datasets", "Dataset"):
         return _map_hugging_face(data, change, name)
     if isinstance(data, Mapping):
@@ -93,7 +95,7 @@ def _is_column(value: object) -> bool:
     return isinstance(value, list) or is_a(value, "pandas", "Series")
 
 
-def _is_tuple_of_parts(value: object) -> bool:
+def is_tuple_of_parts(value: object) -> bool:
     """Whether it is like ``(inputs, labels)``."""
     if not isinstance(value, tuple | list) or not 0 < len(value) <= _MOST_PARTS:
         return False
@@ -118,6 +120,17 @@ def _map_frame(frame: Data, change: Change, name: str) -> Data:
     for place, (title, column) in enumerate(frame.items()):
         made.isetitem(place, _changed(column, change, f"{name}[{title!r}]"))
     return made
+
+
+def _map_arrow(table: Data, change: Change, name: str) -> Data:
+    pyarrow = sys.modules["pyarrow"]
+    for place, field in enumerate(table.schema):
+        column = table.column(place).to_numpy()
+        changed = _changed(column, change, f"{name}[{field.name!r}]")
+        if changed is not column:
+            values = pyarrow.array(changed, from_pandas=True).cast(field.type, safe=False)
+            table = table.set_column(place, field, values)
+    return table
 
 
 def _map_hugging_face(dataset: Data, change: Change, name: str) -> Data:

@@ -45,9 +45,6 @@ _NOT_REACHED = Gap.failed("the changed records did not reach the private step", 
 _SINGLE_STEP = Gap.not_offered(
     "a later DP optimizer made a single step, whose batch was not changed"
 )
-_SAME_RECORDS = Gap.failed(
-    "the training's records stay the same when fit is given other data", Code.NO_EFFECT
-)
 
 
 @dataclass
@@ -199,9 +196,6 @@ class _Judge:
             # Only its first step tells that a loader is private, by when that batch is fetched.
             is_limit = len(unchanged) < len(sums) and all(len(each) == 1 for each in unchanged)
             raise GapError(_SINGLE_STEP if is_limit else _NOT_REACHED)
-        records = self._reference.data.records
-        if twin.run.change is not None and records and records == twin.trace.data.records:
-            self._series.note_failure(_SAME_RECORDS, ["fitted_on_data"])
 
     def _judge_training_apart_from_set_up(self, inside: Differences) -> None:
         """The set-up differs, which may explain the rest. So change the private batches alone."""

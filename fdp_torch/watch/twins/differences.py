@@ -10,14 +10,8 @@ from collections.abc import Container, Iterable
 from typing import NamedTuple
 
 from fdp_torch.instrument.rng_state import Rng
-from fdp_torch.watch.twins.trace import Role, SeenData, Timeline, Trace, Values
+from fdp_torch.watch.twins.trace import Role, Timeline, Trace, Values
 
-# The name under which a function's training records are compared, as one value.
-RECORDS = "the training records"
-# Two samples of the same records overlap by chance, with a nearly Poisson count. Where 30 are
-# expected, under a tenth of that has a chance of 5e-11, so the records themselves have changed.
-_LEAST_EXPECTED_OVERLAP = 30
-_LEAST_SHARE_OF_OVERLAP = 0.1
 _BEFORE_FIRST_SNAPSHOT = -1
 
 
@@ -45,8 +39,6 @@ def differences(first: Trace, second: Trace) -> Differences:
         found.setdefault(name, Difference(None, end, Role.RETURNED))
     for name in _unequal(first.saved, second.saved, first.saved):
         found.setdefault(name, Difference(None, end, Role.SAVED))
-    if _share_almost_no_record(first.data, second.data):
-        found[RECORDS] = Difference(0, _BEFORE_FIRST_SNAPSHOT, Role.RETURNED)
     return found
 
 
@@ -137,13 +129,3 @@ def among(found: Differences, names: Container[str]) -> Differences:
 def _unequal(first: Values, second: Values, names: Iterable[str]) -> list[str]:
     shared = (name for name in names if name in first and name in second)
     return [name for name in shared if first[name].checksum != second[name].checksum]
-
-
-def _share_almost_no_record(first: SeenData, second: SeenData) -> bool:
-    """In whatever order they come. A scaler that follows the data changes every record so."""
-    if not first.records:
-        return False
-    expected = len(first.records) * len(second.records) / first.sizes[0]
-    if expected < _LEAST_EXPECTED_OVERLAP:
-        return False
-    return len(first.records & second.records) < _LEAST_SHARE_OF_OVERLAP * expected

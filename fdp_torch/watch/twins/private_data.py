@@ -12,7 +12,6 @@ from collections.abc import Callable, Sized
 from typing import Any
 
 import numpy as np
-import torch
 from torch.utils.data import Dataset
 
 from fdp_torch.instrument.data_sets import (
@@ -23,18 +22,13 @@ from fdp_torch.instrument.data_sets import (
     whole_data_set,
 )
 from fdp_torch.instrument.patches import Patches
-from fdp_torch.instrument.probing.probe import SandboxedRecords
 from fdp_torch.records.column import Column, Rows, is_a, taken
 from fdp_torch.records.donors import donors
 from fdp_torch.runtime.seeding import derive_seed
 from fdp_torch.watch.twins.changes import DataChange
 from fdp_torch.watch.twins.columns import held_columns
-from fdp_torch.watch.twins.returned import checksum_of
 from fdp_torch.watch.twins.trace import DataSetAddress, SeenData
 
-# Two random samples of this size are expected to share the 30 records that `differences` needs,
-# in a data set of up to 140,000.
-_RECORDS_READ = 2_048
 # Batches come from one in so many records, so that they are unlike the real ones on average too.
 _ONE_SERVED_IN = 16
 
@@ -67,13 +61,6 @@ class PrivateData:
         if self.seen.address is None:
             whole, rows = whole_data_set(dataset)
             self.seen.address = DataSetAddress(self._numbers.number_of(whole), rows)
-
-    def note_records(self, dataset: Sized, device: torch.device) -> None:
-        """Keep checksums of the first private records. Reading them changes nothing."""
-        if not self.seen.records:
-            first = range(min(len(dataset), _RECORDS_READ))
-            records = SandboxedRecords(dataset, device).fetch(first)
-            self.seen.records = frozenset(map(checksum_of, records))
 
     def overwrite(self, dataset: Dataset[Any], rows: Rows, change: DataChange) -> None:
         """Change these ``rows`` in place, if the data set lets us. The others stay as they are."""

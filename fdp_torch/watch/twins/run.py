@@ -34,6 +34,8 @@ from fdp_torch.watch.discovery import Discovery, Training
 from fdp_torch.watch.tasks import Host
 from fdp_torch.watch.twins.changes import DataChange
 from fdp_torch.watch.twins.found_files import FoundFiles
+from fdp_torch.watch.twins.inputs.record_change import RecordChange
+from fdp_torch.watch.twins.inputs.recorder import InputRecorder
 from fdp_torch.watch.twins.loop import Loop
 from fdp_torch.watch.twins.noise_sources import NoiseSources
 from fdp_torch.watch.twins.plain_training import PlainTraining, SetAside
@@ -67,11 +69,13 @@ class TwinRun:
         purpose: what sets this run apart, in words that follow "a further run".
         shortens_epochs: whether each pass over a loader ends after a few updates.
         change: is made to the private data before the program's set-up sees it.
+        record_change: is made earlier still, to what the program's readers return.
         address: where a script's private data is. The reference run finds that out.
         fetches_other_records: whether loaders give other private records than they ask for.
         other_rngs: the generators that give other numbers, once the private data exists.
         replaces_seeds: whether the seeds that the program sets give way to ours.
         redraw: where the program gets other noise of its own.
+        redraws_after_reading: whether that begins with its first table, and not with its data set.
         private_noise: the private steps release other noise for each number but 0.
         noise_scales: the size of that noise for each DP optimizer, as the reference run had it.
         set_aside: the baselines that are left out.
@@ -88,11 +92,13 @@ class TwinRun:
     purpose: str = "on the same data"
     shortens_epochs: bool = True
     change: DataChange | None = None
+    record_change: RecordChange | None = None
     address: DataSetAddress | None = None
     fetches_other_records: bool = False
     other_rngs: frozenset[Rng] = frozenset()
     replaces_seeds: bool = False
     redraw: Redraw = field(default_factory=Redraw)
+    redraws_after_reading: bool = False
     private_noise: int = 0
     noise_scales: tuple[float, ...] = ()
     set_aside: SetAside = field(default_factory=SetAside)
@@ -133,6 +139,14 @@ class TwinSession:
         self._saved = SavedValues(patches, run.vocabulary)
         self._found_files = FoundFiles(patches, self._saved) if run.is_function else None
         self._data = PrivateData(patches, run.seed, self._on_data_set)
+        self._inputs = InputRecorder(
+            patches,
+            host.readers,
+            run.record_change,
+            is_function=run.is_function,
+            is_compared=run.change is None and not run.fetches_other_records,
+            on_table=self._on_table,
+        )
         self._numbers = UnnoisedNumbers(run.reference_scalars)
         self._stop_rule = StopRule(
             run.most_snapshots, run.stops_if_unlike, runs_to_end=run.runs_to_end
@@ -176,6 +190,7 @@ class TwinSession:
             noise_scales=[each.scale for each in self._steps.released],
             plain=self._plain.at_end(self._saved.other_files()),
             data=self._data.seen,
+            inputs=self._inputs.seen,
             clipped_sums=[each.clipped_sums for each in self._steps.released],
             steps=self._loop.steps,
             setups=self._steps.setups,
@@ -187,6 +202,10 @@ class TwinSession:
         )
 
     # The program's events, in the order in which they first happen.
+
+    def _on_table(self) -> None:
+        self._draws.is_listening = True
+        self._draws.may_redraw |= self._run.redraws_after_reading
 
     def _on_private_data(self) -> None:
         """What the program has drawn until now may have made its data, and is no noise on it."""
@@ -207,6 +226,7 @@ class TwinSession:
     def _before_pass(self, loader: DataLoader[Any]) -> None:
         if not self._loop.steps:
             self._recorder.note_possible_start(loader)
+            self._inputs.note_pass()
         is_poisson = hasattr(logical_sampler(loader), "sample_rate")
         if self._loop.steps and self._run.fetches_other_records and is_poisson:
             # A client may make a single step, and its first step would tell us too late.
@@ -250,8 +270,8 @@ class TwinSession:
             return
         dataset = cast(Sized, loader.dataset)
         self._data.note_private(dataset)
-        if self._run.is_function:
-            self._data.note_records(dataset, optimizer.params[0].device)
+        with self._draws.paused():
+            self._inputs.note_private(dataset, optimizer.params[0].device)
 
     def _note_loader(self, loader: DataLoader[Any]) -> None:
         """One optimizer may serve many clients, and go from one's data set to the next."""
@@ -287,6 +307,7 @@ class TwinSession:
             self._recorder.note_parameters(optimizer, number)
         else:
             self._steps.note_setup(step)
+            self._inputs.note_step()
         name = self._state.add_optimizer(optimizer)
         if not self._loop.steps:
             self._stop_if_never_private()

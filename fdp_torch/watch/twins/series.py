@@ -101,6 +101,11 @@ class Series:
         twin = self._try(run)
         return twin.trace if isinstance(twin, Twin) else None
 
+    def of_any_size(self, run: TwinRun) -> Trace | Gap:
+        """Make a run whose data sets need not be as long as usual, or say why it has failed."""
+        twin = self._finished(run)
+        return twin.trace if isinstance(twin, Twin) else twin
+
     def with_other_private_noise(self, number: int) -> Trace:
         """The reference run with other weights in its private models. Each is made once."""
         if number not in self._with_other_private_noise:
@@ -179,6 +184,16 @@ class Series:
 
     def _try(self, run: TwinRun) -> Twin | Gap:
         """A twin, or why it cannot be compared with the reference run."""
+        twin = self._finished(run)
+        if isinstance(twin, Gap):
+            return twin
+        # The size is public, and all that follows from it would differ too.
+        sizes = zip(twin.trace.data.sizes, self.reference.trace.data.sizes, strict=False)
+        if any(size != usual for size, usual in sizes):
+            return Gap.not_offered(f"a further run {run.purpose} had a data set of another size")
+        return twin
+
+    def _finished(self, run: TwinRun) -> Twin | Gap:
         which = f"a further run {run.purpose}"
         ending = self._launch(run)
         if ending.failure not in (None, self._usual_failure) or len(ending.results) != 1:
@@ -186,10 +201,6 @@ class Series:
         trace: Trace = ending.results[0]
         if trace.gap is not None:
             return trace.gap
-        # The size is public, and all that follows from it would differ too.
-        sizes = zip(trace.data.sizes, self.reference.trace.data.sizes, strict=False)
-        if any(size != usual for size, usual in sizes):
-            return Gap.not_offered(f"{which} had a data set of another size")
         return Twin(run, trace, ending.output)
 
 

@@ -108,8 +108,8 @@ class OneRecordTwins:
         return self._series.repeat(self._series.with_other_rngs(apart)) if apart else None
 
     def _outweighs_noise(self, name: str, neighbours: _Neighbours, reseeded: Trace) -> bool:
-        by_record = _movement(name, neighbours.base, neighbours.twin)
-        by_noise = _movement(name, self._reference, reseeded)
+        by_record = movement(name, neighbours.base, neighbours.twin)
+        by_noise = movement(name, self._reference, reseeded)
         if by_record is None or by_noise is None or len(by_record) != len(by_noise):
             return False
         return is_beyond_noise(by_record, by_noise)
@@ -166,7 +166,7 @@ class OneRecordTwins:
         )
 
 
-def _movement(name: str, before: Trace, after: Trace) -> Sample | None:
+def movement(name: str, before: Trace, after: Trace) -> Sample | None:
     """How far some entries of a value have moved; None if they cannot be matched."""
     old = _sample(name, before)
     new = _sample(name, after)

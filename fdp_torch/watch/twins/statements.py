@@ -17,7 +17,7 @@ from fdp_torch.results.gaps import Code, Gap
 from fdp_torch.sequential.notes import Note
 from fdp_torch.watch.twins.baselines import Judgement
 from fdp_torch.watch.twins.comparison import Comparison, is_declared
-from fdp_torch.watch.twins.differences import RECORDS, Differences, earliest
+from fdp_torch.watch.twins.differences import Differences, earliest
 from fdp_torch.watch.twins.loop import SHORT_EPOCH
 from fdp_torch.watch.twins.series import KINDS, KINDS_IN_TRAINING, Twin
 from fdp_torch.watch.twins.trace import LAST_STEP, Role
@@ -69,9 +69,9 @@ def statements(comparison: Comparison, reference: Twin, use: str = "") -> Iterat
     """
     option = "declared=[…]" if reference.run.is_function else "--declare"
     if comparison.leaks:
-        yield _with_advice(_leak(comparison.leaks, reference.trace.steps, use), option)
+        yield with_advice(_leak(comparison.leaks, reference.trace.steps, use), option)
     if comparison.fitted:
-        yield _with_advice(_fitted(comparison.fitted, reference), option)
+        yield with_advice(_fitted(comparison.fitted, reference), option)
     if comparison.unrepeatable:
         yield from _unrepeatable(comparison.unrepeatable, reference)
     if comparison.noised:
@@ -81,7 +81,7 @@ def statements(comparison: Comparison, reference: Twin, use: str = "") -> Iterat
         yield from (Untested(kind, _CUT_SHORT) for kind in KINDS_IN_TRAINING)
     if comparison.undecided:
         text = (
-            f"the data changes {_listed(comparison.undecided)}. That is a leak unless it comes "
+            f"the data changes {listed(comparison.undecided)}. That is a leak unless it comes "
             "from a private mechanism of its own, which twin runs cannot tell; if it does, name "
             f"it in {option}"
         )
@@ -95,7 +95,7 @@ def statements(comparison: Comparison, reference: Twin, use: str = "") -> Iterat
         text = f"{names} could not be read; return its values as arrays"
         yield Untested("fitted_on_data", Gap.undecided(text))
     if comparison.declared:
-        text = f"{_listed(comparison.declared)}: declared, so not tested. Its ε adds to the run's."
+        text = f"{listed(comparison.declared)}: declared, so not tested. Its ε adds to the run's."
         yield Remark("declared", text)
     yield from _unnoised_numbers(reference, comparison.twin)
 
@@ -104,7 +104,7 @@ def noised(lines: Mapping[str, str], *, is_function: bool) -> Gap:
     """For values that follow the data and the program's own noise, given that noise's lines."""
     where = ", ".join(list(dict.fromkeys(lines.values()))[:_MOST_NAMED])
     text = (
-        f"the data changes {_listed(lines)}, and so does noise that is drawn at {where}. The audit "
+        f"the data changes {listed(lines)}, and so does noise that is drawn at {where}. The audit "
         "cannot measure that noise. If it makes a private mechanism whose ε is part of your "
         f"promise, say so with {_declaration(lines, is_function=is_function)}"
     )
@@ -115,12 +115,12 @@ def on_baselines(plain: Judgement, declared: Sequence[str], reference: Twin) -> 
     """For models that are trained with no noise, and were not seen to reach any output."""
     models = [name for name in plain.models if not is_declared(name, declared)]
     if known := [name for name in plain.models if name not in models]:
-        yield Remark("declared", f"{_listed(known)}: declared, so not tested.")
+        yield Remark("declared", f"{listed(known)}: declared, so not tested.")
     if not models:
         return
     declaration = _declaration(models, is_function=reference.run.is_function)
     where = f" at {plain.line}," if plain.line else ""
-    fact = f"the private data trains {_listed(models)}{where} with no clipping or noise"
+    fact = f"the private data trains {listed(models)}{where} with no clipping or noise"
     if plain.gap is not None:
         text = (
             f"{fact}, and it is not known whether that is saved, since {plain.gap.text}. If it "
@@ -159,7 +159,7 @@ def _leak(leaks: Differences, steps: int, use: str) -> Finding:
         "released noise alone"
     )
     if others:
-        message += f", with {_listed(others)}"
+        message += f", with {listed(others)}"
     if use and role is Role.PLAIN_PARAMETER:
         message += f". It is no mere baseline, since {use}"
     return Finding(kind, steps if step is None else step, message)
@@ -180,26 +180,20 @@ def _when(step: int | None) -> str:
 
 
 def _fitted(fitted: Differences, reference: Twin) -> Finding:
-    if list(fitted) == [RECORDS]:
-        message = (
-            "one changed record changes nearly all of the training records, as when a scaler "
-            "is fitted on the raw data"
-        )
-    else:
-        message = f"one changed record changes {_listed(fitted)}, and no noise hides that"
+    message = f"one changed record changes {listed(fitted)}, and no noise hides that"
     if line := reference.trace.save_lines.get(next(iter(fitted))):
         message += f". It is saved at {line}"
     return Finding("fitted_on_data", 0, message)
 
 
-def _with_advice(finding: Finding, option: str) -> Finding:
+def with_advice(finding: Finding, option: str) -> Finding:
     advice = f"If it comes from a private mechanism of its own, name it in {option}."
     return replace(finding, remedy=f"{finding.remedy} {advice}")
 
 
 def _unrepeatable(values: Differences, reference: Twin) -> list[Untested]:
     text = (
-        f"runs on the same data differ in {_listed(values)}, by randomness that cannot be seeded "
+        f"runs on the same data differ in {listed(values)}, by randomness that cannot be seeded "
         "or by the clock"
     )
     if any(source.is_unseeded for source in reference.trace.noise_sources.values()):
@@ -264,7 +258,7 @@ def _as_shown(names: Iterable[str]) -> list[str]:
     return list(dict.fromkeys(map(shown, names)))
 
 
-def _listed(found: Iterable[str]) -> str:
+def listed(found: Iterable[str]) -> str:
     """A few of the names, from as many different objects as there are."""
     names = _as_shown(found)
     names.sort(key=lambda name: name.startswith(("the shape of", "the parts of")))

@@ -18,6 +18,7 @@ from fdp_torch.instrument.rng_state import Rng
 from fdp_torch.records.column import Rows
 from fdp_torch.results.gaps import Gap
 from fdp_torch.watch.twins.fingerprints import Fingerprint
+from fdp_torch.watch.twins.inputs.recorder import Inputs
 
 Values = dict[str, Fingerprint]
 
@@ -151,13 +152,11 @@ class SeenData:
     Attributes:
         sizes: the length of each one's data set.
         address: that of the first.
-        records: checksums of some of its records; empty if a script is audited, not a function.
         was_overwritten: whether we wrote other values into the data set when the program made it.
     """
 
     sizes: list[int] = field(default_factory=list)
     address: DataSetAddress | None = None
-    records: frozenset[int] = frozenset()
     was_overwritten: bool = False
 
 
@@ -197,6 +196,7 @@ class Trace:
         noise_scales: for each DP optimizer, the standard deviation of the noise that it released.
         plain: the other optimizers.
         data: the private data.
+        inputs: the tables that it was made of, and its rows.
         clipped_sums: for each DP optimizer, checksums of its first sums before they were dropped.
         steps: the private steps, of all DP optimizers together.
         setups: where a probe run should look.
@@ -219,6 +219,7 @@ class Trace:
     noise_scales: list[float] = field(default_factory=list)
     plain: PlainOptimizers = field(default_factory=PlainOptimizers)
     data: SeenData = field(default_factory=SeenData)
+    inputs: Inputs = field(default_factory=Inputs)
     clipped_sums: list[list[int]] = field(default_factory=list)
     steps: int = 0
     setups: list[Setup] = field(default_factory=list)

@@ -63,10 +63,15 @@ class EndOfImports:
         finally:
             self._users_imports -= is_users
         if self._is_end(importer if is_users else None, name):
+            self.end()
+        return module
+
+    def end(self) -> None:
+        """End the imports here, unless they have ended. More may follow, and are then repeated."""
+        if not self._has_ended:
             self._has_ended = True
             self._patches.close()
             self._at_end()
-        return module
 
     def _is_end(self, users_frame: FrameType | None, name: str) -> bool:
         if self._has_ended or not self._has_torch or "torch" not in sys.modules:

@@ -64,7 +64,8 @@ class Server:
         self._inherited = set(sys.modules) if "torch" in sys.modules else set()
         self._environment = dict(os.environ)
         self._library_path = set(sys.path[1:])
-        EndOfImports(self._before_torch, self._pause)
+        imports = EndOfImports(self._before_torch, self._pause)
+        member.begin_by_first_read(imports.end)
 
     def _before_torch(self) -> None:
         if self._inherited and (self._has_set_variables() or self._has_shadowed_a_library()):

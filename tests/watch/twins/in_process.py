@@ -5,6 +5,7 @@ import io
 import pickle
 
 from fdp_torch.instrument.patches import Patches
+from fdp_torch.instrument.readers import Readers
 from fdp_torch.results.findings import Finding, Remark, Untested
 from fdp_torch.runtime.seeding import forked_generators
 from fdp_torch.watch.tasks import Ending, Host
@@ -37,7 +38,7 @@ class Twinned:
         failure = None
         output = io.StringIO()
         with forked_generators(), Patches() as patches, contextlib.redirect_stdout(output):
-            session = run.start(Host(patches=patches, stop=_stop))
+            session = run.start(Host(patches=patches, stop=_stop, readers=Readers(patches)))
             try:
                 self._script()
             except _Stopped:

@@ -12,9 +12,7 @@ from torch.utils.data import TensorDataset
 from fdp_torch.results.gaps import Code
 from fdp_torch.runtime.internals import torch_
 from fdp_torch.watch.twins import stopping
-from fdp_torch.watch.twins.differences import RECORDS, differences
 from fdp_torch.watch.twins.set_up import is_beyond_noise
-from fdp_torch.watch.twins.trace import SeenData, Trace
 from fdp_torch.watch.twins.unnoised_numbers import UnnoisedNumbers
 from tests.catalogue.field.training import FEATURES, Training, table
 from tests.watch.twins.in_process import Twinned
@@ -154,18 +152,6 @@ def test_noise_hides_a_bounded_record_and_not_a_far_one():
 
     assert share_accused(1.0) == pytest.approx(epsilon / 2_000, abs=0.002)
     assert share_accused(1e6) == 1
-
-
-def test_records_in_another_order_are_the_same_and_rescaled_ones_are_not():
-    size = 100_000
-    random = np.random.default_rng(0)
-
-    def sample(shift=0):
-        records = frozenset((random.choice(size, 2_048, replace=False) + shift).tolist())
-        return Trace(data=SeenData(sizes=[size], records=records))
-
-    assert not any(differences(sample(), sample()) for _ in range(200))
-    assert list(differences(sample(), sample(shift=size))) == [RECORDS]
 
 
 def test_only_a_number_that_the_data_has_changed_falls():

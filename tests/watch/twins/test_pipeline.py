@@ -170,7 +170,7 @@ def test_a_scaler_that_is_not_returned_is_found_in_the_training_records():
     @in_clean_process
     def _():
         report = audit(lambda d: trained(d, scale=StandardScaler().fit_transform), (X, Y))
-        assert "nearly all of the training records" in report.findings[0].message
+        assert "changes 200 of the 200 training records" in report.findings[0].message
 
 
 def test_the_training_is_held_to_the_claim():
