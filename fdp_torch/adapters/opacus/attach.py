@@ -47,7 +47,8 @@ def attach(
         probe: runs your forward pass, loss and ``backward()`` on a batch. With it,
             neighbouring batches test how far one record can move the clipped sum.
         canaries: how many in all: by default 2,000, or one a coordinate of a smaller model.
-            A fair coin makes each a member or not.
+            A fair coin makes each a member or not. With 0, or a model too small for them, the
+            verdict rests on arithmetic and the direct checks.
         claim: the promise for the whole run, as an (ε, δ) pair, a `Promise` or anything
             that it takes. By default it is the accountant's curve so far.
         method: the test of the whole-run scores, `Combined` by default.
