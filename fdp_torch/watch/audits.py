@@ -35,6 +35,8 @@ if TYPE_CHECKING:
 FIRST_SHARE = 0.8
 # So many trainings keep their monitor's state for a later round, which bounds the memory.
 _MOST_STATES = 512
+# So many optimizers that have come back before keep their monitors between their turns.
+_MOST_WAITING = 4
 # Opacus's models are freed only by the garbage collector, and a watched one has lived so long that
 # only a full collection finds it. That takes 0.1 s, so it waits for this many bytes of gradients.
 _MOST_GARBAGE = 2**27
@@ -90,7 +92,7 @@ class Audits:
             optimizer, training.finder.model, records, is_new=is_new
         )
         if is_new:
-            self._put_aside_idle(optimizer)
+            self._put_aside_idle(optimizer, training)
             audit = self._take_up(optimizer, training, loader)
         if is_new or stretch is not audit.stretch:
             audit.begin_leg(stretch, optimizer, training, self.met(training.accountant).earlier)
@@ -105,10 +107,13 @@ class Audits:
         met: _Accountant = self._accountants[accountant]
         return met
 
-    def _put_aside_idle(self, optimizer: "DPOptimizer") -> None:
+    def _put_aside_idle(self, optimizer: "DPOptimizer", training: Training) -> None:
         """A monitor keeps its model alive. One in the middle of a pass only waits for its turn."""
         for audit, fed_by in list(self.active.items()):
-            takes_turns = fed_by.is_running if fed_by else audit.has_come_back
+            is_in_a_pass = fed_by is not None and fed_by.is_running
+            is_shared = audit.accountant is not None and audit.accountant is training.accountant
+            may_wait = audit.has_come_back and not is_shared and len(self.active) <= _MOST_WAITING
+            takes_turns = is_in_a_pass or may_wait
             if audit.was_on(optimizer) or not takes_turns:
                 del self.active[audit]
                 audit.put_aside()

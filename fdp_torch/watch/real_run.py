@@ -210,7 +210,7 @@ class _Session:
         part.given = self._given
         # The step that is about to be made is in no part yet.
         self._unsaved = {} if is_at_rest else dict.fromkeys(self._audits.active)
-        if part.trainings or part.sightings:
+        if part.trainings or part.stretches or part.sightings:
             self._host.save(part, str(next(self._parts)))
 
     def _save_answers(self) -> None:

@@ -108,7 +108,7 @@ class TrainingAudit:
         self._loader: Loader | None = None
         # What a monitor that is gone has left: its state, and its evidence.
         self._state: dict[str, Any] | None = None
-        self._concluded: tuple[Promise, Evidence] | None = None
+        self._concluded: tuple[Promise, Evidence] = Promise(None), Evidence()
 
     @property
     def has_begun(self) -> bool:
@@ -119,13 +119,13 @@ class TrainingAudit:
         """How many there are so far."""
         if self._monitor is not None:
             return len(self._monitor.findings)
-        return len(self._concluded[1].all_of(Finding)) if self._concluded else 0
+        return len(self._concluded[1].all_of(Finding))
 
     @property
     def steps(self) -> int:
         if self._monitor is not None:
             return self._monitor.steps
-        return self._concluded[1].steps if self._concluded else 0
+        return self._concluded[1].steps
 
     def was_on(self, optimizer: "DPOptimizer") -> bool:
         """Whether this optimizer has made its latest step."""
@@ -205,7 +205,7 @@ class TrainingAudit:
         monitor.detach()
         # A test of the canaries costs significance, so their one monitor waits for the end.
         if not self._settings.has_canaries:
-            self._concluded = monitor.evidence() if monitor.steps else None
+            self._concluded = _evidence_of(monitor, look=True)
             self._monitor = None
 
     def detach(self) -> None:
@@ -236,9 +236,9 @@ class TrainingAudit:
             by_hand: an accountant that the program steps itself, if it has one.
             look: whether the canaries are tested.
         """
-        if self._monitor is not None and (self._monitor.steps or self._loader is not None):
-            self._concluded = self._monitor.evidence(look=look)
-        promise, evidence = self._concluded or (Promise(None), Evidence())
+        if self._monitor is not None:
+            self._concluded = _evidence_of(self._monitor, look=look)
+        promise, evidence = self._concluded
         statements: list[Fact] = []
         if self._has_own_promise and promise.claim is not None:
             statements += [each for each in alarms(promise, evidence) if each.check == "promise"]
@@ -338,6 +338,16 @@ def loader_of(optimizer: "DPOptimizer", training: Training) -> Loader:
         sampler = UniformWithReplacementSampler(num_samples=records, sample_rate=rate)
         training.loader = DataLoader(range(records), batch_sampler=sampler)  # type: ignore[arg-type]
     return training.loader
+
+
+def _evidence_of(monitor: Monitor, *, look: bool) -> tuple[Promise, Evidence]:
+    """It is empty if the optimizer has not yet made a step."""
+    try:
+        return monitor.evidence(look=look)
+    except InputError:
+        if monitor.steps:
+            raise
+        return Promise(None), Evidence()
 
 
 def _name_of(optimizer: "DPOptimizer", training: Training) -> str:

@@ -23,7 +23,7 @@ def training(number, *statements):
         rows=Rows(b"", b"", np.arange(8)),
         records=8,
         legs=(Leg(stretch=(0, number)),),
-        evidence=Evidence(statements=statements),
+        evidence=Evidence(statements=statements or (findings.Tested("clipping"),)),
     )
 
 

@@ -72,7 +72,9 @@ def _promise(watched: Watched, ledger: Ledger, shown: Audited) -> tuple[Promise,
 def _of_one_among_several(training: Audited) -> Sequence[Fact]:
     """Its statements, in a form in which no other training's can make up for them or hide them."""
     evidence = training.evidence
-    others = [each for each in evidence.statements if not isinstance(each, Tested | Untested)]
+    others: list[Fact] = [
+        each for each in evidence.statements if not isinstance(each, Tested | Untested)
+    ]
     for kind, gaps in standing_gaps(evidence).items():
         others += [Untested(kind, gap) for gap in gaps]
     causes = diagnose(evidence.all_of(Finding)).causes

@@ -11,11 +11,13 @@ that is only near to earlier weights may owe something to them. Any other is new
 import itertools
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from fdp_torch.claims.base import Array
+from fdp_torch.errors import log_caught
 from fdp_torch.runtime.threads import one_blas_thread
 from fdp_torch.watch.ledger import mixing
 from fdp_torch.watch.ledger.weights import Slot, Weights, checksum_of
@@ -149,12 +151,12 @@ class Lineage:
         self, begun: Iterable[Stretch], ended: Iterable[Stretch], sightings: Iterable[Sighting]
     ) -> None:
         """Take what has happened since the last call."""
-        events = [(each.began, self._begin, each) for each in begun]
-        events += [(each.ended, self._end, each) for each in ended]
-        events += [(each.time, self._sight, each) for each in sightings]
+        events = [(each.began, partial(self._begin, each)) for each in begun]
+        events += [(each.ended, partial(self._end, each)) for each in ended]
+        events += [(each.time, partial(self._sight, each)) for each in sightings]
         with one_blas_thread(), np.errstate(all="ignore"):
-            for _, take, event in sorted(events, key=lambda event: event[0]):
-                take(event)
+            for _, take in sorted(events, key=lambda event: event[0]):
+                take()
 
     def descends(self, stretch: StretchId, ancestor: StretchId) -> bool:
         """Whether ``stretch`` surely continues ``ancestor``."""
@@ -188,7 +190,7 @@ class Lineage:
 
     def _has_initial(self, weights: Weights) -> bool:
         parts = (weights.values[places] for places in weights.slots.values())
-        return any(checksum_of(part) in self.initial for part in parts)
+        return not weights.values.any() or any(checksum_of(each) in self.initial for each in parts)
 
     def _end(self, stretch: Stretch) -> None:
         if not stretch.records and stretch.end.checksum == stretch.start.checksum:
@@ -209,13 +211,19 @@ class Lineage:
         if stretch is None:
             self._starts.append(state)
         for checksum in _checksums(weights).values():
-            self._tensors.setdefault(checksum, origin)
+            # Any other tensor has been explained by now, or is new.
+            self._tensors.setdefault(checksum, origin if stretch else Origin())
         return state
 
     def _state_of(self, weights: Weights, *, is_output: bool = False) -> _State:
         if weights.checksum in self._by_checksum:
             return self._by_checksum[weights.checksum]
-        found = self._explain(weights)
+        try:
+            found = self._explain(weights)
+        except ValueError as error:
+            # Least squares may fail on weights that have diverged.
+            log_caught(error)
+            found = [_Found(Origin(maybe=frozenset(self.origins)))]
         origin = joined(each.origin for each in found)
         joint = joined(each.origin for each in found if each.is_joint)
         if len(joint.sure | joint.maybe) > 1:
@@ -269,6 +277,7 @@ class Lineage:
                 left.append(slot)
         if sum(len(_entries(weights, (slot,))) for slot in left) >= _LEAST_ENTRIES or not found:
             found.append(self._nearby(_entries(weights, tuple(left)), tuple(left)))
+            self._note_tensors(weights, left, found[-1].origin)
         return found
 
     def _note_tensors(self, weights: Weights, slots: Collection[Slot], origin: Origin) -> None:

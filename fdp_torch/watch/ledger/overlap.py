@@ -75,7 +75,7 @@ def _by_contents(all_rows: Sequence[Rows]) -> Overlap:
     for of_one, in_order in zip(labels, hashes.values(), strict=True):
         of_one.add(in_order.tobytes())
     holders = Counter(label for of_one in labels for label in of_one - {None})
-    by_key = {}
+    by_key: dict[bytes, Share] = {}
     for same, share, its_labels in zip(alike.values(), shares, labels, strict=True):
         may_overlap = share.may_overlap or any(holders[label] > 1 for label in its_labels)
         by_key |= {rows.key: Share(share.parts, may_overlap) for rows in same}

@@ -10,9 +10,9 @@ import os
 import secrets
 import time
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Sized
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -84,6 +84,7 @@ class RowReader:
         self._known: dict[bytes, Rows] = {}
         self._sources: set[bytes] = set()
         self._unread: list[tuple[Rows, object, torch.device]] = []
+        self._full_signatures: dict[tuple[int, bytes], bytes] = {}
         self._tokens = WeakIdKeyDictionary()
 
     def rows_of(self, loader: Loader, device: torch.device, *, is_distributed: bool) -> Rows:
@@ -93,16 +94,15 @@ class RowReader:
             device: the one whose generator a record's augmentation may draw from.
             is_distributed: whether other processes draw the rest of the data set.
         """
-        dataset: Any = loader.dataset
-        if isinstance(dataset, range):
+        if isinstance(loader.dataset, range):
             # The loop draws by index, from data that we do not know.
             return self._unknown(self._token(loader))
-        whole, indices = whole_data_set(dataset)
-        source = self._signature(whole, device)
-        drawn = slice(None) if is_distributed else _drawn_from(loader)
-        if drawn is None:
+        try:
+            whole, indices = _records_of(loader, is_distributed=is_distributed)
+        except Exception as error:
+            log_caught(error)
             return self._unknown(self._token(logical_sampler(loader)))
-        indices = np.unique(indices[drawn] % len(whole))  # type: ignore[arg-type]
+        source = self._signature(whole, device)
         key = self._hash(source + indices.tobytes())
         if key not in self._known:
             self._known[key] = Rows(key, source, indices)
@@ -141,13 +141,18 @@ class RowReader:
             records = twice[: len(spread)]
             if records != twice[len(spread) :]:
                 raise CannotTestError("a record changes from one reading to the next")
-            if len(set(records)) < len(records):
-                # A table with few distinct rows may agree with another in these.
-                records = list(_read(whole, np.arange(size), device))
+            signature = self._hash(b"%d" % size + b"".join(map(b"".join, records)))
+            if len(set(records)) == len(records):
+                return signature
+            # A table with few distinct rows may agree with another in these.
+            key = id(whole), signature
+            if key not in self._full_signatures:
+                contents = self._contents(whole, np.arange(size), device)
+                self._full_signatures[key] = self._hash(signature + contents.inputs.tobytes())
+            return self._full_signatures[key]
         except Exception as error:
             log_caught(error)
             return self._token(whole)
-        return self._hash(b"%d" % size + b"".join(map(b"".join, records)))
 
     def _contents(self, whole: object, indices: Indices, device: torch.device) -> Contents:
         inputs = []
@@ -173,22 +178,27 @@ class RowReader:
         )
 
 
-def _drawn_from(loader: Loader) -> Indices | slice | None:
-    """Which of its data set's records the loader can draw; None if its sampler does not say."""
+def _records_of(loader: Loader, *, is_distributed: bool) -> tuple[object, Indices]:
+    """The data set beneath any ``Subset``, and which of its records the loader can draw."""
+    whole, indices = whole_data_set(cast(Sized, loader.dataset))
+    drawn = indices if is_distributed else indices[_drawn_from(loader)]
+    return whole, np.unique(drawn % len(cast(Sized, whole)))
+
+
+def _drawn_from(loader: Loader) -> Indices | slice:
     batches = logical_sampler(loader)
-    size = len(loader.dataset)  # type: ignore[arg-type]
     if hasattr(batches, "sample_rate") and not hasattr(batches, "indices"):
         return slice(getattr(batches, "num_samples", None))
     sampler = getattr(batches, "sampler", None)
     if type(sampler) in (RandomSampler, SequentialSampler):
-        return slice(min(size, len(sampler.data_source)))  # type: ignore[union-attr]
+        return slice(len(sampler.data_source))  # type: ignore[union-attr]
     if type(sampler) is SubsetRandomSampler:
         return np.asarray(sampler.indices, dtype=np.int64)
     if type(sampler) is WeightedRandomSampler:
         return np.flatnonzero(sampler.weights.cpu().numpy())
     if isinstance(sampler, list | tuple | range | np.ndarray):
         return np.asarray(sampler, dtype=np.int64)
-    return None
+    raise CannotTestError("the sampler does not show which records it can draw")
 
 
 def _read(whole: Any, indices: Indices, device: torch.device) -> Iterator[tuple[bytes, bytes]]:
@@ -206,7 +216,7 @@ def _fetch(whole: Any, indices: Indices, device: torch.device) -> Iterator[Seque
     """The fields of these records. Random transforms draw the same numbers for each of them."""
     if type(whole) is TensorDataset:
         columns = [numbers_of(tensor[torch.from_numpy(indices)]) for tensor in whole.tensors]
-        return zip(*columns, strict=True)  # type: ignore[arg-type]
+        return zip(*columns, strict=True)
     records = []
     with sandbox([whole], device=device, fix_randomness=False):
         for index in indices.tolist():

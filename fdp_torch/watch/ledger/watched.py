@@ -86,6 +86,8 @@ def merged(parts: Sequence[Watched]) -> Watched:
     """All processes together, with the latest word on each training, in the order of time."""
     trainings = sorted(_all(part.trainings for part in parts), key=lambda each: each.time)
     latest = {training.legs[0].stretch: training for training in trainings}
+    # A run may have been stopped at a training's first step.
+    latest = {first: each for first, each in latest.items() if each.evidence.statements}
     stretches = sorted(_all(part.stretches for part in parts), key=lambda each: each.ended)
     return Watched(
         trainings=[latest[first] for first in sorted(latest, key=lambda stretch: stretch[1])],

@@ -27,7 +27,7 @@ from fdp_torch.instrument.updates import watch_updates
 from fdp_torch.runtime.imports import without_collections
 from fdp_torch.watch.ledger.lineage import Lineage, Sighting, Stretch
 from fdp_torch.watch.ledger.watched import Watched
-from fdp_torch.watch.ledger.weights import Weights, can_be_weights, on_host, sample
+from fdp_torch.watch.ledger.weights import Shape, Weights, can_be_weights, on_host, sample
 
 _INITIALISERS = (
     "uniform_",
@@ -60,7 +60,9 @@ class _Follower:
     stretch: Stretch
 
     def __init__(self, parameters: Sequence[Tensor]) -> None:
-        self.parameters = [each for each in parameters if can_be_weights(each)]
+        # Frozen ones of another class may be quantised, and allow few operators.
+        readable = [each for each in parameters if each.requires_grad or type(each) is nn.Parameter]
+        self.parameters = [each for each in readable if can_be_weights(each)]
         self.steps = 0
         self.in_vain = 0
         self.is_hooked = False
@@ -121,6 +123,8 @@ class WeightLog:
         self._samples: dict[int, Weights] = {}
         self._thread = _InThread()
         self._private_optimizers = 0
+        self._sees_backward = False
+        self._shapes: set[Shape] = set()
         self._loads = 0
         self._new_starts = 0
         self._reads = 0
@@ -143,8 +147,7 @@ class WeightLog:
         self, optimizer: Optimizer, model: nn.Module | None, records: int, *, is_new: bool
     ) -> Stretch:
         """The stretch that this step belongs to. ``is_new`` begins one in any case."""
-        follower = self._followers.get(optimizer)
-        if follower is None:
+        if optimizer not in self._followers:
             self._private_optimizers += 1
             # A frozen layer may come from an earlier training.
             parameters = dict.fromkeys(model.parameters() if model else ())
@@ -152,9 +155,10 @@ class WeightLog:
             self._followers[optimizer] = follower
             self._begin(follower, Weights.of(follower.parameters), None)
         else:
-            if not follower.is_hooked and self._thread.private is follower:
-                self._note_end(follower)
+            follower = self._followers[optimizer]
             is_interrupted = self._thread.private is not follower
+            if not follower.is_hooked and not is_interrupted:
+                self._note_end(follower)
             self._go_on(follower, is_interrupted=is_interrupted, must_cut=is_new)
         follower.stretch.records = records
         self._thread.private = follower
@@ -194,7 +198,7 @@ class WeightLog:
     def sight_live_models(self) -> None:
         """At the end, for an average that the program has neither evaluated nor saved."""
         modules = [each for each in gc.get_objects() if issubclass(type(each), nn.Module)]
-        inner = set()
+        inner: set[int] = set()
         for module in modules:
             # A list of models is not one model.
             if not isinstance(module, nn.ModuleList | nn.ModuleDict):
@@ -204,16 +208,15 @@ class WeightLog:
                 _quietly(self._sight_module, module)
 
     def _watch_optimizers(self, _opacus: ModuleType) -> None:
-        def backward(original: Callable[..., None], *args: object, **kwargs: object) -> None:
-            self._thread.has_gradients |= not in_sandbox()
-            original(*args, **kwargs)
-
-        self._patches.wrap(torch.autograd, "backward", backward)
         # A compiled step must call us, not trace us. This imports the compiler.
         with without_collections():
             before = torch.compiler.disable(functools.partial(_quietly, self._before_update))
             after = torch.compiler.disable(functools.partial(_quietly, self._after_update))
         watch_updates(self._patches, before, after)
+
+    def _backward(self, original: Callable[..., None], *args: object, **kwargs: object) -> None:
+        self._thread.has_gradients |= not in_sandbox()
+        original(*args, **kwargs)
 
     def _updates_privately(self, optimizer: Optimizer) -> bool:
         """Whether it makes the update of the DP optimizer whose step is under way."""
@@ -227,6 +230,10 @@ class WeightLog:
         if self._updates_privately(optimizer):
             return
         follower = self._followers.get(optimizer)
+        if not self._sees_backward:
+            # Not before it is needed, since torch's warnings then name our line.
+            self._sees_backward = True
+            self._patches.wrap(torch.autograd, "backward", self._backward)
         if follower is None:
             follower = _Follower(list(_parameters_of(optimizer)))
             self._followers[optimizer] = follower
@@ -277,6 +284,7 @@ class WeightLog:
             self._new_starts += 1
             # This also lets go of the models that the program is done with.
             self.settle()
+            self._shapes.update(start.shapes)
             start = self._samples.setdefault(start.checksum, start)
         now = time.time_ns()
         follower.stretch = Stretch(
@@ -291,7 +299,10 @@ class WeightLog:
         self.stretches.append(follower.stretch)
 
     def _note_initial(self, tensor: object, *_: object) -> None:
-        if type(tensor) in (Tensor, nn.Parameter) and isinstance(tensor, Tensor) and tensor.is_cpu:
+        if not isinstance(tensor, Tensor):
+            return
+        self._shapes.add(tuple(tensor.shape))
+        if type(tensor) in (Tensor, nn.Parameter) and tensor.is_cpu:
             checksum = Weights.of([tensor]).checksum
             self.initial.add(checksum)
             self._initial_untaken.add(checksum)
@@ -319,10 +330,13 @@ class WeightLog:
 
     def _note_save(self, save: Save) -> None:
         for tensors in _models_in(save.content, _MOST_DEPTH):
-            self._sight(Weights.of(tensors))
+            # A program may save its records too, and no sample of those must be kept.
+            self._sight(Weights.of(each for each in tensors if tuple(each.shape) in self._shapes))
 
     def _sight_module(self, module: nn.Module) -> None:
-        self._sight(Weights.of(module.parameters()))
+        weights = Weights.of(module.parameters())
+        self._shapes.update(weights.shapes)
+        self._sight(weights)
 
     def _sight(self, weights: Weights) -> None:
         if len(weights.values) and weights.checksum not in self._samples:
@@ -338,7 +352,7 @@ def _parameters_of(optimizer: Optimizer) -> Iterator[Tensor]:
 def _models_in(content: object, depth: int) -> Iterator[list[Tensor | np.ndarray]]:
     """The tensors of each model in a saved object. Several models in one file stay apart."""
     if isinstance(content, nn.Module):
-        yield list(content.parameters())
+        yield [each for each in content.parameters() if can_be_weights(each)]
     if isinstance(content, Mapping):
         is_optimizers = "param_groups" in content
         content = [] if is_optimizers or len(content) > _MOST_MEMBERS else list(content.values())

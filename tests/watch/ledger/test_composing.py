@@ -1,9 +1,11 @@
 """Whole programs under the real run's task, in this process and with no further runs."""
 
+import contextlib
 import copy
 import gc
 import sys
 import weakref
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -47,10 +49,11 @@ def in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def audit(program, epsilon=None):
+def audit(program, epsilon=None, steps=None):
     torch.manual_seed(0)
-    task = RealRun(claim=epsilon and (epsilon, DELTA))
-    with Patches() as patches:
+    task = RealRun(claim=epsilon and (epsilon, DELTA), steps=steps)
+    kept = None
+    with Patches() as patches, contextlib.suppress(SystemExit):
         session = task.start(Host(patches=patches, stop=sys.exit))
         kept = program()
     watched = session.result(kept)
@@ -221,6 +224,50 @@ def test_one_optimizer_that_serves_each_client_in_turn():
     report = audit(program, expected)
     assert report.verdict == "no_violation"
     assert report.epsilon_as_run == pytest.approx(expected, rel=0.02)
+
+
+def test_a_run_that_is_stopped_between_two_clients_passes():
+    report = audit(SCRIPTS["disjoint_clients"].run, steps=8)
+    assert (report.verdict, report.steps) == ("no_violation", 8)
+
+
+def test_saved_records_are_not_sampled():
+    with Patches() as patches:
+        session = RealRun().start(Host(patches=patches, stop=sys.exit))
+        weights = network().state_dict()
+        torch.save({"records": torch.randn(100, 10), **weights}, "all.pt")
+    (sighting,) = session.result().sightings
+    assert sighting.weights.shapes == tuple(tensor.shape for tensor in weights.values())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_shared", [False, True])
+def test_optimizers_that_take_turns_with_one_batch_of_each_pass(is_shared):
+    def program():
+        shared = PrivacyEngine(accountant="rdp") if is_shared else None
+        clients = [private(network(), table(200), engine=shared) for _ in range(2)]
+        for _ in range(12):
+            for model, optimizer, loader in clients:
+                train(model, optimizer, [next(iter(loader))])
+
+    report = audit(program)
+    assert (report.verdict, len(report.evidence.releases)) == ("no_violation", 2)
+    assert report.epsilon_as_run == pytest.approx(SCRIPTS["disjoint_clients"].epsilon, rel=0.02)
+
+
+@pytest.mark.slow
+def test_clients_in_threads_add_up_round_by_round():
+    def program():
+        shards = [table(200) for _ in range(3)]
+        server = network()
+        with ThreadPoolExecutor(3) as pool:
+            for _ in range(3):
+                states = pool.map(lambda shard: local_round(server, shard), shards)
+                server.load_state_dict(average(list(states)))
+
+    report = audit(program)
+    assert report.verdict == "no_violation"
+    assert report.epsilon_as_run == pytest.approx(SCRIPTS["disjoint_clients"].epsilon, rel=0.02)
 
 
 def test_the_weights_are_as_they_are_alone():

@@ -192,3 +192,13 @@ def test_weights_that_are_not_numbers_do_no_harm():
     program.train(each(lambda w: w * np.nan, start))
     ends, members = program.clients(start, [1] * 2)
     assert program.origin_of(mix(ends, [1, 1])).sure == members
+
+
+def test_a_public_layer_owes_nothing_to_the_private_ones_beside_it():
+    program = Program()
+    end = program.train(program.fresh())
+    public = [program.random.normal(size=(5, 5)).astype("float32")]
+    program.outputs_with([*public, *end])
+    program.shapes = ((5, 5),)
+    program.signal = program.draw(0.01)
+    assert program.origin_of(public) == Origin()
