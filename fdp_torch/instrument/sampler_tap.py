@@ -14,7 +14,7 @@ import numpy as np
 from torch import Tensor
 
 from fdp_torch.errors import InputError
-from fdp_torch.instrument.probing.sandbox import in_sandbox
+from fdp_torch.instrument.probing.sandbox import between_sandboxes, in_sandbox
 from fdp_torch.monitor.coordinates import Indices
 
 # Draws that no update takes are forgotten beyond this many.
@@ -66,7 +66,7 @@ class SamplerTap:
         return self._record(batches, next(self._epochs))
 
     def _record(self, batches: Iterator[object], epoch: int) -> Iterator[object]:
-        for batch in batches:
+        for batch in _drawn_between_sandboxes(batches):
             indices = _as_indices(batch) if self._is_open and not in_sandbox() else None
             if indices is not None:
                 for queue in self._queues:
@@ -93,6 +93,16 @@ class SamplerTap:
         if tap_of(self._sampler) is self:
             self._sampler.__class__ = self._original
         self._is_open = False
+
+
+def _drawn_between_sandboxes(sampler: Iterable[object]) -> Iterator[object]:
+    batches = iter(sampler)
+    while True:
+        with between_sandboxes():
+            batch = next(batches, None)
+        if batch is None:
+            return
+        yield batch
 
 
 def _tapped_class(original: Any, tap: SamplerTap) -> type:

@@ -19,7 +19,7 @@ from fdp_torch.adapters.opacus import seeded_noise
 from fdp_torch.adapters.opacus.batches import tap_on
 from fdp_torch.claims.promise import Promise
 from fdp_torch.instrument.loaders import Loader, Pass
-from fdp_torch.instrument.probing.sandbox import in_sandbox
+from fdp_torch.instrument.probing.sandbox import between_sandboxes, in_sandbox
 from fdp_torch.instrument.sampler_tap import SamplerTap, logical_sampler, tap_of
 from fdp_torch.watch.audits import Audits
 from fdp_torch.watch.discovery import Discovery, Training
@@ -79,6 +79,7 @@ class _Session:
         # The numbers of the DP optimizers whose audit has failed.
         self._passed_over: set[int | None] = set()
         self._thread = _InThread()
+        self._has_threads = False
         # A program may make a loader for each round, and they must not pile up.
         self._taps: weakref.WeakSet[SamplerTap] = weakref.WeakSet()
         host.patches.callback(self._remove_hooks)
@@ -115,6 +116,19 @@ class _Session:
         if self._pid != os.getpid():
             self._audits.detach()
             self._begin_in_this_process()
+
+    def _notice_thread(self) -> None:
+        """Clients may train in threads, and one's noise must not come from another's sandbox."""
+        if self._has_threads or threading.current_thread() is threading.main_thread():
+            return
+        from opacus.optimizers import DPOptimizer
+
+        def add_noise(original: Callable[..., object], *args: object, **kwargs: object) -> object:
+            with between_sandboxes():
+                return original(*args, **kwargs)
+
+        self._has_threads = True
+        self._host.patches.wrap_in_family(DPOptimizer, "add_noise", add_noise)
 
     def _remove_hooks(self) -> None:
         self._audits.detach()
@@ -167,6 +181,7 @@ class _Session:
             return
         self._notice_fork()
         with self._lock:
+            self._notice_thread()
             # If the next line raises, this optimizer stays passed over.
             self._passed_over.add(training.number)
             audit = self._audits.before_step(optimizer, training, self._thread.latest)

@@ -5,6 +5,7 @@ optimizers and loaders, as a client does over its rounds, and the monitor's stat
 one to the next. In between, it holds no model. At the end its evidence comes out.
 """
 
+import threading
 import time
 import weakref
 from collections.abc import Sized
@@ -183,13 +184,15 @@ class TrainingAudit:
     ) -> None:
         """Its next steps lie in this ``stretch``. Its accountant came with the ``earlier`` ones."""
         self.stretch = stretch
+        # Two threads may both read the state before either draws.
+        is_main_thread = threading.current_thread() is threading.main_thread()
         leg = Leg(
             stretch=stretch.id,
             steps_before=self.steps,
             stated=training.stated,
             earlier=earlier,
             has_optimizer_state=not self._legs and _has_state(optimizer),
-            rng_state=noise_rng_state(optimizer),
+            rng_state=noise_rng_state(optimizer) if is_main_thread else None,
         )
         self._legs.append(leg)
 

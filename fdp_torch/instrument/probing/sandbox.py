@@ -5,6 +5,7 @@ generators, are as they were, so that the training goes on bit for bit as it wou
 """
 
 import contextlib
+import os
 import threading
 import warnings
 from collections.abc import Iterable, Iterator
@@ -25,6 +26,30 @@ class _ThreadState(threading.local):
 
 
 _thread = _ThreadState()
+_generators = threading.RLock()
+# A sandboxed data set may itself be waiting for the thread that waits for it.
+_MOST_WAIT_SECONDS = 60
+
+
+def _unlock_generators() -> None:
+    global _generators
+    _generators = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_unlock_generators)
+
+
+@contextlib.contextmanager
+def between_sandboxes() -> Iterator[None]:
+    """A sandbox seeds the generators of all threads, so none may draw noise or batches then."""
+    lock = _generators
+    is_held = lock.acquire(timeout=_MOST_WAIT_SECONDS)
+    try:
+        yield
+    finally:
+        if is_held:
+            lock.release()
 
 
 def in_sandbox() -> bool:
@@ -111,6 +136,7 @@ def sandbox(
     rollback = Rollback(owned, borrowed)
     operators = GuardedOperators(rollback, fix_randomness=fix_randomness)
     with contextlib.ExitStack() as stack:
+        stack.enter_context(between_sandboxes())
         stack.enter_context(_marked_as_sandboxed())
         stack.enter_context(forked_generators([device]))
         stack.callback(rollback.restore)

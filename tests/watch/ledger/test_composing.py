@@ -256,7 +256,7 @@ def test_optimizers_that_take_turns_with_one_batch_of_each_pass(is_shared):
 
 
 @pytest.mark.slow
-def test_clients_in_threads_add_up_round_by_round():
+def test_clients_in_threads_add_up_and_keep_their_own_noise():
     def program():
         shards = [table(200) for _ in range(3)]
         server = network()
