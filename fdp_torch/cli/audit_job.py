@@ -39,7 +39,7 @@ def _audit(
         )
     result = audit(scores.in_scores, scores.out_scores, **settings)
     if config["run"] is not None:
-        result = dataclasses.replace(result, membership="drawn")
+        result = dataclasses.replace(result, membership="drawn", members_score_higher=True)
     if config["run"] is None or scores.is_unfinished:
         return dataclasses.replace(result, notes=scores.notes + result.notes), []
     directory = Path(str(config["run"]))

@@ -302,7 +302,7 @@ def _view(sees: Sees, scores: Tensor, seen: Observations, settings: Settings, le
         delta=settings.delta,
         seed=settings.seed,
     )
-    return View(sees, "exact", result)
+    return View(sees, "exact", replace(result, members_score_higher=True))
 
 
 def _can_test_move(move: float, pairs: int, level: float) -> bool:
