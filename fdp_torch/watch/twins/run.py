@@ -16,7 +16,6 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 from torch.optim import Optimizer
 from torch.utils.data import DataLoader, Dataset
 
-from fdp_torch.instrument.data_sets import whole_data_set
 from fdp_torch.instrument.live_state import LiveState
 from fdp_torch.instrument.loaders import Pass, without_workers
 from fdp_torch.instrument.noise_draws import NoiseDraws, Redraw
@@ -30,6 +29,7 @@ from fdp_torch.records.vocabulary import Vocabulary
 from fdp_torch.results.gaps import Gap
 from fdp_torch.runtime.accelerator import has_begun_accelerator
 from fdp_torch.runtime.seeding import derive_seed
+from fdp_torch.runtime.user_line import is_library_file
 from fdp_torch.watch.discovery import Discovery, Training
 from fdp_torch.watch.tasks import Host
 from fdp_torch.watch.twins.changes import DataChange
@@ -161,6 +161,8 @@ class TwinSession:
         )
         watch_saves(patches, self._on_save)
         intercept_scalar_reads(patches, self._on_scalar)
+        # The user's modules may have taken a function such as ``laplace`` before it was wrapped.
+        patches.wrap_aliases(but_in=_imported_libraries())
         if run.is_function:
             # It has its data from the start.
             self._on_private_data()
@@ -280,8 +282,7 @@ class TwinSession:
         if is_in_same_pass:
             return
         dataset = cast(Sized, loader.dataset)
-        whole, rows = whole_data_set(dataset)
-        self._stop_rule.note_turn((id(whole), hash(rows.tobytes())))
+        self._stop_rule.note_turn(dataset)
         if self._run.fetches_other_records:
             self._data.fetch_others_of(dataset)
 
@@ -355,6 +356,13 @@ class TwinSession:
         self._gap = self._gap or gap
         self._host.claim()
         self._host.stop()
+
+
+def _imported_libraries() -> set[str]:
+    packages = {name for name in sys.modules if "." not in name} - {"__main__"}
+    files = {name: inspect.getattr_static(sys.modules[name], "__file__", None) for name in packages}
+    own = {name for name, file in files.items() if file is None or not is_library_file(file)}
+    return (packages - own) | sys.stdlib_module_names
 
 
 def _script_names_opacus() -> bool:

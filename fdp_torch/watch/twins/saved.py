@@ -18,6 +18,8 @@ _LOG_OR_FIGURE = re.compile(
     r"|mae|scores?|metrics?|history|tfevents)(?![a-z])|\.(out|png|jpe?g|svg|pdf|gif|html)\b",
     re.IGNORECASE,
 )
+# Under such a name, a single number is the metric of a model that need not be one of torch's.
+_RESULTS = re.compile(r"result|baseline|eval", re.IGNORECASE)
 # An array, a list or a file with so many rows for each private record is taken for a copy of some
 # records. A held-out part is seldom smaller than a tenth. A dict, as a vocabulary is, has no rows.
 _ROWS_OF_A_COPY = 0.1
@@ -43,7 +45,9 @@ def saved_statistics(series: Series, twin: Trace) -> Differences:
         is_copy = bool(reference.data.sizes) and value.length >= least_rows
         # The tensors of modules are compared under their own names.
         is_judged_elsewhere = value.size > 0 and value.checksum in in_modules
-        if not (is_copy or is_judged_elsewhere or _LOG_OR_FIGURE.search(in_full(name))):
+        is_result = value.size == 1 and _RESULTS.search(in_full(name))
+        is_log = is_result or _LOG_OR_FIGURE.search(in_full(name))
+        if not (is_copy or is_judged_elsewhere or is_log):
             candidates[name] = difference
 
     found = candidates

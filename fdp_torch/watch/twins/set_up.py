@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from fdp_torch.watch.twins.bold_record import Boldness
 from fdp_torch.watch.twins.changes import DataChange
-from fdp_torch.watch.twins.differences import Differences, among, differences, rngs_apart
+from fdp_torch.watch.twins.differences import Differences, among, differences, rngs_apart, without
 from fdp_torch.watch.twins.extremes import Extremes
 from fdp_torch.watch.twins.own_noise import OwnNoise
 from fdp_torch.watch.twins.series import Series
@@ -99,7 +99,9 @@ class OneRecordTwins:
                 if other is None or self._outweighs_noise(name, neighbours, other):
                     exposed[name] = difference
             if exposed:
-                return exposed
+                # Whole-number noise that we cannot see may have come out alike twice.
+                again = self._series.repeat(self._series.reference.run)
+                return without(exposed, without(differences(self._reference, again), noised))
         return {}
 
     def _with_shifted_draws(self, neighbours: _Neighbours) -> Trace | None:

@@ -196,8 +196,9 @@ def _unrepeatable(values: Differences, reference: Twin) -> list[Untested]:
         f"runs on the same data differ in {listed(values)}, by randomness that cannot be seeded "
         "or by the clock"
     )
-    if any(source.is_unseeded for source in reference.trace.noise_sources.values()):
-        declaration = _declaration(_causes(earliest(values)), is_function=reference.run.is_function)
+    causes = _causes(earliest(values))
+    if values[causes[0]].role is not Role.PRIVATE_PARAMETER:
+        declaration = _declaration(causes, is_function=reference.run.is_function)
         text += f". If that is the noise of a private mechanism, say so with {declaration}"
     return _not_tested(values, Gap.failed(text, Code.NOT_REPEATABLE))
 

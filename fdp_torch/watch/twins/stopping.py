@@ -5,10 +5,13 @@ Its snapshots so far go in, one for each update, and out comes whether to stop i
 """
 
 import time
-from collections.abc import Hashable
+from collections.abc import Hashable, Sized
 
+from fdp_torch.instrument.data_sets import whole_data_set
+from fdp_torch.watch.twins.columns import held_columns
 from fdp_torch.watch.twins.differences import outside_training, timeline_differences
 from fdp_torch.watch.twins.loop import SHORT_EPOCH
+from fdp_torch.watch.twins.returned import checksum_of
 from fdp_torch.watch.twins.trace import Timeline
 
 # The reference run is followed for 40 short epochs, which outlasts the usual patience of early
@@ -22,6 +25,7 @@ _MOST_SNAPSHOTS_OF_A_ROUND = 100 * 5 * SHORT_EPOCH + SHORT_EPOCH
 _SECONDS_OF_A_ROUND = 30.0
 # For a run that is to show all that the script saves.
 _SECONDS_TO_THE_END = 120.0
+_ROWS_IN_MARK = 16
 
 
 class StopRule:
@@ -50,9 +54,12 @@ class StopRule:
         """Call at the first private step, since loading the data may take any time."""
         self._start = time.monotonic()
 
-    def note_turn(self, data: Hashable) -> None:
-        """Call before each private step, with something that tells its data set from others."""
-        if not self._has_ended_round and self._turns[-1:] != [data]:
+    def note_turn(self, dataset: Sized) -> None:
+        """Call when a pass over these private records has its first step."""
+        if self._has_ended_round or self._most_snapshots is not None:
+            return
+        data = _mark_of(dataset)
+        if self._turns[-1:] != [data]:
             self._has_ended_round = data in self._turns
             self._turns.append(data)
 
@@ -90,3 +97,10 @@ class StopRule:
         has_choice = any(each.role.is_choice for each in found.values())
         has_set_up = bool(outside_training(found, has_trained=True))
         self._has_shown_leak = bool(found) and not (has_choice or has_set_up)
+
+
+def _mark_of(dataset: Sized) -> Hashable:
+    """Tells one client's records from another's, though each round may make a new data set."""
+    whole, rows = whole_data_set(dataset)
+    first_rows = [column[:_ROWS_IN_MARK] for column in held_columns(whole)]
+    return checksum_of(first_rows) if first_rows else id(whole), hash(rows.tobytes())

@@ -15,8 +15,10 @@ import numpy as np
 import pytest
 import torch
 from torch import nn
+from torch.utils.data import TensorDataset
 
 from fdp_torch.watch.twins import stopping
+from fdp_torch.watch.twins.trace import Timeline
 from tests.catalogue.field.training import FEATURES, Training, perceptron, table
 from tests.catalogue.watch import outputs
 from tests.catalogue.watch.leaks import LEAKS
@@ -205,6 +207,17 @@ def test_data_that_is_drawn_for_later_clients_is_no_noise_on_the_server():
             server.bias.data += sum(map(outputs.loss_of, nets, shards))
 
     assert Twinned(script).findings[0].message.startswith("server.bias is set")
+
+
+def test_a_round_is_known_though_its_data_sets_are_made_anew():
+    shards = [table().tensors for _ in range(3)]
+    rule = stopping.StopRule(None, None)
+    long = Timeline(snapshots=[None] * stopping._MOST_SNAPSHOTS)
+    for shard in shards:
+        rule.note_turn(TensorDataset(*shard))
+    assert not rule.is_met(long, steps=9)
+    rule.note_turn(TensorDataset(*(part.clone() for part in shards[0])))
+    assert rule.is_met(long, steps=10)
 
 
 def test_a_server_optimizer_passes_in_two_runs():

@@ -16,6 +16,7 @@ import pytest
 import scipy.sparse
 import scipy.stats
 import torch
+from numpy.random import laplace
 from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.mixture import GaussianMixture
 from sklearn.model_selection import train_test_split
@@ -112,6 +113,7 @@ def seeded_by_hand(size):
 
 NOISES = {
     "NumPy's": lambda size: np.random.laplace(size=size),
+    "imported by name": lambda size: laplace(size=size),
     "seeded by hand": seeded_by_hand,
     "a generator's": lambda size: np.random.default_rng(1).laplace(size=size),
     "torch's": lambda size: torch.randn(size, generator=torch.Generator().manual_seed(1)).numpy(),
