@@ -8,6 +8,7 @@ not. A changed draw uses up the same random numbers as before, so that no later 
 import contextlib
 import enum
 import functools
+import math
 import random
 import re
 import sys
@@ -40,6 +41,11 @@ _UNRELATED = ("torch", "torchvision", "opacus", "sklearn", "pandas", "transforme
 _LINES_IN_A_PLACE = 2
 # The highest of 32 normal draws lies about two standard deviations out.
 _DRAWS_FOR_AN_EXTREME = 32
+# Whole-number noise for ε = 5 is above zero once in 150 draws, and 2,048 all but never miss that.
+# They take too long for more than the first few small draws. See test_rare_noise_is_brought_out.
+_DRAWS_FOR_A_FAR_EXTREME = 2_048
+_MOST_FAR_EXTREMES = 8
+_LARGEST_FAR_EXTREME = 1_000
 # A sampler that rejects extreme draws would never end, so later ones are ordinary again.
 _MOST_EXTREMES = 500
 
@@ -127,7 +133,11 @@ class NoiseDraws:
         if pick is Pick.ANY or self._extremes >= _MOST_EXTREMES:
             return other()
         self._extremes += 1
-        return _extreme_of(other, pick)
+        first = other()
+        size = math.prod(getattr(first, "shape", ()))
+        is_far = self._extremes <= _MOST_FAR_EXTREMES and size <= _LARGEST_FAR_EXTREME
+        count = _DRAWS_FOR_A_FAR_EXTREME if is_far else _DRAWS_FOR_AN_EXTREME
+        return _extreme_of(first, other, count, pick)
 
     def _around_torch(self, name: str, draw: Callable[[int], Any]) -> Any:
         if not _TORCH_NOISE.search(name):
@@ -196,22 +206,21 @@ class NoiseDraws:
         return self._draw(call, call, is_unseeded=True)
 
 
-def _extreme_of(draw: Callable[[], Any], pick: Pick) -> Any:
+def _extreme_of(extreme: Any, draw: Callable[[], Any], count: int, pick: Pick) -> Any:
     """The highest or lowest of many draws, entry by entry, so that each stays a possible one."""
-    extreme = draw()
     is_highest = pick is Pick.HIGHEST
     if isinstance(extreme, torch.Tensor):
         # An operator may fill the same tensor each time.
         kept = extreme.clone()
-        for _ in range(_DRAWS_FOR_AN_EXTREME):
+        for _ in range(count):
             kept = kept.maximum(draw()) if is_highest else kept.minimum(draw())
         return extreme.copy_(kept)
     if isinstance(extreme, np.ndarray) and extreme.dtype.kind in "iuf":
         keep = np.maximum if is_highest else np.minimum
-        for _ in range(_DRAWS_FOR_AN_EXTREME):
+        for _ in range(count):
             keep(extreme, draw(), out=extreme)
     elif isinstance(extreme, int | float | np.number):
-        draws = [draw() for _ in range(_DRAWS_FOR_AN_EXTREME)]
+        draws = [draw() for _ in range(count)]
         return max(draws) if is_highest else min(draws)
     return extreme
 
