@@ -55,7 +55,10 @@ class Pick(enum.Enum):
 
     ANY = enum.auto()
     HIGHEST = enum.auto()
-    LOWEST = enum.auto()
+    # The lowest and the highest in turn, since noise may be the difference of two draws.
+    ALTERNATING = enum.auto()
+    # A uniform number may give the largest noise at one half, as in diffprivlib's Geometric.
+    MIDDLE = enum.auto()
 
 
 class Redraw(NamedTuple):
@@ -137,7 +140,10 @@ class NoiseDraws:
         size = math.prod(getattr(first, "shape", ()))
         is_far = self._extremes <= _MOST_FAR_EXTREMES and size <= _LARGEST_FAR_EXTREME
         count = _DRAWS_FOR_A_FAR_EXTREME if is_far else _DRAWS_FOR_AN_EXTREME
-        return _extreme_of(first, other, count, pick)
+        if pick is Pick.MIDDLE:
+            return _middle_of(other, count) if isinstance(first, float) else first
+        is_highest = pick is Pick.HIGHEST or self._extremes % 2 == 0
+        return _extreme_of(first, other, count, is_highest=is_highest)
 
     def _around_torch(self, name: str, draw: Callable[[int], Any]) -> Any:
         if not _TORCH_NOISE.search(name):
@@ -206,9 +212,8 @@ class NoiseDraws:
         return self._draw(call, call, is_unseeded=True)
 
 
-def _extreme_of(extreme: Any, draw: Callable[[], Any], count: int, pick: Pick) -> Any:
+def _extreme_of(extreme: Any, draw: Callable[[], Any], count: int, *, is_highest: bool) -> Any:
     """The highest or lowest of many draws, entry by entry, so that each stays a possible one."""
-    is_highest = pick is Pick.HIGHEST
     if isinstance(extreme, torch.Tensor):
         # An operator may fill the same tensor each time.
         kept = extreme.clone()
@@ -223,6 +228,12 @@ def _extreme_of(extreme: Any, draw: Callable[[], Any], count: int, pick: Pick) -
         draws = [draw() for _ in range(count)]
         return max(draws) if is_highest else min(draws)
     return extreme
+
+
+def _middle_of(draw: Callable[[], float], count: int) -> float:
+    draws = [draw() for _ in range(count)]
+    middle = (min(draws) + max(draws)) / 2
+    return min(draws, key=lambda each: abs(each - middle))
 
 
 @functools.cache

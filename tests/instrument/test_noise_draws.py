@@ -60,11 +60,17 @@ def test_other_randomness_is_no_noise(name):
     assert not drawn(OTHERS[name])[1]
 
 
-def test_rare_noise_is_brought_out():
-    def draw():
-        return scipy.stats.dlaplace(5).rvs()
+RARE = {
+    "one draw": lambda: np.random.geometric(0.993) - 1,
+    "a difference": lambda: scipy.stats.dlaplace(5).rvs(),
+    "from the middle of a uniform number": lambda: abs(random.random() - 0.5) < 0.003,
+}
 
-    assert drawn(draw, Pick.LOWEST)[0] < drawn(draw)[0] < drawn(draw, Pick.HIGHEST)[0]
+
+@pytest.mark.parametrize("name", RARE)
+def test_rare_noise_is_brought_out(name):
+    assert not drawn(RARE[name])[0]
+    assert any(drawn(RARE[name], pick)[0] for pick in Pick)
 
 
 def test_a_sampler_that_rejects_extremes_comes_to_an_end():
