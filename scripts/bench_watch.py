@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import numpy as np
 import torch
 
 _TRAINING = """
@@ -34,6 +35,14 @@ inputs = torch.randn(512, 30)
 labels = (inputs[:, 0] > 0).long()
 model = nn.Sequential(nn.Linear(30, 32), nn.ReLU(), nn.Linear(32, 2))
 """
+_FILE = """
+import pandas as pd
+
+table = pd.read_csv("table.csv", header=None).sample(frac=0.8, random_state=0)
+inputs = torch.tensor(table.iloc[:, :30].clip(-3, 3).to_numpy("float32") / 3)
+labels = torch.tensor(table[30].to_numpy("int64"))
+model = nn.Sequential(nn.Linear(30, 32), nn.ReLU(), nn.Linear(32, 2))
+"""
 _IMAGES = """
 from torchvision import transforms
 
@@ -53,6 +62,7 @@ model.bert.embeddings.requires_grad_(False)
 """
 SCRIPTS = {
     "a perceptron on a table": _IMPORTS + _TABLE + _TRAINING.format(output="model(batch)"),
+    "a perceptron on a CSV file": _IMPORTS + _FILE + _TRAINING.format(output="model(batch)"),
     "a CNN, with torchvision": _IMPORTS + _IMAGES + _TRAINING.format(output="model(batch)"),
     "a BERT of two layers": _IMPORTS + _TEXTS + _TRAINING.format(output="model(batch).logits"),
 }
@@ -68,9 +78,12 @@ def cpu_seconds(line: Sequence[str], folder: str) -> float:
 
 def rows(_device: torch.device) -> Iterator[tuple[str, str]]:
     """The scripts make 64 steps on the CPU, whatever the device."""
+    inputs = np.random.default_rng(0).normal(size=(640, 30))
+    table = np.c_[inputs, inputs[:, 0] > 0]
     for name, script in SCRIPTS.items():
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, "train.py").write_text(script)
+            np.savetxt(Path(folder, "table.csv"), table, "%.4g", delimiter=",")
             alone = cpu_seconds([sys.executable, "train.py"], folder)
             watched = cpu_seconds([sys.executable, "-m", "fdp_torch.cli.watch", "train.py"], folder)
         figure = f"{watched / alone:.2f} times its own CPU time ({watched:.1f} s and {alone:.1f} s)"

@@ -125,6 +125,31 @@ class Summary:
         is_varied = self._is_varied.get(path, np.array(False))
         return is_varied if is_varied.shape == shape else np.array(is_varied.all())
 
+    @functools.cached_property
+    def _codes(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The values and their counts, if each record holds one of a few whole numbers."""
+        if self._table is None or self._table.ndim > 1 or self.is_varied((), ()):
+            return None
+        codes, counts = np.unique(self._table, return_counts=True)
+        is_whole = bool(self.ranges.of((), ()).is_whole) and bool(np.isfinite(codes).all())
+        return (codes, counts) if is_whole and len(codes) >= _LEAST_LABELS else None
+
+    def unused_code(self) -> np.ndarray | None:
+        """One within the range that no record has, as among postal codes."""
+        if self._codes is None:
+            return None
+        codes, _ = self._codes
+        before_gaps = codes[:-1][codes[:-1] + 1 < codes[1:]]
+        return np.asarray(before_gaps[0] + 1) if len(before_gaps) else None
+
+    def row_with_own_code(self) -> int | None:
+        """A record whose code no other has."""
+        if self._codes is None:
+            return None
+        codes, counts = self._codes
+        rows = np.flatnonzero(self._table == codes[counts.argmin()])
+        return int(rows[0]) if len(rows) == 1 else None
+
     def rows_with_extremes(self) -> Iterable[int]:
         """At least those that hold an `Extreme`, or the highest of some varied numbers."""
         if self._table is None:

@@ -9,4 +9,5 @@ at most one row, and changes nothing else. So twin runs get some records changed
 - `trial`: the runs for one of those, from the boldest change to milder ones.
 - `effects`: what a change has done to the training's rows.
 - `leaks`: what else it has changed, and whether chance or the program's own noise explains that.
+- `origin`: the line at which a leak begins.
 """

@@ -14,6 +14,7 @@ from fdp_torch.results.gaps import Code, Gap, GapError
 from fdp_torch.results.kinds import PREPROCESSING
 from fdp_torch.watch.preprocessing.effects import Reach
 from fdp_torch.watch.preprocessing.leaks import GRADIENTS, ROWS, Doubts, Judge, Leak
+from fdp_torch.watch.preprocessing.origin import origin_of
 from fdp_torch.watch.preprocessing.sources import Source, sources_in
 from fdp_torch.watch.preprocessing.trial import Trial
 from fdp_torch.watch.twins.audit import TwinAudit
@@ -69,7 +70,7 @@ def audit_preprocessing(
     except GapError as error:
         gap = replace(error.gap, blocks_pass=error.gap.code is Code.TIMED_OUT or bool(files))
         return [Untested(PREPROCESSING, gap)]
-    return list(_statements(outcomes, files, is_function=is_function))
+    return list(_statements(series, outcomes, files))
 
 
 def _of_result_alone(twins: TwinAudit) -> list[Statement]:
@@ -127,11 +128,14 @@ def _outcomes(
 
 
 def _statements(
-    outcomes: list[_Outcome], files: Sequence[str], *, is_function: bool
+    series: Series, outcomes: list[_Outcome], files: Sequence[str]
 ) -> Iterator[Statement]:
+    is_function = series.reference.run.is_function
     private = [each for each in outcomes if each.is_private]
     if private and (leak := private[-1].leak):
         finding = _finding(leak, private[-1].trial.source)
+        if place := _place_of(series, leak):
+            finding = replace(finding, message=f"{finding.message}. {place}")
         if finding.check == _FITTED:
             yield with_advice(finding, "declared=[…]" if is_function else "--declare")
             yield Untested(PREPROCESSING, _HIDDEN)
@@ -196,6 +200,13 @@ def _remarks_on(outcome: _Outcome, *, is_function: bool) -> Iterator[Remark]:
         yield Remark("data_file", text)
 
 
+def _place_of(series: Series, leak: Leak) -> str:
+    """A sentence with the program's line; empty if it is not known."""
+    if line := leak.pair.base.save_lines.get(leak.names[0]):
+        return f"It is saved at {line}"
+    return origin_of(series, leak.pair)
+
+
 def _finding(leak: Leak, source: Source) -> Finding:
     pair = leak.pair
     effect = pair.effect
@@ -220,6 +231,4 @@ def _finding(leak: Leak, source: Source) -> Finding:
         # Another shape gives all later layers other first weights.
         shapes = [name for name in leak.names if name.startswith("the shape of")]
         message += f"{listed(shapes or leak.names)}, and no noise hides that"
-    if line := pair.base.save_lines.get(leak.names[0]):
-        message += f". It is saved at {line}"
     return Finding(_FITTED, 0, message)

@@ -84,10 +84,12 @@ def sources_in(inputs: Inputs) -> list[Source]:
         else:
             group.append(table)
 
-    def unlikeliness(group: list[Table]) -> tuple[bool, bool, bool, int]:
+    def unlikeliness(group: list[Table]) -> tuple[bool, bool, bool, bool, int]:
         first = group[0]
         surplus = first.address.records - rows
-        return first.is_fresh, _is_held_out(first), surplus < 0, abs(surplus)
+        # A single column by itself may list the rows of a split.
+        is_single = len(group) == first.width == 1
+        return first.is_fresh, _is_held_out(first), is_single, surplus < 0, abs(surplus)
 
     sources = []
     for group in sorted(groups, key=unlikeliness):

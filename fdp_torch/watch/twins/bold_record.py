@@ -42,7 +42,7 @@ class Boldness(enum.IntEnum):
     SWAPPED = 0
     # Its real numbers and dates also go far beyond the data's.
     FAR_REALS = 1
-    # Its texts also get a word that no record has.
+    # Its texts and its name in an index also get a word, and its codes a value, that no record has.
     NEW_WORDS = 2
 
 
@@ -92,12 +92,18 @@ def out_of_range(record: Record, summary: Summary, boldness: Boldness) -> Record
     new: dict[Path, object] = {}
     for path, field in fields(record):
         if isinstance(field, str) and boldness is Boldness.NEW_WORDS:
-            new[path] = f"{field} {_NEW_WORD}"
+            new[path] = with_new_word(field)
+        elif boldness is Boldness.NEW_WORDS and (code := summary.unused_code()) is not None:
+            new[path] = like(field, code)
         elif is_date(field):
             new[path] = _far_date(field)
         elif path in numbers and numbers[path].dtype.kind == "f":
             new[path] = like(field, _far_reals(numbers[path], summary, path))
     return with_fields(record, new)
+
+
+def with_new_word(text: str) -> str:
+    return f"{text} {_NEW_WORD}"
 
 
 def _far_reals(own: np.ndarray, summary: Summary, path: Path) -> np.ndarray:

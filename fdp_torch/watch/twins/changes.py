@@ -11,12 +11,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fdp_torch.records.column import Column, copy_of, entries, entry, taken
+from fdp_torch.records.column import Column, copy_of, entries, entry, is_a, taken
 from fdp_torch.records.donors import donors
 from fdp_torch.records.fields import content_of
 from fdp_torch.records.summary import Summary
-from fdp_torch.watch.twins.bold_record import Boldness, unlike_records, with_bold_record
-from fdp_torch.watch.twins.columns import Data, columns_of, map_columns
+from fdp_torch.watch.twins.bold_record import (
+    Boldness,
+    unlike_records,
+    with_bold_record,
+    with_new_word,
+)
+from fdp_torch.watch.twins.columns import Data, columns_of, is_tuple_of_parts, map_columns
 from fdp_torch.watch.twins.extremes import Extremes, with_extremes
 
 # The changed record's new values are looked for among so many others.
@@ -39,7 +44,7 @@ class DataChange:
         """A changed copy of ``data``."""
         if self.one_record is None:
             return most_replaced(data, seed)
-        return one_changed(data, self.one_record, seed)
+        return one_changed(data, self.one_record, seed, prefers_rare=not self.attempt)
 
 
 def copied(data: Data) -> Data:
@@ -66,14 +71,26 @@ def most_replaced(data: Data, seed: int) -> Data:
     return map_columns(data, lambda column: taken(column, chosen[len(column)]))
 
 
-def one_changed(data: Data, how: Boldness | Extremes, seed: int) -> Data:
-    """The data with one record of its first part changed, in every column that lets it."""
+def one_changed(
+    data: Data, how: Boldness | Extremes, seed: int, *, prefers_rare: bool = False
+) -> Data:
+    """The data with one record of its first part changed, in every column that lets it.
+
+    Args:
+        data: stays as it is.
+        how: what the record gets.
+        seed: chooses the record and its new values.
+        prefers_rare: whether to take a record whose category no other has, if there is one.
+    """
     columns = columns_of(data)
     size = len(columns[0])
     columns = [column for column in columns if len(column) == size]
     summaries = [Summary(column) for column in columns]
     random = np.random.default_rng(seed)
     row = int(random.integers(size))
+    if prefers_rare and isinstance(how, Boldness):
+        rare = (summary.row_with_own_code() for summary in summaries)
+        row = next((each for each in rare if each is not None), row)
 
     # Where records differ in size, one field may hold another's length, or positions in it.
     record_sizes = np.asarray(sum(summary.sizes for summary in summaries))
@@ -95,4 +112,18 @@ def one_changed(data: Data, how: Boldness | Extremes, seed: int) -> Data:
             return with_extremes(column, summary, how, row, source)
         return with_bold_record(column, summary, how, row, source)
 
-    return map_columns(data, change)
+    changed = map_columns(data, change)
+    if how is Boldness.NEW_WORDS:
+        _rename_record(changed, row, size)
+    return changed
+
+
+def _rename_record(data: Data, row: int, size: int) -> None:
+    """An index may hold people's names. All parts get the new one, so they still line up."""
+    if isinstance(data, tuple | dict) or is_tuple_of_parts(data):
+        for part in data.values() if isinstance(data, dict) else data:
+            _rename_record(part, row, size)
+    elif is_a(data, "pandas", "DataFrame") or is_a(data, "pandas", "Series"):
+        name = data.index[row] if len(data) == size else None
+        if isinstance(name, str):
+            data.index = data.index.delete(row).insert(row, with_new_word(name))

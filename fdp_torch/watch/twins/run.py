@@ -70,6 +70,7 @@ class TwinRun:
         shortens_epochs: whether each pass over a loader ends after a few updates.
         change: is made to the private data before the program's set-up sees it.
         record_change: is made earlier still, to what the program's readers return.
+        traces_variables: whether the program's variables are kept, to find the line of a leak.
         address: where a script's private data is. The reference run finds that out.
         fetches_other_records: whether loaders give other private records than they ask for.
         other_rngs: the generators that give other numbers, once the private data exists.
@@ -93,6 +94,7 @@ class TwinRun:
     shortens_epochs: bool = True
     change: DataChange | None = None
     record_change: RecordChange | None = None
+    traces_variables: bool = False
     address: DataSetAddress | None = None
     fetches_other_records: bool = False
     other_rngs: frozenset[Rng] = frozenset()
@@ -163,6 +165,8 @@ class TwinSession:
         intercept_scalar_reads(patches, self._on_scalar)
         # The user's modules may have taken a function such as ``laplace`` before it was wrapped.
         patches.wrap_aliases(but_in=_imported_libraries())
+        if run.traces_variables:
+            self._inputs.trace_variables(patches)
         if run.is_function:
             # It has its data from the start.
             self._on_private_data()

@@ -2,6 +2,8 @@
 
 import os
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from fdp_torch.results import findings
@@ -66,3 +68,66 @@ def test_a_correct_script_passes(name):
     audited = Audited(CORRECT[name])
     assert PASSED in audited.said, audited.said
     assert not audited.findings
+
+
+def test_a_script_that_reads_no_file_costs_no_run_and_blocks_nothing():
+    audited = Audited(lambda: tables.train_on(tables.records(100, seed=0)))
+    assert audited.runs == 0
+    assert [gap.blocks_pass for gap in audited.gaps] == [False]
+
+
+def scaled_by_a_public_file():
+    mean = pd.read_csv("other_hospital.csv")[tables.LABS].mean()
+    table = tables.records(300, seed=2)
+    tables.train(table[tables.LABS] - mean, table["ill"])
+
+
+def test_a_file_that_only_scales_the_records_is_private_only_if_it_is_named():
+    audited = Audited(scaled_by_a_public_file)
+    assert not audited.findings
+    assert "name it in --data" in audited.gaps[0].text
+    assert not audited.gaps[0].blocks_pass
+    assert Audited(scaled_by_a_public_file, files=["other_hospital.csv"]).findings
+
+
+def test_a_named_file_that_is_never_read_blocks_a_pass():
+    (gap,) = Audited(CORRECT["encoded_labels"], files=["x.npy"]).gaps
+    assert gap.blocks_pass
+    assert "--data names x.npy, which is not read" in gap.text
+
+
+def test_the_line_is_named():
+    def script():
+        table = tables.read()
+        labs = table[tables.LABS]
+        centred = labs - labs.mean()
+        tables.train(centred, table["ill"])
+
+    line = script.__code__.co_firstlineno + 3
+    assert f"`centred`, at test_audit.py:{line}" in Audited(script).findings[0].message
+
+
+@pytest.mark.slow
+def test_a_private_mean_is_not_accused_and_can_be_declared():
+    def script():
+        table = tables.read()
+        labs = table[tables.LABS].clip(0, 100)
+        tables.train(labs - labs.mean() + np.random.laplace(size=4), table["ill"])
+
+    audited = Audited(script)
+    assert not audited.findings
+    assert audited.gaps[0].blocks_pass
+    assert "--declare 'training records'" in audited.gaps[0].text
+    assert not any(gap.blocks_pass for gap in Audited(script, declared=["training records"]).gaps)
+
+
+@pytest.mark.slow
+def test_undersampling_is_not_accused_and_does_not_pass():
+    def script():
+        table = tables.read()
+        fewest = table["ill"].value_counts().min()
+        tables.train_on(table.groupby("ill").sample(fewest, random_state=0))
+
+    audited = Audited(script)
+    assert not audited.findings
+    assert "the number of training records by 2" in audited.gaps[0].text

@@ -4,5 +4,6 @@
 - `profile`: tells a column's categories, keys and measurements apart.
 - `record_change`: gives some records of a table other values.
 - `rows`: fingerprints of the rows of a private data set.
+- `variables`: fingerprints of the variables on the way there, line by line.
 - `recorder`: the hooks that do all this in the program's process.
 """

@@ -25,6 +25,7 @@ from fdp_torch.watch.twins.fingerprints import Fingerprint, of_numbers
 from fdp_torch.watch.twins.inputs.record_change import RecordChange
 from fdp_torch.watch.twins.inputs.rows import RowPrints, row_prints
 from fdp_torch.watch.twins.inputs.tables import Address, Table, described, map_tables, records_in
+from fdp_torch.watch.twins.inputs.variables import Variables, VariableTracer
 
 # For all data sets of a run together.
 _SECONDS_FOR_ROWS = 2.0
@@ -49,6 +50,7 @@ class Inputs:
         first_batch: the rows of the first data set that were fetched for the first step; None if
             any others were fetched too.
         class_weights: those of the losses before that step, by a name that gives their line.
+        variables: those of the user's lines before that step, if they were traced.
         error: why a table or a data set could not be read or changed.
     """
 
@@ -57,6 +59,7 @@ class Inputs:
     rows: list[RowPrints] = field(default_factory=list)
     first_batch: list[int] | None = None
     class_weights: dict[str, Fingerprint] = field(default_factory=dict)
+    variables: Variables = field(default_factory=dict)
     error: str = ""
 
 
@@ -93,11 +96,16 @@ class InputRecorder:
         self._seconds_left = _SECONDS_FOR_ROWS
         self._fetches: list[tuple[Sized, Any]] = []
         self._first_data_set: Sized | None = None
+        self._tracer: VariableTracer | None = None
         if readers is not None:
             patches.set(readers, "listener", self._on_read)
         redirect_fetches(patches, self._note_fetch)
         for name, (keyword, place) in _CLASS_WEIGHTS.items():
             patches.wrap(functional, name, self._around_loss(keyword, place))
+
+    def trace_variables(self, patches: Patches) -> None:
+        """From now until the first private step."""
+        self._tracer = VariableTracer(patches, self.seen.variables)
 
     def note_pass(self) -> None:
         """Call before a pass over a loader. An earlier one gave no batch to the first step."""
@@ -109,6 +117,9 @@ class InputRecorder:
             return
         if not self.seen.rows:
             self._first_data_set = dataset
+        elif dataset is self._first_data_set:
+            self.seen.rows.append(self.seen.rows[0])
+            return
         began_at = time.monotonic()
         try:
             self.seen.rows.append(row_prints(dataset, device, self._seconds_left))
@@ -121,6 +132,8 @@ class InputRecorder:
         if self._has_stepped:
             return
         self._has_stepped = True
+        if self._tracer is not None:
+            self._tracer.stop()
         batches = [np.ravel(indices) for _, indices in self._fetches]
         is_own = all(dataset is self._first_data_set for dataset, _ in self._fetches)
         if batches and is_own and all(batch.dtype.kind in "iu" for batch in batches):

@@ -32,7 +32,7 @@ LEAST_RECORDS = 8
 _MOST_COLUMNS = 256
 # A dict with more entries is no collection of tables.
 _MOST_PARTS = 512
-_KEY_OF_WEIGHTS = re.compile(r"(^|\.)(weight|bias)$|\.weight_|^param_groups$")
+_KEY_OF_WEIGHTS = re.compile(r"\.weight|(^|\.)bias$|^param_groups$")
 # A scaler is fitted on all columns, so a few show it. With a fifth of the records held out, all of
 # four greatest values are among those with a chance of 0.2%.
 _COLUMNS_WITH_TOPS = 4
@@ -94,10 +94,10 @@ def map_tables(value: Data, change: Callable[[Data, str], Data], part: str = "")
 
 
 def _holds_weights(table: Mapping[object, object]) -> bool:
-    """A table may have a column called weight too, but not in tensors."""
-    if all(not isinstance(value, torch.Tensor | dict) for value in table.values()):
-        return False
-    return any(_KEY_OF_WEIGHTS.search(str(key)) for key in table)
+    """Whether it is a state dict, or a checkpoint with one in it."""
+    if any(_KEY_OF_WEIGHTS.search(str(key)) for key in table):
+        return True
+    return any(isinstance(value, dict) and _holds_weights(value) for value in table.values())
 
 
 def records_in(value: Data) -> int:
