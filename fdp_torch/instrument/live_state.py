@@ -4,7 +4,7 @@ Each is named as its author knows it: by the variable that holds it, or else by 
 """
 
 import weakref
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from typing import TypeGuard, TypeVar
 
 from torch import Tensor, nn
@@ -19,6 +19,8 @@ from fdp_torch.records.vocabulary import Vocabulary
 from fdp_torch.runtime.internals.opacus_ import bare_model
 
 _Made = TypeVar("_Made")
+# A model's class, the names of its tensors, and whether an optimizer has trained it.
+_Kind = tuple[type, tuple[str, ...], bool]
 # A federated script has a model and an optimizer for each client and round. To read them all after
 # every update would take quadratic time, and keep them all alive. So of models with one
 # architecture, only so many of the first and as many of the latest are followed, among the trained
@@ -43,7 +45,7 @@ class LiveState:
         self._models_of_tensors = WeakIdKeyDictionary()
         self._taken_model_names: set[str] = set()
         # Those that are followed, by name, with what they are alike in. The latest are last.
-        self._models: dict[str, tuple[nn.Module, Hashable]] = {}
+        self._models: dict[str, tuple[nn.Module, _Kind]] = {}
         self._optimizer_names: weakref.WeakKeyDictionary[Optimizer, str]
         self._optimizer_names = weakref.WeakKeyDictionary()
         self._taken_optimizer_names: set[str] = set()
@@ -154,7 +156,7 @@ class LiveState:
             for model in sorted(filter(_is_alive, models), key=self._model_names.__getitem__):
                 self._follow(model, is_trained=True)
                 in_training.add(self._model_names[model])
-        alike: dict[Hashable, list[str]] = {}
+        alike: dict[_Kind, list[str]] = {}
         for name, (_, kind) in self._models.items():
             alike.setdefault(kind, []).append(name)
         for names in alike.values():

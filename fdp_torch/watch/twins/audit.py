@@ -67,7 +67,7 @@ def audit_by_twins(launch: Launch, first: TwinRun, declared: Sequence[str]) -> T
         return audit_by_twins(launch, without_caches, declared)
     try:
         twin = first_twin(series, declared)
-        plain = judge_plain_training(series, twin.trace)
+        plain = judge_plain_training(series, twin.trace, declared)
         if plain.set_aside is not None:
             rest = audit_by_twins(launch, replace(first, set_aside=plain.set_aside), declared)
             said = on_baselines(plain, declared, series.reference)

@@ -9,10 +9,11 @@ A twin that shows plain training comes in, and a `Judgement` goes out.
 """
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 from fdp_torch.results.gaps import Gap, GapError
+from fdp_torch.watch.twins.comparison import is_declared
 from fdp_torch.watch.twins.differences import differences, model_of, moments_apart
 from fdp_torch.watch.twins.plain_training import SetAside
 from fdp_torch.watch.twins.series import Series
@@ -42,11 +43,14 @@ class Judgement:
     gap: Gap | None = None
 
 
-def judge_plain_training(series: Series, twin: Trace) -> Judgement:
+def judge_plain_training(series: Series, twin: Trace, declared: Sequence[str]) -> Judgement:
     """Makes three or four runs if ``twin`` shows plain training outside the private loop."""
     reference = series.reference.trace
     trainers = reference.timeline.trainers
-    names = [name for name in differences(reference, twin) if name in trainers]
+    differing = differences(reference, twin)
+    if all(is_declared(name, declared) for name in differing):
+        return Judgement()
+    names = [name for name in differing if name in trainers]
     suspects = frozenset(trainers[name] for name in names)
     if not reference.steps or not suspects or suspects & reference.plain.in_private_loop:
         return Judgement()
