@@ -184,15 +184,16 @@ class TrainingAudit:
     ) -> None:
         """Its next steps lie in this ``stretch``. Its accountant came with the ``earlier`` ones."""
         self.stretch = stretch
+        stretch.data = self.rows.key
         # Two threads may both read the state before either draws.
-        is_main_thread = threading.current_thread() is threading.main_thread()
+        if threading.current_thread() is threading.main_thread():
+            stretch.rng_state = noise_rng_state(optimizer)
         leg = Leg(
             stretch=stretch.id,
             steps_before=self.steps,
             stated=training.stated,
             earlier=earlier,
             has_optimizer_state=not self._legs and _has_state(optimizer),
-            rng_state=noise_rng_state(optimizer) if is_main_thread else None,
         )
         self._legs.append(leg)
 

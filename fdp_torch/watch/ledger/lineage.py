@@ -47,6 +47,8 @@ _LEAST_MOVE = 1e-3
 _FINE_BITS = 2**13 - 1
 # Among thousands of tensors with fewer entries, two may be equal by chance.
 _LEAST_ENTRIES = 4
+# Another model's small tensor, such as the bias of its classes, may be near by chance.
+_ENTRIES_TO_BE_NEAR = 64
 # Server momentum needs the weights of the last two rounds.
 _RECENT_STARTS = 3
 # These bound the time of one search.
@@ -62,6 +64,8 @@ class Stretch:
         began, ended: the times of the first and the last step.
         follows: the stretch before it of the same optimizer, whose state it goes on with.
         records: the size of its data, which is often its weight in an average; 0 if it is plain.
+        data: the key of that data.
+        rng_state: a checksum of the generator of its noise at its first step, if that shows one.
     """
 
     id: StretchId
@@ -71,6 +75,8 @@ class Stretch:
     end: Weights
     follows: StretchId | None = None
     records: int = 0
+    data: bytes = b""
+    rng_state: int | None = None
 
 
 class Sighting(NamedTuple):
@@ -146,6 +152,9 @@ class Lineage:
         # The ends that nothing has continued yet, and the states that no stretch has ended with.
         self._open: dict[StretchId, _State] = {}
         self._starts: list[_State] = []
+        # The states before the latest restart, and the stretches since then by noise and data.
+        self._before_restart = 0
+        self._by_noise: dict[tuple[int, bytes], StretchId] = {}
 
     def follow(
         self, begun: Iterable[Stretch], ended: Iterable[Stretch], sightings: Iterable[Sighting]
@@ -178,6 +187,7 @@ class Lineage:
         self._close(origin.sure)
         if origin == Origin() and not self._has_initial(stretch.start):
             self.from_elsewhere.add(stretch.id)
+        self._notice_restart(stretch)
         earlier = stretch.follows
         if earlier in self.origins and not self.descends(stretch.id, earlier):
             if earlier in origin.maybe:
@@ -187,6 +197,17 @@ class Lineage:
                 # The optimizer's momentum may carry something over.
                 own = Origin(maybe=frozenset({earlier}))
             self.origins[stretch.id] = joined([origin, own])
+
+    def _notice_restart(self, stretch: Stretch) -> None:
+        """A sweep may give each trial the same seed. Their weights are then near to each other."""
+        if stretch.rng_state is None:
+            return
+        key = stretch.rng_state, stretch.data
+        if key in self._by_noise and not self.descends(stretch.id, self._by_noise[key]):
+            self._before_restart = len(self._states)
+            self._by_noise.clear()
+            self._starts = [self._state_of(stretch.start)]
+        self._by_noise[key] = stretch.id
 
     def _has_initial(self, weights: Weights) -> bool:
         parts = (weights.values[places] for places in weights.slots.values())
@@ -228,10 +249,15 @@ class Lineage:
         joint = joined(each.origin for each in found if each.is_joint)
         if len(joint.sure | joint.maybe) > 1:
             self._close(joint.sure | joint.maybe)
-            if is_output:
+            if is_output and not self._is_one_line(joint.sure | joint.maybe):
                 is_exact = not joint.maybe
                 self.outputs.append(joint if is_exact else Origin(maybe=joint.sure | joint.maybe))
         return self._add(weights, origin)
+
+    def _is_one_line(self, stretches: Collection[StretchId]) -> bool:
+        """Whether the last continues all others, as in a moving average. They add up already."""
+        *others, last = sorted(stretches, key=lambda stretch: stretch[1])
+        return all(self.descends(last, other) for other in others)
 
     def _explain(self, weights: Weights) -> list[_Found]:
         """Copies first, then one mix for all other tensors, and then one for each."""
@@ -268,14 +294,19 @@ class Lineage:
             return [_Found(origin)]
         found = []
         left = []
+        # A few entries of trainings with the same noise can be mixed into nearly anything.
+        apart = [] if _share_noise(likely) else likely
         for slot in slots:
-            own = _exact_mix(_entries(weights, (slot,)), _candidates(likely, (slot,)))
+            own = _exact_mix(_entries(weights, (slot,)), _candidates(apart, (slot,)))
             if own:
                 self._note_tensors(weights, (slot,), own)
                 found.append(_Found(own))
             else:
                 left.append(slot)
-        if sum(len(_entries(weights, (slot,))) for slot in left) >= _LEAST_ENTRIES or not found:
+        count = len(_entries(weights, tuple(left)))
+        if count >= (
+            _LEAST_ENTRIES if found else min(_ENTRIES_TO_BE_NEAR, len(weights.values) / 2)
+        ):
             found.append(self._nearby(_entries(weights, tuple(left)), tuple(left)))
             self._note_tensors(weights, left, found[-1].origin)
         return found
@@ -287,7 +318,8 @@ class Lineage:
                 self._tensors.setdefault(checksum, origin)
 
     def _open_ends(self) -> list[_State]:
-        return list(itertools.islice(reversed(self._open.values()), _MOST_OPEN))[::-1]
+        latest = itertools.islice(reversed(self._open.values()), _MOST_OPEN)
+        return [end for end in latest if end.number >= self._before_restart][::-1]
 
     def _likely(self) -> list[_State]:
         """What an average is usually made of: the open ends, their starts and the latest others."""
@@ -296,7 +328,13 @@ class Lineage:
         return _in_order([*ends, *starts, *self._starts[-_RECENT_STARTS:]])
 
     def _recent(self) -> list[_State]:
-        return _in_order([*self._states[-_MOST_RECENT:], *self._likely()])
+        """With the ends of earlier trials, which may yet be averaged."""
+        latest = self._states[-_MOST_RECENT:]
+        ends = [state.stretch for state in latest if state.stretch]
+        starts = [self._by_checksum[stretch.start.checksum] for stretch in ends]
+        states = [each for each in latest if each.stretch or each.number >= self._before_restart]
+        roots = [state for state in starts if state.origin == Origin()]
+        return _in_order([*states, *roots, *self._likely()])
 
     def _exact_mean(self, target: Array, slots: tuple[Slot, ...]) -> Origin | None:
         ends = _candidates(self._open_ends(), slots)
@@ -337,14 +375,21 @@ class Lineage:
         scores, explained = _scores(target, rows, is_end)
         # One end alone also explains a checkpoint from the middle of its stretch.
         is_mix = explained >= _LEAST_EXPLAINED and np.sum(is_end & (scores > _POSSIBLE_SCORE)) > 1
-        is_sure = is_copied | (is_mix & (scores > _SURE_SCORE))
+        is_independent = not _share_noise(candidates.states)
+        is_sure = is_copied | ((scores > _SURE_SCORE) & bool(is_mix and is_independent))
         is_possible = is_near & (is_end | nearest | (scores > _POSSIBLE_SCORE))
         origin = candidates.origin(is_sure, is_possible | (scores > _SURE_SCORE))
 
         near_ends = rows[is_near & is_end]
         from_mean = np.sum((near_ends.mean(0) - target) ** 2) if len(near_ends) > 1 else np.inf
-        is_between = from_mean < _BETWEEN * distances.min()
+        is_between = is_independent and from_mean < _BETWEEN * distances.min()
         return _Found(origin, is_joint=bool(is_between or is_copied.sum() > 1))
+
+
+def _share_noise(states: Iterable[_State]) -> bool:
+    stretches = [state.stretch for state in states if state.stretch]
+    rng_states = [each.rng_state for each in stretches if each.rng_state is not None]
+    return len(set(rng_states)) < len(rng_states)
 
 
 def _checksums(weights: Weights) -> dict[Slot, int]:

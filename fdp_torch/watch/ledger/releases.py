@@ -20,7 +20,7 @@ from fdp_torch.results.findings import Finding, Remark
 from fdp_torch.results.gaps import Code, Gap
 from fdp_torch.results.releases import stated_before
 from fdp_torch.sequential.notes import Note
-from fdp_torch.watch.ledger.lineage import Lineage, Origin, StretchId, joined
+from fdp_torch.watch.ledger.lineage import Lineage, Origin, Stretch, StretchId, joined
 from fdp_torch.watch.ledger.overlap import Overlap, overlap_of
 from fdp_torch.watch.ledger.watched import Audited, Leg, Watched
 from fdp_torch.watch.stated import Stated
@@ -85,7 +85,7 @@ def ledger_of(watched: Watched) -> Ledger:
     _link(ledger, pieces, origins, outputs)
     ledger.starts = [[(piece.first, piece.place) for piece in each] for each in by_training]
     _note_unknown_starts(ledger, pieces, lineage)
-    ledger.statements += _repeated_noise(ledger.releases, pieces)
+    ledger.statements += _repeated_noise(ledger.releases, pieces, watched.stretches)
     is_joined = any(each.after or each.ends_in for each in ledger.releases)
     if overlap.coincidences and is_joined:
         text = (
@@ -255,10 +255,13 @@ def _note_unknown_starts(ledger: Ledger, pieces: Sequence[_Piece], lineage: Line
         ledger.unseen.append(_LOADED)
 
 
-def _repeated_noise(releases: Sequence[Release], pieces: Sequence[_Piece]) -> Iterator[Finding]:
+def _repeated_noise(
+    releases: Sequence[Release], pieces: Sequence[_Piece], stretches: Sequence[Stretch]
+) -> Iterator[Finding]:
     """The arithmetic needs independent noise, and a monitor sees only its own training's."""
     seeded = [piece for piece in pieces if piece.training.evidence.seeded_noise]
-    states = {piece.place: piece.legs[0].rng_state for piece in seeded}
+    by_stretch = {stretch.id: stretch.rng_state for stretch in stretches}
+    states = {piece.place: by_stretch.get(piece.legs[0].stretch) for piece in seeded}
     for places in taken_part_in(releases, is_upper=False):
         seen = set()
         for place in places:

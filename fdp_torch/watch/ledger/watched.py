@@ -27,7 +27,6 @@ class Leg:
         stated: what the program has stated for its optimizer.
         earlier: the steps that its accountant held when we first met that.
         has_optimizer_state: whether its optimizer had the state of earlier steps.
-        rng_state: a checksum of the generator of its noise at its first step, if that shows one.
     """
 
     stretch: StretchId
@@ -35,7 +34,6 @@ class Leg:
     stated: Stated = field(default_factory=Stated)
     earlier: History = ()
     has_optimizer_state: bool = False
-    rng_state: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,6 +13,7 @@ from dp_accounting import GaussianDpEvent, PoissonSampledDpEvent
 from dp_accounting.pld import PLDAccountant
 from opacus import PrivacyEngine
 from torch import nn
+from torch.utils.data import Subset
 
 from fdp_torch.accounting.ledger import ledger_epsilon
 from fdp_torch.instrument.patches import Patches
@@ -268,6 +269,40 @@ def test_clients_in_threads_add_up_and_keep_their_own_noise():
     report = audit(program)
     assert report.verdict == "no_violation"
     assert report.epsilon_as_run == pytest.approx(SCRIPTS["disjoint_clients"].epsilon, rel=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_folds", [False, True])
+def test_moving_averages_of_trials_with_one_seed_join_nothing(has_folds):
+    def program():
+        data = table(240)
+        for trial, sigma in enumerate([1.5, 1.6, 1.7, 3]):
+            torch.manual_seed(1)
+            model = network()
+            smoothed = copy.deepcopy(model)
+            rows = [row for row in range(240) if row % 6 != trial * has_folds]
+            wrapped, optimizer, loader = private(model, Subset(data, rows), sigma=sigma)
+            for _ in range(3):
+                for batch in loader:
+                    train(wrapped, optimizer, [batch])
+                    for mean, now in zip(smoothed.parameters(), model.parameters(), strict=True):
+                        mean.data.lerp_(now.data, 0.2)
+                smoothed.eval()
+
+    assert audit(program, SCRIPTS["disjoint_clients"].epsilon).verdict == "no_violation"
+
+
+@pytest.mark.slow
+def test_trials_with_one_seed_add_up_if_they_are_averaged():
+    def program():
+        data = table(200)
+        states = []
+        for sigma in 1.5, 1.6, 1.7:
+            torch.manual_seed(1)
+            states.append(local_round(network(), data, sigma=sigma))
+        torch.save(average(states), "soup.pt")
+
+    assert [len(each.ends_in) for each in audit(program).evidence.releases] == [1, 1, 1]
 
 
 def test_the_weights_are_as_they_are_alone():
