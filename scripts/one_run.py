@@ -9,6 +9,7 @@ There are far fewer records than weights, as in a large network. The script prin
 
 import statistics
 import sys
+from typing import Any
 
 import torch
 from scipy.optimize import brentq
@@ -50,7 +51,7 @@ def main(runs: int) -> None:
         return fdp.AccountantClaim([(sigma, RATE, STEPS)]).epsilon_at(DELTA) - EPSILON
 
     sigma = brentq(excess, 1, 4, xtol=1e-3)
-    found = [report_of(seed, sigma).metrics() for seed in range(runs)]
+    found: list[dict[str, Any]] = [report_of(seed, sigma).metrics() for seed in range(runs)]
     alarms = sum(each["verdict"] == "violation" for each in found)
     print(f"σ = {sigma:.3f}, ε = {found[0]['claimed_epsilon']:.2f}, {alarms} alarms in {runs} runs")
     for name in FIGURES:
