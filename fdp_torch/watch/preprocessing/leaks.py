@@ -6,19 +6,18 @@ single record that is trained on: one that is held out may choose a learning rat
 A *twin run* repeats the user's program with every private step releasing seeded noise alone.
 """
 
-import functools
-from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from fdp_torch.instrument.noise_draws import Pick, Redraw
-from fdp_torch.results.gaps import Gap
+from fdp_torch.instrument.noise_draws import Pick
 from fdp_torch.watch.preprocessing.effects import Reach
 from fdp_torch.watch.preprocessing.trial import Pair, Trial
 from fdp_torch.watch.twins.comparison import is_declared
 from fdp_torch.watch.twins.differences import differences, rngs_apart
 from fdp_torch.watch.twins.inputs.record_change import Scope
+from fdp_torch.watch.twins.own_noise import OwnNoise
 from fdp_torch.watch.twins.saved import saved_statistics
 from fdp_torch.watch.twins.series import Series
 from fdp_torch.watch.twins.set_up import is_beyond_noise, movement
@@ -28,8 +27,6 @@ from fdp_torch.watch.twins.trace import Role, Trace
 # The names under which these are reported and declared.
 ROWS = "the training records"
 GRADIENTS = "the gradients of other records"
-# Each place that draws noise costs a run. Of more than so many, the rest are tried together.
-_MOST_TRIED_ALONE = 6
 # Noise on a row's values leaves none of them as it was. Noise that only splits the records leaves
 # as many as are trained on, which is more than this.
 _LEAST_SURVIVING = 0.25
@@ -79,7 +76,7 @@ class Judge:
         self._trial = trial
         self._judged = judged
         self._declared = declared
-        self._redrawn = functools.cache(self._launch_redrawn)
+        self._noise = OwnNoise(self._series, after_reading=True)
 
     def leak_in(self, pair: Pair) -> Leak | None:
         """None if it shows none, which may leave a doubt."""
@@ -105,7 +102,7 @@ class Judge:
         if reach is not Reach.OTHER_ROWS:
             self._doubt_rows(pair)
             return None
-        noise = self._noise_on(lambda trace: _has_lost(pair.effect.gone, trace), [Pick.ANY])
+        noise = self._noise.first_to(lambda trace: _has_lost(pair.effect.gone, trace), [Pick.ANY])
         if noise is None or _has_several_far_rows(pair, noise[1]):
             return Leak([ROWS], pair)
         # After another shuffle, public noise falls on other records too.
@@ -213,7 +210,7 @@ class Judge:
 
     def _is_hidden_by_noise(self, name: str, pair: Pair) -> bool:
         reference = self._reference
-        noise = self._noise_on(lambda trace: name in self._changed_values(reference, trace), Pick)
+        noise = self._noise.first_to(lambda trace: name in self._changed_values(reference, trace))
         if noise is None:
             return False
         line, redrawn = noise
@@ -223,35 +220,6 @@ class Judge:
             return False
         self.doubts.noised[name] = line
         return True
-
-    def _noise_on(
-        self, is_moved: Callable[[Trace], bool], picks: Collection[Pick]
-    ) -> tuple[str, Trace] | None:
-        """A line whose noise moves something, and the run in which it has; None if none does."""
-        for redraw in self._redraws(picks):
-            trace = self._redrawn(redraw)
-            if trace is not None and is_moved(trace):
-                return str(min(redraw.places)[0]), trace
-        return None
-
-    def _redraws(self, picks: Collection[Pick]) -> Iterator[Redraw]:
-        places = list(self._reference.noise_sources)
-        groups = [[place] for place in places[:_MOST_TRIED_ALONE]] + [places[_MOST_TRIED_ALONE:]]
-        for pick in picks:
-            yield from (Redraw(frozenset(group), pick) for group in groups if group)
-
-    def _launch_redrawn(self, redraw: Redraw) -> Trace | None:
-        """None if the number of records changes, since the draw then splits them."""
-        run = replace(
-            self._series.reference.run,
-            purpose="with other noise of its own",
-            redraw=redraw,
-            redraws_after_reading=True,
-        )
-        trace = self._series.of_any_size(run)
-        if isinstance(trace, Gap) or trace.data.sizes != self._reference.data.sizes:
-            return None
-        return trace
 
     def _undeclared(self, names: list[str]) -> list[str]:
         self.doubts.declared.update(name for name in names if is_declared(name, self._declared))

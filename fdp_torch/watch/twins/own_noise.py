@@ -7,9 +7,12 @@ draws some, and with all other random numbers as they were.
 Values that differ between twins come in. Those that the noise moves go out, each with its line.
 """
 
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 from fdp_torch.instrument.noise_draws import Pick, Place, Redraw
+from fdp_torch.results.gaps import Gap, GapError
 from fdp_torch.watch.twins.differences import Difference, Differences, differences, first_other_loss
 from fdp_torch.watch.twins.series import Series, Twin
 from fdp_torch.watch.twins.trace import Event, NoiseSource, Role, Trace
@@ -18,11 +21,26 @@ from fdp_torch.watch.twins.trace import Event, NoiseSource, Role, Trace
 _MOST_TRIED_ALONE = 6
 
 
-class OwnNoise:
-    """Makes the runs with other noise that a ``series`` needs, each at most once."""
+class Moved(NamedTuple):
+    """The ``line`` whose noise has moved something, and the ``trace`` of that run."""
 
-    def __init__(self, series: Series) -> None:
+    line: str
+    trace: Trace
+
+
+class OwnNoise:
+    """Makes the runs with other noise that a series needs, each at most once.
+
+    Args:
+        series: has made the reference run.
+        after_reading: whether the noise changes from the first table that a script reads, and not
+            only from its private data set.
+    """
+
+    def __init__(self, series: Series, *, after_reading: bool = False) -> None:
         self._series = series
+        self._after_reading = after_reading
+        # By the id of the base, which is kept so that no other takes that.
         self._runs: dict[tuple[int, Redraw], tuple[Twin, Trace | None]] = {}
 
     def lines_of(self, suspects: Differences, twin: Twin | None = None) -> dict[str, str]:
@@ -33,57 +51,78 @@ class OwnNoise:
             twin: the run in which they differ. A rule may have acted only there, and then only
                 there can noise move it.
         """
-        lines = self._lines_in(self._series.reference, suspects)
-        choices = {name: each for name, each in suspects.items() if each.role.is_choice}
-        if twin is not None and not lines:
-            return self._lines_in(twin, choices)
+        lines = {}
+        for name, difference in suspects.items():
+            moved = self.on_value(name, difference)
+            if moved is None and twin is not None and difference.role.is_choice:
+                moved = self.on_value(name, difference, twin)
+            if moved is not None:
+                lines[name] = moved.line
         return lines
 
-    def redrawn(self) -> Trace | None:
-        """The reference run with other noise at all places; None if there is no such run."""
-        reference = self._series.reference
-        return self._run(reference, Redraw(frozenset(reference.trace.noise_sources)))
-
-    def _lines_in(self, base: Twin, suspects: Differences) -> dict[str, str]:
-        lines: dict[str, str] = {}
-        for pick in Pick:
-            for name, difference in suspects.items():
-                if name not in lines and (place := self._place(base, name, difference, pick)):
-                    lines[name] = str(place[0])
-        return lines
-
-    def _place(self, base: Twin, name: str, difference: Difference, pick: Pick) -> Place | None:
-        """The one whose noise is on this value; None if other noise of this ``pick`` shows none."""
+    def on_value(self, name: str, by_data: Difference, base: Twin | None = None) -> Moved | None:
+        """The noise on a value that follows the data, in ``base`` or else in the reference run."""
+        base = base or self._series.reference
         sources = base.trace.noise_sources
         places = list(sources)
-        if difference.role is Role.PLAIN_PARAMETER:
+        if by_data.role is Role.PLAIN_PARAMETER:
             # Noise protects trained weights only if it is added to their gradients.
             places = [place for place in places if sources[place].next_event is Event.UPDATE]
-        together = self._run(base, Redraw(frozenset(places), pick))
-        if together is None or name not in differences(base.trace, together):
-            return None
-        groups = [[place] for place in places[:_MOST_TRIED_ALONE]] + [places[_MOST_TRIED_ALONE:]]
-        for group in groups:
-            other = self._run(base, Redraw(frozenset(group), pick))
-            if other is None:
+        for pick in Pick:
+            # One run at all places mostly spares those at each.
+            together = self._run(base, places, pick)
+            if together is not None and name not in differences(base.trace, together):
                 continue
-            source = sources[group[0]] if len(group) == 1 else NoiseSource()
-            if _is_noise_on(name, difference, source, base.trace, other):
-                return group[0]
+            for group, other in self._at_each_place(base, places, pick):
+                source = sources[group[0]] if len(group) == 1 else NoiseSource()
+                if _is_noise_on(name, by_data, source, base.trace, other):
+                    return Moved(str(group[0][0]), other)
         return None
 
-    def _run(self, base: Twin, redraw: Redraw) -> Trace | None:
-        if not redraw.places:
+    def first_to(
+        self, moves: Callable[[Trace], bool], picks: Iterable[Pick] = Pick
+    ) -> Moved | None:
+        """The first noise that ``moves`` something, as told from the run with other noise."""
+        reference = self._series.reference
+        places = list(reference.trace.noise_sources)
+        for pick in picks:
+            for group, other in self._at_each_place(reference, places, pick):
+                if moves(other):
+                    return Moved(str(group[0][0]), other)
+        return None
+
+    def _at_each_place(
+        self, base: Twin, places: list[Place], pick: Pick
+    ) -> Iterator[tuple[list[Place], Trace]]:
+        groups = [[place] for place in places[:_MOST_TRIED_ALONE]] + [places[_MOST_TRIED_ALONE:]]
+        for group in groups:
+            if trace := self._run(base, group, pick):
+                yield group, trace
+
+    def _run(self, base: Twin, places: list[Place], pick: Pick) -> Trace | None:
+        if not places:
             return None
-        key = id(base), redraw
-        if key not in self._runs:
-            run = replace(
-                base.run, purpose="with other noise of its own", redraw=redraw, stops_if_unlike=None
-            )
-            # A program may fail on extreme noise. The base is kept so that no other takes its id.
-            trace = self._series.repeat(run) if redraw.pick is Pick.ANY else self._series.tried(run)
-            self._runs[key] = base, trace
-        return self._runs[key][1]
+        redraw = Redraw(frozenset(places), pick)
+        if (id(base), redraw) not in self._runs:
+            self._runs[id(base), redraw] = base, self._launch(base, redraw)
+        return self._runs[id(base), redraw][1]
+
+    def _launch(self, base: Twin, redraw: Redraw) -> Trace | None:
+        """None if the program fails on extreme noise, or if the draw only splits the records."""
+        run = replace(
+            base.run,
+            purpose="with other noise of its own",
+            redraw=redraw,
+            redraws_after_reading=self._after_reading,
+            stops_if_unlike=None,
+        )
+        trace = self._series.of_any_size(run)
+        if not isinstance(trace, Gap):
+            sizes = zip(trace.data.sizes, base.trace.data.sizes, strict=False)
+            return trace if all(size == usual for size, usual in sizes) else None
+        if redraw.pick is Pick.ANY:
+            raise GapError(trace)
+        return None
 
 
 def _is_noise_on(

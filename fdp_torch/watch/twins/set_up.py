@@ -94,8 +94,8 @@ class OneRecordTwins:
             random = {} if shifted is None else differences(self._reference, shifted)
             for name, difference in moved.items():
                 other = shifted if name in random else None
-                if name in noised:
-                    other = self._own_noise.redrawn()
+                if noise := self._own_noise.on_value(name, difference):
+                    other = noise.trace
                 if other is None or self._outweighs_noise(name, neighbours, other):
                     exposed[name] = difference
             if exposed:
