@@ -58,6 +58,7 @@ nav:
       - clusters.md
       - config-files.md
       - promises.md
+      - canaries.md
       - findings.md
       - checks.md
       - statistics.md

@@ -111,6 +111,15 @@ def test_the_manuals_pipeline_is_found(capsys):
     assert "one changed record changes result.scaler.mean_," in capsys.readouterr().out
 
 
+def test_the_manuals_finished_model_is_found_to_leak(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    names = {}
+    exec(python_blocks(DOCS / "models.md")[0], names)
+    assert names["report"].violated
+    assert Path("outputs/model/records.csv").exists()
+
+
 def test_the_examples_of_the_statistics_page_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

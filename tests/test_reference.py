@@ -10,6 +10,7 @@ from fdp_torch.canaries.records import planting_file
 from fdp_torch.cli import report, watch
 from fdp_torch.integrations import saved_audit
 from fdp_torch.monitor import migration
+from fdp_torch.outside.membership import references
 from fdp_torch.report import metrics
 from fdp_torch.results.kinds import KINDS
 from fdp_torch.sequential import streaming
@@ -39,6 +40,7 @@ VERSIONS = {
     "step_scores.bin": step_scores.FORMAT_VERSION,
     "job.json": job_record.FORMAT_VERSION,
     "planted.npz": planting_file.FORMAT_VERSION,
+    "A reference model's scores": references.FORMAT_VERSION,
     "summary.json": files.SUMMARY_VERSION,
     "trials.csv": files.TRIALS_VERSION,
     "shards/DIGEST-K-of-N.json": shards.FORMAT_VERSION,
