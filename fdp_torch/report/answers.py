@@ -13,6 +13,7 @@ _UNSEEN = {
     PREPROCESSING: "preprocessing",
     "later_steps": "later steps",
     "earlier_steps": "earlier steps",
+    "saved_logs": "saved logs and copies of the data",
     "beyond_twins": "late leaks around the step",
 }
 # The kinds of note that qualify the verdict, so that they stand beside it as warnings do.

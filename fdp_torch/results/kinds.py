@@ -132,8 +132,8 @@ KINDS = {
     ),
     "unnoised_state": Kind(
         "State outside the optimizer",
-        "Turn off running statistics and other updates in the forward pass, or take them from "
-        "public data.",
+        "Let the data reach the model only through the noised gradient. Take running statistics, "
+        "or the weights of an average, from public data.",
     ),
     "second_model": Kind(
         "Other models",

@@ -86,7 +86,7 @@ def audit_by_twins(launch: Launch, first: TwinRun, declared: Sequence[str]) -> T
         found += [Untested(kind, _NO_STEP) for kind in KINDS_IN_TRAINING]
     return TwinAudit(
         statements=found,
-        unseen=unseen(series.reference),
+        unseen=list(unseen(comparison, series.reference)),
         setups=reference.setups,
         seeds=reference.noise_seeds,
         series=series,

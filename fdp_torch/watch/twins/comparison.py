@@ -75,6 +75,12 @@ class Comparison:
     is_cut_short: bool = False
 
     @property
+    def judged(self) -> set[str]:
+        """The names of the values that a report speaks of."""
+        kinds = self.leaks, self.fitted, self.noised, self.undecided, self.unrepeatable
+        return set(self.declared).union(*kinds)
+
+    @property
     def covers_set_up(self) -> bool:
         """Whether the data could be changed before the training began."""
         run = self.twin.run

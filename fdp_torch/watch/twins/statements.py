@@ -17,8 +17,9 @@ from fdp_torch.results.gaps import Code, Gap
 from fdp_torch.sequential.notes import Note
 from fdp_torch.watch.twins.baselines import Judgement
 from fdp_torch.watch.twins.comparison import Comparison, is_declared
-from fdp_torch.watch.twins.differences import Differences, earliest
+from fdp_torch.watch.twins.differences import Differences, differences, earliest
 from fdp_torch.watch.twins.loop import SHORT_EPOCH
+from fdp_torch.watch.twins.saved import only_saved
 from fdp_torch.watch.twins.series import KINDS, KINDS_IN_TRAINING, Twin
 from fdp_torch.watch.twins.trace import LAST_STEP, Role
 
@@ -135,17 +136,29 @@ def on_baselines(plain: Judgement, declared: Sequence[str], reference: Twin) -> 
     yield Remark("baseline", f"{text}.", warning=True)
 
 
-def unseen(reference: Twin) -> list[Note]:
-    """What the twin runs did not get to, since we stopped them."""
-    if not reference.trace.stopped_early:
-        return []
-    text = (
-        f"What goes around the private step later than the {reference.trace.steps} steps that "
-        "the twin runs took"
-    )
-    if reference.run.shortens_epochs:
-        text += f", in epochs cut to {SHORT_EPOCH} updates"
-    return [Note(f"{text}.", "beyond_twins")]
+def unseen(comparison: Comparison, reference: Twin) -> Iterator[Note]:
+    """What the twin runs have passed over, and what they did not get to since we stopped them."""
+    saved = only_saved(differences(reference.trace, comparison.twin.trace))
+    in_modules = reference.trace.timeline.checksums()
+    passed_over = [
+        name
+        for name in saved
+        if name not in comparison.judged and reference.trace.saved[name].checksum not in in_modules
+    ]
+    if passed_over:
+        yield Note(
+            f"Whether these saved values are private: {listed(passed_over)}. They follow the data, "
+            "and were taken for logs, metrics or working copies. Do not release them.",
+            "saved_logs",
+        )
+    if reference.trace.stopped_early:
+        text = (
+            f"What goes around the private step later than the {reference.trace.steps} steps that "
+            "the twin runs took"
+        )
+        if reference.run.shortens_epochs:
+            text += f", in epochs cut to {SHORT_EPOCH} updates"
+        yield Note(f"{text}.", "beyond_twins")
 
 
 def _leak(leaks: Differences, steps: int, use: str) -> Finding:

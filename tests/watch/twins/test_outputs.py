@@ -132,6 +132,15 @@ def test_logs_and_copies_of_the_data_cost_no_run():
 
     twinned = Twinned(script)
     assert (twinned.findings, twinned.gaps, len(twinned.runs)) == ([], {}, 2)
+    (note,) = (each for each in twinned.audit.unseen if each.kind == "saved_logs")
+    assert all(name in note for name in ("prepared.pt", "train_loss in last.pt", "train.log"))
+
+
+def test_a_saved_private_model_is_not_passed_over():
+    def script():
+        torch.save(privately_trained(Training(linear(), table())).state_dict(), "model.pt")
+
+    assert "saved_logs" not in [note.kind for note in Twinned(script).audit.unseen]
 
 
 NOISES = {
