@@ -143,7 +143,7 @@ def _statements(
             yield finding
         return
 
-    gaps = []
+    gaps: list[Gap] = []
     for outcome in private:
         gaps += _gaps_in(outcome, is_function=is_function)
         yield from _remarks_on(outcome, is_function=is_function)

@@ -77,6 +77,8 @@ class Trial:
         self._series = series
         self._reference = series.reference.trace
         self._traces: dict[RecordChange, Trace | None] = {}
+        # The changes of one record after which the program has chosen other records.
+        self._hidden: set[tuple[Boldness, Scope]] = set()
         seed = series.reference.run.seed
         classes = frozenset().union(*(rows.label_classes for rows in self._reference.inputs.rows))
         self._several = RecordChange(
@@ -154,11 +156,15 @@ class Trial:
         one = replace(self._several, rows=(row,))
         for boldness in list(self._boldness):
             for scope in Scope.ALL, _NARROWER[boldness]:
+                if (boldness, scope) in self._hidden:
+                    continue
                 pair = self._pair(replace(one, boldness=boldness, scope=scope))
                 if pair is None:
                     self._boldness.remove(boldness)
                     break
                 yield pair
+                if _is_hidden(pair):
+                    self._hidden.add((boldness, scope))
                 # A record that has left its class is no longer mixed into that class's new rows.
                 is_open = scope is Scope.ALL and pair.effect.reach not in _HARMLESS
                 if not (is_open or _is_hidden(pair)):
@@ -190,7 +196,9 @@ class Trial:
             return None
         records = len(change.rows) - (len(base_change.rows) if base_change else 0)
         effect = effect_of(base.inputs.rows, twin.inputs.rows, records, self.source.pool)
-        if effect.reach not in _HARMLESS:
+        # Another label often gives another split. If chance does, the next change will show it.
+        is_expected = change.scope is Scope.ALL and effect.reach is Reach.OTHER_CHOICE
+        if effect.reach not in _HARMLESS and not is_expected:
             self._require_repeatable_rows()
         self.has_effect |= effect.reach is not Reach.NO_ROWS
         self.has_isolated_a_record |= records == 1 and effect.reach is Reach.OWN_ROWS
@@ -210,6 +218,8 @@ class Trial:
         records = "one record" if len(change.rows) == 1 else f"{len(change.rows)} records"
         purpose = f"with {records} of {self.source.name} changed"
         run = replace(self._series.reference.run, purpose=purpose, record_change=change)
+        if _shows_all_by_first_step(self._reference):
+            run = replace(run, most_snapshots=1)
         trace = self._series.of_any_size(run)
         if isinstance(trace, Gap):
             if trace.code is Code.TIMED_OUT:
@@ -222,6 +232,13 @@ class Trial:
         else:
             return trace
         return None
+
+
+def _shows_all_by_first_step(reference: Trace) -> bool:
+    """Whether there is no later training, and nothing is saved but what modules hold."""
+    in_modules = reference.timeline.checksums()
+    saves_more = any(value.checksum not in in_modules for value in reference.saved.values())
+    return len(reference.data.sizes) == 1 and not saves_more
 
 
 def _calls_for_another_record(pair: Pair) -> bool:

@@ -9,11 +9,11 @@ becomes another label of the table.
 """
 
 import enum
+import functools
 import itertools
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 
 from fdp_torch.records.column import Column, with_entries_if_possible
 from fdp_torch.records.fields import Record, content_of
@@ -21,7 +21,7 @@ from fdp_torch.records.summary import Summary
 from fdp_torch.watch.twins.bold_record import Boldness, out_of_range
 from fdp_torch.watch.twins.columns import Data
 from fdp_torch.watch.twins.inputs.profile import Kind, Profile, generator, is_missing, value_at
-from fdp_torch.watch.twins.inputs.tables import Address, map_single_columns
+from fdp_torch.watch.twins.inputs.tables import Address, map_single_columns, writable_copy
 
 # New numbers come from this stretch of a column's values. Most records then cross the median in
 # one direction, which moves it, and no filter takes them for outliers.
@@ -29,6 +29,8 @@ _UPPER_STRETCH = (0.7, 0.9)
 # With fewer, a column is a flag, for which no program expects a further value.
 _LEAST_OPEN_CLASSES = 3
 _DONORS_TRIED = 64
+# Fractions are made of whole numbers, since a twin run takes other draws for the program's noise.
+_STEPS = 2**20
 
 
 class Scope(enum.Enum):
@@ -62,7 +64,7 @@ class RecordChange:
     boldness: Boldness = Boldness.SWAPPED
 
     def applied_to(self, table: Data) -> Data:
-        """The changed table. An array may be changed in place, but never its file."""
+        """A changed copy of the table."""
         places = itertools.count()
 
         def change(column: Column) -> Column:
@@ -74,9 +76,9 @@ class RecordChange:
                 own = value_at(column, row)
                 if not is_missing(own):
                     new.append((row, self._new_value(profile, own, row)))
-            return with_entries_if_possible(_writable(column), new)
+            return with_entries_if_possible(writable_copy(column), new)
 
-        return map_single_columns(_apart_from_file(table), change)
+        return map_single_columns(table, change)
 
     def _may_be_labels(self, profile: Profile) -> bool:
         return profile.classes in self.label_classes
@@ -89,7 +91,7 @@ class RecordChange:
         return profile.kind is Kind.MEASUREMENTS or self.scope is not Scope.MEASUREMENTS
 
     def _new_value(self, profile: Profile, own: Record, row: int) -> Record:
-        other = _other_value(profile, own, generator(self.seed, row))
+        other = _other_value(profile, own, _draws(self.seed, row))
         if self.boldness is Boldness.SWAPPED or self._may_be_labels(profile):
             return other
         is_boldest = self.boldness is Boldness.NEW_WORDS
@@ -102,17 +104,27 @@ class RecordChange:
         return out_of_range(other, Summary(sample), self.boldness)
 
 
-def _other_value(profile: Profile, own: Record, random: np.random.Generator) -> Record:
+@functools.cache
+def _draws(seed: int, row: int) -> list[float]:
+    """The same for all columns of a row, so that arrays which belong together have one donor."""
+    return list(generator(seed, row).integers(_STEPS, size=_DONORS_TRIED) / _STEPS)
+
+
+def _other_value(profile: Profile, own: Record, draws: list[float]) -> Record:
     """That of another record, which differs from ``own``."""
     values = profile.values
-    places = random.integers(len(values), size=_DONORS_TRIED).tolist()
-    if profile.kind is Kind.MEASUREMENTS and profile.numbers is not None:
-        low, high = (int(share * len(values)) for share in _UPPER_STRETCH)
-        places.insert(0, int(random.integers(low, high + 1)))
-    held = content_of(own)
+    is_number = profile.numbers is not None
     # The values are in order, so one of the two at the ends differs.
-    candidates = (values[place] for place in [*places, 0, -1])
-    return next((value for value in candidates if content_of(value) != held), own)
+    shares = [*draws, 0.0, 1.0]
+    if profile.kind is Kind.MEASUREMENTS and is_number:
+        low, high = _UPPER_STRETCH
+        shares.insert(0, low + draws[0] * (high - low))
+    for share in shares:
+        value = values[min(int(share * len(values)), len(values) - 1)]
+        differs = value != own if is_number else content_of(value) != content_of(own)
+        if differs:
+            return value
+    return own
 
 
 def _new_category(profile: Profile) -> Record:
@@ -136,21 +148,3 @@ def _within_type(profile: Profile, number: int) -> int:
     if profile.numbers.dtype.kind == "f":
         return number
     return min(number, int(np.iinfo(profile.numbers.dtype).max))
-
-
-def _apart_from_file(table: Data) -> Data:
-    """A mapped file is mapped again, so that only the pages which are written to are copied."""
-    if isinstance(table, np.memmap):
-        order = "F" if np.isfortran(table) else "C"
-        return np.memmap(table.filename, table.dtype, "c", table.offset, table.shape, order)
-    if isinstance(table, torch.Tensor):
-        return table.detach().clone()
-    return table
-
-
-def _writable(column: Column) -> Column:
-    if isinstance(column, np.memmap) and column.ndim > 1:
-        return column
-    if isinstance(column, np.ndarray | list):
-        return column.copy()
-    return column.clone() if isinstance(column, torch.Tensor) else column

@@ -4,6 +4,7 @@ A *table* is anything with one row for each record: a data frame, an array, a li
 file may hold several, as an ``.npz`` file or a saved tuple does.
 """
 
+import mmap
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -121,15 +122,27 @@ def map_single_columns(table: Data, change: Change) -> Data:
         keys = _keys_of_columns(column)
         if not keys:
             return change(column)
+        made = writable_copy(column)
         for key in keys:
             own = column[key]
             new = change(own)
             if new is not own:
-                column = _with_room_for(column, new)
-                column[key] = new
-        return column
+                made = _with_room_for(made, new)
+                made[key] = new
+        return made
 
     return map_columns(table, change_each)
+
+
+def writable_copy(column: Column) -> Column:
+    """One in which entries can be set. No write to it reaches a file that is mapped to memory."""
+    is_mapped = isinstance(column, np.memmap) and isinstance(column.base, mmap.mmap)
+    if is_mapped and column.flags.c_contiguous:
+        # It may be larger than the memory. Only the pages that are written to are copied.
+        return np.memmap(column.filename, column.dtype, "c", column.offset, column.shape)
+    if isinstance(column, np.ndarray | list):
+        return column.copy()
+    return column.detach().clone() if isinstance(column, torch.Tensor) else column
 
 
 def _keys_of_columns(column: Column) -> list[object]:

@@ -10,7 +10,7 @@ import linecache
 import re
 import sys
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from numbers import Real
 from types import FrameType
 from typing import Any, NamedTuple
@@ -26,7 +26,7 @@ from fdp_torch.runtime.user_line import Line, is_library_file
 from fdp_torch.watch.twins.inputs.rows import hashes_of
 
 # These two bound the time that it takes.
-_MOST_VISITS = 4
+_MOST_VISITS = 8
 _MOST_ENTRIES = 2**24
 
 
@@ -39,6 +39,16 @@ class Variable(NamedTuple):
 
 
 Variables = dict[Variable, NDArray[np.uint64]]
+_Tracer = Callable[[FrameType, str, Any], Any]
+
+
+def _line_in(frame: FrameType, number: int | None) -> Line:
+    return Line(frame.f_code.co_filename, number or 0, frame.f_code.co_name)
+
+
+@functools.cache
+def _names_in(line: Line) -> list[str]:
+    return re.findall(r"(?:self\.)?\w+", linecache.getline(line.file, line.number))
 
 
 @functools.cache
@@ -54,33 +64,42 @@ class VariableTracer:
         self._visits: Counter[Line] = Counter()
         self.stop = functools.partial(sys.settrace, sys.gettrace())
         patches.callback(self.stop)
-        sys.settrace(lambda frame, _event, _argument: self._tracer_for(frame))
+        sys.settrace(self._on_call)
         # The script itself is running already.
         frame: FrameType | None = sys._getframe()
         while frame is not None:
             frame.f_trace = self._tracer_for(frame)
             frame = frame.f_back
 
-    def _tracer_for(self, frame: FrameType) -> Callable[[FrameType, str, Any], Any] | None:
+    def _on_call(self, frame: FrameType, _event: str, _argument: object) -> _Tracer | None:
+        caller = frame.f_back
+        tracer = self._tracer_for(frame)
+        if tracer is not None and caller is not None and _is_users(caller.f_code.co_filename):
+            # The arguments were computed in the caller's line.
+            self._note(_line_in(caller, caller.f_lineno), frame, frame.f_code.co_varnames)
+        return tracer
+
+    def _tracer_for(self, frame: FrameType) -> _Tracer | None:
         if not _is_users(frame.f_code.co_filename):
             return None
         last = frame.f_lineno
 
         def trace(frame: FrameType, _event: str, _argument: object) -> Any:
             nonlocal last
-            self._note(Line(frame.f_code.co_filename, last, frame.f_code.co_name), frame)
+            line = _line_in(frame, last)
+            self._note(line, frame, _names_in(line))
             last = frame.f_lineno
             return trace
 
         return trace
 
-    def _note(self, line: Line, frame: FrameType) -> None:
+    def _note(self, line: Line, frame: FrameType, names: Sequence[str]) -> None:
         self._visits[line] += 1
-        if not line.number or self._visits[line] > _MOST_VISITS:
+        if self._visits[line] > _MOST_VISITS:
             return
         held = dict(frame.f_locals)
         held |= {f"self.{key}": each for key, each in _attributes(held.get("self")).items()}
-        for name in re.findall(r"(?:self\.)?\w+", linecache.getline(line.file, line.number)):
+        for name in names:
             # A value may refuse to be read in any way, and the program must not notice.
             with contextlib.suppress(Exception):
                 if (hashes := _row_hashes(held[name])) is not None:
