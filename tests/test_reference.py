@@ -11,7 +11,7 @@ from fdp_torch.cli import report, watch
 from fdp_torch.integrations import saved_audit
 from fdp_torch.monitor import migration
 from fdp_torch.outside.membership import references
-from fdp_torch.report import metrics
+from fdp_torch.report import metrics, records
 from fdp_torch.results.kinds import KINDS
 from fdp_torch.sequential import streaming
 from fdp_torch.storage import (
@@ -41,6 +41,8 @@ VERSIONS = {
     "job.json": job_record.FORMAT_VERSION,
     "planted.npz": planting_file.FORMAT_VERSION,
     "A reference model's scores": references.FORMAT_VERSION,
+    "records.csv": records.CSV_VERSION,
+    "classes.csv": records.CSV_VERSION,
     "summary.json": files.SUMMARY_VERSION,
     "trials.csv": files.TRIALS_VERSION,
     "shards/DIGEST-K-of-N.json": shards.FORMAT_VERSION,

@@ -38,8 +38,8 @@ _FILES = (
 )
 # How the files of every release begin.
 _SIGNATURES = {
-    "records.csv": rb"side,index,score,false_positive_rate\n",
-    "classes.csv": rb"class,members,others,auc,tpr_at_0.001,",
+    "records.csv": rb"format_version,side,index,score,false_positive_rate\n",
+    "classes.csv": rb"format_version,class,members,others,auc,tpr_at_0.001,",
     "report.html": rb'<!doctype html>.*<meta name="generator" content="fdp-torch ',
     "report.txt": rb"(Promised|Accounted): ",
     "report.json": rb'\{\s*"format_version": \d+,\s*"verdict": ',

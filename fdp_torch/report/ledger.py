@@ -119,7 +119,10 @@ def total_sentence(report: Report) -> str | None:
         return None
     epsilon = ledger["epsilon_of_all_outputs"]
     amount = f"ε ≤ {round_up(epsilon)}" if epsilon < math.inf else "no ε that can be shown"
-    return f"Each model is judged by itself. All of them together have {amount}."
+    return (
+        f"Each model is judged by itself. All of them together have {amount}, as may one that has "
+        "learnt from the others' outputs, which is not tested."
+    )
 
 
 def data_sentence(report: Report) -> str:

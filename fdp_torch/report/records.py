@@ -7,6 +7,7 @@ from typing import Any
 from fdp_torch.bounds import empirical_curve
 from fdp_torch.results.record_scores import RecordScores, Row
 
+CSV_VERSION = 1
 # More would not be read on a page. The CSV files have them all.
 _MOST_RECORDS = 10
 _MOST_CLASSES = 12
@@ -38,7 +39,7 @@ def csv_files(records: RecordScores) -> dict[str, str]:
 
 def _as_csv(rows: list[Row]) -> str:
     text = io.StringIO()
-    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+    writer = csv.DictWriter(text, ["format_version", *rows[0]], lineterminator="\n")
     writer.writeheader()
-    writer.writerows(rows)
+    writer.writerows({"format_version": CSV_VERSION, **row} for row in rows)
     return text.getvalue()

@@ -315,7 +315,7 @@ def test_the_report_has_the_tables_and_the_curve_and_spares_the_users_files(repo
     folder = tmp_path / "fdp_results"
     with (folder / "records.csv").open() as file:
         rows = list(csv.DictReader(file))
-    assert list(rows[0]) == ["side", "index", "score", "false_positive_rate"]
+    assert list(rows[0]) == ["format_version", "side", "index", "score", "false_positive_rate"]
     assert [float(row["score"]) for row in rows] == report.records.score.tolist()
     assert len((folder / "classes.csv").read_text().splitlines()) == 5
     assert "ROC curve, on log scales" in (folder / "report.html").read_text()
