@@ -78,10 +78,13 @@ def make_further_runs(
         files: the real paths of the private files, if the user has named them.
     """
     twins = audit_by_twins(launch, first, declared)
+    on_data = audit_preprocessing(twins, files, declared)
+    # It may show that the other twin runs could not have failed.
+    gaps = [each for each in on_data if isinstance(each, Untested) and each.kind in TWIN_KINDS]
     return Further(
-        of_preprocessing=audit_preprocessing(twins, files, declared),
+        of_preprocessing=[each for each in on_data if each not in gaps],
         of_probes=_probe_setups(launch, twins, significance, first.seed),
-        of_twins=twins.statements,
+        of_twins=[*twins.statements, *gaps],
         unseen=twins.unseen,
         made_no_step=twins.made_no_step,
         seeds=twins.seeds,

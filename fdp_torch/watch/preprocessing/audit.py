@@ -155,6 +155,8 @@ def _statements(
         has_failed = any(each.trial.failure for each in outcomes)
         gaps.append(_SAME_ROWS if is_function and not has_failed else _why_not_private(outcomes))
     yield from (Untested(PREPROCESSING, gap) for gap in gaps)
+    if _SAME_ROWS in gaps:
+        yield Untested(_FITTED, _SAME_ROWS)
     if not gaps:
         yield Tested(PREPROCESSING)
 
