@@ -10,7 +10,7 @@ in_scores: null  # a file of members' scores, with ...
 out_scores: null  # ... a file of non-members' scores
 scores: null  # one file with all scores, and a membership column or ...
 labels: null  # ... a file that says who is a member: 1/0, 1/-1 or true/false
-run: null  # the output_dir of a finished training run
+run: null  # the output_dir of a training run; an unfinished one is read from its last checkpoint
 
 sees: steps  # with run: what the attacker sees; steps, weights (the final ones) or outputs
 delta: 1.0e-5  # of the bounds on epsilon, and of a claim.epsilon without claim.delta

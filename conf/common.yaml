@@ -7,6 +7,7 @@ defaults:
 significance: 0.05  # the chance of a false alarm
 seed: 0  # fixes every random choice
 device: auto  # auto (CUDA where there is one), cpu, cuda or cuda:N
+# In a study, auto is kde for method=apt and method=betting.
 classifier: auto  # auto, gaussian, kde, or the import path of your own, with +classifier.KEY=VALUE
 
 hydra:

@@ -59,7 +59,7 @@ audit:
 
 records:
   canaries: 0  # canary records, for an audit of the outputs; 0 plants none, and 4000 is a good start
-  kind: null  # orthogonal, random, optimised or mislabelled; null takes the strongest that fits
+  kind: null  # orthogonal, random, optimised or mislabelled; null takes orthogonal where they have room
 
 seed: null  # null keeps the noise and the batches secret; a number makes the run repeatable
 fault: none  # plant a bug; --help lists them

@@ -1,5 +1,6 @@
 # How score files are read. null leaves the matter to the file; where a file is ambiguous, the
-# message names the option to set. With two files, the options apply to both.
+# message names the option to set. With two files, the options apply to both, except that a file of
+# labels takes no score_column, and only it takes the two options of membership.
 
 # The column or array with the scores: its name, or its position counted from 1.
 score_column: null
