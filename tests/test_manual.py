@@ -30,11 +30,11 @@ def manual_trainer(extra=""):
 
 
 def agrees(shown, printed):
-    """The same words and counts. Other figures may be 2% apart, since machines round otherwise."""
+    """The same words and counts. Other figures may be 1% apart, since machines round otherwise."""
     if NUMBER.sub("N", shown) != NUMBER.sub("N", printed):
         return False
     return all(
-        ours == theirs if ours.isdigit() else float(ours) == pytest.approx(float(theirs), rel=0.02)
+        ours == theirs if ours.isdigit() else float(ours) == pytest.approx(float(theirs), rel=0.01)
         for ours, theirs in zip(NUMBER.findall(shown), NUMBER.findall(printed), strict=True)
     )
 

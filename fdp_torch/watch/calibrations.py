@@ -9,6 +9,7 @@ A *further run* is a repeat of the user's program that the audit makes beside th
 
 import hashlib
 import os
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -35,4 +36,10 @@ def reuse_calibrations(patches: Patches, folder: Path) -> None:
         # As a later run will get it, so that twins agree in its type too.
         return float(sigma)
 
-    wrap_search(patches, search)
+    def quiet_search(original: Callable[..., float], *args: object, **kwargs: object) -> float:
+        # Only the first run would print the search's warnings, and the runs' outputs are compared.
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return search(original, *args, **kwargs)
+
+    wrap_search(patches, quiet_search)

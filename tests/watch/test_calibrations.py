@@ -22,3 +22,14 @@ def test_a_later_run_gets_the_same_sigma_unsearched_and_other_arguments_their_ow
             found.append(privacy_engine.get_noise_multiplier(sample_rate=rate, **TARGET))
     assert found == [expected[0], *expected]
     assert len(searches) == 2
+
+
+def test_the_run_that_searches_warns_no_more_than_a_later_one(tmp_path, recwarn):
+    target = TARGET | {"sample_rate": 0.1}
+    utils.get_noise_multiplier(**target)
+    assert recwarn.pop()
+    recwarn.clear()
+    with Patches() as patches:
+        reuse_calibrations(patches, tmp_path / "kept")
+        utils.get_noise_multiplier(**target)
+    assert not recwarn.list
