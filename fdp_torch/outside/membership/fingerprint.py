@@ -2,8 +2,8 @@
 
 For a function that is its code, its defaults, its closure, and the globals that it names, and so on
 through the user's other functions, classes and modules. An installed library counts by its name and
-the time of its installation. Environment variables and files of settings count if the code names
-them in full. What a function reads from anywhere else is not seen.
+the time of its installation. Environment variables count if the code names them in full. The files
+that a function reads are left to `files_used`.
 """
 
 import contextlib
@@ -26,7 +26,9 @@ import torch
 
 _PACKAGE_FOLDERS = frozenset({"site-packages", "dist-packages"})
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
-_SETTINGS_FILES = (".cfg", ".ini", ".json", ".toml", ".yaml", ".yml")
+# With these, code reaches a module's attributes, or its own globals, by names that it computes.
+_ANY_ATTRIBUTE = frozenset({"getattr", "vars"})
+_ANY_GLOBAL = frozenset({"eval", "exec", "globals"})
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, type(Ellipsis))
 # These cannot be pickled, and hold no setting.
 _STATELESS = (io.IOBase, type(threading.Lock()), type(threading.RLock()), threading.Thread)
@@ -53,9 +55,20 @@ class NoFingerprintError(Exception):
 
 def fingerprint(*values: object) -> str:
     """The same in every process for the same values and code."""
+    return fingerprint_and_texts(*values)[0]
+
+
+def fingerprint_and_texts(*values: object) -> tuple[str, set[str]]:
+    """The `fingerprint`, and all the strings and paths that went into it."""
     walk = _Walk()
     walk.add(values)
-    return walk.digest.hexdigest()
+    return walk.digest.hexdigest(), walk.texts
+
+
+def is_in_a_library(path: str) -> bool:
+    """Whether a file belongs to an installed package, or to Python itself."""
+    is_standard = path.startswith(_STANDARD_LIBRARY + os.sep)
+    return is_standard or not _PACKAGE_FOLDERS.isdisjoint(path.split(os.sep))
 
 
 @functools.cache
@@ -71,9 +84,9 @@ def _installed(package: str) -> str | None:
         return None
     if spec.origin == "frozen":
         return ""
-    for path in map(Path, [spec.origin] if spec.origin else spec.submodule_search_locations or ()):
-        if _PACKAGE_FOLDERS.intersection(path.parts) or path.is_relative_to(_STANDARD_LIBRARY):
-            return f"{path.stat().st_mtime:.0f}"
+    for path in [spec.origin] if spec.origin else spec.submodule_search_locations or ():
+        if is_in_a_library(path):
+            return f"{os.path.getmtime(path):.0f}"
     return None
 
 
@@ -88,6 +101,10 @@ def _with_nested(code: CodeType) -> Iterator[CodeType]:
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from _with_nested(constant)
+
+
+def _own_names(scope: dict[str, object]) -> list[str]:
+    return sorted(name for name in scope if not name.startswith("__"))
 
 
 def _imported_by(codes: list[CodeType], scope: dict[str, object]) -> Iterator[object]:
@@ -108,6 +125,7 @@ def _imported_by(codes: list[CodeType], scope: dict[str, object]) -> Iterator[ob
 class _Walk:
     def __init__(self) -> None:
         self.digest = hashlib.sha256()
+        self.texts: set[str] = set()
         # The values are kept, so that no other takes their id.
         self._seen: dict[int, tuple[int, object]] = {}
 
@@ -115,9 +133,8 @@ class _Walk:
         self.digest.update(f"{len(text)}:{text}".encode(errors="backslashreplace"))
 
     def add(self, value: object) -> None:
-        if isinstance(value, str | Path) and str(value).endswith(_SETTINGS_FILES):
-            with contextlib.suppress(OSError, ValueError):
-                self.digest.update(Path(value).read_bytes())
+        if isinstance(value, str | Path):
+            self.texts.add(str(value))
         if type(value) in _PLAIN:
             self._write(repr(value))
         elif type(value) is tuple:
@@ -194,15 +211,19 @@ class _Walk:
             for step in dis.get_instructions(code)
             if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")
         }
-        used = [scope[name] for name in names if name in loaded and name in scope]
+        if loaded & _ANY_GLOBAL:
+            loaded.update(_own_names(scope))
+        used = [scope[name] for name in sorted(loaded) if name in scope]
         used += _imported_by(codes, scope)
         used += closure
-        texts = (each for code in codes for each in code.co_consts if isinstance(each, str))
+        constants = [each for code in codes for each in code.co_consts]
+        texts = [each for each in (*constants, *used) if isinstance(each, str)]
         used += [os.environ[text] for text in texts if text.isidentifier() and text in os.environ]
         # Of the user's own modules, the attributes that the code may name. The list grows.
         for module in used:
             if isinstance(module, ModuleType) and not _library(module.__name__):
-                found = (vars(module)[name] for name in names if name in vars(module))
+                wanted = _own_names(vars(module)) if loaded & _ANY_ATTRIBUTE else names
+                found = (vars(module)[name] for name in wanted if name in vars(module))
                 used += [each for each in found if not any(each is known for known in used)]
         return function.__code__, function.__defaults__, function.__kwdefaults__, used
 

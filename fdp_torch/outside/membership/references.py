@@ -2,14 +2,15 @@
 
 What is kept of a model is one number for each record, in an .npz file that only its owner can read.
 The file's name is a hash of the training function, the score, the data and the seed, so it is found
-by the same audit alone. It holds no weights and no record.
+by the same audit alone, and it is used only while the files that the training read are unchanged.
+It holds no weights and no record.
 """
 
 import contextlib
 import logging
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,12 @@ from numpy.typing import NDArray
 from fdp_torch.bounds.thresholds import Floats
 from fdp_torch.canaries.records.calling import device_of, is_module
 from fdp_torch.errors import InputError, require_count
-from fdp_torch.outside.membership.fingerprint import NoFingerprintError, fingerprint
+from fdp_torch.outside.membership.files_used import FilesUsed, FileWatch
+from fdp_torch.outside.membership.fingerprint import (
+    NoFingerprintError,
+    fingerprint,
+    fingerprint_and_texts,
+)
 from fdp_torch.runtime.progress import progress
 from fdp_torch.runtime.seeding import derive_seed, forked_generators, seed_global_generators
 from fdp_torch.storage.archives import read_archive, write_archive
@@ -34,7 +40,7 @@ _USUAL_REFERENCES = 8
 _log = logging.getLogger("fdp_torch")
 # A function that counts its calls, or logs to a list, has another fingerprint once it has run. This
 # leads from that one back to the first.
-_before_training: dict[str, str] = {}
+_before_training: dict[str, tuple[str, set[str]]] = {}
 
 
 @dataclass(frozen=True)
@@ -130,31 +136,34 @@ class ReferenceTrainer:
 
     def scores(self, trainings: Sequence[Training], score: Callable[[Any], Floats]) -> Floats:
         """``score`` of each training's model: [trainings, records]."""
-        recipe = self._recipe()
+        recipe, texts = self._recipe()
         names = [fingerprint(FORMAT_VERSION, recipe, self._seed, each.key) for each in trainings]
-        found = {name: kept for name in names if (kept := self._read(name)) is not None}
+        found = {name: kept for name in names if (kept := self._read(name, texts)) is not None}
         self.reused = len(found)
         missing = [position for position, name in enumerate(names) if name not in found]
+        watch = FileWatch(texts)
         try:
             for position in progress(missing, "Training reference models", is_slow=True):
                 name = names[position]
-                found[name] = self._train_and_score(trainings[position], score)
-                self._write(name, found[name])
+                with watch.watching() if self.folder else contextlib.nullcontext():
+                    found[name] = self._train_and_score(trainings[position], score)
+                self._write(name, found[name], watch)
         finally:
             if missing and self.folder:
                 with contextlib.suppress(NoFingerprintError):
-                    _before_training[fingerprint(self._train, self._scored_by)] = recipe
+                    _before_training[fingerprint(self._train, self._scored_by)] = recipe, texts
         return np.stack([found[name] for name in names])
 
-    def _recipe(self) -> str:
+    def _recipe(self) -> tuple[str, set[str]]:
+        """The fingerprint of the training and the score, and the strings that they hold."""
         if self.folder is None:
-            return ""
+            return "", set()
         try:
-            recipe = fingerprint(self._train, self._scored_by)
+            recipe, texts = fingerprint_and_texts(self._train, self._scored_by)
         except NoFingerprintError as error:
             self._stop_keeping(f"train or score uses a {error}, in which no change could be seen")
-            return ""
-        return _before_training.get(recipe, recipe)
+            return "", set()
+        return _before_training.get(recipe, (recipe, texts))
 
     def _train_and_score(self, training: Training, score: Callable[[Any], Floats]) -> Floats:
         device = device_of(self._audited)
@@ -174,24 +183,29 @@ class ReferenceTrainer:
                 )
             return score(model)
 
-    def _read(self, name: str) -> Floats | None:
-        """A file that is missing or damaged is made again."""
+    def _read(self, name: str, texts: set[str]) -> Floats | None:
+        """A file that is missing, damaged or out of date is made again."""
         if self.folder is None:
             return None
         try:
-            _, arrays = read_archive(
-                self.folder / f"{name}.npz", FORMAT_VERSION, (), ["scores"], "delete it"
+            about, arrays = read_archive(
+                self.folder / f"{name}.npz", FORMAT_VERSION, ["files"], ["scores"], "delete it"
             )
-        except InputError:
+            is_current = FilesUsed(**about["files"]).are_unchanged(texts)
+        except (InputError, TypeError):
             return None
-        return arrays["scores"]
+        return arrays["scores"] if is_current else None
 
-    def _write(self, name: str, scores: Floats) -> None:
+    def _write(self, name: str, scores: Floats, watch: FileWatch) -> None:
         if self.folder is None:
             return
+        if suffix := watch.unfound_format():
+            self._stop_keeping(f"train or score names a {suffix} file that cannot be found")
+            return
+        about = {"files": asdict(watch.files_used())}
         try:
             self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            write_archive(self.folder / f"{name}.npz", FORMAT_VERSION, {}, {"scores": scores})
+            write_archive(self.folder / f"{name}.npz", FORMAT_VERSION, about, {"scores": scores})
         except OSError as error:
             self._stop_keeping(str(cannot_write(self.folder, error)))
         except InputError as error:

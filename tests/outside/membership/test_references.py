@@ -8,6 +8,8 @@ import sqlite3
 import stat
 import subprocess
 import sys
+import time
+import types
 from pathlib import Path
 
 import numpy as np
@@ -201,16 +203,89 @@ def test_a_fingerprint_follows_all_that_a_function_uses(tmp_path, old, new, matt
     assert (fingerprint_of_script(tmp_path / "after", old, new) != before) == matters
 
 
-def test_a_fingerprint_follows_the_settings_that_a_function_reads(tmp_path, monkeypatch):
-    def train():
-        return Path("settings.yaml").read_text(), os.environ.get("MY_RATE")
+def test_a_fingerprint_follows_the_environment_and_names_that_are_computed(monkeypatch):
+    helper = types.ModuleType("my_helper")
+    scope = {"helper": helper, "NAME": "MY_RATE", "os": os}
+    exec("by_attribute = lambda: getattr(helper, 'ra' + 'te'), lambda: os.getenv(NAME)", scope)
+    by_global = eval("lambda: globals()['ra' + 'te']", {})
+    functions = [*scope["by_attribute"], by_global, lambda: os.getenv("MY_RATE")]
+    before = list(map(fingerprint, functions))
+    helper.rate = by_global.__globals__["rate"] = 0.1
+    monkeypatch.setenv("MY_RATE", "0.1")
+    assert set(before).isdisjoint(map(fingerprint, functions))
+
+
+def by_a_computed_path(dataset):
+    return float(Path("".join(["base/", "weights", ".pt"])).read_text())
+
+
+def by_a_helper(dataset):
+    return importlib.import_module("helper_of_train").RATE
+
+
+def by_native_code_from_a_folder(dataset):
+    return len("base")
+
+
+def by_native_code_beside_its_settings(dataset):
+    return len(Path("".join(["ba", "se/config.json"])).read_text())
+
+
+def by_a_file_that_may_exist(dataset):
+    return os.path.exists("later.bin")
+
+
+@pytest.mark.parametrize(
+    ("train", "changed"),
+    [
+        (by_a_computed_path, "base/weights.pt"),
+        (by_a_helper, "helper_of_train.py"),
+        (by_native_code_from_a_folder, "base/model.safetensors"),
+        (by_native_code_beside_its_settings, "base/model.safetensors"),
+        (by_a_file_that_may_exist, "later.bin"),
+    ],
+)
+def test_nothing_is_reused_once_a_file_of_the_training_changes(
+    train, changed, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "helper_of_train", raising=False)
+    Path("base").mkdir()
+    for name in "weights.pt", "config.json", "model.safetensors":
+        Path("base", name).write_text("1")
+    Path("helper_of_train.py").write_text("RATE = 1")
+    assert scores_by(train, "kept")[1] == 0
+    Path("base/notes.txt").write_text("No training reads this.")
+    assert scores_by(train, "kept")[1] == 4
+    Path(changed).write_text("22")
+    assert scores_by(train, "kept")[1] == 0
+    assert scores_by(train, "kept")[1] == 4
+
+
+def test_its_own_checkpoints_do_not_count_and_no_path_of_a_record_is_stored(tmp_path, monkeypatch):
+    class Scans:
+        def __getitem__(self, index):
+            return Path("scan of Ann.txt").read_text()
+
+    def train(dataset):
+        # A file's times come from a clock that lags by some milliseconds.
+        time.sleep(0.02)
+        torch.save(float(Scans()[0]) + dataset, "best.pt")
+        return torch.load("best.pt")
 
     monkeypatch.chdir(tmp_path)
-    seen = {fingerprint(train)}
-    Path("settings.yaml").write_text("epochs: 3")
-    seen.add(fingerprint(train))
-    monkeypatch.setenv("MY_RATE", "0.1")
-    assert len(seen | {fingerprint(train)}) == 3
+    Path("scan of Ann.txt").write_text("1")
+    assert [scores_by(train, "kept")[1] for _ in range(2)] == [0, 4]
+    for file in Path("kept").iterdir():
+        with np.load(file) as stored:
+            assert "scan of Ann" not in str(stored["about"])
+
+
+def test_nothing_is_kept_if_native_code_may_read_a_file_that_is_not_found(tmp_path, caplog):
+    scores_by(lambda dataset: len(f"{dataset}.safetensors"), tmp_path)
+    assert "names a .safetensors file" in caplog.text
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_fingerprint_follows_closures_arguments_and_modules():
