@@ -11,7 +11,6 @@ from torch.utils.data import TensorDataset
 
 import fdp_torch as fdp
 from fdp_torch.canaries.records import planting_file
-from fdp_torch.outside.planted import save_for_stored_outputs
 from fdp_torch.outside.stored_run import audits_beside
 from fdp_torch.sequential.notes import Note
 from fdp_torch.storage.run_settings import has_target
@@ -41,9 +40,8 @@ def _new_records(config: dict[str, Any], data: Data, device: torch.device) -> fd
 
 
 def _stored_records(file: Path, data: Data) -> fdp.Planted:
-    planted = fdp.Planted.load(file)
-    if planted.indices is None:
-        return planted
+    if planting_file.read_planted(file).origin is None:
+        return fdp.Planted.load(file)
     # Mislabelled canaries are read from the data again.
     return fdp.Planted.load(file, TensorDataset(data.train_images, data.train_labels))
 
@@ -100,7 +98,7 @@ class Outside:
             return
         if self._file.exists():
             set_aside(self._file)
-        save_for_stored_outputs(self._planted, self._file)
+        self._planted.save(self._file)
 
     @torch.no_grad()
     def save_weights(self, trainer: Trainer, monitor: fdp.Monitor) -> None:
@@ -116,6 +114,12 @@ class Outside:
             if self._planted is not None:
                 parts = self._planted.inputs.split(_OUTPUT_BATCH)
                 outputs = torch.cat([model(part.to(device)).cpu() for part in parts])
+        scores = None
+        if outputs is not None and self._planted is not None and self._planted.indices is not None:
+            # Real records' labels are not stored, so they are scored now. A diverged model fails.
+            with contextlib.suppress(fdp.InputError):
+                scores = self._planted.scores(outputs)
+            outputs = None
         arguments = dict(self.config["model"])
         if not has_target(self.config, "model"):
             del arguments["_target_"]
@@ -128,6 +132,7 @@ class Outside:
             coordinates=monitor.canaries.coordinates,
             member=monitor.canaries.member,
             record_outputs=outputs,
+            record_scores=scores,
         )
         write_run_weights(self._directory, run)
 

@@ -92,6 +92,7 @@ def plant(
         relabelling = None
         if own is not None:
             records, origin = existing.read_canaries(own, range(len(own)), layout, "own", seed)
+            maker.require_in_range(records)
         elif kind == "held_out":
             indices = _to_hold_out(dataset, layout, count, generator)
             records, origin = existing.read_canaries(dataset, indices, layout, kind, seed)

@@ -5,21 +5,17 @@ coin. The trained model then goes in, and a report comes out on how well it tell
 """
 
 import os
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
-from fdp_torch.bounds import most_epsilon_shown
-from fdp_torch.canaries.records.calling import Model, ModelOrOutputs, are_outputs
+from fdp_torch.canaries.records.calling import Model, ModelOrOutputs
 from fdp_torch.canaries.records.canary_records import Kind
 from fdp_torch.canaries.records.dataset import CanaryData
 from fdp_torch.canaries.records.existing import read_again
 from fdp_torch.canaries.records.layout import Layout
-from fdp_torch.canaries.records.moves import directional_derivatives, trainable_weights
 from fdp_torch.canaries.records.planting import Planting
 from fdp_torch.canaries.records.planting_file import read_planted, write_planted
 from fdp_torch.canaries.records.sample import RECORDS_READ, Indexed, Sample, is_indexed
@@ -27,47 +23,21 @@ from fdp_torch.canaries.records.tasks import Task
 from fdp_torch.canaries.records.visibility import USUAL_CLIPPING_NORM, clipped_share
 from fdp_torch.claims.promise import as_claim
 from fdp_torch.errors import InputError, require_count, require_number, require_path
-from fdp_torch.outside.canary_references import require_blind, trained_readings
-from fdp_torch.outside.canary_scores import AskedScore, Scorer, scorer_for, separated
+from fdp_torch.outside.canary_attacks import Reference, notes_on, output_scores, weight_scores
+from fdp_torch.outside.canary_scores import AskedScore
 from fdp_torch.outside.forecast import Forecast
-from fdp_torch.outside.membership.references import Keep, ReferenceTrainer, reference_models
+from fdp_torch.outside.membership.references import Keep
 from fdp_torch.outside.trained import judge_model
 from fdp_torch.results.run_report import RunReport
 from fdp_torch.results.views import Sees
-from fdp_torch.runtime.rounding import round_nearest
 from fdp_torch.runtime.seeding import forked_generators, seeded_generator
 from fdp_torch.sequential.method import Method
 from fdp_torch.sequential.notes import Note
 from fdp_torch.sequential.stored import checked_settings
 from fdp_torch.storage.atomic import make_directory
 
-# One model that does not know the coins, several, or how many to train.
-Reference = ModelOrOutputs | Sequence[ModelOrOutputs] | int | None
-
 # The δ at which a forecast asks an accountant that states only an ε.
 _DELTA = 1e-5
-# Readings that all lie this close to their mean differ by rounding alone.
-_LEAST_SPREAD = 1e-9
-# Two models' outputs count as the same within this share of their deviation over the canaries.
-_SAME_OUTPUTS = 1e-4
-_NEEDS_THE_DATA = "these canaries were loaded alone; use Planted.load(path, dataset)"
-_KINDS_IN_WORDS = {"own": "canaries of your own", "held_out": "held-out records"}
-
-
-@dataclass(frozen=True, eq=False)
-class _Scored:
-    """The ``scores`` [canaries] of a model's outputs, and how they came about.
-
-    Attributes:
-        given: the reference models that the user gave.
-        trained: how many more came from ``train``, of which ``reused`` were kept from before.
-    """
-
-    scores: Tensor
-    scorer: Scorer
-    given: Sequence[ModelOrOutputs]
-    trained: int
-    reused: int
 
 
 class Planted:
@@ -106,7 +76,6 @@ class Planted:
     @property
     def inputs(self) -> Tensor:
         """[canaries, ...], members and others alike. Texts of several lengths end in zeros."""
-        self._require_inputs()
         return self._planting.records.inputs
 
     @property
@@ -130,7 +99,7 @@ class Planted:
     def dataset(self) -> Any:
         """The data to train on: the user's records, with the canaries that are members."""
         if self._dataset is None:
-            raise InputError(_NEEDS_THE_DATA)
+            raise InputError("these canaries were loaded alone; use Planted.load(path, dataset)")
         return self._dataset
 
     def forecast(
@@ -197,7 +166,16 @@ class Planted:
         Members should score higher, so a loss is negated. The arguments are those of `audit`.
         """
         seed = require_count("seed", seed, 0)
-        return self._scored(model, score, reference, train, keep, seed).scores
+        return output_scores(
+            self._planting,
+            self._data,
+            model,
+            score=score,
+            reference=reference,
+            train=train,
+            keep=keep,
+            seed=seed,
+        ).scores
 
     def audit(
         self,
@@ -236,12 +214,21 @@ class Planted:
         The other arguments are those of `audit`.
         """
         settings = checked_settings(claim, method, significance, delta, seed)
-        scored = self._scored(model, score, reference, train, keep, settings["seed"])
+        scored = output_scores(
+            self._planting,
+            self._data,
+            model,
+            score=score,
+            reference=reference,
+            train=train,
+            keep=keep,
+            seed=settings["seed"],
+        )
         scores: dict[Sees, Tensor] = {"outputs": scored.scores}
-        notes = self._description(scored, settings["delta"])
+        notes = notes_on(self._planting, scored, settings["delta"])
         has_weights = self._planting.overlap is not None or self._planting.initial_weights
         if score is None and isinstance(model, nn.Module) and has_weights:
-            found = self._weight_scores(model, scored.given)
+            found = weight_scores(self._planting, model, scored.given)
             if isinstance(found, str):
                 notes.append(
                     Note(f"The records were not scored from the model's weights: {found}.")
@@ -253,101 +240,6 @@ class Planted:
             scores, self.member, claim, settings, notes, members_score_higher=is_directed
         )
 
-    def _require_inputs(self) -> None:
-        if self._planting.origin is not None and self._data is None:
-            raise InputError(f"the file holds no real record, and {_NEEDS_THE_DATA}")
-
-    def _scored(
-        self,
-        model: ModelOrOutputs,
-        score: AskedScore,
-        reference: Reference,
-        train: Callable[[Any], Model] | None,
-        keep: Keep,
-        seed: int,
-    ) -> _Scored:
-        # A list with an entry for each canary is one model's outputs, and no list of models.
-        if isinstance(reference, list) and len(reference) == len(self.member):
-            reference = reference if callable(reference[0]) else [reference]
-        given, to_train = reference_models(model, reference, can_train=train is not None)
-        if given and train is not None:
-            raise InputError("give reference models or train, and not both")
-        if not all(map(are_outputs, [model, *given])):
-            self._require_inputs()
-        scorer = scorer_for(self._planting, score, has_references=bool(given or to_train))
-
-        own = scorer.read(model)
-        if not (own - own.mean(dim=0)).abs().max() > _LEAST_SPREAD:
-            raise InputError(
-                "the model gives every canary the same output or score, so it shows nothing of "
-                "them; is it the trained model, and does it give logits and not rounded "
-                "probabilities?"
-            )
-        references = [scorer.read(each) for each in given]
-        for known in references:
-            _require_moved(own, known, "reference")
-        if scorer.initial is not None:
-            _require_moved(own, scorer.initial, "initial")
-
-        reused = 0
-        if train is not None:
-            if self._data is None:
-                raise InputError(f"train needs the data set, and {_NEEDS_THE_DATA}")
-            scored_by = (scorer.name, score)
-            trainer = ReferenceTrainer(
-                train, scored_by=scored_by, keep=keep, seed=seed, audited=model
-            )
-            trained = trained_readings(trainer, self._data, scorer.read, count=to_train, seed=seed)
-            references += scorer.pooled(trained)
-            reused = trainer.reused
-        for known in references:
-            require_blind(scorer.summary(known), self.member)
-        if scorer.initial is not None:
-            references.insert(0, scorer.initial)
-        return _Scored(scorer.combine(own, references), scorer, given, to_train, reused)
-
-    def _description(self, scored: _Scored, delta: float) -> list[Note]:
-        count = len(self.member)
-        canaries = _KINDS_IN_WORDS.get(self.kind, f"canary records of the kind {self.kind!r}")
-        text = f"{count:,} {canaries} were scored by {scored.scorer.name}"
-        if references := len(scored.given) + scored.trained:
-            text += f", with {references} reference {'model' if references == 1 else 'models'}"
-        most = round_nearest(most_epsilon_shown(count, delta=delta))
-        text += f". So many could show at most ε = {most} under Steinke's bound."
-        notes = [Note(text, "canary_records")]
-        if scored.reused:
-            text = f"The scores of {scored.reused} of the models from train were kept from before."
-            notes.append(Note(text, "references_reused"))
-        return notes
-
-    def _weight_scores(self, model: nn.Module, given: Sequence[ModelOrOutputs]) -> Tensor | str:
-        """The scores [canaries] of a module's weights, or why there are none."""
-        initial = self._planting.initial_weights
-        if initial is None and given and isinstance(given[0], nn.Module):
-            initial = trainable_weights(given[0])
-        if not initial:
-            return "the trainable ones were too many to keep; give the initial model as reference="
-        found = directional_derivatives(model, self._planting.records, initial)
-        if found is None:
-            return "it lacks some that were trainable at first, as after merging an adapter"
-        if not found.any():
-            return "those that were trainable at first have not moved"
-        known = self._planting.initial_margins
-        return separated(self._planting, found, [] if known is None else [known])
-
-
-def save_for_stored_outputs(planted: Planted, path: Path) -> None:
-    """As `Planted.save`, but so that stored outputs can be audited without the data set."""
-    write_planted(path, planted._planting, with_labels=True)
-
-
-def _require_moved(own: Tensor, known: Tensor, name: str) -> None:
-    if torch.allclose(own, known, rtol=0, atol=_SAME_OUTPUTS * float(own.std())):
-        raise InputError(
-            f"the model's outputs are those of the {name} model, so its weights never moved from "
-            "there; give the model that was trained on planted.dataset"
-        )
-
 
 def _require_sources(planting: Planting, dataset: Indexed | None, canaries: object) -> None:
     """What the file does not hold must be given."""
@@ -357,7 +249,7 @@ def _require_sources(planting: Planting, dataset: Indexed | None, canaries: obje
             "the file does not hold your own canaries, which may be private; use "
             "Planted.load(path, dataset, canaries=my_records) with what plant was given"
         )
-    if dataset is None and not planting.records.targets.numel():
+    if dataset is None and planting.origin is not None:
         raise InputError(
             "the file holds only the indices of real records; use "
             "Planted.load(path, dataset) with the data set that plant was given"

@@ -1,7 +1,7 @@
 """Audits of the model that ``fdp-train`` left in a run directory.
 
-A finished run stores its first and last weights, and its outputs on any canary records. From
-those, an attacker who never saw the steps is audited without training again.
+A finished run stores its first and last weights, and its outputs or scores on any canary records.
+From those, an attacker who never saw the steps is audited without training again.
 """
 
 from pathlib import Path
@@ -10,6 +10,8 @@ from typing import Any
 from fdp_torch.canaries.final_weights import weight_scores
 from fdp_torch.canaries.records import planting_file
 from fdp_torch.errors import InputError
+from fdp_torch.outside.canary_attacks import Scored, notes_on
+from fdp_torch.outside.canary_scores import scorer_for
 from fdp_torch.outside.planted import Planted
 from fdp_torch.outside.trained import judge_model
 from fdp_torch.results.run_report import RunReport
@@ -35,13 +37,23 @@ def audit_stored_model(directory: Path, sees: Sees, claim: object, **settings: A
         final = list(run.final.values())
         scores = weight_scores([part.numel() for part in final], run.coordinates, initial, final)
         return judge_model({sees: scores}, run.member, claim, settings)
-    if run.record_outputs is None:
+    file = directory / planting_file.FILE_NAME
+    if run.record_outputs is not None:
+        return Planted.load(file).audit(run.record_outputs, claim=claim, **settings)
+    if not file.exists():
         raise InputError(
             f"the run in {directory} planted no canary records, so its outputs cannot be audited; "
             "train with records.canaries=4000"
         )
-    planted = Planted.load(directory / planting_file.FILE_NAME)
-    return planted.audit(run.record_outputs, claim=claim, **settings)
+    planting = planting_file.read_planted(file)
+    if run.record_scores is None or run.record_scores.shape != planting.member.shape:
+        raise InputError(
+            f"the run in {directory} has no scores of its canary records; its training may have "
+            "diverged"
+        )
+    scored = Scored(run.record_scores, scorer_for(planting, None, has_references=False))
+    notes = notes_on(planting, scored, settings["delta"])
+    return judge_model({sees: scored.scores}, planting.member, claim, settings, notes)
 
 
 def audits_beside(

@@ -24,7 +24,8 @@ class RunWeights:
         model: the arguments that built the model. A ``_target_`` among them is only a label.
         averaged: the running average, on which accuracy and ``record_outputs`` are measured.
         coordinates: of the gradient canaries [canaries], whose coins are ``member``.
-        record_outputs: the logits [records, classes] of the planted records, if there are any.
+        record_outputs: the logits [records, classes] of the planted records, if they are made up.
+        record_scores: their scores [records] if they are real, since logits tell a record's class.
     """
 
     model: dict[str, Any]
@@ -34,12 +35,15 @@ class RunWeights:
     coordinates: Tensor
     member: Tensor
     record_outputs: Tensor | None
+    record_scores: Tensor | None = None
 
 
 def write_run_weights(directory: Path, run: RunWeights) -> None:
     tensors = {"coordinates": run.coordinates, "member": run.member}
     if run.record_outputs is not None:
         tensors["record_outputs"] = run.record_outputs
+    if run.record_scores is not None:
+        tensors["record_scores"] = run.record_scores
     for stage in _STAGES:
         tensors |= {f"{stage}/{name}": values for name, values in getattr(run, stage).items()}
     arrays = {name: values.numpy() for name, values in tensors.items()}
@@ -70,4 +74,5 @@ def read_run_weights(directory: Path) -> RunWeights:
         coordinates=tensors["coordinates"],
         member=tensors["member"],
         record_outputs=tensors.get("record_outputs"),
+        record_scores=tensors.get("record_scores"),
     )

@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import fdp_torch as fdp
+from fdp_torch.outside.stored_run import audit_stored_model
 from fdp_torch.storage.run_weights import read_run_weights, write_run_weights
 from fdp_torch.training.model import WideResNet
 from tests.commands import audit, interrupted, report, train
@@ -60,7 +61,15 @@ def test_a_run_stores_mislabelled_records_by_index_and_resumes_with_them(tmp_pat
     train(line, into=tmp_path)
     assert report(tmp_path)["views"][-1]["sees"] == "outputs"
     with np.load(tmp_path / "planted.npz") as stored:
-        assert "inputs" not in stored
+        assert {"inputs", "labels"}.isdisjoint(stored)
+        count = len(stored["member"])
+    run = read_run_weights(tmp_path)
+    assert (run.record_outputs, run.record_scores.shape) == (None, (count,))
+    settings = {"method": None, "significance": 0.05, "delta": 1e-5, "seed": 0}
+    assert (
+        "'mislabelled' were scored by"
+        in audit_stored_model(tmp_path, "outputs", None, **settings).notes[-1]
+    )
 
 
 def test_a_resumed_run_keeps_its_records_and_ends_alike(planted_run, tmp_path, monkeypatch):

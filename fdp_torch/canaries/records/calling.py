@@ -4,6 +4,7 @@ The model is a module on any device, or a function. Its logits come out.
 """
 
 import contextlib
+import inspect
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeGuard
 
@@ -13,6 +14,7 @@ from torch import Tensor, nn
 from torch.func import functional_call
 
 from fdp_torch.canaries.records.canary_records import CanaryRecords
+from fdp_torch.canaries.records.tasks import pretrained_in
 from fdp_torch.errors import InputError
 from fdp_torch.runtime.seeding import forked_generators
 
@@ -28,6 +30,19 @@ def are_outputs(model: object) -> bool:
 
 def is_module(model: object) -> TypeGuard[nn.Module]:
     return isinstance(model, nn.Module)
+
+
+def argument_names(model: Any) -> list[str]:
+    """The names that a model takes, under wrappers such as Opacus's that pass all on."""
+    model = pretrained_in(model) or model
+    try:
+        signature = inspect.signature(model.forward if is_module(model) else model)
+    except (TypeError, ValueError):
+        return []
+    packed = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
+    names = [name for name, each in signature.parameters.items() if each.kind not in packed]
+    parts = list(model.children()) if is_module(model) else []
+    return argument_names(parts[0]) if not names and len(parts) == 1 else names
 
 
 def device_of(model: object) -> torch.device:
@@ -66,6 +81,12 @@ def logits_in(output: Any) -> Any:
     return output[1] if len(output) > 1 and getattr(output[0], "ndim", 1) == 0 else output[0]
 
 
+def described(error: Exception, records: CanaryRecords) -> str:
+    """An error for a message. Its own text could quote real ``records``, and is then left out."""
+    name = type(error).__name__
+    return f"{name}: {error}" if records.is_made_up else name
+
+
 def logits_on(
     model: object, batch: CanaryRecords, state: Mapping[str, Tensor] | None = None
 ) -> Any:
@@ -77,6 +98,8 @@ def logits_on(
         )
     inputs = placed_for(model, batch.inputs)
     named = {"labels": placed_for(model, batch.targets)} if batch.task == "seq2seq" else {}
+    if batch.token_types is not None and "token_type_ids" in argument_names(model):
+        named["token_type_ids"] = placed_for(model, batch.token_types)
     try:
         if state and is_module(model):
             return logits_in(functional_call(model, dict(state), (inputs,), named))
@@ -85,6 +108,6 @@ def logits_on(
         arguments = "such a batch and its labels=" if named else "such a batch"
         raise InputError(
             f"the model failed on canaries of shape {list(inputs.shape)} and type "
-            f"{batch.inputs.dtype} ({type(error).__name__}: {error}); give the model that is "
+            f"{batch.inputs.dtype} ({described(error, batch)}); give the model that is "
             f"trained on them, or a function from {arguments} to its logits"
         ) from error

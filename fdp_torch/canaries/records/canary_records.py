@@ -28,6 +28,7 @@ class CanaryRecords:
         score: the default one. "logit" is that of a target alone, and "whitened" takes all of a
             classifier's logits.
         lengths: of texts that differ in length [canaries]. ``inputs`` then has zeros after each.
+        token_types: of real pairs of texts, the ``token_type_ids`` in the shape of ``inputs``.
     """
 
     task: Task
@@ -36,26 +37,34 @@ class CanaryRecords:
     targets: Tensor
     score: Score = "likelihood"
     lengths: Tensor | None = None
+    token_types: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.inputs)
 
-    def __getitem__(self, chosen: slice) -> "CanaryRecords":
-        lengths = None if self.lengths is None else self.lengths[chosen]
+    def __getitem__(self, chosen: slice | Tensor) -> "CanaryRecords":
         return replace(
-            self, inputs=self.inputs[chosen], targets=self.targets[chosen], lengths=lengths
+            self,
+            inputs=self.inputs[chosen],
+            targets=self.targets[chosen],
+            lengths=None if self.lengths is None else self.lengths[chosen],
+            token_types=None if self.token_types is None else self.token_types[chosen],
         )
 
     @property
     def is_made_up(self) -> bool:
         return self.kind not in EXISTING_KINDS
 
-    def _cut(self, positions: Tensor, length: int) -> "CanaryRecords":
-        """The canaries at ``positions``, whose texts all have this ``length``."""
-        targets = self.targets[positions]
-        if self.task in ("causal_lm", "token_classification"):
-            targets = targets[:, :length]
-        return replace(self, inputs=self.inputs[positions, :length], targets=targets, lengths=None)
+    def _cut(self, length: int) -> "CanaryRecords":
+        """Texts up to this ``length``, which they all have or exceed."""
+        is_aligned = self.task in ("causal_lm", "token_classification")
+        return replace(
+            self,
+            inputs=self.inputs[:, :length],
+            targets=self.targets[:, :length] if is_aligned else self.targets,
+            lengths=None,
+            token_types=None if self.token_types is None else self.token_types[:, :length],
+        )
 
     def by_length(self) -> list[tuple[Tensor, "CanaryRecords"]]:
         """Groups of one length, each with its positions, since a model is given no mask."""
@@ -64,7 +73,7 @@ class CanaryRecords:
         found = []
         for length in self.lengths.unique().tolist():
             positions = (self.lengths == length).nonzero()[:, 0]
-            found.append((positions, self._cut(positions, length)))
+            found.append((positions, self[positions]._cut(length)))
         return found
 
     def unpadded(self, canary: int) -> tuple[Tensor, Tensor]:

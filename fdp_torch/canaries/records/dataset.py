@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset, Subset
 
+from fdp_torch.canaries.records.calling import described
 from fdp_torch.canaries.records.canary_records import CanaryRecords
 from fdp_torch.canaries.records.fields import as_tensor, fields_of, like, record_like
 from fdp_torch.canaries.records.layout import Layout
@@ -52,7 +53,7 @@ class CanaryData:
         planted = PlantedDataset(self, member)
         if not _holds_model_inputs(self.dataset, self.layout.input_key):
             return planted
-        return _as_hugging_face(self.dataset, planted, self.records.inputs[0].numel())
+        return _as_hugging_face(self.dataset, planted, self.records)
 
     def record(self, canary: int, index: int) -> Record:
         """A canary as the record at ``index`` of the data set."""
@@ -152,7 +153,7 @@ def _in_types_of(layout: Layout, given: dict[Any, Any]) -> Record:
     return record_like(layout.template, converted)
 
 
-def _is_hugging_face(dataset: object) -> bool:
+def is_hugging_face(dataset: object) -> bool:
     return "datasets.arrow_dataset" in {kind.__module__ for kind in type(dataset).__mro__}
 
 
@@ -160,7 +161,7 @@ def _without(dataset: Any, left_out: Tensor) -> Any:
     is_kept = torch.ones(len(dataset), dtype=torch.bool, device="cpu")
     is_kept[left_out] = False
     kept = is_kept.nonzero()[:, 0].tolist()
-    if _is_hugging_face(dataset):
+    if is_hugging_face(dataset):
         # Otherwise it would write the members' indices into the data set's cache folder.
         return dataset.select(kept, keep_in_memory=True)
     return Subset(dataset, kept)
@@ -168,7 +169,7 @@ def _without(dataset: Any, left_out: Tensor) -> Any:
 
 def _holds_model_inputs(dataset: Any, input_key: object) -> bool:
     """Whether it is a ``datasets.Dataset`` whose columns are not decoded or transformed."""
-    if not _is_hugging_face(dataset):
+    if not is_hugging_face(dataset):
         return False
     is_transformed = dataset.format["type"] == "custom"
     return not (is_transformed or hasattr(dataset.features[input_key], "decode_example"))
@@ -180,12 +181,12 @@ def _plain(value: object) -> object:
     return value.item() if isinstance(value, np.ndarray | np.generic) and not value.ndim else value
 
 
-def _as_hugging_face(dataset: Any, planted: PlantedDataset, entries: int) -> Any:
-    """``dataset`` with the members of ``planted``, whose inputs have so many ``entries``."""
+def _as_hugging_face(dataset: Any, planted: PlantedDataset, records: CanaryRecords) -> Any:
+    """``dataset`` with the members of ``planted``, which are among the ``records``."""
     import datasets
 
     parts = [dataset.with_format(None)]
-    size = max(1, _ENTRIES // entries)
+    size = max(1, _ENTRIES // records.inputs[0].numel())
     for start in progress(range(len(dataset), len(planted), size), "Adding canaries"):
         rows = [planted[index] for index in range(start, min(start + size, len(planted)))]
         # A column that the format hides stays empty.
@@ -193,7 +194,8 @@ def _as_hugging_face(dataset: Any, planted: PlantedDataset, entries: int) -> Any
         try:
             parts.append(datasets.Dataset.from_dict(columns, features=dataset.features))
         except (TypeError, ValueError) as error:
-            raise InputError(f"the canaries do not fit the data set's features: {error}") from None
+            reason = described(error, records)
+            raise InputError(f"the canaries do not fit the data set's features: {reason}") from None
     form = dict(dataset.format)
     options = form.pop("format_kwargs")
     return datasets.concatenate_datasets(parts).with_format(**form, **options)

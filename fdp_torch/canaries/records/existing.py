@@ -95,6 +95,11 @@ def _checksum(values: Tensor) -> tuple[float, ...]:
     return tuple((sums * _weights(len(rows))).sum(dim=0).tolist())
 
 
+def _mask_of(record: Record, tokens: Tensor) -> Tensor:
+    mask = fields_of(record).get("attention_mask", torch.ones_like(tokens))
+    return as_tensor(mask, "mask").bool()
+
+
 def inputs_and_targets(record: Record, layout: Layout) -> tuple[Tensor, Tensor]:
     """One record as a row of `CanaryRecords`, without its padding."""
     fields = fields_of(record)
@@ -112,7 +117,7 @@ def inputs_and_targets(record: Record, layout: Layout) -> tuple[Tensor, Tensor]:
             wanted = list(layout.example.shape)
             raise InputError(f"its input has the shape {list(inputs.shape)}, and not {wanted}")
     else:
-        mask = as_tensor(fields.get("attention_mask", torch.ones_like(inputs)), "mask").bool()
+        mask = _mask_of(record, inputs)
         is_aligned = layout.task in ("causal_lm", "token_classification")
         if inputs.dim() != 1 or mask.shape != inputs.shape:
             raise InputError("its input is no sequence of tokens with a mask of the same length")
@@ -145,27 +150,49 @@ def can_be_scored(record: Record, layout: Layout) -> bool:
     return bool(inputs.numel() and (targets != IGNORED).any())
 
 
-def _row(source: Indexed, index: int, layout: Layout, kind: Kind) -> tuple[Tensor, Tensor]:
+@dataclass(frozen=True, eq=False)
+class _Row:
+    inputs: Tensor
+    targets: Tensor
+    token_types: Tensor | None
+
+
+def _token_types(record: Record, layout: Layout) -> Tensor | None:
+    """Which text of a pair each token belongs to, without the padding."""
+    fields = fields_of(record)
+    if layout.frame is None or "token_type_ids" not in fields:
+        return None
+    types = as_tensor(fields["token_type_ids"], "token_type_ids").long()
+    if types.shape != (len(fields[keys_of(record)[0]]),):
+        raise InputError("it does not have one token type for each token")
+    return types[_mask_of(record, types)]
+
+
+def _row(source: Indexed, index: int, layout: Layout, kind: Kind) -> _Row:
     record = source[index]
     try:
-        return inputs_and_targets(record, layout)
+        return _Row(*inputs_and_targets(record, layout), _token_types(record, layout))
     except InputError as error:
         name = "canaries" if kind == "own" else "the data set"
         raise InputError(f"record {index} of {name} cannot be a canary: {error}") from None
 
 
-def _stacked(rows: list[tuple[Tensor, Tensor]], layout: Layout, kind: Kind) -> CanaryRecords:
-    inputs = [own for own, _ in rows]
-    targets = [own for _, own in rows]
+def _stacked(rows: list[_Row], layout: Layout, kind: Kind) -> CanaryRecords:
+    inputs = [row.inputs for row in rows]
+    targets = [row.targets for row in rows]
     if layout.task == "classification":
         all_targets = torch.stack(targets)
     else:
         all_targets = pad_sequence(targets, batch_first=True, padding_value=IGNORED)
+    types = None
+    if any(row.token_types is not None and row.token_types.any() for row in rows):
+        own = [0 * row.inputs if row.token_types is None else row.token_types for row in rows]
+        types = pad_sequence(own, batch_first=True).long()
     if len({each.shape for each in inputs}) == 1:
-        return CanaryRecords(layout.task, kind, torch.stack(inputs), all_targets)
+        return CanaryRecords(layout.task, kind, torch.stack(inputs), all_targets, token_types=types)
     lengths = torch.tensor([len(each) for each in inputs], device="cpu")
     padded = pad_sequence(inputs, batch_first=True)
-    return CanaryRecords(layout.task, kind, padded, all_targets, lengths=lengths)
+    return CanaryRecords(layout.task, kind, padded, all_targets, lengths=lengths, token_types=types)
 
 
 def read_canaries(
@@ -183,8 +210,8 @@ def read_canaries(
         ]
         again = [_row(source, index, layout, kind) for index in indices[:_READ_TWICE]]
     is_steady = all(
-        torch.equal(first.nan_to_num(), second.nan_to_num())
-        for (first, _), (second, _) in zip(rows, again, strict=False)
+        torch.equal(first.inputs.nan_to_num(), second.inputs.nan_to_num())
+        for first, second in zip(rows, again, strict=False)
     )
     records = _stacked(rows, layout, kind)
     origin = Origin(

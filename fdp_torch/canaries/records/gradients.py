@@ -6,7 +6,13 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, grad, vmap
 
-from fdp_torch.canaries.records.calling import device_of, evaluating, is_module, logits_on
+from fdp_torch.canaries.records.calling import (
+    described,
+    device_of,
+    evaluating,
+    is_module,
+    logits_on,
+)
 from fdp_torch.canaries.records.canary_records import CanaryRecords
 from fdp_torch.canaries.records.outputs import (
     Measure,
@@ -91,7 +97,8 @@ class Gradients:
             try:
                 sketch = self._sketch(batch, buffers, measure)
             except (InputError, RuntimeError, TypeError) as error:
-                raise NoGradients(f"the model's gradients failed ({error})") from error
+                reason = f"the model's gradients failed ({described(error, batch)})"
+                raise NoGradients(reason) from error
             sketches[done : done + len(batch)] = sketch[:, : self._used].cpu()
             done += len(batch)
         if not 0 < sketches.norm() < torch.inf:

@@ -89,6 +89,19 @@ class Maker:
         size = max(self._sample.example.element_size(), 4) * self._sample.example.numel()
         require_memory(f"{count:,} canaries", count * (size + _BYTES))
 
+    def require_in_range(self, own: CanaryRecords) -> None:
+        """A token or a class that the model lacks would end the process on CUDA."""
+        tokens = vocabulary_of(self._model) if self._layout.frame else None
+        if tokens and not 0 <= own.inputs.min() <= own.inputs.max() < tokens:
+            raise InputError(
+                f"the model has {tokens:,} tokens, and a canary has one beyond those; use the "
+                "tokenizer of the data set"
+            )
+        classes = tokens if own.task in ("causal_lm", "seq2seq") else None
+        classes = self._stated or classes
+        if classes and own.targets.max() >= classes:
+            raise InputError(f"there are {classes:,} classes, and a canary's label is beyond those")
+
     def _classes(self) -> Tensor:
         labels = torch.cat([label.flatten().double() for label in self._sample.labels])
         if self._layout.task == "token_classification":

@@ -46,15 +46,11 @@ def _columns_of(planting: Planting) -> dict[str, Tensor | None]:
     return columns | {"indices": planting.origin.indices}
 
 
-def write_planted(path: Path, planting: Planting, *, with_labels: bool = False) -> None:
-    """``with_labels`` adds those of real records, to audit stored outputs without the data set."""
-    columns = _columns_of(planting)
-    if with_labels:
-        columns["labels"] = planting.records.targets
+def write_planted(path: Path, planting: Planting) -> None:
     arrays = {
         # NumPy has no bfloat16, and float32 holds it exactly.
         name: (values.float() if values.dtype == torch.bfloat16 else values).numpy()
-        for name, values in columns.items()
+        for name, values in _columns_of(planting).items()
         if values is not None
     }
     about: About = {
@@ -111,7 +107,7 @@ def _has_whole_origin(about: About, columns: Columns) -> bool:
     return (
         about["kind"] in EXISTING_KINDS
         and (about["kind"] != "mislabelled" or _has_whole_relabelling(origin["classes"], columns))
-        and "inputs" not in columns
+        and columns.keys().isdisjoint({"inputs", "labels"})
         and (origin["of_inputs"] is None or _is_checksum(origin["of_inputs"]))
         and _is_checksum(origin["of_labels"])
         and isinstance(origin["size"], int)

@@ -5,12 +5,11 @@ This goes into the forecast alone. The canaries, their number and their scores d
 
 import math
 
-from torch import Tensor
 from torch.nn import functional
 
 from fdp_torch.canaries.records.canary_records import CanaryRecords
 from fdp_torch.canaries.records.existing import can_be_scored, inputs_and_targets
-from fdp_torch.canaries.records.gradients import Gradients, NoGradients
+from fdp_torch.canaries.records.gradients import Gradients
 from fdp_torch.canaries.records.layout import Layout
 from fdp_torch.canaries.records.sample import Sample
 from fdp_torch.canaries.records.visibility import USUAL_MU, unmixing
@@ -28,14 +27,6 @@ def _as_batches(sample: Sample, layout: Layout) -> list[CanaryRecords]:
         CanaryRecords(layout.task, "held_out", inputs[None], targets[None])
         for inputs, targets in rows
     ]
-
-
-def _unit_gradients(real: list[CanaryRecords], gradients: Gradients) -> Tensor:
-    try:
-        return functional.normalize(gradients.in_training(real))
-    except NoGradients:
-        # The model's own message might quote a record.
-        raise NoGradients("the model's gradients failed on the real records") from None
 
 
 def crowding_by(
@@ -56,7 +47,7 @@ def crowding_by(
         if mixing is None:
             mixing = unmixing(units @ units.T * len(canaries) / _CANARIES)
         best = functional.normalize(mixing @ units)
-        cosines.append(best @ _unit_gradients(real, sketcher).T)
+        cosines.append(best @ functional.normalize(sketcher.in_training(real)).T)
     squares = cosines[0] * cosines[-1]
     # In a large data set, the estimate's own error would count for much.
     shown = float(squares.mean() - squares.std() / math.sqrt(squares.numel()))

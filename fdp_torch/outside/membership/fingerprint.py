@@ -156,7 +156,10 @@ class _Walk:
     def _parts(self, value: object) -> object:
         """What decides how ``value`` behaves."""
         if isinstance(value, torch.Tensor) and value.layout == torch.strided and not value.is_meta:
-            flat = value.detach().cpu().reshape(-1).contiguous()
+            flat = value.detach().cpu().reshape(-1)
+            # A single entry counts as contiguous with any stride, but cannot be viewed as bytes.
+            if flat.stride() != (1,):
+                flat = flat.clone(memory_format=torch.contiguous_format)
             self.digest.update(flat.view(torch.uint8).numpy().data)
             return str(value.dtype), tuple(value.shape), value.requires_grad
         if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:

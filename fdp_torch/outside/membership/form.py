@@ -1,15 +1,13 @@
 """Which fields of the user's records are a model's inputs, and which one is the class."""
 
-import inspect
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-from fdp_torch.canaries.records.calling import is_module
+from fdp_torch.canaries.records.calling import argument_names
 from fdp_torch.canaries.records.fields import fields_of
 from fdp_torch.canaries.records.sample import INPUT_NAMES, LABEL_NAMES
-from fdp_torch.canaries.records.tasks import pretrained_in
 from fdp_torch.errors import InputError
 from fdp_torch.records.fields import Record, numbers_of
 
@@ -25,19 +23,6 @@ def class_in(field: Any) -> int | None:
         return None
     number = float(numbers.item())
     return int(number) if number.is_integer() and 0 <= number < 2**31 else None
-
-
-def _argument_names(model: Any) -> list[str]:
-    """The names that a model takes, under wrappers such as Opacus's that pass all on."""
-    model = pretrained_in(model) or model
-    try:
-        signature = inspect.signature(model.forward if is_module(model) else model)
-    except (TypeError, ValueError):
-        return []
-    packed = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
-    names = [name for name, each in signature.parameters.items() if each.kind not in packed]
-    parts = list(model.children()) if is_module(model) else []
-    return _argument_names(parts[0]) if not names and len(parts) == 1 else names
 
 
 @dataclass(frozen=True)
@@ -56,7 +41,7 @@ class Form:
     @classmethod
     def for_classifier(cls, record: Record, model: Any) -> "Form":
         """The fields that ``model`` takes. The record must have a class."""
-        form = cls._of(record, _argument_names(model))
+        form = cls._of(record, argument_names(model))
         if form.label is None:
             raise InputError(
                 "a classifier's record must be (input, class), or a dict with its class under one "

@@ -6,7 +6,6 @@ the user's data sets, and are read from there when they are needed.
 """
 
 import hashlib
-import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +15,7 @@ import torch
 from numpy.typing import NDArray
 from torch.utils.data import ConcatDataset, Subset, TensorDataset
 
+from fdp_torch.canaries.records.dataset import is_hugging_face
 from fdp_torch.canaries.records.fields import fields_of
 from fdp_torch.canaries.records.sample import is_indexed
 from fdp_torch.errors import InputError
@@ -51,7 +51,12 @@ class _Columns:
 
 def as_side(name: str, data: Any) -> Any:
     """``data`` as something that gives its length and its records by index."""
-    if isinstance(data, tuple) and 0 < len(data) < LEAST_RECORDS and all(map(_is_array, data)):
+    if isinstance(data, tuple) and 0 < len(data) < LEAST_RECORDS:
+        if odd := [type(column).__name__ for column in data if not _is_array(column)]:
+            raise InputError(
+                f"a tuple such as (X, y) must hold NumPy arrays or tensors, but {name} holds a "
+                f"{odd[0]}; convert it, as with np.asarray, or give a list of records"
+            )
         if len({array.shape[:1] for array in data}) > 1 or not data[0].ndim:
             raise InputError(f"the arrays of {name} must have one row for each record")
         data = _Columns(data)
@@ -117,9 +122,10 @@ class Pool:
                 return _rows_of(members.arrays, others.arrays, joined)
             if type(members) is TensorDataset:
                 return TensorDataset(*_rows_of(members.tensors, others.tensors, joined))
-            hugging_face = sys.modules.get("datasets")
-            if hugging_face and type(members) is getattr(hugging_face, "Dataset", None):
-                return hugging_face.concatenate_datasets([members, others]).select(joined)
+            if is_hugging_face(members):
+                import datasets
+
+                return datasets.concatenate_datasets([members, others]).select(joined)
         return Subset(ConcatDataset([members, others]), joined)
 
 

@@ -84,6 +84,52 @@ def test_the_loss_of_held_out_texts_is_the_models_own(task, width):
     assert torch.allclose(found[:12].float(), -torch.stack(losses), atol=1e-4)
 
 
+@pytest.mark.parametrize("kind", ["held_out", "mislabelled", "own"])
+def test_pairs_of_texts_are_scored_with_their_token_types(kind):
+    class Pairs(nn.Module):
+        def forward(self, input_ids, token_type_ids=None):
+            second = input_ids if token_type_ids is None else input_ids * token_type_ids
+            return second.sum(dim=1, keepdim=True) * torch.tensor([0.0, 0.01])
+
+    def pair(at):
+        length = 4 if kind == "mislabelled" else 3 + at % 2
+        mask = [1] * length + [0] * (5 - length)
+        tokens = [(at + place + 1) * is_in for place, is_in in enumerate(mask)]
+        types = [0, 0, *mask[2:]]
+        return {
+            "input_ids": tokens,
+            "attention_mask": mask,
+            "token_type_ids": types,
+            "label": at % 2,
+        }
+
+    records = [pair(at) for at in range(200)]
+    own = [pair(at) for at in range(200)] if kind == "own" else 200
+    planted = fdp.plant(records, canaries=own, kind=kind)
+    order = range(200) if kind == "own" else planted.indices
+    expected = [sum(records[at]["input_ids"][2:]) / 100 for at in order]
+    found = planted.scores(Pairs(), score=lambda logits, _: logits[:, 1])
+    assert found.tolist() == pytest.approx(expected)
+    assert len(planted.scores(lambda tokens: Pairs()(tokens))) == 200
+
+
+def test_own_tokens_that_the_model_lacks_never_reach_it():
+    records = tiny.records("causal_lm")
+    own = [{"input_ids": [5, 10**6], "attention_mask": [1, 1], "labels": [5, 5]}] * 200
+    with pytest.raises(fdp.InputError, match="a canary has one beyond those"):
+        fdp.plant(records, canaries=own, model=tiny.gpt2())
+
+
+def test_no_message_quotes_what_a_model_says_of_real_records():
+    def model(inputs):
+        raise ValueError("Ann")
+
+    with pytest.raises(fdp.InputError, match=r"\(ValueError\)"):
+        planted_of("held_out").audit(model)
+    with pytest.raises(fdp.InputError, match="ValueError: Ann"):
+        planted_of("random").audit(model)
+
+
 def test_outputs_on_padded_texts_give_the_scores_of_the_model_and_both_attackers_run():
     records = tiny.records("causal_lm") * 6 + [
         {"input_ids": [7], "attention_mask": [1], "labels": [7]}
@@ -180,6 +226,7 @@ TEXTS = [{"input_ids": [at, 3, 4], "label": at % 2} for at in range(200)]
         (DATA, {"canaries": TensorDataset(IMAGES, functional.one_hot(LABELS))}, "not one class"),
         (DATA, {"canaries": TensorDataset(IMAGES, LABELS, LABELS)}, "has the fields"),
         (TEXTS, {"canaries": [{"input_ids": [1], "label": 0}] * 200}, "1 tokens, .* all have 3"),
+        (DATA, {"canaries": TensorDataset(IMAGES, LABELS + 1), "classes": 4}, "are 4 classes"),
         (DATA, {"kind": "held_out", "canaries": 301}, "has 300"),
     ],
 )

@@ -269,6 +269,7 @@ def test_a_few_nan_outputs_get_the_lowest_score(case):
     [
         (lambda case: {"others": case.members}, "occur more than once"),
         (lambda case: {"others": list(case.others)[:10]}, "50 records or more"),
+        (lambda case: {"others": ([[0.0]] * 60, [1] * 60)}, "others holds a list; convert"),
         (lambda case: {"others": DataLoader(case.others)}, "not DataLoader"),
         (lambda case: {"others": as_dicts(case.others)}, "lacks the field"),
         (lambda case: {"members": case.members[:][0]}, r"must be \(input, class\)"),

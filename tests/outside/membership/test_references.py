@@ -288,6 +288,11 @@ def test_nothing_is_kept_if_native_code_may_read_a_file_that_is_not_found(tmp_pa
     assert not list(tmp_path.iterdir())
 
 
+def test_a_tensor_counts_by_its_entries_and_not_by_its_strides():
+    for view in torch.tensor(2.0).expand(1), torch.tensor([2.0, 3.0])[::2]:
+        assert fingerprint(view) == fingerprint(torch.tensor([2.0])) != fingerprint(view + 1)
+
+
 def test_a_fingerprint_follows_closures_arguments_and_modules():
     def closed_over(value):
         return lambda: value
