@@ -9,15 +9,17 @@ above and not from below. A release's *place* is its index.
 """
 
 import functools
+import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from fdp_torch.accounting.measured import MeasuredRun, Measurement
 from fdp_torch.accounting.samplers import Poisson
+from fdp_torch.accounting.samplers.base import LEAST_SIGMA
 from fdp_torch.claims.accountant import History
 from fdp_torch.claims.composition import Composition, Grid, Side
 from fdp_torch.claims.promise import Neighbours, Promise
@@ -27,6 +29,13 @@ from fdp_torch.claims.two_sided import Bounds, refined
 _Places = int
 # Runs that add up, each with how often it is made.
 _Runs = tuple[tuple[MeasuredRun, int], ...]
+
+
+class SharedBatches(NamedTuple):
+    """The ``label`` of releases that are made of the same batches, in all steps or in some."""
+
+    label: int
+    are_all_shared: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +53,7 @@ class Release:
         records: the size of its data; 0 if that is not known.
         basis: "stated" for steps that were not watched, and are taken from an accountant.
         accounted: the (σ, rate, steps) that the program accounts for it; empty if not known.
+        shared: None if its batches are drawn for it alone.
     """
 
     data: frozenset[int] = frozenset({0})
@@ -57,6 +67,7 @@ class Release:
     records: int = 0
     basis: Literal["measured", "stated"] = "measured"
     accounted: History = ()
+    shared: SharedBatches | None = None
 
     def kindest(self) -> "Release":
         """The most private release that its measurement allows."""
@@ -124,9 +135,11 @@ def ledger_rho(releases: Sequence[Release], neighbours: Neighbours) -> Bounds:
 
 
 def unsettled(releases: Sequence[Release]) -> str | None:
-    """Why more releases may add up than surely do, as a clause; None if none may."""
+    """Why more may add up than surely does, as a clause; None if nothing may."""
     surely = taken_part_in(releases, is_upper=False)
     if taken_part_in(releases, is_upper=True) == surely:
+        if any(each.shared and not each.shared.are_all_shared for each in releases):
+            return "some optimizers step on the same batches, and not on all of them"
         return None
     if (
         taken_part_in([replace(each, may_overlap=False) for each in releases], is_upper=True)
@@ -208,9 +221,45 @@ def _listed(places: _Places) -> list[int]:
 
 def _runs_that_add_up(releases: Sequence[Release], *, is_upper: bool) -> list[_Runs]:
     """What `taken_part_in` gives, as runs. Clients that are alike come once."""
-    runs = [release.measured.run for release in releases]
-    each = [[runs[at] for at in places] for places in taken_part_in(releases, is_upper=is_upper)]
-    return list(dict.fromkeys(map(_pooled, each)))
+    found = []
+    for places in taken_part_in(releases, is_upper=is_upper):
+        runs = []
+        by_batches = defaultdict(list)
+        for release in map(releases.__getitem__, places):
+            run = release.measured.run
+            # Full batches hide nobody, so it makes no difference who else steps on them.
+            if release.shared is None or all(rate >= 1 for _, rate, _ in run.history):
+                runs.append(run)
+            else:
+                by_batches[release.shared].append(run)
+        for shared, together in by_batches.items():
+            runs += _on_shared_batches(together, shared, is_upper=is_upper)
+        found.append(_pooled(runs))
+    return list(dict.fromkeys(found))
+
+
+def _on_shared_batches(
+    runs: Sequence[MeasuredRun], shared: SharedBatches, *, is_upper: bool
+) -> list[MeasuredRun]:
+    """Runs with batches of their own that reveal no less than these, or no more.
+
+    Steps on one batch are one Gaussian step, whose σ⁻² is the sum of theirs. A record is in all of
+    them or in none, so to compose them as separate draws would give no upper bound.
+    """
+    mus = [
+        [run.sensitivity / max(sigma, LEAST_SIGMA) for sigma, _, _ in run.history] for run in runs
+    ]
+    of_others, of_its_own = (max, min) if is_upper else (min, max)
+
+    def with_the_others(at: int) -> MeasuredRun:
+        others = [of_others(each) / of_its_own(mus[at]) for each in (*mus[:at], *mus[at + 1 :])]
+        return runs[at].with_sensitivity(math.hypot(1, *others))
+
+    if shared.are_all_shared:
+        return [with_the_others(0)]
+    if is_upper:
+        return [with_the_others(at) for at in range(len(runs))]
+    return [max(runs, key=lambda run: run.unamplified_mu("add_remove"))]
 
 
 def _pooled(runs: Sequence[MeasuredRun]) -> _Runs:

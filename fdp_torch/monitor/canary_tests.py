@@ -11,12 +11,11 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from torch import Tensor
 
-from fdp_torch.accounting.ledger import promise_as_held
 from fdp_torch.canaries.mu_over_steps import central_mu_lower, is_measured_at
 from fdp_torch.canaries.placement import Canaries
 from fdp_torch.canaries.scoring import Scoreboard, StepScores
 from fdp_torch.claims.promise import Promise, promised_delta
-from fdp_torch.monitor.count_noise import beyond_the_theorem, uncharged_count
+from fdp_torch.monitor.count_noise import uncharged_count
 from fdp_torch.monitor.journal import Journal
 from fdp_torch.monitor.measuring import RunMeasurer
 from fdp_torch.monitor.one_step import OneStepAudit
@@ -173,13 +172,9 @@ class CanaryTests(Stateful):
                 yield Untested(kind, IN_THE_PROMISE)
 
     def _on_the_count(self, look: Look) -> Iterator[Fact]:
-        options = self._options
-        claim = look.claim if options.asks_accountant else None
-        neighbours = promise_as_held(look.promise, look.releases).neighbours
         for release in look.releases:
             sigma, _, _ = self._whole_run.history[-1]
             yield from uncharged_count(release.measured, sigma, self._journal.step)
-            yield from beyond_the_theorem(release.measured, claim, neighbours, options.delta)
 
     def _is_bet_due(self, record: StepRecord, one_step: OneStepAudit) -> bool:
         """A bet costs as much as a tiny step, so pairs may wait while direct checks keep watch."""

@@ -14,6 +14,8 @@ from dataclasses import replace
 from enum import Enum, auto
 
 from fdp_torch.accounting.ledger import Release, ledger_epsilon, ledger_rho, unsettled
+from fdp_torch.accounting.measured import Measurement
+from fdp_torch.accounting.samplers.base import LEAST_SIGMA
 from fdp_torch.claims import AccountantClaim, ApproxDP, Claim, ConcentratedDP, GaussianDP
 from fdp_torch.claims.promise import Neighbours, Promise, Source, promised_delta
 from fdp_torch.claims.two_sided import Bounds
@@ -44,6 +46,13 @@ _RDP_LOOSENESS = 1.35
 _WORTH_A_WARNING = 1.1
 # Beyond this, e^(1/σ²) is larger than any claim's μ, and would soon overflow.
 _MOST_EXPONENT = 100.0
+# Adaptive clipping's count is charged for a sensitivity of ½, and may have twice that.
+_COUNT_AT_MOST = 2.0
+# The factors by which that may raise a step's μ. The first is within what accountants differ by.
+# Beyond the second a pass would mislead. Both are held from both sides by
+# test_a_count_that_is_too_exact_for_the_worst_case_is_no_pass.
+_NEGLIGIBLE_RISE = 1.005
+_TOLERABLE_RISE = 1.1
 
 _NO_DELTA = "No Gaussian noise gives δ = 0. State the δ of your promise too."
 _NOT_DP_SGD = (
@@ -62,6 +71,10 @@ _EARLIER_STEPS_ADD_UP = (
 _COUNT_ADDS_UP = (
     "Adaptive clipping releases a noisy count beside the gradient. Account for both, with the σ of "
     "this message, or give the count more noise."
+)
+_ONE_BATCH = (
+    "Optimizers that step on the same batch make one step together, whose σ⁻² is the sum of "
+    "theirs. Account for that σ, once a batch, or give one optimizer all of the parameters."
 )
 _STATED_AS: dict[Source, str] = {
     "given": "is promised",
@@ -168,7 +181,7 @@ def _is_central_limit(claim: Claim, neighbours: Neighbours, releases: Sequence[R
 
 def _kept(claim: Claim, neighbours: Neighbours, evidence: Evidence) -> list[Statement]:
     measurements = [release.measured for release in evidence.releases]
-    statements: list[Statement] = []
+    statements = _with_the_count_at_most(claim, neighbours, evidence)
     if evidence.all_of(Departure) or any(each.run.correlated_noise for each in measurements):
         run = in_words(evidence.releases)
         message = f"This is not textbook DP-SGD, and the promise does not need it to be: {run}."
@@ -186,6 +199,38 @@ def _kept(claim: Claim, neighbours: Neighbours, evidence: Evidence) -> list[Stat
         )
         statements.append(Remark("precision", message))
     return [*statements, Tested("promise")]
+
+
+def _with_the_count_at_most(
+    claim: Claim, neighbours: Neighbours, evidence: Evidence
+) -> list[Statement]:
+    """What to say unless the claim holds at the largest sensitivity of each noisy count too."""
+    rises = [_rise_by_the_count(release.measured) for release in evidence.releases]
+    rise = max(rises)
+    if rise <= _NEGLIGIBLE_RISE:
+        return []
+    worst = []
+    for release, own_rise in zip(evidence.releases, rises, strict=True):
+        run = release.measured.run.with_sensitivity(own_rise)
+        worst.append(replace(release, measured=replace(release.measured, run=run)))
+    if standing_of(claim, neighbours, worst, evidence.delta) is Standing.KEPT:
+        return []
+    text = (
+        "adaptive clipping is accounted as if half of each batch were clipped; where nearly all or "
+        "none of it is, a record moves the noisy count twice as far, as if σ were "
+        f"{1 - 1 / rise:.1%} smaller"
+    )
+    if rise <= _TOLERABLE_RISE:
+        return [Remark("adaptive_count", f"{text[0].upper()}{text[1:]}.", warning=True)]
+    remedy = "give the count more noise, by unclipped_num_std or by larger batches"
+    return [Untested("promise", Gap.failed(f"{text}; {remedy}", Code.UNSETTLED))]
+
+
+def _rise_by_the_count(measured: Measurement) -> float:
+    if not measured.parts:
+        return 1.0
+    gradient, count = (1 / max(part.noise_multiplier, LEAST_SIGMA) for part in measured.parts)
+    return math.hypot(gradient, _COUNT_AT_MOST * count) / math.hypot(gradient, count)
 
 
 def _spends_over_half(claim: Claim, neighbours: Neighbours, evidence: Evidence) -> bool:
@@ -217,6 +262,8 @@ def _remedy_of_composition(releases: Sequence[Release]) -> str:
     """Empty if nothing adds up."""
     if most_added_up(releases) == 1:
         return _COUNT_ADDS_UP if any(release.measured.parts for release in releases) else ""
+    if any(release.shared for release in releases):
+        return _ONE_BATCH
     if any(release.basis == "stated" for release in releases):
         return _EARLIER_STEPS_ADD_UP
     return _ROUNDS_ADD_UP

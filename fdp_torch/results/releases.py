@@ -85,7 +85,7 @@ def accounted_claim(releases: Sequence[Release], delta: float) -> Claim:
     if len(histories) == 1:
         return AccountantClaim(histories.pop())
     as_accounted = [
-        replace(release, measured=Measurement(run=MeasuredRun(history=history)))
+        replace(release, measured=Measurement(run=MeasuredRun(history=history)), shared=None)
         for release, history in zip(releases, rows, strict=True)
     ]
     epsilon = ledger_epsilon(as_accounted, delta, "add_remove").upper

@@ -88,15 +88,17 @@ class Audits:
         audit = self._by_optimizer.get(optimizer)
         is_new = audit is None or not audit.is_on(optimizer, loader)
         records = len(loader.dataset)  # type: ignore[arg-type]
+        fed_by = latest if latest and latest.shares_sampler(loader) else None
+        batch = fed_by.last_batch_at if fed_by and not fed_by.is_over else None
         stretch = self._log.before_private_step(
-            optimizer, training.finder.model, records, is_new=is_new
+            optimizer, training.finder.model, records, batch, is_new=is_new
         )
         if is_new:
             self._put_aside_idle(optimizer, training)
             audit = self._take_up(optimizer, training, loader)
         if is_new or stretch is not audit.stretch:
             audit.begin_leg(stretch, optimizer, training, self.met(training.accountant).earlier)
-        self.active[audit] = latest if latest and latest.shares_sampler(loader) else None
+        self.active[audit] = fed_by
         return audit
 
     def met(self, accountant: "IAccountant | None") -> _Accountant:

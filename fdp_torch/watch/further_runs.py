@@ -40,6 +40,7 @@ class Further:
         of_twins: on the kinds that twin runs test.
         of_preprocessing: on that kind. It says itself whether it has passed.
         unseen: what the twin runs did not get to; None if none were compared.
+        setups: how many models and modes they have met, which probe runs then looked at.
         made_no_step: whether the first run failed or ended before any private step.
         seeds: those of the noise in the first run. One that the real run has too is fixed.
     """
@@ -48,6 +49,7 @@ class Further:
     of_twins: list[Statement] = field(default_factory=list)
     of_preprocessing: list[Statement] = field(default_factory=list)
     unseen: list[Note] | None = None
+    setups: int = 0
     made_no_step: bool = False
     seeds: frozenset[int] = frozenset()
 
@@ -86,6 +88,7 @@ def make_further_runs(
         of_probes=_probe_setups(launch, twins, significance, first.seed),
         of_twins=[*twins.statements, *gaps],
         unseen=twins.unseen,
+        setups=len(twins.setups),
         made_no_step=twins.made_no_step,
         seeds=twins.seeds,
     )

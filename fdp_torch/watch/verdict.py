@@ -32,6 +32,7 @@ _HIDDEN = Gap.not_offered("another finding may hide it; mend that and run again"
 _GHOST_CLIPPING = Gap.not_offered(
     "ghost clipping happens in backward(), and only a probe in the script tests this"
 )
+_LATER_MODEL = Gap.undecided("a model that trains only after the further runs end was not probed")
 # So many kinds of training are described in a report's head.
 _MOST_NAMED = 3
 # These show that something is wrong, and not what.
@@ -63,6 +64,8 @@ def combined(
 
     has_trained = bool(watched.trainings)
     statements = _with_further_runs(own, further) if has_trained else _of_twins_alone(further)
+    if 0 < further.setups < len({training.name for training in watched.trainings}):
+        statements.append(Untested("sensitivity", _LATER_MODEL))
     if has_trained or not needs_training:
         statements += further.of_preprocessing
     if not needs_training:

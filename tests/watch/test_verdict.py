@@ -61,6 +61,13 @@ def test_a_kind_has_passed_only_if_it_was_tested_in_every_training():
     assert (statuses["clipping"], statuses["noise_scale"]) == ("passed", "not_tested")
 
 
+@pytest.mark.parametrize(("probed", "status"), [(1, "not_tested"), (2, "passed")])
+def test_the_probe_of_one_model_does_not_speak_for_a_later_one(probed, status):
+    watched = Watched([training(0), training(1), replace(training(2), name="another model")])
+    report = combined([watched], Further(setups=probed), significance=0.05, seed=0)
+    assert {entry.check: entry.status for entry in report.coverage}["sensitivity"] == status
+
+
 def test_the_latest_word_on_a_training_counts():
     killed = training(0, Gap.failed("killed", Code.NOT_SCORED))
     assert not report_on(replace(training(0), time=1), killed).gaps

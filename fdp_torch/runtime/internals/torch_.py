@@ -58,6 +58,15 @@ def loader_iterator_class() -> type:
     return attribute(torch.utils.data.dataloader, "_BaseDataLoaderIter")
 
 
+def start_of_backward() -> tuple[object, str]:
+    """The module and the name of a function that has returned when a backward pass begins.
+
+    A wrapper around ``backward`` itself would stand in torch's warnings, for the user's line.
+    """
+    attribute(torch.autograd, "_make_grads")
+    return torch.autograd, "_make_grads"
+
+
 def iterator_factory() -> tuple[type, str]:
     """The class and the name of the method by which a loader chooses to use workers or not."""
     attribute(torch.utils.data.DataLoader, "_get_iterator")

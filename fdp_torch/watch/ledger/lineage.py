@@ -66,6 +66,9 @@ class Stretch:
         records: the size of its data, which is often its weight in an average; 0 if it is plain.
         data: the key of that data.
         rng_state: a checksum of the generator of its noise at its first step, if that shows one.
+        batches: a sum that is the same for the same batches, however they lie in stretches.
+        shares_batches: those of other DP optimizers that stepped just before it on some batch.
+        shares_backward: those among them with no backward pass between their step and its own.
     """
 
     id: StretchId
@@ -77,6 +80,9 @@ class Stretch:
     records: int = 0
     data: bytes = b""
     rng_state: int | None = None
+    batches: int = 0
+    shares_batches: set[StretchId] = field(default_factory=set)
+    shares_backward: set[StretchId] = field(default_factory=set)
 
 
 class Sighting(NamedTuple):

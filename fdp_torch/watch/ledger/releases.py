@@ -11,7 +11,9 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
-from fdp_torch.accounting.ledger import Release, taken_part_in
+from scipy.cluster.hierarchy import DisjointSet
+
+from fdp_torch.accounting.ledger import Release, SharedBatches, taken_part_in
 from fdp_torch.accounting.measured import Measurement
 from fdp_torch.accounting.samplers import FullBatches, Poisson
 from fdp_torch.claims.accountant import History
@@ -82,7 +84,12 @@ def ledger_of(watched: Watched) -> Ledger:
     overlap = overlap_of([training.rows for training in watched.trainings])
     ledger = Ledger()
     _enter(ledger, pieces, origins, overlap)
+    stretches = [each for each in watched.stretches if each.id in private]
+    # Models with one backward pass may be parts of one, which each owe something to the other.
+    side_by_side = _groups(pieces, {each.id: each.shares_backward for each in stretches})
+    outputs += [Origin(maybe=frozenset(_stretches_of(group))) for group in side_by_side]
     _link(ledger, pieces, origins, outputs)
+    _note_shared_batches(ledger, pieces, stretches)
     ledger.starts = [[(piece.first, piece.place) for piece in each] for each in by_training]
     _note_unknown_starts(ledger, pieces, lineage)
     ledger.statements += _repeated_noise(ledger.releases, pieces, watched.stretches)
@@ -242,6 +249,32 @@ def _link(
             ends_in=frozenset(ends_in[piece.place]),
             may_end_in=frozenset(may_end_in[piece.place]),
         )
+
+
+def _stretches_of(pieces: Sequence[_Piece]) -> list[StretchId]:
+    return [leg.stretch for piece in pieces for leg in piece.legs]
+
+
+def _groups(pieces: Sequence[_Piece], links: dict[StretchId, set[StretchId]]) -> list[list[_Piece]]:
+    """The sets of several pieces that are connected by ``links`` between their stretches."""
+    piece_of = {leg.stretch: piece for piece in pieces for leg in piece.legs}
+    connected = DisjointSet(pieces)
+    for stretch, others in links.items():
+        for other in filter(piece_of.__contains__, others):
+            connected.merge(piece_of[stretch], piece_of[other])
+    return [list(group) for group in connected.subsets() if len(group) > 1]
+
+
+def _note_shared_batches(
+    ledger: Ledger, pieces: Sequence[_Piece], stretches: Sequence[Stretch]
+) -> None:
+    batches = {each.id: each.batches for each in stretches}
+    groups = _groups(pieces, {each.id: each.shares_batches for each in stretches})
+    for label, group in enumerate(groups):
+        sums = {sum(batches.get(each, 0) for each in _stretches_of([piece])) for piece in group}
+        shared = SharedBatches(label, are_all_shared=len(sums) == 1)
+        for piece in group:
+            ledger.releases[piece.place] = replace(ledger.releases[piece.place], shared=shared)
 
 
 def _note_unknown_starts(ledger: Ledger, pieces: Sequence[_Piece], lineage: Lineage) -> None:

@@ -18,6 +18,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch.utils.data import (
+    ConcatDataset,
+    Dataset,
     RandomSampler,
     SequentialSampler,
     SubsetRandomSampler,
@@ -217,12 +219,30 @@ def _fetch(whole: Any, indices: Indices, device: torch.device) -> Iterator[Seque
     if type(whole) is TensorDataset:
         columns = [numbers_of(tensor[torch.from_numpy(indices)]) for tensor in whole.tensors]
         return zip(*columns, strict=True)
+    if _holds_an_iterator(whole):
+        raise CannotTestError("a reading may take records that the training would have got")
     records = []
     with sandbox([whole], device=device, fix_randomness=False):
         for index in indices.tolist():
             seed_global_generators(0, device)
             records.append([value for _, value in fields(whole[index])])
     return iter(records)
+
+
+def _holds_an_iterator(dataset: object) -> bool:
+    """Such as a generator or an open file, whose position no sandbox puts back."""
+    seen = set()
+    waiting = [dataset]
+    while waiting:
+        each = waiting.pop()
+        if id(each) not in seen:
+            seen.add(id(each))
+            values = list(getattr(each, "__dict__", {}).values())
+            if any(isinstance(value, Iterator) for value in values):
+                return True
+            waiting += [value for value in values if isinstance(value, Dataset)]
+            waiting += each.datasets if isinstance(each, ConcatDataset) else []
+    return False
 
 
 def _as_bytes(record: Sequence[object]) -> tuple[bytes, bytes]:

@@ -10,6 +10,8 @@ import gc
 import os
 import threading
 import time
+import zlib
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import ModuleType
 
@@ -25,6 +27,7 @@ from fdp_torch.instrument.probing.sandbox import in_sandbox
 from fdp_torch.instrument.saves import Save, watch_saves
 from fdp_torch.instrument.updates import watch_updates
 from fdp_torch.runtime.imports import without_collections
+from fdp_torch.runtime.internals import torch_
 from fdp_torch.watch.ledger.lineage import Lineage, Sighting, Stretch
 from fdp_torch.watch.ledger.watched import Watched
 from fdp_torch.watch.ledger.weights import Shape, Weights, can_be_weights, on_host, sample
@@ -42,6 +45,9 @@ _INITIALISERS = (
 # A loop may read its weights at every step. After so many stretches that only such a read has
 # ended, the next is made one step longer, which keeps their number near the root of the steps.
 _READS_A_STEP = 16
+# A loop may also load or evaluate a model at every step, as for a moving average. While no training
+# begins, that model is sighted 2^6 times, and then 2^5 times for each doubling of that count.
+_SIGHTING_BITS = 6
 # A saved object is searched this deep for models, and only in containers of at most this size.
 _MOST_DEPTH = 4
 _MOST_MEMBERS = 4096
@@ -93,11 +99,13 @@ class _InThread(threading.local):
         private: the follower of the DP optimizer that has stepped last.
         last: that of any optimizer that has.
         has_gradients: whether there was a backward pass since the last step.
+        batch: the number of the batch that fed the last private step, if that is known.
     """
 
     private: _Follower | None = None
     last: _Follower | None = None
     has_gradients = False
+    batch: int | None = None
 
 
 class WeightLog:
@@ -126,6 +134,9 @@ class WeightLog:
         self._sees_backward = False
         self._shapes: set[Shape] = set()
         self._loads = 0
+        # By a parameter's id, the number of the latest load that wrote to it.
+        self._loaded: dict[int, int] = {}
+        self._occasions: Counter[tuple[int, str]] = Counter()
         self._new_starts = 0
         self._reads = 0
         self._lineage = Lineage(self.initial)
@@ -136,7 +147,7 @@ class WeightLog:
         self._initial_untaken: set[int] = set()
 
         for name in _INITIALISERS:
-            patches.wrap(nn.init, name, _after(self._note_initial))
+            patches.set(nn.init, name, _noting(getattr(nn.init, name), self._note_initial))
         patches.wrap(nn.Module, "load_state_dict", _after(self._note_load))
         patches.wrap(nn.Module, "eval", _after(self._note_evaluation))
         patches.wrap(nn.Module, "state_dict", self._state_dict)
@@ -144,9 +155,21 @@ class WeightLog:
         patches.after_import("opacus", self._watch_optimizers)
 
     def before_private_step(
-        self, optimizer: Optimizer, model: nn.Module | None, records: int, *, is_new: bool
+        self,
+        optimizer: Optimizer,
+        model: nn.Module | None,
+        records: int,
+        batch: int | None,
+        *,
+        is_new: bool,
     ) -> Stretch:
-        """The stretch that this step belongs to. ``is_new`` begins one in any case."""
+        """The stretch that this step belongs to.
+
+        Args:
+            records: the size of its data set.
+            batch: the number of its batch among all that the process has fetched, if that is known.
+            is_new: begins a stretch in any case.
+        """
         if optimizer not in self._followers:
             self._private_optimizers += 1
             # A frozen layer may come from an earlier training.
@@ -161,6 +184,7 @@ class WeightLog:
                 self._note_end(follower)
             self._go_on(follower, is_interrupted=is_interrupted, must_cut=is_new)
         follower.stretch.records = records
+        self._note_batch(follower, batch)
         self._thread.private = follower
         self._thread.last = follower
         self._thread.has_gradients = False
@@ -214,9 +238,28 @@ class WeightLog:
             after = torch.compiler.disable(functools.partial(_quietly, self._after_update))
         watch_updates(self._patches, before, after)
 
-    def _backward(self, original: Callable[..., None], *args: object, **kwargs: object) -> None:
-        self._thread.has_gradients |= not in_sandbox()
-        original(*args, **kwargs)
+    def _watch_backward(self) -> None:
+        """Not before it is needed, since most programs have one optimizer."""
+        if not self._sees_backward:
+            self._sees_backward = True
+            self._patches.wrap(*torch_.start_of_backward(), _after(self._note_backward))
+
+    def _note_backward(self, *_: object) -> None:
+        self._thread.has_gradients = True
+
+    def _note_batch(self, follower: _Follower, batch: int | None) -> None:
+        """Two DP optimizers may step on one batch, as for two parts of a model."""
+        stretch = follower.stretch
+        stretch.batches += zlib.crc32(repr(batch).encode())
+        other = self._thread.private
+        is_same_batch = batch is not None and batch == self._thread.batch
+        self._thread.batch = batch
+        if not is_same_batch or other is None or other is follower:
+            return
+        stretch.shares_batches.add(other.stretch.id)
+        if self._sees_backward and not self._thread.has_gradients:
+            stretch.shares_backward.add(other.stretch.id)
+        self._watch_backward()
 
     def _updates_privately(self, optimizer: Optimizer) -> bool:
         """Whether it makes the update of the DP optimizer whose step is under way."""
@@ -230,10 +273,7 @@ class WeightLog:
         if self._updates_privately(optimizer):
             return
         follower = self._followers.get(optimizer)
-        if not self._sees_backward:
-            # Not before it is needed, since torch's warnings then name our line.
-            self._sees_backward = True
-            self._patches.wrap(torch.autograd, "backward", self._backward)
+        self._watch_backward()
         if follower is None:
             follower = _Follower(list(_parameters_of(optimizer)))
             self._followers[optimizer] = follower
@@ -268,11 +308,18 @@ class WeightLog:
         # On a device a comparison waits, so optimizers that take turns are compared ever less.
         is_free = all(each.is_cpu for each in follower.parameters[:1])
         is_suspect = is_interrupted and (is_free or follower.steps > follower.in_vain)
-        if not (must_cut or is_suspect or loads != self._loads):
+        is_loaded = loads != self._loads and any(
+            self._loaded.get(id(each), 0) > loads for each in follower.parameters
+        )
+        if not (must_cut or is_suspect or is_loaded):
             return
         follower.settle()
         now = Weights.of(follower.parameters)
         is_changed = now.checksum != follower.stretch.end.checksum
+        if is_changed and not is_loaded and now.is_clamped(follower.stretch.end):
+            # As a critic's weights are at every step of a Wasserstein GAN.
+            follower.stretch.end = now
+            is_changed = False
         follower.in_vain = 0 if is_changed else follower.in_vain + 1
         follower.steps = 0
         if is_changed or must_cut:
@@ -282,6 +329,7 @@ class WeightLog:
     def _begin(self, follower: _Follower, start: Weights, earlier: Stretch | None) -> None:
         if earlier is None or start is not earlier.end:
             self._new_starts += 1
+            self._occasions.clear()
             # This also lets go of the models that the program is done with.
             self.settle()
             self._shapes.update(start.shapes)
@@ -309,12 +357,19 @@ class WeightLog:
 
     def _note_load(self, _result: object, module: nn.Module, *_: object) -> None:
         self._loads += 1
-        self._sight_module(module)
+        self._loaded.update(dict.fromkeys(map(id, module.parameters()), self._loads))
+        if self._is_due(module, "load"):
+            self._sight_module(module)
 
     def _note_evaluation(self, module: nn.Module, *_: object) -> None:
         # One training alone has nothing to be joined with, and a sighting waits for the device.
-        if self._private_optimizers != 1:
+        if self._private_optimizers != 1 and self._is_due(module, "eval"):
             self._sight_module(module)
+
+    def _is_due(self, module: nn.Module, occasion: str) -> bool:
+        self._occasions[id(module), occasion] += 1
+        count = self._occasions[id(module), occasion]
+        return count % 2 ** max(count.bit_length() - _SIGHTING_BITS, 0) == 0
 
     def _state_dict(
         self, original: Callable[..., object], module: nn.Module, *args: object, **kwargs: object
@@ -371,6 +426,18 @@ def _after(note: Callable[..., None]) -> Around:
         return result
 
     return around
+
+
+def _noting(function: Callable[..., object], note: Callable[..., None]) -> Callable[..., object]:
+    """The same as `_after`, as a plain function, in whose place TorchScript takes the original."""
+    around = _after(note)
+
+    @functools.wraps(function)
+    def wrapper(*args: object, **kwargs: object) -> object:
+        return around(function, *args, **kwargs)
+
+    vars(wrapper)["__prepare_scriptable__"] = lambda: function
+    return wrapper
 
 
 def _quietly(work: Callable[..., object], *arguments: object) -> None:

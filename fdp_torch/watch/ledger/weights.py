@@ -54,6 +54,17 @@ class Weights:
         places = _places(self.shapes, slots)
         return None if places is None else self.values[places]
 
+    def is_clamped(self, earlier: "Weights") -> bool:
+        """Whether these are the ``earlier`` ones, with some entries cut down to one size."""
+        if self.shapes != earlier.shapes:
+            return False
+        is_same = self.values == earlier.values
+        sizes = np.abs(self.values[~is_same])
+        # Zeros may be a new start.
+        is_smaller = (sizes > 0) & (sizes < np.abs(earlier.values[~is_same]))
+        has_kept_some = self.values[is_same].any()
+        return bool(has_kept_some and is_smaller.all() and len(np.unique(sizes)) == 1)
+
     def with_sample(self, is_sampled: Sequence[bool], values: Values) -> "Weights":
         """The same, with new ``values`` for the tensors that were sampled again."""
         slots = tuple(slot for slot, is_new in zip(self.slots, is_sampled, strict=True) if is_new)

@@ -227,6 +227,24 @@ def test_one_optimizer_that_serves_each_client_in_turn():
     assert report.epsilon_as_run == pytest.approx(expected, rel=0.02)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("room", "verdict"), [(1.0, "inconclusive"), (2.0, "no_violation")])
+def test_the_worst_case_of_adaptive_counts_is_held_to_the_promise_for_all_rounds(room, verdict):
+    def program():
+        federate(
+            [table(200), table(200)],
+            rounds=3,
+            clipping="adaptive",
+            target_unclipped_quantile=0.5,
+            clipbound_learning_rate=0.2,
+            min_clipbound=0.1,
+            max_clipbound=10.0,
+            unclipped_num_std=2.0,
+        )
+
+    assert audit(program, room * SCRIPTS["disjoint_clients"].epsilon).verdict == verdict
+
+
 def test_a_run_that_is_stopped_between_two_clients_passes():
     report = audit(SCRIPTS["disjoint_clients"].run, steps=8)
     assert (report.verdict, report.steps) == ("no_violation", 8)
