@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from fdp_torch.bounds import most_epsilon_shown
@@ -19,7 +18,12 @@ from fdp_torch.canaries.records.planting import Planting
 from fdp_torch.errors import InputError
 from fdp_torch.outside.canary_references import require_blind, trained_readings
 from fdp_torch.outside.canary_scores import AskedScore, Scorer, scorer_for, separated
-from fdp_torch.outside.membership.references import Keep, ReferenceTrainer, reference_models
+from fdp_torch.outside.membership.references import (
+    Keep,
+    ReferenceTrainer,
+    are_the_same,
+    reference_models,
+)
 from fdp_torch.runtime.rounding import round_nearest
 from fdp_torch.sequential.notes import Note
 
@@ -28,8 +32,6 @@ Reference = ModelOrOutputs | Sequence[ModelOrOutputs] | int | None
 
 # Readings that all lie this close to their mean differ by rounding alone.
 _LEAST_SPREAD = 1e-9
-# Two models' outputs count as the same within this share of their deviation over the canaries.
-_SAME_OUTPUTS = 1e-4
 _KINDS_IN_WORDS = {"own": "canaries of your own", "held_out": "held-out records"}
 
 
@@ -137,7 +139,7 @@ def _require_spread(own: Tensor) -> None:
 
 
 def _require_moved(own: Tensor, known: Tensor, name: str) -> None:
-    if torch.allclose(own, known, rtol=0, atol=_SAME_OUTPUTS * float(own.std())):
+    if are_the_same(own.numpy(), known.numpy()):
         raise InputError(
             f"the model's outputs are those of the {name} model, so its weights never moved from "
             "there; give the model that was trained on planted.dataset"

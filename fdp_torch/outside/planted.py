@@ -120,7 +120,8 @@ class Planted:
         """Write the coins and any made-up canaries to an .npz file.
 
         No other record goes into it. Real ones are stored by their indices, and your own canaries
-        are not stored, so keep those yourself.
+        are not stored, so keep those yourself. If ``plant`` had a model, the file holds each
+        canary's score in it and some gradients' norms, so treat one of real records as private.
         """
         file = require_path("path", path)
         make_directory(file.parent)

@@ -19,6 +19,7 @@ from fdp_torch.outside.membership.references import (
     Indices,
     ReferenceTrainer,
     Training,
+    are_the_same,
     random_parts,
 )
 from fdp_torch.outside.membership.rmia import as_log_ranks, log_of_mean, rmia_scores
@@ -42,6 +43,7 @@ class Attack:
         references: how many reference models calibrated them.
         is_classifier: whether they are our own scores of a classifier, and not the user's.
         is_constant: whether the audited model gave every record the same number.
+        has_a_copy: whether a reference model gave the audited model's own numbers.
         failures: for how many records the audited model gave no number.
         bystanders: the models that should not tell the sides apart.
     """
@@ -50,6 +52,7 @@ class Attack:
     references: int
     is_classifier: bool
     is_constant: bool
+    has_a_copy: bool
     failures: int
     bystanders: list[Bystander]
 
@@ -77,6 +80,7 @@ def run_attack(
         ]
         trained = trainer.scores(trainings, lambda each: scorer({"a model from train": each})[0])
         found = np.concatenate([found, trained])
+    has_a_copy = any(are_the_same(found[0], other) for other in found[1:])
     if not scorer.is_for_classifiers and len(found) > 1:
         found = as_log_ranks(found)
 
@@ -105,6 +109,7 @@ def run_attack(
         references=len(references),
         is_classifier=scorer.is_for_classifiers,
         is_constant=bool(np.nanmin(own) == np.nanmax(own)),
+        has_a_copy=has_a_copy,
         failures=int(np.isnan(own).sum()),
         bystanders=bystanders,
     )

@@ -7,13 +7,14 @@ beside an opened file or in a named folder. What the training wrote itself does 
 
 import contextlib
 import functools
+import hashlib
 import os
 import stat
 import sys
 import time
-import traceback
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -34,23 +35,42 @@ class _Stamp:
 
 @dataclass(frozen=True)
 class FilesUsed:
-    """What is stored with a result. It has no path of a record, since that may name a person.
+    """What is stored with a result. Paths stand as hashes, since a record's may name a person.
 
     Attributes:
-        opened: the paths of the files that were opened, and of the modules.
-        written: hashes of the paths of the files that the training wrote.
+        opened: the files that were opened, and the modules.
+        folders: all those above them, by which they are found again.
+        written: the files that the training wrote.
         digest: a hash of the paths and stamps of all other files.
     """
 
     opened: list[str]
+    folders: list[str]
     written: list[str]
     digest: str
 
     def are_unchanged(self, texts: Collection[str]) -> bool:
         """``texts`` are the strings that the training function holds."""
-        stamps = _stamps(texts, self.opened)
+        stamps = _stamps(texts, self._paths_opened())
         written = set(self.written)
-        return self.digest == _digest(stamps, [p for p in stamps if fingerprint(p) not in written])
+        inputs = [path for path in stamps if _hashed(path) not in written]
+        return self.digest == _digest(stamps, inputs)
+
+    def _paths_opened(self) -> set[str]:
+        opened = set(self.opened)
+        folders = set(self.folders)
+        # A folder above the user's own may not be listed.
+        to_list = [Path.cwd().anchor, os.getcwd(), os.path.expanduser("~")]
+        found = set()
+        while to_list:
+            for path in _paths_in(to_list.pop()):
+                hashed = _hashed(path)
+                if hashed in opened:
+                    found.add(path)
+                elif hashed in folders:
+                    folders.remove(hashed)
+                    to_list.append(path)
+        return found
 
 
 class FileWatch:
@@ -79,9 +99,11 @@ class FileWatch:
     def note(self, path: str) -> None:
         if path in self._opened or path.startswith(_SYSTEM_FOLDERS) or path.endswith(".pyc"):
             return
+        if is_in_a_library(path):
+            return
         stamp = _stamp(path)
         is_output = stamp is not None and stamp.changed >= self._start
-        if not is_output and not is_in_a_library(path):
+        if not is_output:
             self._opened[path] = stamp
 
     def _note_modules(self) -> None:
@@ -98,8 +120,14 @@ class FileWatch:
         stamps = _stamps(self._texts, self._opened)
         stamps |= {path: stamp for path, stamp in self._opened.items() if stamp is not None}
         written = {path for path, stamp in stamps.items() if stamp.changed >= self._start}
-        digest = _digest(stamps, stamps.keys() - written)
-        return FilesUsed(sorted(self._opened), sorted(map(fingerprint, written)), digest)
+        parents = {os.path.dirname(path) for path in self._opened}
+        folders = parents.union(str(above) for each in parents for above in Path(each).parents)
+        return FilesUsed(
+            opened=sorted(map(_hashed, self._opened)),
+            folders=sorted(map(_hashed, folders)),
+            written=sorted(map(_hashed, written)),
+            digest=_digest(stamps, stamps.keys() - written),
+        )
 
     def unfound_format(self) -> str | None:
         """A native format that the function names, if no file of it is known."""
@@ -128,11 +156,19 @@ def _on_event(event: str, arguments: tuple[Any, ...]) -> None:
         path, _, flags = arguments
         if isinstance(path, int) or flags & (os.O_WRONLY | os.O_CREAT):
             return
-        callers = (frame.f_code.co_name for frame, _ in traceback.walk_stack(sys._getframe()))
-        # A data set reads a record. Those are compared by their content.
-        if {"__getitem__", "__getitems__"}.isdisjoint(callers):
-            for watch in _watches:
-                watch.note(os.path.abspath(os.fsdecode(path)))
+        for watch in _watches:
+            watch.note(os.path.abspath(os.fsdecode(path)))
+
+
+def _hashed(path: str) -> str:
+    return hashlib.sha256(os.fsencode(path)).hexdigest()[:16]
+
+
+def _paths_in(folder: str) -> list[str]:
+    try:
+        return [os.path.join(folder, name) for name in os.listdir(folder)]
+    except OSError:
+        return []
 
 
 def _stamp(path: str) -> _Stamp | None:
@@ -149,12 +185,11 @@ def _stamps(texts: Collection[str], opened: Collection[str]) -> dict[str, _Stamp
     """Of the files that exist, by their absolute paths."""
     expanded = (os.path.expanduser(text) if text.startswith("~/") else text for text in texts)
     named = {os.path.abspath(text) for text in expanded if os.path.exists(text)}
-    paths = named.union(opened)
-    beside = {os.path.dirname(path) for path in opened if not path.endswith(".py")}
+    read = [path for path in opened if os.path.isfile(path)]
+    beside = {os.path.dirname(path) for path in read if not path.endswith(".py")}
+    paths = named.union(read)
     for folder in named | beside:
-        with contextlib.suppress(OSError):
-            names = (name for name in os.listdir(folder) if name.endswith(_NATIVE_FORMATS))
-            paths.update(os.path.join(folder, name) for name in names)
+        paths.update(path for path in _paths_in(folder) if path.endswith(_NATIVE_FORMATS))
     return {path: stamp for path in paths if (stamp := _stamp(path)) is not None}
 
 

@@ -37,6 +37,8 @@ Keep = bool | str | os.PathLike[str]
 
 FORMAT_VERSION = 1
 _USUAL_REFERENCES = 8
+# Two models' scores count as the same within this share of their deviation over the records.
+_SAME_SCORES = 1e-4
 _log = logging.getLogger("fdp_torch")
 # A function that counts its calls, or logs to a list, has another fingerprint once it has run. This
 # leads from that one back to the first.
@@ -83,6 +85,12 @@ def random_parts(records: int, members: int, count: int, seed: int) -> list[Indi
     while len(found) < count:
         found += np.array_split(random.permutation(records), parts)
     return found[:count]
+
+
+def are_the_same(own: Floats, other: Floats) -> bool:
+    """Whether two models' scores differ by rounding alone, as those of a copy do."""
+    tolerance = _SAME_SCORES * np.nanstd(own)
+    return bool(np.allclose(own, other, rtol=0, atol=tolerance, equal_nan=True))
 
 
 def _folder(keep: Keep) -> Path | None:

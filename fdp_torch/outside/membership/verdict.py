@@ -29,6 +29,11 @@ _TOO_CLOSE = Gap.failed(
     "others could explain; give more records",
     Code.SHIFT,
 )
+_HAS_A_COPY = Gap.failed(
+    "a reference model gives the audited model's own outputs, which cancels any leak; let each "
+    "train anew, on other records and from no checkpoint of the audited model",
+    Code.NO_EFFECT,
+)
 
 
 def judge(
@@ -54,7 +59,9 @@ def judge(
     if promise.claim is None:
         statements.append(NO_CLAIM)
     views: tuple[View, ...] = ()
-    if shift:
+    if attack.has_a_copy and not attack.is_constant:
+        statements.append(_HAS_A_COPY)
+    elif shift:
         statements.append(shift)
     else:
         sides = torch.from_numpy(attack.scores[tested]), torch.from_numpy(pool.member[tested])

@@ -226,6 +226,15 @@ def test_train_gets_the_type_of_data_that_was_given(case, convert):
     assert [type(each) for each in given] == [type(members)] * 2
 
 
+def test_a_copy_of_the_model_as_its_reference_gives_no_pass(case):
+    model = fit(records(120))
+    sides = model, case.members, case.others
+    assert fdp.audit_model(*sides, claim=(1, 1e-5), reference=[fit(records(120))]).doubt is None
+    for options in {"reference": [copy.deepcopy(model)]}, {"train": lambda _: copy.deepcopy(model)}:
+        found = fdp.audit_model(*sides, claim=(1, 1e-5), keep=False, **options)
+        assert "the audited model's own outputs" in found.doubt
+
+
 def test_steps_that_train_adds_to_the_accountant_do_not_weaken_the_claim(case):
     accountant = RDPAccountant()
     accountant.step(noise_multiplier=5.0, sample_rate=1.0)

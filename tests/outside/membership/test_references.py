@@ -264,14 +264,10 @@ def test_nothing_is_reused_once_a_file_of_the_training_changes(
 
 
 def test_its_own_checkpoints_do_not_count_and_no_path_of_a_record_is_stored(tmp_path, monkeypatch):
-    class Scans:
-        def __getitem__(self, index):
-            return Path("scan of Ann.txt").read_text()
-
     def train(dataset):
         # A file's times come from a clock that lags by some milliseconds.
         time.sleep(0.02)
-        torch.save(float(Scans()[0]) + dataset, "best.pt")
+        torch.save(float(Path("scan of Ann.txt").read_text()) + dataset, "best.pt")
         return torch.load("best.pt")
 
     monkeypatch.chdir(tmp_path)
