@@ -97,6 +97,8 @@ class Discovery:
         """Do some of the audit's work inside the program, where it must never raise."""
         try:
             work(*arguments)
+        except SystemExit:
+            raise
         except InputError as error:
             self._on_error(str(error))
         except Exception as error:

@@ -13,7 +13,7 @@ import weakref
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from fdp_torch.adapters.opacus import seeded_noise
 from fdp_torch.adapters.opacus.batches import tap_on
@@ -34,6 +34,12 @@ if TYPE_CHECKING:
 
 # Ray sets this in its workers.
 _RAY_WORKER = "RAY_RAYLET_PID"
+# multiprocessing.Pool has this in the names of its processes.
+_POOL_WORKER = "PoolWorker"
+
+
+class _ExitThroughPool(SystemExit, Exception):
+    """A pool hands an ``Exception`` on to its owner, but waits forever for a worker that exits."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -188,8 +194,14 @@ class _Session:
             self._passed_over.remove(training.number)
             self._save_progress(audit)
         if self._task.steps is not None and self._steps >= self._task.steps:
-            self._stopped_early = True
-            self._host.stop()
+            self._stop()
+
+    def _stop(self) -> NoReturn:
+        self._stopped_early = True
+        if _POOL_WORKER in multiprocessing.current_process().name:
+            self._come_to_rest()
+            raise _ExitThroughPool(0)
+        self._host.stop()
 
     def _save_progress(self, audit: TrainingAudit) -> None:
         """Against a kill: at each new finding, and whenever the steps have doubled."""
@@ -223,6 +235,7 @@ class _Session:
         part = self._log.take_news([audit.stretch for audit in self._unsaved])
         part.trainings = [audit.so_far(is_at_rest=is_at_rest) for audit in self._unsaved]
         part.given = self._given
+        part.stopped_early = self._stopped_early
         # The step that is about to be made is in no part yet.
         self._unsaved = {} if is_at_rest else dict.fromkeys(self._audits.active)
         if part.trainings or part.stretches or part.sightings:

@@ -100,6 +100,14 @@ def test_clients_in_a_pool_that_is_killed_are_held_to_the_promise(share, status,
     assert (found, report["ledger"]["releases"]) == (status, 6)
 
 
+@pytest.mark.slow
+def test_a_pool_ends_at_the_steps_that_were_asked_for(tmp_path):
+    process = start(tmp_path, "--no-further-runs", "--steps", "3", composing.__file__, IN_A_POOL)
+    status, report = ending(process, tmp_path)
+    assert status == 0
+    assert report["run"]["steps"] < 36
+
+
 def test_a_plain_training_with_checkpoints_is_one_release():
     def program():
         parts = private(network(), table(200))
