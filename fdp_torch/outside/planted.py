@@ -227,8 +227,7 @@ class Planted:
         )
         scores: dict[Sees, Tensor] = {"outputs": scored.scores}
         notes = notes_on(self._planting, scored, settings["delta"])
-        has_weights = self._planting.overlap is not None or self._planting.initial_weights
-        if score is None and isinstance(model, nn.Module) and has_weights:
+        if score is None and isinstance(model, nn.Module) and self._planting.saw_a_module:
             found = weight_scores(self._planting, model, scored.given)
             if isinstance(found, str):
                 notes.append(

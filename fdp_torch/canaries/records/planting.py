@@ -37,6 +37,11 @@ class Planting:
     initial_weights: dict[str, Tensor] | None = None
 
     @property
+    def saw_a_module(self) -> bool:
+        """Whether the initial model's weights or gradients were looked at."""
+        return bool(self.initial_weights or self.training_norms) or self.overlap is not None
+
+    @property
     def held_out(self) -> Tensor | None:
         """Where the canaries are in the user's data set [canaries], if they are records of it."""
         if self.origin is None or self.records.kind != "held_out":

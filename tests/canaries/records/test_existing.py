@@ -163,6 +163,14 @@ def test_a_file_holds_no_record_and_loads_with_them(kind, tmp_path, device):
         fdp.Planted.load(path)
 
 
+def test_weights_that_were_too_many_to_keep_come_from_the_reference(monkeypatch):
+    monkeypatch.setattr("fdp_torch.canaries.records.moves.MOST_KEPT", 0)
+    initial, trained = (nn.Sequential(nn.Flatten(), nn.Linear(432, 4)) for _ in "ab")
+    planted = planted_of("held_out", model=initial)
+    assert "too many to keep" in planted.audit(trained).details()
+    assert len(planted.audit(trained, reference=initial).views) == 2
+
+
 def test_the_stored_shifts_do_not_tell_one_of_two_labels(tmp_path):
     planted_of("mislabelled", TensorDataset(IMAGES, LABELS % 2)).save(tmp_path / "planted.npz")
     with np.load(tmp_path / "planted.npz") as file:
