@@ -4,7 +4,7 @@ import contextlib
 import logging
 import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -34,6 +34,14 @@ class LevelWarning(UserWarning):
 def log_caught(error: BaseException) -> None:
     """Hand the traceback of an error that the audit survives to `CAUGHT_ERRORS`."""
     CAUGHT_ERRORS.debug("the audit caught this error:", exc_info=error)
+
+
+def quietly(work: Callable[..., object], *arguments: object) -> None:
+    """Do some of the audit's work inside the user's program, which no error of it may reach."""
+    try:
+        work(*arguments)
+    except Exception as error:
+        log_caught(error)
 
 
 def is_out_of_memory(error: Exception) -> bool:

@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fdp_torch.errors import log_caught
+from fdp_torch.errors import quietly
 from fdp_torch.instrument.patches import Patches
 from fdp_torch.instrument.probing.sandbox import in_sandbox
 from fdp_torch.runtime.user_line import Line, line_of_call
@@ -104,7 +104,7 @@ def watch_saves(patches: Patches, on_save: Callable[[Save], object]) -> None:
             return original(*args, **kwargs)
         saving.is_under_way = True
         try:
-            _quietly(lambda: on_save(_save_of(saver, args, kwargs)))
+            quietly(lambda: on_save(_save_of(saver, args, kwargs)))
             return original(*args, **kwargs)
         finally:
             saving.is_under_way = False
@@ -134,7 +134,7 @@ def watch_written_files(patches: Patches, on_path: Callable[[str], object]) -> N
     def note(file: object) -> None:
         path = _path_of(file)
         if path is not None and not in_sandbox():
-            _quietly(lambda: on_path(path))
+            quietly(on_path, path)
 
     def opening(original: Callable[..., object], /, *args: object, **kwargs: object) -> object:
         opened = original(*args, **kwargs)
@@ -214,10 +214,3 @@ def _path_of(file: object) -> str | None:
     if isinstance(file, io.IOBase):
         file = getattr(file, "name", None)
     return os.fsdecode(file) if isinstance(file, str | bytes | os.PathLike) else None
-
-
-def _quietly(work: Callable[[], object]) -> None:
-    try:
-        work()
-    except Exception as error:
-        log_caught(error)

@@ -106,12 +106,5 @@ class Evidence:
         """The statements of exactly this type, so that a `Departure` is not yet a `Finding`."""
         return [each for each in self.statements if isinstance(each, kind) and type(each) is kind]
 
-    def of_release(self, place: int) -> tuple[Fact, ...]:
-        """The statements on one release, as they read once it has this ``place`` in a ledger."""
-        return tuple(
-            replace(each, release=place) if isinstance(each, Finding | Sensitivity) else each
-            for each in self.statements
-        )
-
     def adding(self, *statements: Fact) -> "Evidence":
         return replace(self, statements=(*self.statements, *statements))

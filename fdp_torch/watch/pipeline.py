@@ -119,7 +119,7 @@ def _real_call(fit: Fit, data: Data, task: RealRun) -> tuple[Watched, bool]:
     with Patches() as patches:
         session = task.start(Host(patches=patches, stop=_never_stop))
         returned = fit(copied(data))
-    return session.result(), returned is not None
+    return session.result(returned), returned is not None
 
 
 def _never_stop() -> NoReturn:

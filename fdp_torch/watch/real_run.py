@@ -258,21 +258,21 @@ class _Session:
         self._notice_fork()
         watched = Watched(given=self._given, stopped_early=self._stopped_early)
         if all(audit.speaks for audit in self._audits.all):
-            self._discovery.guarded(self._add_ledger, watched)
+            self._discovery.guarded(self._add_ledger, watched, returned)
         for audit in self._audits.all:
             if audit.speaks:
                 self._discovery.guarded(self._add_training, watched.trainings, audit)
         watched.failures = self._failures
         return watched
 
-    def _add_ledger(self, watched: Watched) -> None:
+    def _add_ledger(self, watched: Watched, returned: object) -> None:
         own = len(self._audits.all)
         in_all = max(own, self._host.numbers_given())
         # Another process may train before or after this one, on the same records.
         if in_all > own or not (self._is_main or self._is_distributed):
             self._audits.reader.read_contents()
         if in_all > 1:
-            self._log.sight_live_models()
+            self._log.sight_last_models(returned)
         self._log.settle()
         watched.stretches = self._log.stretches
         watched.sightings = self._log.sightings

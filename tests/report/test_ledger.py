@@ -78,12 +78,11 @@ def test_earlier_steps_count_and_nothing_is_proved_of_them():
 @pytest.mark.parametrize("place", [0, 1])
 def test_a_sensitivity_is_charged_to_the_release_in_which_it_was_seen(place):
     rows = [(3.0, 0.05, 2), (1.0, 0.05, 2)]
-    own = gathered(Finding("clipping", 1, "too wide", reach=2), Sensitivity(((2, 2.0),)))
+    finding = Finding("clipping", 1, "too wide", reach=2, release=place)
+    own = gathered(finding, Sensitivity(((2, 2.0),), place))
     runs = [MeasuredRun(history=(row,), sampler=Poisson(rate=0.05)) for row in rows]
     releases = as_chain([Release(measured=Measurement(run=run)) for run in runs])
-    report = decide(
-        NOBODYS, replace(own, releases=tuple(releases), statements=own.of_release(place))
-    )
+    report = decide(NOBODYS, replace(own, releases=tuple(releases)))
     rows[place] = (rows[place][0] / 2, 0.05, 2)
     assert report.epsilon_as_run == pytest.approx(epsilon(*rows), rel=0.01)
     assert f"in the {('1st', '2nd')[place]} of 2 releases" in str(report)

@@ -21,6 +21,11 @@ from fdp_torch.watch.promises import promise_for
 
 # Only the first training has canaries, and each kind of accountant is asked for its ε once.
 _TESTED_ONCE = ("whole_run", "one_step", "stated_epsilon")
+_FIRST_HAD_CANARIES = Remark(
+    "no_canaries",
+    "Only the first training had canaries. The verdict on the others rests on arithmetic and on "
+    "the direct checks.",
+)
 
 
 def evidence_of(watched: Watched) -> tuple[Promise, Evidence]:
@@ -86,12 +91,14 @@ def _together(statements: Iterable[Fact], trainings: Sequence[Audited]) -> list[
     tested = [{each.kind for each in training.evidence.all_of(Tested)} for training in trainings]
     tested_once = set().union(*tested).intersection(_TESTED_ONCE)
 
-    def is_made_up_for(each: Fact) -> bool:
-        if isinstance(each, Untested):
-            return each.kind in tested_once and not each.gap.blocks_pass
-        return isinstance(each, Remark) and each.kind == "no_canaries" and "one_step" in tested_once
-
-    standing = [each for each in _once(statements) if not is_made_up_for(each)]
+    standing: list[Fact] = []
+    for each in _once(statements):
+        if isinstance(each, Untested) and each.kind in tested_once and not each.gap.blocks_pass:
+            continue
+        lacks_canaries = isinstance(each, Remark) and each.kind == "no_canaries"
+        standing.append(
+            _FIRST_HAD_CANARIES if lacks_canaries and "one_step" in tested_once else each
+        )
     return [*standing, *map(Tested, sorted(set.intersection(*tested) | tested_once))]
 
 

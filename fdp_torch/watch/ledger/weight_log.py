@@ -21,7 +21,8 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.utils.weak import WeakIdKeyDictionary
 
-from fdp_torch.errors import log_caught
+from fdp_torch.errors import quietly
+from fdp_torch.instrument.live_state import parameters_of
 from fdp_torch.instrument.patches import Around, Patches
 from fdp_torch.instrument.probing.sandbox import in_sandbox
 from fdp_torch.instrument.saves import Save, watch_saves
@@ -174,7 +175,7 @@ class WeightLog:
             self._private_optimizers += 1
             # A frozen layer may come from an earlier training.
             parameters = dict.fromkeys(model.parameters() if model else ())
-            follower = _Follower(list(parameters | dict.fromkeys(_parameters_of(optimizer))))
+            follower = _Follower(list(parameters | dict.fromkeys(parameters_of(optimizer))))
             self._followers[optimizer] = follower
             self._begin(follower, Weights.of(follower.parameters), None)
         else:
@@ -219,8 +220,9 @@ class WeightLog:
         while self._unsettled:
             self._unsettled.pop().settle()
 
-    def sight_live_models(self) -> None:
-        """At the end, for an average that the program has neither evaluated nor saved."""
+    def sight_last_models(self, returned: object) -> None:
+        """At the end, for an average that the program has only kept, or ``returned``."""
+        _quietly(self._sight_models_in, returned)
         modules = [each for each in gc.get_objects() if issubclass(type(each), nn.Module)]
         inner: set[int] = set()
         for module in modules:
@@ -266,7 +268,7 @@ class WeightLog:
         follower = self._thread.private
         if follower is None or follower is not self._thread.last:
             return False
-        first = next(_parameters_of(optimizer), None)
+        first = next(iter(parameters_of(optimizer)), None)
         return any(each is first for each in follower.parameters)
 
     def _before_update(self, optimizer: Optimizer) -> None:
@@ -275,7 +277,7 @@ class WeightLog:
         follower = self._followers.get(optimizer)
         self._watch_backward()
         if follower is None:
-            follower = _Follower(list(_parameters_of(optimizer)))
+            follower = _Follower(parameters_of(optimizer))
             self._followers[optimizer] = follower
             self._begin(follower, Weights.of(follower.parameters), None)
         else:
@@ -384,7 +386,10 @@ class WeightLog:
         self._on_read()
 
     def _note_save(self, save: Save) -> None:
-        for tensors in _models_in(save.content, _MOST_DEPTH):
+        self._sight_models_in(save.content)
+
+    def _sight_models_in(self, content: object) -> None:
+        for tensors in _models_in(content, _MOST_DEPTH):
             # A program may save its records too, and no sample of those must be kept.
             self._sight(Weights.of(each for each in tensors if tuple(each.shape) in self._shapes))
 
@@ -398,10 +403,6 @@ class WeightLog:
             self._samples[weights.checksum] = weights
             self.sightings.append(Sighting(time.time_ns(), weights))
             self._note_read()
-
-
-def _parameters_of(optimizer: Optimizer) -> Iterator[Tensor]:
-    return (each for group in optimizer.param_groups for each in group["params"])
 
 
 def _models_in(content: object, depth: int) -> Iterator[list[Tensor | np.ndarray]]:
@@ -442,9 +443,5 @@ def _noting(function: Callable[..., object], note: Callable[..., None]) -> Calla
 
 def _quietly(work: Callable[..., object], *arguments: object) -> None:
     """What is missed here leaves some weights unexplained, which counts from above."""
-    if torch.compiler.is_compiling() or in_sandbox():
-        return
-    try:
-        work(*arguments)
-    except Exception as error:
-        log_caught(error)
+    if not (torch.compiler.is_compiling() or in_sandbox()):
+        quietly(work, *arguments)

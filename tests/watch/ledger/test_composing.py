@@ -131,6 +131,17 @@ def test_an_average_that_is_only_left_in_a_model_adds_up():
     assert checks(audit(program, SCRIPTS["folds_from_the_same_weights"].epsilon)) == ["promise"]
 
 
+def test_an_average_that_is_only_returned_adds_up():
+    def program():
+        data = table(200)
+        start = network()
+        return average([local_round(start, data) for _ in range(2)])
+
+    report = audit(program, SCRIPTS["folds_from_the_same_weights"].epsilon)
+    assert checks(report) == ["promise"]
+    assert any("Only the first training had canaries" in note for note in report.notes)
+
+
 def test_unsettled_lineage_neither_accuses_nor_passes():
     def program():
         data = table(200)
