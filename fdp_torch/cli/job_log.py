@@ -8,13 +8,14 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from fdp_torch.errors import InputError
+from fdp_torch.storage.atomic import owner_only
 from fdp_torch.storage.job_record import JobRecord, read_job, write_job
 
 LOG_NAME = "job.log"
 
 
 class _Tee:
-    """A stream whose lines are also appended to a file."""
+    """A stream whose lines are also appended to a private file, since a loss is not noised."""
 
     def __init__(self, stream: TextIO, path: Path) -> None:
         self._stream = stream
@@ -25,7 +26,7 @@ class _Tee:
         if "\r" not in text:
             with (
                 contextlib.suppress(OSError),
-                self._path.open("a", encoding="utf-8", errors="replace") as log,
+                open(self._path, "a", encoding="utf-8", errors="replace", opener=owner_only) as log,
             ):
                 log.write(text)
         return self._stream.write(text)

@@ -102,6 +102,7 @@ def test_every_job_is_listed_at_once_and_its_folder_says_how_it_ended(sweep, cap
     assert records[1].overrides == ["seed=1", "training.steps=2"]
     assert Path("s/1/job.log").read_text() == "working on 1\nerror: no such layer\n"
     assert "Traceback" in Path("s/2/job.log").read_text()
+    assert Path("s/1/job.log").stat().st_mode & 0o077 == 0
     assert sweep("seed=1 training.steps=2") == "1"
     assert (read_job(Path("s/1")).state, read_job(Path("s/1")).error) == ("finished", None)
 
