@@ -217,20 +217,14 @@ KINDS = {
         "(GDP) one only approximates.",
     ),
 }
-# Any other finding says more of why the promise is broken.
-KINDS["promise"] = replace(KINDS["promise"], symptom_of=tuple(KINDS))
+_OUTSIDE_THE_STEP = ("second_model", "schedule", "fitted_on_data", "preprocessing")
+# Any finding about the step says more of why the promise is broken.
+KINDS["promise"] = replace(
+    KINDS["promise"], symptom_of=tuple(kind for kind in KINDS if kind not in _OUTSIDE_THE_STEP)
+)
 # These faults leave the measured noise and batches as they are, so they explain no wrong sum of ε.
 BESIDE_THE_ARITHMETIC = frozenset(
-    {
-        *_UNBOUNDED,
-        "update",
-        "unnoised_state",
-        "second_model",
-        "schedule",
-        "fitted_on_data",
-        "preprocessing",
-        "ruined_step",
-    }
+    {*_UNBOUNDED, *_OUTSIDE_THE_STEP, "update", "unnoised_state", "ruined_step"}
 )
 # Each of these has its own share of the error budget.
 STATISTICAL_CHECKS = tuple(name for name, kind in KINDS.items() if kind.by_chance)

@@ -243,6 +243,12 @@ def test_accepting_a_finding_does_not_close_a_gap():
     assert decide(promised(), evidence, {"schedule": "Known."}).inconclusive
 
 
+def test_a_leak_outside_the_step_does_not_hide_a_broken_promise():
+    evidence = gathered(Finding("fitted_on_data", 0, "…"))
+    assert kinds(decide(promised(0.5), evidence)) == ["fitted_on_data", "promise"]
+    assert kinds(decide(promised(), evidence)) == ["fitted_on_data"]
+
+
 @pytest.mark.parametrize(
     ("kind", "left"),
     [("unnoised_state", ["promise"]), ("sensitivity", ["promise"]), ("sampling_rate", [])],
