@@ -90,7 +90,8 @@ class Journal(Stateful):
         self._fired[kind] = finding
         self.findings = diagnose(self._fired.values()).causes
         if self._is_live and self.has_found(kind):
-            _log.warning("privacy violation at step %d: %s", finding.step, finding.message)
+            text = "privacy violation at step %d: %s"
+            _log.warning(text, finding.step, finding.message, extra={"check": kind})
 
     def statements(self) -> Iterator[Fact]:
         """All that has been entered, as evidence."""

@@ -143,7 +143,8 @@ def data_sentence(report: Report) -> str:
     elif most > 1:
         sentences.append(f"Up to {most:,} add up for one record in one model.")
     elif ledger["releases"] > 1:
-        sentences.append("No two add up for one record in one model.")
+        # Rounds on batches that are not drawn step by step are measured as one release.
+        sentences.append("A record is in one release of a model, which holds all of its rounds.")
     return " ".join(sentences)
 
 

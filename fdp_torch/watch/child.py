@@ -47,8 +47,18 @@ def say(sentence: str) -> None:
 
 
 class _Saying(logging.Handler):
+    """Says each kind of finding once, though every client of a program may have it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._said: set[str] = set()
+
     def emit(self, record: logging.LogRecord) -> None:
-        say(self.format(record))
+        check = getattr(record, "check", None)
+        if check not in self._said:
+            say(self.format(record))
+        if check is not None:
+            self._said.add(check)
 
 
 def show_tracebacks() -> None:

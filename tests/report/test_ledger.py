@@ -119,3 +119,7 @@ def test_a_count_beside_the_gradient_has_a_row_of_its_own():
     assert ["part:", "a", "noisy", "count", "4.3", "stated"] in rows
     (finding,) = decide(promised(0.5), report.evidence).findings
     assert "noisy count" in finding.remedy
+
+
+def test_clients_that_share_no_record_are_not_said_to_add_up_nothing():
+    assert "which holds all of its rounds" in decide(NOBODYS, federated(3, 1)).details()
