@@ -42,6 +42,13 @@ _WHY_RUNS_FAIL = (
     "further runs have no network, and only Python can write files in them; --verbose shows their "
     "output"
 )
+_WHY_RUNS_ARE_REFUSED = "the script may refuse the changed records; --verbose shows its output"
+# A script that works alone and fails in a further run on its own data has mostly met confinement.
+_ADVICE = {
+    Code.RUN_FAILED: _WHY_RUNS_FAIL,
+    Code.NO_STEP: _WHY_RUNS_FAIL,
+    Code.REFUSED: _WHY_RUNS_ARE_REFUSED,
+}
 _NOT_PYTHON = f"{CANNOT_CONFINE}, so give fdp-watch the Python script itself"
 _OUT_OF_REACH = (
     f"nothing was attached, because no Python process of the command could reach fdp-watch, "
@@ -67,12 +74,9 @@ def _accepted_reasons(entries: Sequence[str]) -> dict[str, str]:
 
 
 def _with_advice(statement: Statement) -> Statement:
-    """A script that works alone and fails in a further run has mostly met its confinement."""
-    if not isinstance(statement, Untested):
+    if not isinstance(statement, Untested) or statement.gap.code not in _ADVICE:
         return statement
-    if statement.gap.code not in (Code.RUN_FAILED, Code.NO_STEP):
-        return statement
-    text = f"{statement.gap.text} ({_WHY_RUNS_FAIL})"
+    text = f"{statement.gap.text} ({_ADVICE[statement.gap.code]})"
     return Untested(statement.kind, dataclasses.replace(statement.gap, text=text))
 
 

@@ -14,6 +14,7 @@ _UNSEEN = {
     "later_steps": "later steps",
     "earlier_steps": "earlier steps",
     "saved_logs": "saved logs and copies of the data",
+    "identifiers": "the records' identifiers",
     "beyond_twins": "late leaks around the step",
 }
 # The kinds of note that qualify the verdict, so that they stand beside it as warnings do.

@@ -28,6 +28,7 @@ _REPLACEABLE = frozenset(
         Code.NO_PROBE,
         Code.NEED_FAILED,
         Code.RUN_FAILED,
+        Code.REFUSED,
         Code.TIMED_OUT,
         Code.NO_STEP,
         Code.NO_EFFECT,
@@ -71,6 +72,7 @@ class Coverage:
 def derive_coverage(evidence: Evidence, diagnosis: Diagnosis) -> tuple[Coverage, ...]:
     """The status of each kind of fault on which the ``evidence`` says anything."""
     failed = {finding.check for finding in diagnosis.causes}
+    failed |= {each.kind for each in evidence.all_of(Untested) if each.gap.code is Code.FOUND_OTHER}
     tested = {each.kind for each in evidence.all_of(Tested)}
     gaps = standing_gaps(evidence)
     for name, cause in diagnosis.symptoms.items():

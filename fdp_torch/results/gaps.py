@@ -18,6 +18,8 @@ class Code(str, Enum):
     HELD_TO_PROMISE = "held_to_promise"
     # A fault that was found would trip this test too.
     HIDDEN = "hidden"
+    # The test ended at a fault that is reported as another kind, so the test itself has failed.
+    FOUND_OTHER = "found_other"
     # The test ran as it should, and what it saw may or may not be a fault.
     UNDECIDED = "undecided"
 
@@ -29,6 +31,8 @@ class Code(str, Enum):
     NEED_FAILED = "need_failed"
     # A run of the user's program died, or went otherwise than the runs before it.
     RUN_FAILED = "run_failed"
+    # It died on changed records, and not on its own.
+    REFUSED = "refused"
     TIMED_OUT = "timed_out"
     # A run made no private step.
     NO_STEP = "no_step"

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from fdp_torch.monitor.budget import split_budget
-from fdp_torch.results.findings import Statement, Untested
+from fdp_torch.results.findings import Statement, Tested, Untested
 from fdp_torch.results.gaps import Gap
 from fdp_torch.results.kinds import PREPROCESSING
 from fdp_torch.sequential.notes import Note
@@ -25,6 +25,7 @@ from fdp_torch.watch.tasks import Launch
 from fdp_torch.watch.twins.audit import KINDS as TWIN_KINDS
 from fdp_torch.watch.twins.audit import TwinAudit, audit_by_twins
 from fdp_torch.watch.twins.run import TwinRun
+from fdp_torch.watch.twins.statements import ONLY_BY_LOADER
 
 # Each set-up, which is a model in one mode, costs a probe run and a share of the significance.
 # Three cover a GAN, or a model whose layers thaw in stages. The rest are reported as not tested.
@@ -83,10 +84,14 @@ def make_further_runs(
     on_data = audit_preprocessing(twins, files, declared)
     # It may show that the other twin runs could not have failed.
     gaps = [each for each in on_data if isinstance(each, Untested) and each.kind in TWIN_KINDS]
+    of_twins = [*twins.statements, *gaps]
+    if Tested(PREPROCESSING) in on_data:
+        # The records were changed in their file, so the set-up has seen a change after all.
+        of_twins = [each for each in of_twins if each != Untested("fitted_on_data", ONLY_BY_LOADER)]
     return Further(
         of_preprocessing=[each for each in on_data if each not in gaps],
         of_probes=_probe_setups(launch, twins, significance, first.seed),
-        of_twins=[*twins.statements, *gaps],
+        of_twins=of_twins,
         unseen=twins.unseen,
         setups=len(twins.setups),
         made_no_step=twins.made_no_step,

@@ -27,7 +27,7 @@ from fdp_torch.watch.launcher import Launcher
 from fdp_torch.watch.ledger.watched import Watched
 from fdp_torch.watch.real_run import RealRun
 from fdp_torch.watch.tasks import Host
-from fdp_torch.watch.twins.changes import can_be_changed, copied
+from fdp_torch.watch.twins.changes import can_be_changed, copied, possible_identifiers
 from fdp_torch.watch.twins.columns import Data, columns_of
 from fdp_torch.watch.twins.run import TwinRun
 from fdp_torch.watch.verdict import combined
@@ -84,7 +84,12 @@ def audit_pipeline(
         seed=seed,
     )
     columns = _checked_columns(data)
-    first = TwinRun(seed=seed, is_function=True, vocabulary=Vocabulary.of(fit, columns))
+    first = TwinRun(
+        seed=seed,
+        is_function=True,
+        vocabulary=Vocabulary.of(fit, columns),
+        possible_identifiers=possible_identifiers(columns),
+    )
 
     def further_runs() -> Further:
         if not can_be_changed(columns):

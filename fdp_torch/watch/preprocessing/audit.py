@@ -26,6 +26,7 @@ _FITTED = "fitted_on_data"
 _MOST_SOURCES = 4
 _READERS = "pandas, PyArrow, np.load, np.loadtxt, np.genfromtxt or torch.load"
 _HIDDEN = Gap.not_offered("another finding may hide it; mend that and run again", Code.HIDDEN)
+_FOUND_FITTED = Gap.not_offered("it ended at a value that is fitted on the data", Code.FOUND_OTHER)
 _NO_TABLE = Gap.not_offered(
     f"the records were not seen to come from a file that is read whole by {_READERS}. "
     "fdp_torch.audit_pipeline tests other data"
@@ -138,7 +139,7 @@ def _statements(
             finding = replace(finding, message=f"{finding.message}. {place}")
         if finding.check == _FITTED:
             yield with_advice(finding, "declared=[…]" if is_function else "--declare")
-            yield Untested(PREPROCESSING, _HIDDEN)
+            yield Untested(PREPROCESSING, _FOUND_FITTED)
         else:
             yield finding
         return

@@ -6,12 +6,13 @@ replaced, every statistic changes. With one record changed, the copy is a neighb
 A *twin run* repeats the user's program with every private step releasing seeded noise alone.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from fdp_torch.records.column import Column, copy_of, entries, entry, is_a, taken
+from fdp_torch.records.column import Column, as_table, copy_of, entries, entry, is_a, taken
 from fdp_torch.records.donors import donors
 from fdp_torch.records.fields import content_of
 from fdp_torch.records.summary import Summary
@@ -35,16 +36,33 @@ class DataChange:
     Attributes:
         one_record: how a single record is changed; None replaces most records.
         attempt: enters the seed, so that each attempt changes another record.
+        identifiers: the columns that stay as they are, by their places among `columns_of`.
     """
 
     one_record: Boldness | Extremes | None = None
     attempt: int = 0
+    identifiers: frozenset[int] = frozenset()
 
     def applied_to(self, data: Data, seed: int) -> Data:
         """A changed copy of ``data``."""
         if self.one_record is None:
-            return most_replaced(data, seed)
-        return one_changed(data, self.one_record, seed, prefers_rare=not self.attempt)
+            changed = most_replaced(data, seed)
+        else:
+            changed = one_changed(data, self.one_record, seed, prefers_rare=not self.attempt)
+        return self.with_own_identifiers(changed, data)
+
+    def with_own_identifiers(self, changed: Data, data: Data) -> Data:
+        """The ``changed`` copy of ``data``, with the identifiers put back."""
+        if not self.identifiers:
+            return changed
+        own = columns_of(data)
+        places = itertools.count()
+
+        def restored(column: Column) -> Column:
+            place = next(places)
+            return copy_of(own[place]) if place in self.identifiers else column
+
+        return map_columns(changed, restored)
 
 
 def copied(data: Data) -> Data:
@@ -59,6 +77,26 @@ def can_be_changed(columns: Sequence[Column]) -> bool:
         if any(content_of(record) != first for record in entries(column)):
             return True
     return False
+
+
+def possible_identifiers(columns: Sequence[Column]) -> frozenset[int]:
+    """The places of those in which each record has a whole number or a text of its own.
+
+    There are none if nothing else could be changed.
+    """
+    places = frozenset(place for place, column in enumerate(columns) if _is_unique(column))
+    others = [column for place, column in enumerate(columns) if place not in places]
+    return places if places and can_be_changed(others) else frozenset()
+
+
+def _is_unique(column: Column) -> bool:
+    numbers = as_table(column)
+    if numbers is None:
+        is_key = all(isinstance(each, str | int | np.integer) for each in entries(column))
+        return is_key and len(set(entries(column))) == len(column)
+    if numbers.size != len(column) or not np.array_equal(numbers, np.round(numbers)):
+        return False
+    return len(np.unique(numbers)) == len(column)
 
 
 def most_replaced(data: Data, seed: int) -> Data:

@@ -25,8 +25,8 @@ from fdp_torch.instrument.patches import Patches
 from fdp_torch.records.column import Column, Rows, is_a, taken
 from fdp_torch.records.donors import donors
 from fdp_torch.runtime.seeding import derive_seed
-from fdp_torch.watch.twins.changes import DataChange
-from fdp_torch.watch.twins.columns import held_columns
+from fdp_torch.watch.twins.changes import DataChange, possible_identifiers
+from fdp_torch.watch.twins.columns import columns_of, held_columns
 from fdp_torch.watch.twins.trace import DataSetAddress, SeenData
 
 # Batches come from one in so many records, so that they are unlike the real ones on average too.
@@ -61,13 +61,17 @@ class PrivateData:
         if self.seen.address is None:
             whole, rows = whole_data_set(dataset)
             self.seen.address = DataSetAddress(self._numbers.number_of(whole), rows)
+            # Columns that cannot be read cannot be overwritten either.
+            with contextlib.suppress(Exception):
+                columns = columns_of(dict(enumerate(_own_columns(whole))))
+                self.seen.possible_identifiers = possible_identifiers(columns)
 
     def overwrite(self, dataset: Dataset[Any], rows: Rows, change: DataChange) -> None:
         """Change these ``rows`` in place, if the data set lets us. The others stay as they are."""
         seed = derive_seed(self._seed, "change", change.attempt)
         # Arrays may refuse it in many ways, which leaves it to the loader to change the records.
         with contextlib.suppress(Exception):
-            columns = list({id(column): column for column in held_columns(dataset)}.values())
+            columns = _own_columns(dataset)
             if not columns or not all(map(is_writable, columns)):
                 return
             private = [_rows_of(column, rows) for column in columns]
@@ -101,13 +105,23 @@ class PrivateData:
         return served[(asked + 1) % len(served)]
 
 
+def _own_columns(dataset: object) -> list[Column]:
+    """Each once, though several attributes may hold it."""
+    return list({id(column): column for column in held_columns(dataset)}.values())
+
+
 def _changed(columns: list[Column], change: DataChange, seed: int) -> list[Column]:
+    data = dict(enumerate(columns))
     if change.one_record is not None:
-        return list(change.applied_to(dict(enumerate(columns)), seed).values())
+        return list(change.applied_to(data, seed).values())
     plain = [column for column in columns if not is_a(column, "pandas", "DataFrame")]
     chosen = donors(plain, len(columns[0]), seed)
-    return [_rows_of(column, chosen) for column in columns]
+    replaced = {place: _rows_of(column, chosen) for place, column in data.items()}
+    return list(change.with_own_identifiers(replaced, data).values())
 
 
 def _rows_of(column: Column, rows: Rows) -> Column:
-    return column.iloc[rows] if hasattr(column, "iloc") else taken(column, rows)
+    if hasattr(column, "iloc"):
+        # pandas would put a column back by its index, and not by position.
+        return column.iloc[rows].reset_index(drop=True)
+    return taken(column, rows)

@@ -71,6 +71,7 @@ class TwinRun:
         change: is made to the private data before the program's set-up sees it.
         record_change: is made earlier still, to what the program's readers return.
         traces_variables: whether the program's variables are kept, to find the line of a leak.
+        possible_identifiers: those of a function's data. A script's reference run finds its own.
         address: where a script's private data is. The reference run finds that out.
         fetches_other_records: whether loaders give other private records than they ask for.
         other_rngs: the generators that give other numbers, once the private data exists.
@@ -95,6 +96,7 @@ class TwinRun:
     change: DataChange | None = None
     record_change: RecordChange | None = None
     traces_variables: bool = False
+    possible_identifiers: frozenset[int] = frozenset()
     address: DataSetAddress | None = None
     fetches_other_records: bool = False
     other_rngs: frozenset[Rng] = frozenset()

@@ -56,10 +56,12 @@ class Series:
     Attributes:
         reference: the run on the program's own data.
         failures: what the runs that have failed so far were to test.
+        identifiers: the columns in which the program has refused repeated values.
     """
 
     def __init__(self, launch: Launch, first: TwinRun) -> None:
         self.failures: list[Untested] = []
+        self.identifiers: frozenset[int] = frozenset()
         self._launch = launch
         self._first = first
         self._with_other_private_noise: dict[int, Trace] = {}
@@ -143,7 +145,7 @@ class Series:
             stops_if_unlike=reference.timeline if stops_at_leak else None,
         )
         if in_set_up:
-            twin = self._try_with_falling_losses(replace(run, change=DataChange()))
+            twin = self._with_other_set_up(run)
             if isinstance(twin, Twin):
                 return twin
             if not reference.steps:
@@ -171,6 +173,33 @@ class Series:
             self.note_failure(twin, ["fitted_on_data"])
         return None
 
+    def _with_other_set_up(self, run: TwinRun) -> Twin | Gap:
+        """Copies of records repeat their identifiers, which a program may refuse.
+
+        A private column, such as one of incomes, may repeat no value either. So a column stays as
+        it is only if the program is seen to need that.
+        """
+
+        def keeping(columns: frozenset[int]) -> Twin | Gap:
+            change = DataChange(identifiers=columns)
+            return self._try_with_falling_losses(replace(run, change=change))
+
+        first = keeping(self.identifiers)
+        of_script = self.reference.trace.data.possible_identifiers
+        kept = run.possible_identifiers if run.is_function else of_script
+        if isinstance(first, Twin) or first.code is not Code.REFUSED or not kept:
+            return first
+        twin = keeping(kept)
+        if isinstance(twin, Gap):
+            return first
+        for column in sorted(kept):
+            fewer = kept - {column}
+            if fewer and isinstance(bolder := keeping(fewer), Twin):
+                twin = bolder
+                kept = fewer
+        self.identifiers = kept
+        return twin
+
     def _try_with_falling_losses(self, run: TwinRun) -> Twin | Gap:
         scalars = self.reference.trace.scalars
         falling = self._try(replace(run, reference_scalars=scalars))
@@ -197,7 +226,10 @@ class Series:
         which = f"a further run {run.purpose}"
         ending = self._launch(run)
         if ending.failure not in (None, self._usual_failure) or len(ending.results) != 1:
-            return _gap_of(ending, which)
+            gap = _gap_of(ending, which)
+            has_other_data = bool(run.change or run.record_change or run.fetches_other_records)
+            is_refused = has_other_data and gap.code is Code.RUN_FAILED
+            return replace(gap, code=Code.REFUSED) if is_refused else gap
         trace: Trace = ending.results[0]
         if trace.gap is not None:
             return trace.gap

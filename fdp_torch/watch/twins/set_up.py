@@ -162,6 +162,7 @@ class OneRecordTwins:
         return None
 
     def _changed(self, change: DataChange, *, may_be_refused: bool = False) -> Trace | None:
+        change = replace(change, identifiers=self._series.identifiers)
         run = replace(self._series.reference.run, purpose="with one record changed", change=change)
         return self._series.set_up_only(
             run, may_be_refused=may_be_refused, with_saves=self._with_saves

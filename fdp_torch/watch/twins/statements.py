@@ -45,7 +45,7 @@ _NOT_TESTED = {
     Role.RETURNED: ("fitted_on_data",),
     Role.SAVED: ("fitted_on_data",),
 }
-_ONLY_BY_LOADER = Gap.not_offered(
+ONLY_BY_LOADER = Gap.not_offered(
     "the data could be changed only as the loader gives it, and not before"
 )
 _CUT_SHORT = Gap.not_offered(
@@ -90,7 +90,7 @@ def statements(comparison: Comparison, reference: Twin, use: str = "") -> Iterat
         if not (comparison.leaks or comparison.fitted):
             yield Remark("depends_on_data", f"{text}.", warning=True)
     if not comparison.covers_set_up:
-        yield Untested("fitted_on_data", _ONLY_BY_LOADER)
+        yield Untested("fitted_on_data", ONLY_BY_LOADER)
     if reference.trace.unreadable:
         names = ", ".join(_as_shown(reference.trace.unreadable)[:_MOST_NAMED])
         text = f"{names} could not be read; return its values as arrays"
@@ -150,6 +150,13 @@ def unseen(comparison: Comparison, reference: Twin) -> Iterator[Note]:
             f"Whether these saved values are private: {listed(passed_over)}. They follow the data, "
             "and were taken for logs, metrics or working copies. Do not release them.",
             "saved_logs",
+        )
+    change = comparison.twin.run.change
+    if change is not None and change.identifiers:
+        yield Note(
+            "What is made of the records' identifiers. Twin runs left those as they are, since the "
+            "program refuses repeated ones.",
+            "identifiers",
         )
     if reference.trace.stopped_early:
         text = (

@@ -153,11 +153,13 @@ class SeenData:
         sizes: the length of each one's data set.
         address: that of the first.
         was_overwritten: whether we wrote other values into the data set when the program made it.
+        possible_identifiers: the places of the columns in the first that repeat no value.
     """
 
     sizes: list[int] = field(default_factory=list)
     address: DataSetAddress | None = None
     was_overwritten: bool = False
+    possible_identifiers: frozenset[int] = frozenset()
 
 
 class ScalarRead(NamedTuple):

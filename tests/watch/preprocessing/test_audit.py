@@ -7,7 +7,11 @@ import pandas as pd
 import pytest
 
 from fdp_torch.results import findings
+from fdp_torch.results.causes import diagnose
+from fdp_torch.results.coverage import derive_coverage
+from fdp_torch.results.evidence import Evidence
 from fdp_torch.results.findings import Finding, Untested
+from fdp_torch.watch import further_runs
 from fdp_torch.watch.preprocessing.audit import audit_preprocessing
 from tests.catalogue.watch import tables
 from tests.catalogue.watch.tables import CORRECT, FAULTY
@@ -61,6 +65,8 @@ def test_what_follows_one_record_is_found(name):
     assert [finding.check for finding in audited.findings] == [check], audited.said
     assert words in audited.findings[0].message
     assert PASSED not in audited.said
+    coverage = derive_coverage(Evidence(statements=tuple(audited.said)), diagnose(audited.findings))
+    assert {entry.check: entry.status for entry in coverage}["preprocessing"] == "failed"
 
 
 @pytest.mark.parametrize("name", marked(CORRECT))
@@ -74,6 +80,20 @@ def test_a_script_that_reads_no_file_costs_no_run_and_blocks_nothing():
     audited = Audited(lambda: tables.train_on(tables.records(100, seed=0)))
     assert audited.runs == 0
     assert [gap.blocks_pass for gap in audited.gaps] == [False]
+
+
+@pytest.mark.parametrize("reads_a_file", [True, False])
+def test_a_changed_file_makes_up_for_a_data_set_that_cannot_be_changed(reads_a_file, monkeypatch):
+    def script():
+        table = tables.read() if reads_a_file else tables.records(100, seed=0)
+        tables.train(list(tables.tensors(table[tables.LABS].clip(0, 100) / 100, table["ill"])))
+
+    twinned = Twinned(script)
+    assert "only as the loader gives it" in twinned.gaps["fitted_on_data"].text
+    monkeypatch.setattr(further_runs, "probe_loop", lambda *_: [])
+    further = further_runs.make_further_runs(twinned.launch, twinned.runs[0], 0.05, ())
+    untested = [each.kind for each in further.of_twins if isinstance(each, Untested)]
+    assert untested == ([] if reads_a_file else ["fitted_on_data"])
 
 
 def scaled_by_a_public_file():

@@ -28,13 +28,13 @@ class Twinned:
         self._script = script
         self.runs = []
         self.traces = []
-        self.audit = audit_by_twins(self._launch, TwinRun(seed=0), declared)
+        self.audit = audit_by_twins(self.launch, TwinRun(seed=0), declared)
         statements = self.audit.statements
         self.findings = [each for each in statements if isinstance(each, Finding)]
         self.remarks = {each.kind: each for each in statements if isinstance(each, Remark)}
         self.gaps = {s.kind: s.gap for s in reversed(statements) if isinstance(s, Untested)}
 
-    def _launch(self, run):
+    def launch(self, run):
         failure = None
         output = io.StringIO()
         with forked_generators(), Patches() as patches, contextlib.redirect_stdout(output):
