@@ -29,6 +29,8 @@ _NO_SHARE = Gap.not_offered(
     "the run began under an earlier release, whose error budget has no share for it"
 )
 _ABILITIES = frozenset(field.name for field in dataclasses.fields(Abilities))
+# A check of something rare takes so many steps whenever they come, and later ones when it is due.
+_FIRST_STEPS = 3
 
 
 class DirectChecks:
@@ -93,6 +95,10 @@ class DirectChecks:
         """Whether any step has met this need of a check, also one before a resume."""
         checks = self._checks.values()
         return any(need in check.needs and self._steps_seen[check.name] for check in checks)
+
+    def has_just_begun(self, name: str) -> bool:
+        """Whether the check of this name runs, and has seen few steps, counting before a resume."""
+        return name in self._checks and self._steps_seen[name] < _FIRST_STEPS
 
     def _ask(
         self, check: Check, step: int, method: Callable[..., Iterator[Statement]], *arguments: Any

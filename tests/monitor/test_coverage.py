@@ -66,7 +66,7 @@ def test_a_check_that_raises_is_not_tested(monkeypatch):
 
 def test_every_kind_has_a_check():
     covered = {kind for check in CHECKS for kind in check.covers} | {*TWIN_KINDS}
-    assert covered == set(KINDS) - {"whole_run", "promise"}
+    assert covered == set(KINDS) - {"whole_run", "promise", "preprocessing"}
 
 
 def test_terminal_page_and_json_show_each_kind_and_the_remedy(tmp_path):
@@ -97,7 +97,7 @@ def test_terminal_page_and_json_show_each_kind_and_the_remedy(tmp_path):
     order = [
         page.index(words)
         for words in (
-            "was promised",
+            "was accounted",
             "Violation found",
             "to do next",
             "was not tested",

@@ -19,8 +19,6 @@ from fdp_torch.monitor.record import Pieces
 from fdp_torch.monitor.wealth import Array
 from fdp_torch.runtime.internals.opacus_ import will_skip_step
 
-# So many batches in pieces are read whenever they come. Later ones are read when that is due.
-_FIRST_READ = 3
 # Of more pieces than this, those in the middle are added up.
 _MOST_PIECES = 8
 
@@ -45,7 +43,6 @@ class PieceSamples:
         self._gradients = gradients
         self._gatherer: TensorByTensor | None = None
         self._has_split = False
-        self._batches_read = 0
         self._is_reading = False
         self._before: Tensor | None = None
         self._sums: list[Tensor] = []
@@ -57,8 +54,7 @@ class PieceSamples:
         gradients = self._gradients
         if is_first:
             may_split = self._has_split or will_skip_step(gradients.optimizer)
-            is_wanted = is_due or self._batches_read < _FIRST_READ
-            self._begin(is_reading=may_split and is_wanted and not gradients.is_sharded)
+            self._begin(is_reading=may_split and is_due and not gradients.is_sharded)
         else:
             self._has_split = True
         if not self._is_reading:
@@ -88,7 +84,6 @@ class PieceSamples:
         is_whole = len(self._sums) == len(self._norms)
         sampled = None
         if self._is_reading and is_whole and len(self._sums) > 1:
-            self._batches_read += 1
             rows = torch.stack([self._sample(self._gradients.sums()), *self._sums, *self._plain])
             # A last piece whose norm is too wide for the noise is another check's finding.
             norms = np.array(self._norms) / max(self._norms[-1], noise_norm)

@@ -31,6 +31,7 @@ from fdp_torch.instrument.interpose import Call
 from fdp_torch.instrument.loss_scaler import LossScaler
 from fdp_torch.instrument.model_finder import ModelFinder
 from fdp_torch.instrument.tensors import joint_norm
+from fdp_torch.monitor.checks.pieces import SumOfPieces
 from fdp_torch.monitor.coordinates import Coordinates
 from fdp_torch.monitor.record import ClippingInput, NoisyCount, Pieces, is_thorough
 from fdp_torch.monitor.run_audit import RunAudit
@@ -114,6 +115,7 @@ class StepTracker:
         # The run's ε is charged only for the steps at which a fault was measured.
         is_due = is_thorough(steps_so_far + 1, self._audit.setup)
         is_due |= self._audit.journal.has_fired("sensitivity")
+        is_due |= self._audit.checks.has_just_begun(SumOfPieces.name)
         self._piece_samples.start_piece(is_first=not has_sums, is_due=is_due)
 
     def end_clipping(self) -> None:
