@@ -173,7 +173,10 @@ class Trial:
 
     def _with_several_records(self) -> Iterator[Pair]:
         """A table may have no measurements, or none that are trained on."""
-        for scope in Scope.MEASUREMENTS, Scope.ALL_BUT_LABELS, Scope.ALL:
+        scopes = [Scope.ALL_BUT_LABELS, Scope.ALL]
+        if any(table.has_measurements for table in self.source.tables):
+            scopes.insert(0, Scope.MEASUREMENTS)
+        for scope in scopes:
             change = replace(self._several, scope=scope)
             pair = self._pair(change)
             if pair is not None:

@@ -105,7 +105,7 @@ class Series:
 
     def of_any_size(self, run: TwinRun) -> Trace | Gap:
         """Make a run whose data sets need not be as long as usual, or say why it has failed."""
-        twin = self._finished(run)
+        twin = self._finished(run, self._launch(run))
         return twin.trace if isinstance(twin, Twin) else twin
 
     def with_other_private_noise(self, number: int) -> Trace:
@@ -202,8 +202,10 @@ class Series:
 
     def _try_with_falling_losses(self, run: TwinRun) -> Twin | Gap:
         scalars = self.reference.trace.scalars
-        falling = self._try(replace(run, reference_scalars=scalars))
-        if isinstance(falling, Twin) or not scalars:
+        with_falling = replace(run, reference_scalars=scalars)
+        ending = self._launch(with_falling)
+        falling = self._comparable(with_falling, ending)
+        if isinstance(falling, Twin) or not scalars or self._has_failed_in_set_up(ending):
             return falling
         plain = self._try(run)
         if isinstance(plain, Gap):
@@ -211,9 +213,20 @@ class Series:
         self.note_failure(falling, ["schedule"])
         return plain
 
+    def _has_failed_in_set_up(self, ending: Ending[Trace]) -> bool:
+        """No loss has been read by then, so a run with the true losses would fail alike."""
+        first_size = self.reference.trace.data.sizes[:1]
+        has_trained = any(
+            trace.steps and trace.data.sizes[:1] == first_size for trace in ending.results
+        )
+        return not (has_trained or ending.is_timed_out)
+
     def _try(self, run: TwinRun) -> Twin | Gap:
+        return self._comparable(run, self._launch(run))
+
+    def _comparable(self, run: TwinRun, ending: Ending[Trace]) -> Twin | Gap:
         """A twin, or why it cannot be compared with the reference run."""
-        twin = self._finished(run)
+        twin = self._finished(run, ending)
         if isinstance(twin, Gap):
             return twin
         # The size is public, and all that follows from it would differ too.
@@ -222,9 +235,8 @@ class Series:
             return Gap.not_offered(f"a further run {run.purpose} had a data set of another size")
         return twin
 
-    def _finished(self, run: TwinRun) -> Twin | Gap:
+    def _finished(self, run: TwinRun, ending: Ending[Trace]) -> Twin | Gap:
         which = f"a further run {run.purpose}"
-        ending = self._launch(run)
         if ending.failure not in (None, self._usual_failure) or len(ending.results) != 1:
             gap = _gap_of(ending, which)
             has_other_data = bool(run.change or run.record_change or run.fetches_other_records)

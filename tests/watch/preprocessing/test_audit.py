@@ -96,6 +96,18 @@ def test_a_changed_file_makes_up_for_a_data_set_that_cannot_be_changed(reads_a_f
     assert untested == ([] if reads_a_file else ["fitted_on_data"])
 
 
+def test_a_table_of_categories_alone_costs_two_runs():
+    np.save("grades.npy", np.random.default_rng(0).integers([9, 9, 9, 2], size=(200, 4)))
+
+    def script():
+        table = np.load("grades.npy")
+        tables.train(table[:, :3] / 9, table[:, 3])
+
+    audited = Audited(script)
+    assert PASSED in audited.said
+    assert audited.runs == 2
+
+
 def scaled_by_a_public_file():
     mean = pd.read_csv("other_hospital.csv")[tables.LABS].mean()
     table = tables.records(300, seed=2)

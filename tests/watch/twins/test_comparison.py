@@ -105,9 +105,11 @@ def clients(lengths, nets, **options):
 
     def run():
         nets.clear()
-        for steps in lengths:
+        for client, steps in enumerate(lengths):
             torch.manual_seed(0)
-            training = Training(nn.Linear(FEATURES, 3), **options)
+            data = table()
+            data.tensors[0].add_(client)
+            training = Training(nn.Linear(FEATURES, 3), data, **options)
             for batch in itertools.islice(training.batches(), steps):
                 training.plain_step(batch)
             nets.append(training.net)

@@ -41,6 +41,7 @@ def script(check, offset=lambda _: 0.0):
         training = Training(net, data)
         for batch in training.loader:
             training.plain_step(batch)
+            batch[0].sum().item()
 
     return run
 
@@ -65,6 +66,13 @@ def test_a_leak_through_distinct_whole_numbers_is_still_found(check):
 def test_another_refusal_blocks_a_pass_and_is_not_put_down_to_confinement():
     gap = Twinned(script(lambda table: table.equals(TABLE))).gaps["fitted_on_data"]
     assert (gap.code, gap.blocks_pass) == (Code.REFUSED, True)
+
+
+def test_a_refusal_before_the_first_loss_is_not_tried_again_with_the_true_losses():
+    twinned = Twinned(script(has_unique_keys))
+    assert twinned.traces[0].scalars
+    changes = [run.change for run in twinned.runs if run.change]
+    assert len(changes) == len(set(changes)) > 1
 
 
 def test_a_function_may_refuse_them_too():

@@ -62,6 +62,7 @@ class Table:
         width: the number of its columns.
         rare_classes: one for each column of categories.
         top_rows: for a few columns of numbers, all rows that hold the greatest.
+        has_measurements: whether any column holds neither categories nor keys.
         is_fresh: whether this run has written the file itself, as it may a cache.
     """
 
@@ -69,6 +70,7 @@ class Table:
     width: int
     rare_classes: list[RareClass]
     top_rows: list[Rows]
+    has_measurements: bool
     is_fresh: bool = False
 
     @property
@@ -166,20 +168,21 @@ def described(table: Data, address: Address, *, is_fresh: bool) -> Table:
     """The facts on a table, which stays as it is."""
     rare_classes = []
     top_rows = []
-    width = 0
+    kinds = []
     for whole in columns_of(table):
         for column in [whole[key] for key in _keys_of_columns(whole)] or [whole]:
-            width += 1
             profile = Profile(column)
+            kinds.append(profile.kind)
             if profile.kind is Kind.CATEGORIES and profile.classes > 1:
                 rare_classes.append(RareClass(profile.classes, profile.rows_of_rarest_class()))
             elif profile.kind is Kind.MEASUREMENTS and profile.numbers is not None:
                 top_rows += _rows_of_greatest(column)
     return Table(
         address=address,
-        width=width,
+        width=len(kinds),
         rare_classes=rare_classes,
         top_rows=sorted(top_rows, key=len)[:_COLUMNS_WITH_TOPS],
+        has_measurements=Kind.MEASUREMENTS in kinds,
         is_fresh=is_fresh,
     )
 
