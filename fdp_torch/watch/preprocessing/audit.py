@@ -160,6 +160,25 @@ def _statements(
         yield Untested(_FITTED, _SAME_ROWS)
     if not gaps:
         yield Tested(PREPROCESSING)
+    if private and not is_function:
+        yield from _on_other_files(series, private)
+
+
+def _on_other_files(series: Series, private: list[_Outcome]) -> Iterator[Remark]:
+    """A scaler may be fitted on a second file of the same people, and no twin has changed that."""
+    tested = {table.address.path for each in private for table in each.trial.source.tables}
+    others = [
+        table.name
+        for source in sources_in(series.reference.trace.inputs)
+        for table in source.tables
+        if table.address.path not in tested and not table.is_fresh
+    ]
+    if others:
+        text = (
+            f"What is fitted on {listed(others)} was not tested. If it holds private records, "
+            "name it in --data."
+        )
+        yield Remark("other_files", text)
 
 
 def _why_not_private(outcomes: list[_Outcome]) -> Gap:

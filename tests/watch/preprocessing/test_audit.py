@@ -163,3 +163,13 @@ def test_undersampling_is_not_accused_and_does_not_pass():
     audited = Audited(script)
     assert not audited.findings
     assert "the number of training records by 2" in audited.gaps[0].text
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"), [("scaled_by_another_hospital", 1), ("encoded_labels", 0)]
+)
+def test_a_file_that_was_read_and_never_changed_is_named(name, expected):
+    said = Audited(CORRECT[name]).said
+    notes = [each for each in said if getattr(each, "kind", None) == "other_files"]
+    assert PASSED in said
+    assert ["other_hospital.csv" in note.message for note in notes] == [True] * expected
