@@ -42,6 +42,8 @@ def folder(tmp_path_factory):
     contents = {file: file.read_bytes() for file in path.iterdir()}
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(path)
+        # A device test that ran earlier in this process would rule out the far records.
+        patch.setattr("fdp_torch.watch.twins.run.has_begun_accelerator", lambda: False)
         yield path
     assert all(file.read_bytes() == content for file, content in contents.items())
 
