@@ -1,6 +1,7 @@
 """Whole programs under the real run's task, in this process and with no further runs."""
 
 import contextlib
+import gc
 import copy
 import gc
 import sys
@@ -51,6 +52,8 @@ def in_empty_folder(tmp_path, monkeypatch):
 
 
 def audit(program, epsilon=None, steps=None):
+    # An earlier program's models would be taken for outputs of this one, since all have one seed.
+    gc.collect()
     torch.manual_seed(0)
     task = RealRun(claim=epsilon and (epsilon, DELTA), steps=steps)
     kept = None
