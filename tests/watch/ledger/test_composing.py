@@ -1,7 +1,6 @@
 """Whole programs under the real run's task, in this process and with no further runs."""
 
 import contextlib
-import gc
 import copy
 import gc
 import sys
