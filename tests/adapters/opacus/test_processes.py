@@ -46,6 +46,7 @@ def test_the_training_ends_as_it_does_alone_and_nobody_is_accused(results):
 def test_the_other_process_says_that_the_audit_was_not_whole(results):
     # These checks need something that such a run does not have, and are never called.
     idle = ("kept_norm", "broadcast_noise", "loss_scaling", "replicas", "record_moves")
+    idle += ("sum_of_pieces", "rows_in_pieces")
     for case in CASES:
         is_whole = any(words in case[1] for words in (*NO_LOSS, *idle))
         assert results[case][1 - case[2]]["is_clean"] == is_whole, case
