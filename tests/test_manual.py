@@ -140,7 +140,7 @@ def test_the_papers_study_gives_the_rates_of_its_page(reference_data, tmp_path, 
         study.main()
 
     summary = json.loads(Path("outputs/figure/summary.json").read_text(encoding="utf-8"))
-    rates = {each["claim"]["mu"]: 100 * each["rejection_rate"] for each in summary["claims"]}
+    rates = {each["mu"]: 100 * each["rejection_rate"] for each in summary["claims"]}
     rows = [re.search(rf"\| {name} \|.*", page)[0] for name in ("Claimed μ", "Rejected")]
     for mu, shown in zip(*map(NUMBER.findall, rows), strict=True):
         assert rates[float(mu)] == pytest.approx(float(shown), abs=0.5)
