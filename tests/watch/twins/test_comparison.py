@@ -124,7 +124,7 @@ def test_each_of_many_optimizers_releases_noise_of_its_own():
 
 
 def test_a_run_that_we_stop_in_a_clients_first_step_passes(monkeypatch):
-    monkeypatch.setattr(stopping, "_MOST_SNAPSHOTS", 12)
+    monkeypatch.setattr(stopping, "_MOST_SNAPSHOTS_OF_A_ROUND", 12)
     twinned = Twinned(clients([11, 5], [], poisson_sampling=False))
     assert [len(sums) for sums in twinned.traces[0].clipped_sums] == [8, 1]
     assert twinned.audit.statements == []
