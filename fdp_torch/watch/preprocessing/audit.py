@@ -19,7 +19,7 @@ from fdp_torch.watch.preprocessing.sources import Source, sources_in
 from fdp_torch.watch.preprocessing.trial import Trial
 from fdp_torch.watch.twins.audit import TwinAudit
 from fdp_torch.watch.twins.series import Series
-from fdp_torch.watch.twins.statements import listed, noised, with_advice
+from fdp_torch.watch.twins.statements import listed, noised, on_declared, with_advice
 
 _FITTED = "fitted_on_data"
 # Each that is not private costs about six runs.
@@ -213,10 +213,7 @@ def _remarks_on(outcome: _Outcome, *, is_function: bool) -> Iterator[Remark]:
         text = f"{doubts.unclear[0]}. That may be a leak, which twin runs could not settle."
         yield Remark("depends_on_data", text[0].upper() + text[1:], warning=True)
     if doubts.declared:
-        text = (
-            f"{listed(sorted(doubts.declared))}: declared, so not tested. Its ε adds to the run's."
-        )
-        yield Remark("declared", text)
+        yield on_declared(sorted(doubts.declared))
     if not is_function:
         text = f"Preprocessing was tested by changing records of {outcome.trial.source.name}."
         yield Remark("data_file", text)

@@ -15,6 +15,7 @@ from fdp_torch.watch.preprocessing.effects import Effect, Reach, effect_of, has_
 from fdp_torch.watch.preprocessing.sources import Source
 from fdp_torch.watch.twins.bold_record import Boldness
 from fdp_torch.watch.twins.inputs.record_change import RecordChange, Scope
+from fdp_torch.watch.twins.saved import saved_beside_modules
 from fdp_torch.watch.twins.series import Series
 from fdp_torch.watch.twins.trace import Trace
 
@@ -239,9 +240,7 @@ class Trial:
 
 def _shows_all_by_first_step(reference: Trace) -> bool:
     """Whether there is no later training, and nothing is saved but what modules hold."""
-    in_modules = reference.timeline.checksums()
-    saves_more = any(value.checksum not in in_modules for value in reference.saved.values())
-    return len(reference.data.sizes) == 1 and not saves_more
+    return len(reference.data.sizes) == 1 and not saved_beside_modules(reference)
 
 
 def _calls_for_another_record(pair: Pair) -> bool:

@@ -63,3 +63,9 @@ def saved_statistics(series: Series, twin: Trace) -> Differences:
 def only_saved(found: Differences) -> Differences:
     """Those that are parts of files."""
     return {name: each for name, each in found.items() if each.role is Role.SAVED}
+
+
+def saved_beside_modules(trace: Trace) -> set[str]:
+    """The names of the saved values that none of the run's modules holds."""
+    in_modules = trace.timeline.checksums()
+    return {name for name, value in trace.saved.items() if value.checksum not in in_modules}

@@ -19,7 +19,7 @@ from fdp_torch.watch.twins.baselines import Judgement
 from fdp_torch.watch.twins.comparison import Comparison, is_declared
 from fdp_torch.watch.twins.differences import Differences, differences, earliest
 from fdp_torch.watch.twins.loop import SHORT_EPOCH
-from fdp_torch.watch.twins.saved import only_saved
+from fdp_torch.watch.twins.saved import only_saved, saved_beside_modules
 from fdp_torch.watch.twins.series import KINDS, KINDS_IN_TRAINING, Twin
 from fdp_torch.watch.twins.trace import LAST_STEP, Role
 
@@ -96,8 +96,7 @@ def statements(comparison: Comparison, reference: Twin, use: str = "") -> Iterat
         text = f"{names} could not be read; return its values as arrays"
         yield Untested("fitted_on_data", Gap.undecided(text))
     if comparison.declared:
-        text = f"{listed(comparison.declared)}: declared, so not tested. Its ε adds to the run's."
-        yield Remark("declared", text)
+        yield on_declared(comparison.declared)
     yield from _unnoised_numbers(reference, comparison.twin)
 
 
@@ -110,6 +109,12 @@ def noised(lines: Mapping[str, str], *, is_function: bool) -> Gap:
         f"promise, say so with {_declaration(lines, is_function=is_function)}"
     )
     return Gap.failed(text, Code.UNDECIDED)
+
+
+def on_declared(names: Iterable[str]) -> Remark:
+    """For values that follow the data, and come from private mechanisms as the user has said."""
+    text = f"{listed(names)}: declared, so not tested. Its ε adds to the run's."
+    return Remark("declared", text)
 
 
 def on_baselines(plain: Judgement, declared: Sequence[str], reference: Twin) -> Iterator[Statement]:
@@ -139,12 +144,8 @@ def on_baselines(plain: Judgement, declared: Sequence[str], reference: Twin) -> 
 def unseen(comparison: Comparison, reference: Twin) -> Iterator[Note]:
     """What the twin runs have passed over, and what they did not get to since we stopped them."""
     saved = only_saved(differences(reference.trace, comparison.twin.trace))
-    in_modules = reference.trace.timeline.checksums()
-    passed_over = [
-        name
-        for name in saved
-        if name not in comparison.judged and reference.trace.saved[name].checksum not in in_modules
-    ]
+    unjudged = saved_beside_modules(reference.trace) - comparison.judged
+    passed_over = [name for name in saved if name in unjudged]
     if passed_over:
         yield Note(
             f"Whether these saved values are private: {listed(passed_over)}. They follow the data, "
